@@ -1,0 +1,1 @@
+//! Hashes, digest and proofs of colestore.

@@ -1,0 +1,1 @@
+//! A durable, authenticated state store for blockchain validators.
