@@ -1,1 +1,55 @@
-//! Hashes, digest and proofs of colestore.
+//! Checks colestore proofs. This is all that a light client needs: `no_std` with `alloc`, no I/O, no `unsafe`.
+//!
+//! ```
+//! use colestore_proof::{Digest, Query, VerifyError, verify};
+//!
+//! fn balance(proof: &[u8], trusted: &Digest) -> Result<Option<Vec<u8>>, VerifyError> {
+//!     let answer = verify(proof, trusted, b"alice", Query::Latest)?;
+//!     Ok(answer.value().map(<[u8]>::to_vec))
+//! }
+//!
+//! assert!(balance(b"not a proof", &Digest([0; 32])).is_err());
+//! ```
+
+#![no_std]
+#![forbid(unsafe_code)]
+
+extern crate alloc;
+
+mod digest;
+mod encode;
+mod error;
+mod hash;
+mod params;
+mod query;
+mod question;
+mod rank;
+mod verify;
+mod window;
+mod wire;
+
+pub use digest::{Digest, HashFunction, ParseError};
+pub use error::VerifyError;
+pub use params::{InvalidParams, Params};
+pub use query::{Answer, Query, Version};
+pub use verify::verify;
+
+/// The number of a block.
+pub type Height = u64;
+
+/// The longest key, in bytes. The shortest has one.
+pub const MAX_KEY_LEN: usize = 1024;
+
+/// The longest value, in bytes. A value may be empty.
+pub const MAX_VALUE_LEN: usize = 16 << 20;
+
+/// What the engine shares with the verifier. Not part of the stable API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::encode::{Encoder, Shown};
+    pub use crate::hash::*;
+    pub use crate::params::{PARAMS_LEN, decode_params, encode_params};
+    pub use crate::question::Question;
+    pub use crate::rank::rank;
+    pub use crate::wire::{Reader, put_varint, shared_prefix};
+}

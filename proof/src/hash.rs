@@ -1,0 +1,189 @@
+//! Every hash of the commitment: its domain, and the layout of its message.
+//!
+//! The `*_message` functions append to a buffer, so that the engine can collect many and hash them in SIMD lanes.
+//! Each message but a value's states its own length, so padding it with zeros makes no two alike.
+
+use alloc::vec::Vec;
+
+use sha2::{Digest as _, Sha256};
+
+use crate::params::encode_params;
+use crate::{Digest, HashFunction, Height, Params};
+
+pub type Hash = [u8; 32];
+
+/// Stands for "nothing older" in the chain, and for the parent of a store's first digest.
+pub const ZERO: Hash = [0; 32];
+
+/// A longer value is hashed apart, so that proofs about its neighbours stay small.
+pub const MAX_SHORT_VALUE: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Domain {
+    Value = 1,
+    Entry = 2,
+    Tombstone = 3,
+    Node = 4,
+    Leaf = 5,
+    Branch = 6,
+    Link = 7,
+    Writes = 8,
+    Lineage = 9,
+    Digest = 10,
+    Question = 11,
+}
+
+impl Domain {
+    /// The BLAKE3 key of this domain.
+    pub const fn key(self) -> [u8; 32] {
+        let mut key = *b"colestore commitment v1 domain #";
+        key[31] = self as u8;
+        key
+    }
+}
+
+/// Hashes one message.
+pub fn hash(function: HashFunction, domain: Domain, message: &[u8]) -> Hash {
+    match function {
+        HashFunction::Blake3 => {
+            let padding = if domain == Domain::Value { 0 } else { message.len().wrapping_neg() % 64 };
+            if padding == 0 {
+                return blake3::keyed_hash(&domain.key(), message).into();
+            }
+            blake3::Hasher::new_keyed(&domain.key()).update(message).update(&[0; 64][..padding]).finalize().into()
+        }
+        HashFunction::Sha256 => Sha256::new().chain_update([domain as u8]).chain_update(message).finalize().into(),
+    }
+}
+
+/// A value as it enters a hash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Value<'a> {
+    Deleted,
+    Short(&'a [u8]),
+    Long { len: u32, hash: Hash },
+}
+
+impl<'a> Value<'a> {
+    #[inline]
+    pub fn new(function: HashFunction, value: Option<&'a [u8]>) -> Self {
+        match value {
+            None => Self::Deleted,
+            Some(bytes) if bytes.len() <= MAX_SHORT_VALUE => Self::Short(bytes),
+            Some(bytes) => Self::Long { len: bytes.len() as u32, hash: hash(function, Domain::Value, bytes) },
+        }
+    }
+
+    /// 0 for a delete, else the length plus one; and the bytes that stand for the value.
+    #[inline]
+    pub fn parts(&self) -> (u32, &[u8]) {
+        match self {
+            Self::Deleted => (0, &[]),
+            Self::Short(bytes) => (bytes.len() as u32 + 1, bytes),
+            Self::Long { len, hash } => (len + 1, hash),
+        }
+    }
+
+    /// The domain of an entry with this value.
+    #[inline]
+    pub fn domain(&self) -> Domain {
+        if matches!(self, Self::Deleted) { Domain::Tombstone } else { Domain::Entry }
+    }
+}
+
+/// A subtree of an RS-tree or version tree, as its parent sees it. An entry is a subtree of level 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Subtree {
+    pub level: u8,
+    pub rank: u8,
+    pub hash: Hash,
+}
+
+impl Subtree {
+    #[inline]
+    pub fn to_bytes(self) -> [u8; 34] {
+        let mut bytes = [0; 34];
+        bytes[0] = self.level;
+        bytes[1] = self.rank;
+        bytes[2..].copy_from_slice(&self.hash);
+        bytes
+    }
+
+    #[inline]
+    pub fn from_bytes([level, rank, hash @ ..]: [u8; 34]) -> Self {
+        Self { level, rank, hash }
+    }
+}
+
+/// One group or run in the digest's chain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    /// 0 for a group.
+    pub level: u8,
+    /// Entries of a group, keys of a run.
+    pub count: u64,
+    /// The lowest height of its entries.
+    pub first: Height,
+    /// The highest height of its entries.
+    pub last: Height,
+    pub root: Hash,
+}
+
+#[inline]
+pub fn entry_message(out: &mut Vec<u8>, key: &[u8], height: Height, value: &Value<'_>) {
+    let (code, bytes) = value.parts();
+    let mut head = [0; 14];
+    head[..8].copy_from_slice(&height.to_le_bytes());
+    head[8..10].copy_from_slice(&(key.len() as u16).to_le_bytes());
+    head[10..].copy_from_slice(&code.to_le_bytes());
+    out.extend_from_slice(&head);
+    out.extend_from_slice(key);
+    out.extend_from_slice(bytes);
+}
+
+/// A key's latest version in a run, and the root of its earlier ones.
+#[inline]
+pub fn leaf_message(out: &mut Vec<u8>, key: &[u8], height: Height, value: &Value<'_>, history: Option<&Subtree>) {
+    entry_message(out, key, height, value);
+    out.push(history.is_some().into());
+    if let Some(root) = history {
+        out.extend_from_slice(&root.to_bytes());
+    }
+}
+
+/// A node of two or more children. It binds each child's level and rank, on which later merges depend.
+#[inline]
+pub fn node_message(out: &mut Vec<u8>, level: u8, children: impl ExactSizeIterator<Item = Subtree>) {
+    out.extend_from_slice(&[level, children.len() as u8]);
+    for child in children {
+        out.extend_from_slice(&child.to_bytes());
+    }
+}
+
+/// Puts `link` on the chain whose hash is `older`.
+pub fn link_hash(function: HashFunction, link: &Link, older: &Hash) -> Hash {
+    let (count, first, last) = (link.count.to_le_bytes(), link.first.to_le_bytes(), link.last.to_le_bytes());
+    hash(function, Domain::Link, &[&[link.level][..], &count, &first, &last, &link.root, older].concat())
+}
+
+/// The fingerprint of a block, from the hashes of its entries in key order.
+pub fn writes_hash(function: HashFunction, entries: impl ExactSizeIterator<Item = Hash>) -> Hash {
+    let mut message = Vec::with_capacity(8 + 32 * entries.len());
+    message.extend_from_slice(&(entries.len() as u64).to_le_bytes());
+    entries.for_each(|entry| message.extend_from_slice(&entry));
+    hash(function, Domain::Writes, &message)
+}
+
+/// Ties a block to the digest before it, so that one trusted digest vouches for all earlier ones.
+pub fn lineage_hash(function: HashFunction, parent: &Digest, writes: &Hash) -> Hash {
+    hash(function, Domain::Lineage, [parent.0, *writes].as_flattened())
+}
+
+pub fn digest(params: &Params, lineage: &Hash, chain: &Hash) -> Digest {
+    let mut message = Vec::with_capacity(80);
+    encode_params(params, &mut message);
+    message.extend_from_slice(lineage);
+    message.extend_from_slice(chain);
+    Digest(hash(params.hash, Domain::Digest, &message))
+}

@@ -1,0 +1,122 @@
+//! The consensus parameters: fixed when a store is created, and hashed into every digest.
+
+use alloc::vec::Vec;
+use core::fmt;
+
+use crate::HashFunction;
+
+/// The settings that all nodes of a chain must share. Start from [`Params::default`] and change fields.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Params {
+    /// The hash function behind digests and proofs.
+    pub hash: HashFunction,
+    /// A group is sealed after the block that brings it to this many entries: 1 to 2^24.
+    pub group_size: u32,
+    /// A group is also sealed once its keys and values add up to this many bytes: 1 to 2^30.
+    pub group_bytes: u32,
+    /// How many runs of a level merge into one run of the next (T): 2 to 64.
+    pub size_ratio: u32,
+    /// How many more runs a level receives before a merged run replaces its inputs (D): 0 to T.
+    pub merge_delay: u32,
+    /// Children per node in the Merkle tree over a run: 2 to 32.
+    pub fanout: u32,
+    /// Expected children per node in RS-trees and version trees: 2, 4, 8 or 16.
+    pub chunk_fanout: u32,
+    /// Most children per node in those trees: above `chunk_fanout`, at most 64.
+    pub max_chunk_fanout: u32,
+}
+
+impl Default for Params {
+    fn default() -> Self {
+        Self {
+            hash: HashFunction::Blake3,
+            group_size: 32_768,
+            group_bytes: 16 << 20,
+            size_ratio: 10,
+            merge_delay: 2,
+            fanout: 2,
+            chunk_fanout: 4,
+            max_chunk_fanout: 16,
+        }
+    }
+}
+
+impl Params {
+    /// Checks every field against its stated range.
+    pub fn validate(&self) -> Result<(), InvalidParams> {
+        let ranges = [
+            ("group size", self.group_size, 1, 1 << 24),
+            ("group bytes", self.group_bytes, 1, 1 << 30),
+            ("size ratio", self.size_ratio, 2, 64),
+            ("merge delay", self.merge_delay, 0, self.size_ratio),
+            ("fanout", self.fanout, 2, 32),
+            ("chunk fanout", self.chunk_fanout, 2, 16),
+            ("maximum chunk fanout", self.max_chunk_fanout, self.chunk_fanout.saturating_add(1), 64),
+        ];
+        for (name, value, min, max) in ranges {
+            if !(min..=max).contains(&value) {
+                return Err(InvalidParams { name, value, range: Some((min, max)) });
+            }
+        }
+        if !self.chunk_fanout.is_power_of_two() {
+            return Err(InvalidParams { name: "chunk fanout", value: self.chunk_fanout, range: None });
+        }
+        Ok(())
+    }
+}
+
+/// Length of the parameters in digests, proofs and manifests.
+pub const PARAMS_LEN: usize = 14;
+
+/// Appends the encoding of valid parameters.
+pub fn encode_params(params: &Params, out: &mut Vec<u8>) {
+    out.push(match params.hash {
+        HashFunction::Blake3 => 1,
+        HashFunction::Sha256 => 2,
+    });
+    out.extend_from_slice(&params.group_size.to_le_bytes());
+    out.extend_from_slice(&params.group_bytes.to_le_bytes());
+    let small = [params.size_ratio, params.merge_delay, params.fanout, params.chunk_fanout, params.max_chunk_fanout];
+    out.extend(small.map(|value| value as u8));
+}
+
+/// Decodes parameters, or gives `None` if they are not valid.
+pub fn decode_params(bytes: &[u8; PARAMS_LEN]) -> Option<Params> {
+    let word = |at: usize| u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
+    let params = Params {
+        hash: match bytes[0] {
+            1 => HashFunction::Blake3,
+            2 => HashFunction::Sha256,
+            _ => return None,
+        },
+        group_size: word(1),
+        group_bytes: word(5),
+        size_ratio: bytes[9].into(),
+        merge_delay: bytes[10].into(),
+        fanout: bytes[11].into(),
+        chunk_fanout: bytes[12].into(),
+        max_chunk_fanout: bytes[13].into(),
+    };
+    params.validate().is_ok().then_some(params)
+}
+
+/// A consensus parameter is outside its range.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct InvalidParams {
+    name: &'static str,
+    value: u32,
+    range: Option<(u32, u32)>,
+}
+
+impl fmt::Display for InvalidParams {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { name, value, range } = self;
+        match range {
+            Some((min, max)) => write!(f, "the {name} is {value}, but must be from {min} to {max}"),
+            None => write!(f, "the {name} is {value}, but must be a power of two"),
+        }
+    }
+}
+
+impl core::error::Error for InvalidParams {}

@@ -1,0 +1,50 @@
+//! What a proof is asked, and what it answers.
+
+use alloc::vec::Vec;
+
+use crate::Height;
+
+/// A question about one key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Query {
+    /// Its value in the state that the digest commits to.
+    Latest,
+    /// Its value at the end of a block.
+    At(Height),
+    /// Every version written in a range of blocks.
+    Range {
+        /// The first block of the range.
+        from: Height,
+        /// The last block of the range. `Height::MAX` means up to the digest's own block.
+        to: Height,
+    },
+}
+
+/// One write to a key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version<V = Vec<u8>> {
+    /// The block that made it.
+    pub height: Height,
+    /// The value written, or `None` for a delete.
+    pub value: Option<V>,
+}
+
+/// What a valid proof shows.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Answer {
+    pub(crate) versions: Vec<Version>,
+}
+
+impl Answer {
+    /// The value asked for, or `None` if the key is absent: never written, or deleted.
+    /// For [`Query::Range`], the value of the range's last version.
+    pub fn value(&self) -> Option<&[u8]> {
+        self.versions.last()?.value.as_deref()
+    }
+
+    /// For [`Query::Range`], all versions in the range, oldest first. Otherwise the one in force, if any.
+    pub fn versions(&self) -> &[Version] {
+        &self.versions
+    }
+}
