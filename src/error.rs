@@ -1,0 +1,141 @@
+//! The library's one error type.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use crate::Height;
+
+/// The result of a store operation.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Why a store operation failed. [`Error::kind`] sorts the variants by what the caller does next.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message names its fields")]
+pub enum Error {
+    /// A key, value, block, range or setting is outside its limits.
+    #[error("{0}")]
+    InvalidInput(String),
+
+    /// The block does not follow the newest one.
+    #[error("block {height} leaves a gap: the next block must have height {expected}")]
+    HeightGap { height: Height, expected: Height },
+
+    /// Another block is already committed at this height.
+    #[error("a different block is already committed at height {height}; to replace it, `rewind` below it first")]
+    Conflict { height: Height },
+
+    /// The chain has moved since the proposal was made, or its parent is not committed yet.
+    #[error("the proposal for height {height} is not built on the newest committed block")]
+    StaleProposal { height: Height },
+
+    /// The store no longer holds this height.
+    #[error("height {height} is pruned; the lowest readable height is {lowest}")]
+    Pruned { height: Height, lowest: Height },
+
+    /// The chain starts above this height.
+    #[error("height {height} is before the first block; the lowest readable height is {lowest}")]
+    BeforeFirstBlock { height: Height, lowest: Height },
+
+    /// The history that this rewind needs is not here. Nothing was changed.
+    #[error("cannot rewind to height {height}; the lowest reachable height is {lowest}")]
+    RewindTooDeep { height: Height, lowest: Height },
+
+    /// The chain has not reached this height.
+    #[error("height {height} is not committed yet; {}", describe_tip(*.tip))]
+    NotCommitted { height: Height, tip: Option<Height> },
+
+    /// There is no store in the directory.
+    #[error("{} holds no store; create one with `init` or `import`", .path.display())]
+    NoStore { path: PathBuf },
+
+    /// Another process, or another handle in this one, has the store open.
+    #[error("{} is in use by another process; stop it, or give its server's URL instead", .path.display())]
+    Locked { path: PathBuf },
+
+    /// The store was opened read-only.
+    #[error("the store is open read-only")]
+    ReadOnly,
+
+    /// A newer release wrote this file. It was left untouched.
+    #[error("{} has format version {version}, which is newer than this release reads; upgrade colestore", .path.display())]
+    NewerFormat { path: PathBuf, version: u32 },
+
+    /// Stored bytes are not what was written.
+    #[error("{} is damaged at offset {offset}: {cause}; restore the store from a snapshot", .path.display())]
+    Damaged { path: PathBuf, offset: u64, cause: &'static str },
+
+    /// A snapshot is incomplete, altered, or does not have the trusted digest. No store was made.
+    #[error("the snapshot is rejected: {0}")]
+    BadSnapshot(String),
+
+    /// The operating system refused. Try again when the cause, such as a full disk, is gone.
+    #[error("cannot {action} {}: {error}{}", .path.display(), remedy(.error))]
+    Io { action: String, path: PathBuf, error: Arc<io::Error> },
+
+    /// A sync failed, so what is on disk is unknown. Reads go on; writes are refused until the store is reopened.
+    #[error("writes are refused until the store is reopened, because of an earlier failure: {cause}")]
+    Halted { cause: String },
+
+    /// A non-blocking read needs a page. The engine fetches it and tries again; callers never see this.
+    #[doc(hidden)]
+    #[error("a page is not cached")]
+    Miss,
+}
+
+/// What the caller does about an [`Error`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// Correct the request.
+    InvalidInput,
+    /// The request does not fit the chain as it is now. Look at the newest block.
+    Conflict,
+    /// The height is too low for this store. Ask an archive.
+    Pruned,
+    /// The height is too high for this store. Ask later.
+    NotCommitted,
+    /// Stored bytes are wrong. Restore from a good copy.
+    Damaged,
+    /// The store cannot work now. Remove the cause, then retry or reopen.
+    Unavailable,
+}
+
+impl Error {
+    /// What the caller does next.
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::InvalidInput(_) | Self::HeightGap { .. } | Self::NoStore { .. } => ErrorKind::InvalidInput,
+            Self::Conflict { .. } | Self::StaleProposal { .. } => ErrorKind::Conflict,
+            Self::Pruned { .. } | Self::BeforeFirstBlock { .. } | Self::RewindTooDeep { .. } => ErrorKind::Pruned,
+            Self::NotCommitted { .. } => ErrorKind::NotCommitted,
+            Self::Damaged { .. } | Self::BadSnapshot(_) => ErrorKind::Damaged,
+            Self::Locked { .. }
+            | Self::ReadOnly
+            | Self::NewerFormat { .. }
+            | Self::Io { .. }
+            | Self::Halted { .. }
+            | Self::Miss => ErrorKind::Unavailable,
+        }
+    }
+
+    pub(crate) fn damaged(path: &Path, offset: u64, cause: &'static str) -> Self {
+        Self::Damaged { path: path.to_owned(), offset, cause }
+    }
+
+    pub(crate) fn io(action: impl ToString, path: impl Into<PathBuf>, error: io::Error) -> Self {
+        Self::Io { action: action.to_string(), path: path.into(), error: Arc::new(error) }
+    }
+}
+
+fn describe_tip(tip: Option<Height>) -> String {
+    tip.map_or_else(|| "the store has no blocks".to_owned(), |tip| format!("the newest block is {tip}"))
+}
+
+fn remedy(error: &io::Error) -> &'static str {
+    match error.kind() {
+        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space and try again",
+        _ => "",
+    }
+}
