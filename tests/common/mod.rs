@@ -1,0 +1,8 @@
+//! What the integration tests share. Include it with `#[path = "../common/mod.rs"] mod common;`.
+
+#![allow(dead_code, reason = "each test binary uses a part")]
+
+pub mod chain;
+pub mod data;
+pub mod model;
+pub mod seeds;
