@@ -1,0 +1,15 @@
+//! Text as people save and type it: the one place that turns a user's file into UTF-8, and bytes into safe output.
+//!
+//! Only what a file marks is decoded (compression by its magic, an encoding by its byte-order mark or zero bytes).
+//! Anything ambiguous is refused with the line, the cause and the remedy.
+
+mod container;
+mod lines;
+mod parse;
+mod print;
+mod reader;
+
+pub(crate) use lines::LineCounter;
+pub(crate) use parse::{decode_hex, decode_hex_into, parse_bytes, parse_size, parse_u64, strip_hex_prefix};
+pub(crate) use print::{Escaped, Hex, Printable, Quoted, Size};
+pub(crate) use reader::{TextReader, read_to_string};

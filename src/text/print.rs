@@ -1,0 +1,88 @@
+//! Prints bytes and untrusted text so that they stay data: no control character reaches a terminal or a log.
+
+use std::fmt::{self, Display, Formatter, Write};
+
+use super::strip_hex_prefix;
+
+/// Bytes as lower-case `0x` hex.
+pub(crate) struct Hex<'a>(pub(crate) &'a [u8]);
+
+impl Display for Hex<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str("0x")?;
+        self.0.chunks(4096).try_for_each(|chunk| f.write_str(&const_hex::encode(chunk)))
+    }
+}
+
+/// Bytes as text if they are visible UTF-8 that would be read back as the same bytes; otherwise as hex.
+pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
+
+impl Display for Printable<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let plain = |text: &&str| {
+            !text.is_empty() && text.trim() == *text && strip_hex_prefix(text).is_none() && text.chars().all(is_visible)
+        };
+        match std::str::from_utf8(self.0).ok().filter(plain) {
+            Some(text) => f.write_str(text),
+            None => Hex(self.0).fmt(f),
+        }
+    }
+}
+
+/// Text with line breaks, control characters and invisible characters escaped.
+pub(crate) struct Escaped<'a>(pub(crate) &'a str);
+
+impl Display for Escaped<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|c| if is_visible(c) { f.write_char(c) } else { c.escape_default().fmt(f) })
+    }
+}
+
+/// A piece of input for a message: in quotes, escaped, and cut short if it is long.
+pub(crate) struct Quoted<'a>(pub(crate) &'a str);
+
+impl Display for Quoted<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self.0.char_indices().nth(72) {
+            Some((end, _)) => write!(f, "\"{}...\"", Escaped(&self.0[..end])),
+            None => write!(f, "\"{}\"", Escaped(self.0)),
+        }
+    }
+}
+
+/// A number of bytes for people, such as `1.5 MiB`.
+pub(crate) struct Size(pub(crate) u64);
+
+impl Display for Size {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let power = (self.0.max(1).ilog2() / 10).min(4);
+        let (unit, name) = (1u64 << (10 * power), ["B", "KiB", "MiB", "GiB", "TiB"][power as usize]);
+        let decimals = usize::from(!self.0.is_multiple_of(unit));
+        write!(f, "{:.decimals$} {name}", self.0 as f64 / unit as f64)
+    }
+}
+
+fn is_visible(c: char) -> bool {
+    // The standard library knows which characters are printable, but tells only through its escapes. It also escapes
+    // combining marks, unless they follow another character.
+    match c {
+        ' '..='~' => true,
+        _ => !c.is_ascii() && String::from_iter(['a', c]).escape_debug().count() == 2,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_visible_text_is_shown_as_text() {
+        for text in ["alice", "two words", "café", "e\u{301}", "日本"] {
+            assert_eq!(Printable(text.as_bytes()).to_string(), text);
+        }
+        for text in ["", " a", "0x41", "a\nb", "\x1b[2J", "\u{9b}2J", "a\u{202e}b", "a\u{2028}b", "a\x7f"] {
+            assert_eq!(Printable(text.as_bytes()).to_string(), Hex(text.as_bytes()).to_string());
+        }
+        assert_eq!(Escaped("é\x1b[2J\n").to_string(), "é\\u{1b}[2J\\n");
+    }
+}
