@@ -1,7 +1,8 @@
 //! Every hash of the commitment: its domain, and the layout of its message.
 //!
 //! The `*_message` functions append to a buffer, so that the engine can collect many and hash them in SIMD lanes.
-//! Each message but a value's states its own length, so padding it with zeros makes no two alike.
+//! Padding with zeros makes no two messages alike: a value is not padded, a branch's length follows from its run's leaf
+//! count, which the link binds, and every other message has a fixed length or states it.
 
 use alloc::vec::Vec;
 

@@ -5,6 +5,7 @@
 //! asked about a block that it does not have.
 
 pub mod hash;
+pub mod prove;
 pub mod tree;
 
 use std::collections::BTreeMap;
@@ -142,7 +143,13 @@ impl Model {
         let entries = self.entries(first, last);
         let leaves: Vec<Hash> =
             entries.chunk_by(|a, b| a.key == b.key).map(|versions| tree::run_leaf(&self.params, versions)).collect();
-        Part { level, count: leaves.len() as u64, first, last, root: tree::run_tree(&self.params, leaves).hash }
+        Part {
+            level,
+            count: leaves.len() as u64,
+            first,
+            last,
+            root: tree::run_rows(&self.params, leaves).pop().unwrap()[0],
+        }
     }
 
     /// Drops every block above `height`.

@@ -4,7 +4,7 @@ use colestore::Params;
 
 use super::hash::{Domain, Entry, Hash, hash};
 
-/// A node of any tree. A leaf has no children.
+/// A subtree of a chunked tree. An entry has no children.
 #[derive(Clone)]
 pub struct Tree {
     pub level: u8,
@@ -16,6 +16,11 @@ pub struct Tree {
 impl Tree {
     pub fn leaf(hash: Hash, rank: u8) -> Self {
         Self { level: 0, rank, hash, children: Vec::new() }
+    }
+
+    /// How many entries it holds.
+    pub fn width(&self) -> usize {
+        self.children.iter().map(Self::width).sum::<usize>().max(1)
     }
 
     /// `subtree`, as nodes and leaves hash it.
@@ -65,21 +70,12 @@ pub fn run_leaf(params: &Params, versions: &[&Entry]) -> Hash {
     }
 }
 
-/// The Merkle tree over a run's leaves.
-pub fn run_tree(params: &Params, leaves: Vec<Hash>) -> Tree {
-    let mut row: Vec<Tree> = leaves.into_iter().map(|hash| Tree::leaf(hash, 0)).collect();
-    while row.len() > 1 {
-        let mut rest = row.into_iter().peekable();
-        row = Vec::new();
-        while rest.peek().is_some() {
-            let mut children: Vec<Tree> = rest.by_ref().take(params.fanout as usize).collect();
-            row.push(if children.len() == 1 {
-                children.remove(0)
-            } else {
-                let hashes: Vec<&[u8]> = children.iter().map(|child| &child.hash[..]).collect();
-                Tree { level: 0, rank: 0, hash: hash(params, Domain::Branch, &hashes), children }
-            });
-        }
-    }
-    row.remove(0)
+/// The rows of the Merkle tree over a run's leaves. The last holds only the root.
+pub fn run_rows(params: &Params, leaves: Vec<Hash>) -> Vec<Vec<Hash>> {
+    let parent = |chunk: &[Hash]| match chunk {
+        [only] => *only,
+        _ => hash(params, Domain::Branch, &[chunk.as_flattened()]),
+    };
+    let above = |row: &Vec<Hash>| (row.len() > 1).then(|| row.chunks(params.fanout as usize).map(parent).collect());
+    std::iter::successors(Some(leaves), above).collect()
 }

@@ -1,0 +1,122 @@
+//! Both verifiers against the fixed vectors, and this crate's against hostile bytes.
+
+mod vectors;
+
+use std::io::Write;
+use std::process::Command;
+
+use colestore_proof::{Query, VerifyError, verify};
+
+use vectors::{Vector, chains, vectors};
+
+/// Magic, version, parameters, tag and lineage.
+const HEADER_LEN: usize = 3 + 1 + 14 + 8 + 32;
+
+fn all() -> Vec<Vector> {
+    let all: Vec<Vector> = chains().iter().flat_map(vectors).collect();
+    assert_eq!(all.len(), 28);
+    all
+}
+
+fn rejection(vector: &Vector, proof: &[u8]) -> VerifyError {
+    verify(proof, &vector.digest, &vector.key, vector.query).expect_err("an altered proof was accepted")
+}
+
+/// A latest-value vector's header, then a group whose tree is `tree`.
+fn rejection_of_tree(tree: &[u8]) -> VerifyError {
+    let vector = all().into_iter().find(|vector| vector.query == Query::Latest).unwrap();
+    rejection(&vector, &[&vector.proof[..HEADER_LEN], &[0, 1, 1, 0], tree].concat())
+}
+
+#[test]
+fn vectors_verify_and_their_forgeries_do_not() {
+    for vector in all() {
+        let answer = verify(&vector.proof, &vector.digest, &vector.key, vector.query).unwrap();
+        assert_eq!(answer.versions(), vector.answer);
+        for forgery in &vector.forgeries {
+            rejection(&vector, forgery);
+        }
+    }
+}
+
+#[test]
+fn row_18_any_changed_added_or_removed_byte_is_rejected() {
+    for vector in all() {
+        let proof = &vector.proof;
+        for at in 0..=proof.len() {
+            let (head, tail) = proof.split_at(at);
+            for byte in [0, 0x80, 0xff] {
+                rejection(&vector, &[head, &[byte], tail].concat());
+            }
+            let Some((byte, tail)) = tail.split_first() else { continue };
+            rejection(&vector, head);
+            rejection(&vector, &[head, tail].concat());
+            // The same number as a longer varint.
+            rejection(&vector, &[head, &[byte | 0x80, 0], tail].concat());
+            for bit in 0..8 {
+                rejection(&vector, &[head, &[byte ^ (1 << bit)], tail].concat());
+            }
+        }
+    }
+}
+
+#[test]
+fn a_proof_serves_only_its_own_question_and_digest() {
+    let all = all();
+    for (asked, offered) in all.iter().flat_map(|asked| all.iter().map(move |offered| (asked, offered))) {
+        if asked.proof != offered.proof {
+            let same_question = (&asked.key, asked.query) == (&offered.key, offered.query);
+            let expected = if same_question { VerifyError::WrongDigest } else { VerifyError::OtherQuestion };
+            assert_eq!(rejection(asked, &offered.proof), expected);
+        }
+    }
+}
+
+#[test]
+fn a_newer_format_is_refused_by_name() {
+    let vector = all().remove(0);
+    let error = rejection(&vector, &[b"CSP\x02", &vector.proof[4..]].concat());
+    assert_eq!(error, VerifyError::UnknownVersion(2));
+    assert!(error.to_string().contains("format version 2"), "{error}");
+}
+
+#[test]
+fn impossible_questions_are_refused() {
+    let Vector { proof, digest, key, .. } = all().remove(0);
+    let backwards = Query::Range { from: 2, to: 1 };
+    for (key, query) in [(&[][..], Query::Latest), (&[0; 1025], Query::Latest), (&key, backwards)] {
+        assert!(matches!(verify(&proof, &digest, key, query), Err(VerifyError::InvalidQuestion(_))));
+    }
+}
+
+#[test]
+fn nesting_is_bounded() {
+    let too_deep = VerifyError::Malformed("a node is not below its parent");
+    assert_eq!(rejection_of_tree(&[66, 2].repeat(1_000_000)), too_deep);
+    assert_eq!(rejection_of_tree(&[67, 2]), too_deep);
+}
+
+#[test]
+fn lengths_beyond_the_input_are_refused() {
+    let huge = [0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 1];
+    // As an entry's shared prefix, key length and value code.
+    for before in [&[0][..], &[0, 0], &[0, 0, 1, 0, 1]] {
+        assert!(matches!(rejection_of_tree(&[before, &huge].concat()), VerifyError::Malformed(_)));
+    }
+}
+
+#[test]
+fn the_python_verifier_agrees() {
+    let python = |arguments: &[&str]| {
+        Command::new("python3").arg("-B").args(arguments).current_dir(env!("CARGO_MANIFEST_DIR")).output()
+    };
+    if !python(&["-c", "import blake3"]).is_ok_and(|output| output.status.success()) {
+        let missing = "python3 with the blake3 package is missing (pip install blake3)";
+        assert!(std::env::var("CI").as_deref() != Ok("true"), "{missing}, and CI=true forbids skipping");
+        // The harness would swallow `eprintln!` from a test that passes.
+        return writeln!(std::io::stderr(), "skipping the Python verifier: {missing}").unwrap();
+    }
+    let output = python(&["python/check_vectors.py", "tests/vectors.json"]).unwrap();
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    assert!(output.stdout.starts_with(format!("{} accepted", all().len()).as_bytes()));
+}
