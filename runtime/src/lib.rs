@@ -1,1 +1,41 @@
-//! The I/O layer of colestore.
+//! The I/O layer of colestore. It knows nothing of blocks.
+//!
+//! [`Disk`] is the one door to files, time and entropy: io_uring, `pread`/`pwrite` and the simulated disk all sit
+//! behind it. Writers go through a [`Queue`], readers through the buffer [`Pool`]. All I/O is in whole aligned pages.
+//!
+//! This crate is an implementation detail of `colestore`, and its API may change in any release.
+
+#![deny(unsafe_code, missing_docs, clippy::undocumented_unsafe_blocks)]
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate is the door that others must use")]
+
+#[cfg(not(target_os = "linux"))]
+compile_error!("colestore runs on Linux only: it is built on io_uring and O_DIRECT. Use a Linux machine or container.");
+
+/// Leaves the items out on other systems, so that the message above is the only error.
+macro_rules! on_linux {
+    ($($item:item)*) => { $(#[cfg(target_os = "linux")] $item)* };
+}
+
+#[cfg(target_os = "linux")]
+pub mod cores;
+#[cfg(target_os = "linux")]
+mod disk;
+#[cfg(target_os = "linux")]
+mod error;
+#[cfg(target_os = "linux")]
+mod page;
+#[cfg(target_os = "linux")]
+mod pool;
+#[cfg(target_os = "linux")]
+mod ring;
+#[cfg(target_os = "linux")]
+mod sim;
+
+on_linux! {
+    pub use disk::{Backend, Disk, File, FileKind, Lock, Observer};
+    pub use error::{Error, Op, Result};
+    pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
+    pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
+    pub use ring::Queue;
+    pub use sim::{Fault, SimDisk, SyncKind};
+}

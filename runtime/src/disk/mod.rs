@@ -1,0 +1,254 @@
+//! The one door to files, time and entropy. Each call goes to the operating system or to the simulated disk.
+
+pub(crate) mod descriptors;
+mod file;
+mod os;
+pub(crate) mod progress;
+
+use std::hash::{BuildHasher, RandomState};
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+use std::{fmt, fs, io};
+
+use parking_lot::Mutex;
+
+use self::descriptors::OsFile;
+use self::file::Handle;
+pub use self::file::{File, FileKind};
+use crate::ring::Ring;
+use crate::sim::{Process, SimLock};
+use crate::{Error, Op, Queue, Result, SimDisk};
+
+/// How reads and writes reach the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// io_uring.
+    Uring,
+    /// `pread` and `pwrite`.
+    Sync,
+    /// A [`SimDisk`].
+    Simulated,
+}
+
+/// Told the bytes and duration of each read, write and sync. A durable write is reported as a write of no duration
+/// and a sync of no bytes.
+pub type Observer = fn(FileKind, Op, u64, Duration);
+
+/// A real or simulated disk. Clones are handles to the same one.
+#[derive(Clone)]
+pub struct Disk(Arc<Inner>);
+
+struct Inner {
+    backend: Backend,
+    sim: Option<Process>,
+    observer: Option<Observer>,
+    notices: Mutex<Vec<String>>,
+    started: Instant,
+}
+
+/// A lock on a directory, released when dropped.
+pub struct Lock {
+    _real: Option<os::DirLock>,
+    _simulated: Option<SimLock>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Access {
+    Read,
+    Write,
+    Create,
+}
+
+impl Disk {
+    fn new(backend: Backend, sim: Option<Process>, observer: Option<Observer>) -> Disk {
+        Disk(Arc::new(Inner { backend, sim, observer, notices: Mutex::default(), started: Instant::now() }))
+    }
+
+    /// The machine's own file systems. Where io_uring is preferred but refused, falls back and leaves a notice.
+    pub fn real(prefer: Backend, observer: Option<Observer>) -> Disk {
+        let probe = (prefer == Backend::Uring).then(Ring::probe);
+        let backend = if matches!(probe, Some(Ok(()))) { Backend::Uring } else { Backend::Sync };
+        let disk = Disk::new(backend, None, observer);
+        if let Some(Err(error)) = probe {
+            disk.notice(format!(
+                "io_uring is not available ({error}); falling back to pread and pwrite, which is slower. \
+                 Check the container's seccomp profile, kernel.io_uring_disabled and `ulimit -l`"
+            ));
+        }
+        disk
+    }
+
+    /// One process's view of a simulated disk. It and its files stop working at the next [`SimDisk::restart`].
+    pub fn simulated(sim: &SimDisk) -> Disk {
+        Disk::new(Backend::Simulated, Some(sim.process()), None)
+    }
+
+    /// The back end in use.
+    pub fn backend(&self) -> Backend {
+        self.0.backend
+    }
+
+    /// The fallbacks taken so far, in words for an operator.
+    pub fn notices(&self) -> Vec<String> {
+        self.0.notices.lock().clone()
+    }
+
+    fn notice(&self, text: String) {
+        let mut notices = self.0.notices.lock();
+        if !notices.contains(&text) {
+            tracing::warn!("{text}");
+            notices.push(text);
+        }
+    }
+
+    fn either<T>(
+        &self,
+        op: Op,
+        path: &Path,
+        simulated: impl FnOnce(&Process, &Path) -> io::Result<T>,
+        real: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> Result<T> {
+        let result = match &self.0.sim {
+            Some(process) => simulated(process, path),
+            None => real(path),
+        };
+        result.map_err(|source| match (op, source.kind()) {
+            (Op::Lock | Op::Open, io::ErrorKind::WouldBlock) => Error::Locked { path: path.to_owned() },
+            _ => Error::io(op, path, source),
+        })
+    }
+
+    /// Creates a directory and its missing parents, durably.
+    pub fn create_dir_all(&self, path: &Path) -> Result<()> {
+        let is_dir = |path| self.either(Op::Open, path, Process::is_dir, |path| Ok(path.is_dir()));
+        let Some(parent) = path.parent() else { return Ok(()) };
+        let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
+        if is_dir(path)? {
+            // Whoever made it may have died before the sync. A parent that we may not read was not ours to sync.
+            return match self.sync_dir(parent) {
+                Err(Error::Io { source, .. }) if os::is_foreign(&source) => Ok(()),
+                other => other,
+            };
+        }
+        if parent != path {
+            self.create_dir_all(parent)?;
+        }
+        match self.either(Op::Open, path, Process::create_dir, |path| fs::create_dir(path)) {
+            Err(error) if !is_dir(path)? => Err(error),
+            _ => self.sync_dir(parent),
+        }
+    }
+
+    /// The names in a directory, sorted.
+    pub fn list(&self, dir: &Path) -> Result<Vec<String>> {
+        self.either(Op::List, dir, Process::list, os::list)
+    }
+
+    /// Removes a file. Its open handles go on working.
+    pub fn remove(&self, path: &Path) -> Result<()> {
+        self.either(Op::Remove, path, Process::remove, descriptors::remove)
+    }
+
+    /// Removes an empty directory.
+    pub fn remove_dir(&self, path: &Path) -> Result<()> {
+        self.either(Op::Remove, path, Process::remove, |path| fs::remove_dir(path))
+    }
+
+    /// Renames atomically, replacing `to`. Open handles go on working. Durable only after [`Disk::sync_dir`].
+    pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
+        self.either(Op::Rename, from, |sim, from| sim.rename(from, to), |from| descriptors::rename(from, to))
+    }
+
+    /// Makes the names in a directory durable.
+    pub fn sync_dir(&self, dir: &Path) -> Result<()> {
+        self.either(Op::Sync, dir, Process::sync_dir, |dir| os::open_dir(dir)?.sync_all())
+    }
+
+    /// The length of a file.
+    pub fn size(&self, path: &Path) -> Result<u64> {
+        self.either(Op::Open, path, Process::size, |path| Ok(fs::metadata(path)?.len()))
+    }
+
+    /// The bytes that an unprivileged user may still write on the file system of `path`.
+    pub fn free_space(&self, path: &Path) -> Result<u64> {
+        self.either(Op::Open, path, |sim, _| sim.free_space(), os::free_space)
+    }
+
+    /// Locks the directory itself. Tries for about a second, since a killed process takes a moment to let go.
+    pub fn lock(&self, dir: &Path, exclusive: bool) -> Result<Lock> {
+        self.either(
+            Op::Lock,
+            dir,
+            |sim, dir| Ok(Lock { _real: None, _simulated: Some(sim.lock(dir, exclusive)?) }),
+            |dir| Ok(Lock { _real: Some(os::DirLock::take(dir, exclusive)?), _simulated: None }),
+        )
+    }
+
+    /// Creates a file, or empties it, for reading and writing.
+    pub fn create(&self, path: &Path, kind: FileKind) -> Result<File> {
+        self.file(path, kind, Access::Create)
+    }
+
+    /// Opens a file that exists. A writable log waits until the writes of its last owner have landed.
+    pub fn open(&self, path: &Path, kind: FileKind, writable: bool) -> Result<File> {
+        self.file(path, kind, if writable { Access::Write } else { Access::Read })
+    }
+
+    fn file(&self, path: &Path, kind: FileKind, access: Access) -> Result<File> {
+        let handle = self.either(
+            Op::Open,
+            path,
+            |sim, path| sim.open(path, kind, access).map(Handle::Simulated),
+            |path| OsFile::open(path, access, kind == FileKind::Log && access != Access::Read).map(Handle::Real),
+        )?;
+        if matches!(&handle, Handle::Real(file) if !file.is_direct()) {
+            self.notice("the file system lacks O_DIRECT for 4 KiB pages; falling back to the kernel's cache".into());
+        }
+        Ok(File::new(path, kind, handle, self.0.observer))
+    }
+
+    /// A queue with its own ring. The kernel's workers for it run on `worker_cpus`, unless that is empty.
+    pub fn queue(&self, worker_cpus: &[usize]) -> Queue {
+        Queue::new(self.ring(Queue::DEPTH, true), worker_cpus)
+    }
+
+    /// A new ring, if this disk uses them and one can be had.
+    pub(crate) fn ring(&self, depth: usize, waited_on: bool) -> Option<Ring> {
+        if self.0.backend != Backend::Uring {
+            return None;
+        }
+        descriptors::with_room(|| Ring::new(depth, waited_on))
+            .inspect_err(|error| {
+                self.notice(format!(
+                    "cannot set up another io_uring ({error}); some I/O falls back to pread and pwrite"
+                ))
+            })
+            .ok()
+    }
+
+    /// A random number, for salts and identities but not for secrets. Follows from the seed when simulated.
+    pub fn entropy(&self) -> u64 {
+        match &self.0.sim {
+            Some(process) => process.entropy(),
+            None => RandomState::new().hash_one(SystemTime::now()),
+        }
+    }
+
+    /// Monotonic time since an arbitrary start. Follows from the seed when simulated.
+    pub fn now(&self) -> Duration {
+        self.0.sim.as_ref().map_or_else(|| self.0.started.elapsed(), Process::now)
+    }
+}
+
+impl fmt::Debug for Disk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Disk({:?})", self.0.backend)
+    }
+}
+
+impl fmt::Debug for Lock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Lock")
+    }
+}

@@ -1,0 +1,79 @@
+//! Directories, locks and direct I/O on a real file system.
+
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use rustix::fs::{AtFlags, FlockOperation, OFlags, StatxFlags};
+use rustix::io::Errno;
+
+use super::descriptors::with_room;
+use crate::PAGE;
+
+pub(super) fn open_dir(dir: &Path) -> io::Result<fs::File> {
+    with_room(|| fs::OpenOptions::new().read(true).custom_flags(libc::O_DIRECTORY).open(dir))
+}
+
+/// Whether a directory failed to sync because this process cannot have changed it.
+pub(super) fn is_foreign(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
+    matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput)
+}
+
+pub(super) fn list(dir: &Path) -> io::Result<Vec<String>> {
+    let entries = with_room(|| fs::read_dir(dir))?;
+    let names = entries.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+    let mut names = names.collect::<io::Result<Vec<_>>>()?;
+    names.sort_unstable();
+    Ok(names)
+}
+
+pub(super) fn free_space(path: &Path) -> io::Result<u64> {
+    let stat = rustix::fs::statvfs(path)?;
+    Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
+}
+
+/// Switches `file` to `O_DIRECT` if its file system can do that with our pages, and says whether it did.
+pub(super) fn make_direct(file: &fs::File) -> bool {
+    if let Ok(stat) = rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN)
+        && stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0
+        && ![stat.stx_dio_mem_align, stat.stx_dio_offset_align].iter().all(|&align| (1..=PAGE as u32).contains(&align))
+    {
+        return false;
+    }
+    rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
+}
+
+/// Takes an `flock`, or fails with `WouldBlock` once `patience` has run out.
+pub(super) fn flock(file: impl AsFd, exclusive: bool, patience: Duration) -> io::Result<()> {
+    let operation =
+        if exclusive { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
+    let started = Instant::now();
+    loop {
+        match rustix::fs::flock(&file, operation) {
+            Err(Errno::AGAIN | Errno::INTR) if started.elapsed() < patience => {
+                std::thread::sleep(Duration::from_millis(2))
+            }
+            result => return Ok(result?),
+        }
+    }
+}
+
+pub(super) struct DirLock(fs::File);
+
+impl DirLock {
+    pub(super) fn take(dir: &Path, exclusive: bool) -> io::Result<DirLock> {
+        let file = open_dir(dir)?;
+        flock(&file, exclusive, Duration::from_secs(1))?;
+        Ok(DirLock(file))
+    }
+}
+
+impl Drop for DirLock {
+    fn drop(&mut self) {
+        // Closing is not enough while a forked child still has a copy of the descriptor.
+        let _ = rustix::fs::flock(&self.0, FlockOperation::Unlock);
+    }
+}

@@ -1,0 +1,226 @@
+//! One read on its way into the cache, and the requests that wait for it.
+//!
+//! The first request to miss a key leads its flight, and later ones follow. A flight always lands, with bytes or an
+//! error. A blocking request never follows a fetcher, since that fetcher may need the blocked thread to finish.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll, Waker};
+use std::time::Instant;
+
+use bytes::Bytes;
+use parking_lot::{Condvar, Mutex};
+
+use super::frames::Frame;
+use super::key::Key;
+use super::{PagedFile, Pool};
+use crate::disk::progress::Progress;
+use crate::{AlignedBuf, Error, File, Op, PAGE, PAYLOAD, Result, page_is_intact};
+
+/// Something that was missed, and the pages to read for it.
+pub(super) struct Want {
+    pub(super) file: PagedFile,
+    pub(super) key: Key,
+    pub(super) first: u64,
+    pub(super) count: usize,
+}
+
+pub(super) struct Flight {
+    led_by_fetcher: bool,
+    state: Mutex<(Option<Result<Bytes>>, Vec<Waker>)>,
+    landed: Condvar,
+}
+
+fn share(result: &Result<Bytes>) -> Result<Bytes> {
+    result.as_ref().cloned().map_err(Error::duplicate)
+}
+
+impl Flight {
+    pub(super) fn wait(&self) -> Result<Bytes> {
+        let mut state = self.state.lock();
+        loop {
+            match &state.0 {
+                Some(result) => return share(result),
+                None => self.landed.wait(&mut state),
+            }
+        }
+    }
+
+    pub(super) fn poll(&self, context: &Context<'_>) -> Poll<Result<Bytes>> {
+        let mut state = self.state.lock();
+        if let Some(result) = &state.0 {
+            return Poll::Ready(share(result));
+        }
+        enlist(&mut state.1, context.waker());
+        Poll::Pending
+    }
+}
+
+pub(super) fn enlist(wakers: &mut Vec<Waker>, waker: &Waker) {
+    if !wakers.iter().any(|known| known.will_wake(waker)) {
+        wakers.push(waker.clone());
+    }
+}
+
+pub(super) enum Claim {
+    /// It arrived since the miss.
+    Cached(Bytes),
+    /// The flight to wait for, and the read to make if the caller leads it.
+    Flying(Arc<Flight>, Option<Load>),
+}
+
+impl Pool {
+    pub(super) fn claim(&self, want: Want, by_fetcher: bool) -> Claim {
+        let mut shard = self.shard(&want.key).lock();
+        if let Some(bytes) = shard.cache.get(&want.key, false) {
+            return Claim::Cached(bytes);
+        }
+        if let Some(flight) = shard.flights.get(&want.key).filter(|flight| by_fetcher || !flight.led_by_fetcher) {
+            return Claim::Flying(flight.clone(), None);
+        }
+        let flight = Arc::new(Flight { led_by_fetcher: by_fetcher, state: Mutex::default(), landed: Condvar::new() });
+        shard.flights.insert(want.key, flight.clone());
+        drop(shard);
+        let len = want.count * PAGE;
+        let load = Load {
+            buffer: if len == PAGE {
+                Buffer::Frame(self.0.frames.take())
+            } else {
+                Buffer::Pages(AlignedBuf::zeroed(len))
+            },
+            progress: Progress::new(Op::Read, len),
+            started: want.file.file().start_timer(),
+            pool: self.clone(),
+            flight: Some(flight.clone()),
+            want,
+        };
+        Claim::Flying(flight, Some(load))
+    }
+}
+
+/// A read that owns its buffer. Moving it does not move the buffer.
+pub(super) struct Load {
+    pool: Pool,
+    want: Want,
+    buffer: Buffer,
+    pub(super) progress: Progress,
+    started: Option<Instant>,
+    /// `None` once it has landed.
+    flight: Option<Arc<Flight>>,
+}
+
+enum Buffer {
+    Frame(Frame),
+    Pages(AlignedBuf),
+}
+
+impl Buffer {
+    fn bytes(&mut self) -> &mut [u8] {
+        match self {
+            Buffer::Frame(frame) => frame.page(),
+            Buffer::Pages(pages) => pages,
+        }
+    }
+}
+
+impl Load {
+    pub(super) fn file(&self) -> &File {
+        self.want.file.file()
+    }
+
+    pub(super) fn slab(&self) -> Option<usize> {
+        match &self.buffer {
+            Buffer::Frame(frame) => frame.slab(),
+            Buffer::Pages(_) => None,
+        }
+    }
+
+    /// The offset and the buffer of what is still to be read.
+    pub(super) fn remainder(&mut self) -> (u64, &mut [u8]) {
+        let done = self.progress.done();
+        (self.want.first * PAGE as u64 + done as u64, &mut self.buffer.bytes()[done..])
+    }
+
+    /// Reads the remainder without a ring.
+    pub(super) fn read_now(&mut self) -> io::Result<()> {
+        let (file, offset, buffer) = (self.want.file.file(), self.want.first * PAGE as u64, self.buffer.bytes());
+        self.progress.finish(|done| file.read_once(offset + done as u64, &mut buffer[done..]))
+    }
+
+    pub(super) fn run(mut self) {
+        let read = self.read_now();
+        self.finish(read);
+    }
+
+    /// Verifies what was read, caches it, and wakes those who wait.
+    pub(super) fn finish(mut self, read: io::Result<()>) {
+        self.file().observe(Op::Read, self.progress.done(), self.started);
+        self.pool.0.page_reads.fetch_add((self.progress.done() / PAGE) as u64, Relaxed);
+        let result = self.verify(read);
+        self.land(result);
+    }
+
+    fn verify(&mut self, read: io::Result<()>) -> Result<Bytes> {
+        let Want { file, key, first, count } = &self.want;
+        let mut buffer = std::mem::replace(&mut self.buffer, Buffer::Pages(AlignedBuf::default()));
+        let pages = buffer.bytes()[..self.progress.done()].chunks(PAGE).zip(*first..);
+        let intact = pages.take_while(|(page, number)| page_is_intact(page, file.salt(), *number)).count();
+        // Trouble in the pages read ahead is for whoever asks for them.
+        if intact < if key.is_span() { *count } else { 1 } {
+            return Err(match read {
+                Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => file.file().error(Op::Read, error),
+                _ => Error::Damaged { path: file.file().path().into(), offset: (first + intact as u64) * PAGE as u64 },
+            });
+        }
+        let pages = match buffer {
+            Buffer::Frame(frame) => return Ok(Bytes::from_owner(frame)),
+            Buffer::Pages(pages) => pages,
+        };
+        if key.is_span() {
+            let mut span = Vec::with_capacity(key.len);
+            let mut skip = (key.at % PAYLOAD as u64) as usize;
+            for page in pages.chunks(PAGE) {
+                let payload = &page[std::mem::take(&mut skip)..PAYLOAD];
+                span.extend_from_slice(&payload[..payload.len().min(key.len - span.len())]);
+            }
+            return Ok(span.into());
+        }
+        let framed = |page: &[u8]| {
+            let mut frame = self.pool.0.frames.take();
+            frame.page().copy_from_slice(page);
+            Bytes::from_owner(frame)
+        };
+        for (page, number) in pages.chunks(PAGE).zip(*first..).take(intact).skip(1) {
+            let (key, bytes) = (file.page_key(number), framed(page));
+            file.note_cached(&key);
+            self.pool.shard(&key).lock().cache.insert(key, bytes);
+        }
+        Ok(framed(&pages[..PAGE]))
+    }
+
+    fn land(&mut self, result: Result<Bytes>) {
+        let Some(flight) = self.flight.take() else { return };
+        let key = self.want.key;
+        let mut shard = self.pool.shard(&key).lock();
+        if let Ok(bytes) = &result {
+            self.want.file.note_cached(&key);
+            shard.cache.insert(key, bytes.clone());
+        }
+        if shard.flights.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, &flight)) {
+            shard.flights.remove(&key);
+        }
+        drop(shard);
+        let (_, wakers) = std::mem::replace(&mut *flight.state.lock(), (Some(result), Vec::new()));
+        flight.landed.notify_all();
+        wakers.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl Drop for Load {
+    fn drop(&mut self) {
+        if self.flight.is_some() {
+            self.land(Err(self.file().error(Op::Read, io::Error::other("the read was abandoned"))));
+        }
+    }
+}

@@ -1,0 +1,178 @@
+//! The buffer pool: verified pages in a fixed budget of memory.
+//!
+//! Only bytes that passed their checksum enter the cache. Files never change, so nothing is ever stale. A page goes
+//! out as `Bytes` that own its frame: eviction only drops the cache's reference, and so never waits for a reader.
+
+mod cache;
+mod fetcher;
+mod frames;
+mod key;
+mod load;
+mod pages;
+mod reader;
+
+use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use self::cache::Cache;
+pub use self::fetcher::Fetcher;
+use self::frames::Frames;
+pub use self::key::PagedFile;
+use self::key::{Key, KeyMap};
+use self::load::Flight;
+pub use self::pages::Pages;
+use self::reader::Reader;
+use crate::disk::descriptors;
+use crate::{Backend, Disk, PAGE};
+
+/// What the tables and queues spend on one entry, counted against the budget.
+const ENTRY_OVERHEAD: usize = 320;
+/// Values that cross pages get one part in this many of the budget.
+const SPAN_SHARE: usize = 8;
+const MAX_SHARDS: usize = 64;
+const MIN_SHARD_PAGES: usize = 256;
+const MAX_READ_AHEAD: usize = 256;
+
+/// A cache of pages, shared by all threads. Clones are handles to the same one.
+#[derive(Clone)]
+pub struct Pool(Arc<Inner>);
+
+struct Inner {
+    disk: Disk,
+    frames: Arc<Frames>,
+    /// A power of two of them.
+    pages: Box<[Shard]>,
+    spans: Shard,
+    read_ahead: u64,
+    readers: Mutex<Readers>,
+    page_reads: AtomicU64,
+}
+
+/// Aligned so that two shards' locks never share a cache line.
+#[repr(align(128))]
+struct Shard(Mutex<ShardState>);
+
+struct ShardState {
+    cache: Cache,
+    flights: KeyMap<Arc<Flight>>,
+    hits: u64,
+    misses: u64,
+}
+
+/// The rings that reading threads borrow on a miss.
+struct Readers {
+    idle: Vec<Reader>,
+    may_create: usize,
+}
+
+/// Counters since the pool was made, and its present size.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct PoolStats {
+    /// Requests answered from the cache.
+    pub hits: u64,
+    /// Requests that had to wait for a read.
+    pub misses: u64,
+    /// Entries dropped to make room.
+    pub evictions: u64,
+    /// Pages read from the disk.
+    pub page_reads: u64,
+    /// The part of the budget in use.
+    pub resident_bytes: u64,
+}
+
+impl Shard {
+    fn new(capacity: usize) -> Shard {
+        Shard(Mutex::new(ShardState { cache: Cache::new(capacity), flights: KeyMap::default(), hits: 0, misses: 0 }))
+    }
+}
+
+impl Pool {
+    /// A pool that grows to `budget_bytes` as pages are read. Any budget works.
+    pub fn new(disk: &Disk, budget_bytes: u64) -> Pool {
+        let budget = usize::try_from(budget_bytes).unwrap_or(usize::MAX);
+        let frames = (budget - budget / SPAN_SHARE) / (PAGE + ENTRY_OVERHEAD);
+        // A read takes its frame before anything is evicted, so some frames stay out of the cache.
+        let pages = frames - (frames / 8).min(2 * Reader::DEPTH);
+        let shards = 1 << (pages / MIN_SHARD_PAGES).clamp(1, MAX_SHARDS).ilog2();
+        let rings = if disk.backend() == Backend::Uring { (descriptors::budget() / 8).clamp(1, 16) } else { 0 };
+        Pool(Arc::new(Inner {
+            disk: disk.clone(),
+            frames: Frames::new(frames),
+            pages: (0..shards).map(|_| Shard::new(pages / shards * (PAGE + ENTRY_OVERHEAD))).collect(),
+            spans: Shard::new(budget / SPAN_SHARE),
+            // Pages read ahead must not push one another out of the probationary queue.
+            read_ahead: (pages / 32).clamp(1, MAX_READ_AHEAD) as u64,
+            readers: Mutex::new(Readers { idle: Vec::new(), may_create: rings }),
+            page_reads: AtomicU64::new(0),
+        }))
+    }
+
+    /// The counters.
+    pub fn stats(&self) -> PoolStats {
+        let mut stats = PoolStats { page_reads: self.0.page_reads.load(Relaxed), ..PoolStats::default() };
+        for shard in self.0.pages.iter().chain([&self.0.spans]) {
+            let shard = shard.0.lock();
+            stats.hits += shard.hits;
+            stats.misses += shard.misses;
+            stats.evictions += shard.cache.evictions();
+            stats.resident_bytes += shard.cache.weight() as u64;
+        }
+        stats
+    }
+
+    /// Drops what is cached of a file that will not be read again.
+    pub fn forget(&self, file: &PagedFile) {
+        let (pages, has_spans) = file.cached_extent();
+        // Whichever is less work: looking up each of the file's pages, or going through the cache.
+        if pages <= (self.0.pages[0].0.lock().cache.len() * self.0.pages.len() / 4) as u64 {
+            for key in (0..pages).map(|number| file.page_key(number)) {
+                self.shard(&key).lock().cache.remove(&key);
+            }
+        } else {
+            self.0.pages.iter().for_each(|shard| shard.0.lock().cache.remove_file(file.id()));
+        }
+        if has_spans {
+            self.0.spans.0.lock().cache.remove_file(file.id());
+        }
+    }
+
+    #[inline]
+    fn shard(&self, key: &Key) -> &Mutex<ShardState> {
+        // The tables use a hash's lowest and highest bits, so shards use the middle.
+        let index = (key.hash >> 32) as usize & (self.0.pages.len() - 1);
+        if key.is_span() { &self.0.spans.0 } else { &self.0.pages[index].0 }
+    }
+
+    #[inline]
+    fn lookup(&self, key: &Key, counts_as_reuse: bool) -> Option<Bytes> {
+        let mut shard = self.shard(key).lock();
+        let bytes = shard.cache.get(key, counts_as_reuse);
+        *if bytes.is_some() { &mut shard.hits } else { &mut shard.misses } += 1;
+        bytes
+    }
+
+    /// A ring for one batch. When all are busy the caller uses `pread`, rather than wait.
+    fn borrow_reader(&self) -> Option<Reader> {
+        let mut readers = self.0.readers.lock();
+        if let Some(reader) = readers.idle.pop() {
+            return Some(reader);
+        }
+        readers.may_create = readers.may_create.checked_sub(1)?;
+        drop(readers);
+        Reader::new(self, true)
+    }
+
+    fn return_reader(&self, reader: Reader) {
+        self.0.readers.lock().idle.push(reader);
+    }
+}
+
+impl fmt::Debug for Pool {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Pool").field(&self.stats()).finish()
+    }
+}

@@ -1,0 +1,211 @@
+//! Reads, writes and syncs that bypass the buffer pool. No request outlives the call that made it.
+
+use std::os::fd::AsRawFd;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::thread::ThreadId;
+use std::{fmt, io};
+
+use io_uring::types::{Fd, FsyncFlags};
+use io_uring::{opcode, squeue};
+
+use super::{Ring, request_len};
+use crate::disk::descriptors::Descriptor;
+use crate::disk::progress::Progress;
+use crate::{File, Op, PAGE, Result};
+
+/// One ring, or `pread` and `pwrite` where there is none. Buffers and offsets are aligned, whole pages.
+pub struct Queue {
+    ring: Option<Ring>,
+    worker_cpus: Vec<usize>,
+    /// The thread whose kernel workers were last confined.
+    confined: Option<ThreadId>,
+}
+
+impl Queue {
+    pub(crate) const DEPTH: usize = 8;
+
+    pub(crate) fn new(ring: Option<Ring>, worker_cpus: &[usize]) -> Queue {
+        Queue { ring, worker_cpus: worker_cpus.to_vec(), confined: None }
+    }
+
+    fn ring(&mut self) -> Option<&mut Ring> {
+        self.ring.take_if(|ring| ring.is_broken());
+        let ring = self.ring.as_mut()?;
+        if !self.worker_cpus.is_empty() {
+            let thread = Some(std::thread::current().id());
+            if std::mem::replace(&mut self.confined, thread) != thread
+                && let Err(error) = ring.confine_workers(&self.worker_cpus)
+            {
+                tracing::debug!(%error, "cannot set the CPUs of io_uring's workers");
+            }
+        }
+        Some(ring)
+    }
+
+    /// Fills `buffer` from `offset`.
+    pub fn read(&mut self, file: &File, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let started = file.start_timer();
+        let result = check_alignment(offset, buffer).and_then(|()| {
+            Progress::new(Op::Read, buffer.len())
+                .finish(|done| self.read_once(file, offset + done as u64, &mut buffer[done..]))
+        });
+        file.observe(Op::Read, buffer.len(), started);
+        result.map_err(|source| file.error(Op::Read, source))
+    }
+
+    fn read_once(&mut self, file: &File, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {
+        let (Some(real), Some(ring)) = (file.real(), self.ring()) else { return file.read_once(offset, buffer) };
+        let descriptor = real.descriptor()?;
+        let request = opcode::Read::new(fd(&descriptor), buffer.as_mut_ptr(), request_len(buffer.len()));
+        // SAFETY: the buffer and the descriptor are held until the next line has the completion.
+        unsafe { ring.push(request.offset(offset).build(), 0) };
+        ring.wait().1
+    }
+
+    /// Writes `buffer` at `offset`. It is durable only after [`Queue::sync`].
+    pub fn write(&mut self, file: &File, offset: u64, buffer: &[u8]) -> Result<()> {
+        let started = file.start_timer();
+        let result = check_alignment(offset, buffer)
+            .and_then(|()| file.check_writable())
+            .and_then(|()| self.write_rest(file, offset, buffer, Progress::new(Op::Write, buffer.len())));
+        file.observe(Op::Write, buffer.len(), started);
+        result.map_err(|source| file.error(Op::Write, source))
+    }
+
+    fn write_rest(&mut self, file: &File, offset: u64, buffer: &[u8], mut progress: Progress) -> io::Result<()> {
+        progress.finish(|done| {
+            let (offset, buffer) = (offset + done as u64, &buffer[done..]);
+            let (Some(real), Some(ring)) = (file.real(), self.ring()) else { return file.write_once(offset, buffer) };
+            let descriptor = real.descriptor()?;
+            // SAFETY: the buffer and the descriptor are held until the next line has the completion.
+            unsafe { ring.push(write_request(&descriptor, offset, buffer, 0), 0) };
+            let (_, result) = ring.wait();
+            real.note_write();
+            result
+        })
+    }
+
+    /// Makes the contents and lengths of `files` durable, with one submission for up to eight.
+    pub fn sync(&mut self, files: &[&File]) -> Result<()> {
+        for files in files.chunks(Self::DEPTH) {
+            let started = files[0].start_timer();
+            let results = self.sync_together(files);
+            // Every file must learn its result before the first error is returned.
+            let mut outcome = Ok(());
+            for (file, result) in files.iter().zip(results) {
+                file.observe(Op::Sync, 0, started);
+                outcome = outcome.and(file.settle_sync(result));
+            }
+            outcome?;
+        }
+        Ok(())
+    }
+
+    fn sync_together(&mut self, files: &[&File]) -> Vec<io::Result<()>> {
+        let mut ring = self.ring();
+        let mut results = Vec::with_capacity(files.len());
+        let mut submitted = Vec::new();
+        for (index, file) in files.iter().enumerate() {
+            results.push(file.check_writable().and_then(|()| {
+                let (Some(real), Some(ring)) = (file.real(), &mut ring) else { return file.sync_once() };
+                let descriptor = real.descriptor()?;
+                let request = opcode::Fsync::new(fd(&descriptor)).flags(FsyncFlags::DATASYNC).build();
+                submitted.push((index, real, real.writes(), descriptor));
+                // SAFETY: there is no buffer, and `submitted` holds the descriptor until all have completed.
+                unsafe { ring.push(request, submitted.len() as u64 - 1) };
+                Ok(())
+            }));
+        }
+        if let Some(ring) = ring {
+            ring.enter(submitted.len());
+            while let Some((tag, result)) = ring.take() {
+                let (index, real, writes, _) = &submitted[tag as usize];
+                results[*index] = result.map(|_| real.note_sync(*writes));
+            }
+        }
+        results
+    }
+
+    /// Writes `buffer` and makes the whole file durable, running `meanwhile` while the device works.
+    ///
+    /// `meanwhile` runs exactly once, whatever happens to the write. Every error is one of [`Op::Sync`].
+    pub fn write_durable<R>(
+        &mut self,
+        file: &File,
+        offset: u64,
+        buffer: &[u8],
+        meanwhile: impl FnOnce() -> R,
+    ) -> (Result<()>, R) {
+        let started = file.start_timer();
+        let mut outcome = None;
+        let mut meanwhile = Some(meanwhile);
+        // A panic is held back until the kernel has finished with the buffer.
+        let mut run = || {
+            if let Some(meanwhile) = meanwhile.take() {
+                outcome = Some(catch_unwind(AssertUnwindSafe(meanwhile)));
+            }
+        };
+        let result = check_alignment(offset, buffer)
+            .and_then(|()| file.check_writable())
+            .and_then(|()| self.write_and_sync(file, offset, buffer, &mut run));
+        file.observe(Op::Write, buffer.len(), None);
+        file.observe(Op::Sync, 0, started);
+        let result = file.settle_sync(result);
+        run();
+        (result, outcome.expect("it has just run").unwrap_or_else(|panic| resume_unwind(panic)))
+    }
+
+    /// `meanwhile` must not unwind.
+    fn write_and_sync(
+        &mut self,
+        file: &File,
+        offset: u64,
+        buffer: &[u8],
+        meanwhile: &mut dyn FnMut(),
+    ) -> io::Result<()> {
+        let mut progress = Progress::new(Op::Write, buffer.len());
+        if let (Some(real), Some(ring), false) = (file.real(), self.ring(), buffer.is_empty()) {
+            let descriptor = real.descriptor()?;
+            // With `RWF_DSYNC` the kernel goes from the write to the flush by itself, and uses FUA where the device
+            // has it. A linked fsync would need this thread, then a worker, in between.
+            // SAFETY: the buffer and the descriptor are held until `wait` has the completion; nothing unwinds.
+            unsafe { ring.push(write_request(&descriptor, offset, buffer, libc::RWF_DSYNC), 0) };
+            ring.enter(0);
+            meanwhile();
+            // Sleep rather than spin: the kernel thread that issues the flush may need this very CPU.
+            progress.advance(ring.wait().1)?;
+            // The flag covers this write alone.
+            if progress.is_complete() && file.is_synced() {
+                return Ok(());
+            }
+        }
+        self.write_rest(file, offset, buffer, progress)?;
+        self.sync_together(&[file]).into_iter().collect()
+    }
+}
+
+fn fd(descriptor: &Descriptor) -> Fd {
+    Fd(descriptor.0.as_raw_fd())
+}
+
+fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32) -> squeue::Entry {
+    opcode::Write::new(fd(descriptor), buffer.as_ptr(), request_len(buffer.len()))
+        .offset(offset)
+        .rw_flags(flags)
+        .build()
+}
+
+/// Applied on every back end, so that the simulator refuses what `O_DIRECT` would.
+fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
+    let aligned = (offset as usize | buffer.len() | buffer.as_ptr().addr()).is_multiple_of(PAGE);
+    if buffer.is_empty() || (aligned && offset <= i64::MAX as u64) {
+        return Ok(());
+    }
+    Err(io::Error::new(io::ErrorKind::InvalidInput, "the buffer or the offset is not whole, aligned pages"))
+}
+
+impl fmt::Debug for Queue {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Queue").field("has_ring", &self.ring.is_some()).finish_non_exhaustive()
+    }
+}

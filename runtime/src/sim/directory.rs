@@ -1,0 +1,73 @@
+//! A simulated directory. Unsynced changes survive a power loss in any combination, except that the changes to one
+//! name keep their order.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use fastrand::Rng;
+
+use super::state::NodeId;
+
+pub(super) type Names = BTreeMap<Arc<str>, NodeId>;
+
+#[derive(Clone, Default)]
+pub(super) struct Directory {
+    pub(super) visible: Names,
+    durable: Names,
+    unsynced: Vec<Change>,
+}
+
+/// A creation, a removal or, with both parts, an atomic rename.
+#[derive(Clone)]
+struct Change {
+    unlink: Option<Arc<str>>,
+    link: Option<(Arc<str>, NodeId)>,
+}
+
+impl Change {
+    fn apply(&self, names: &mut Names) {
+        if let Some(name) = &self.unlink {
+            names.remove(name);
+        }
+        names.extend(self.link.clone());
+    }
+
+    fn names(&self) -> impl Iterator<Item = &Arc<str>> {
+        self.unlink.iter().chain(self.link.iter().map(|(name, _)| name))
+    }
+}
+
+impl Directory {
+    pub(super) fn change(&mut self, unlink: Option<&str>, link: Option<(&str, NodeId)>) {
+        let change = Change { unlink: unlink.map(Arc::from), link: link.map(|(name, id)| (name.into(), id)) };
+        change.apply(&mut self.visible);
+        self.unsynced.push(change);
+    }
+
+    pub(super) fn sync(&mut self) {
+        self.unsynced.drain(..).for_each(|change| change.apply(&mut self.durable));
+    }
+
+    pub(super) fn lose_power(&mut self, rng: &mut Rng) {
+        if self.unsynced.is_empty() {
+            return;
+        }
+        let (style, cut) = (rng.u8(..5), rng.usize(..self.unsynced.len()));
+        let mut stuck = Vec::new();
+        for (order, change) in self.unsynced.drain(..).enumerate() {
+            let lands = [false, true, order < cut, order != cut, rng.bool()][usize::from(style)];
+            if lands && !change.names().any(|name| stuck.contains(name)) {
+                change.apply(&mut self.durable);
+            } else {
+                stuck.extend(change.names().cloned());
+            }
+        }
+        self.visible.clone_from(&self.durable);
+    }
+
+    /// Every node that has a name here, or could have one after a power loss.
+    pub(super) fn reachable(&self) -> impl Iterator<Item = NodeId> {
+        let linked = self.unsynced.iter().filter_map(|change| change.link.as_ref().map(|&(_, id)| id));
+        self.durable.values().copied().chain(linked)
+    }
+}

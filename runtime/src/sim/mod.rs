@@ -1,0 +1,147 @@
+//! A disk in memory that fails on cue, the same way for the same seed.
+//!
+//! It promises only what POSIX does: a file's contents and length are durable once the file is synced, a name once
+//! its directory is, and a sector is written whole or not at all. A *step* is a call that changes the disk.
+
+mod contents;
+mod directory;
+mod process;
+mod state;
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(crate) use self::process::{Process, SimFile, SimLock};
+use self::state::State;
+use crate::FileKind;
+
+/// What happens at a scheduled step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Every call fails from here until [`SimDisk::restart`], which loses some of what was not synced.
+    PowerLoss,
+    /// The same, but only the process dies: unsynced changes stay visible, and stay unsynced.
+    Kill,
+    /// This step alone fails with `EIO`. A write may land in part. After a failed sync reads still show the data,
+    /// but some of it will never be durable.
+    Io,
+    /// The disk is full from here, until space is freed or [`SimDisk::set_capacity`] is called.
+    NoSpace,
+}
+
+/// A class of syncs that the disk can be told to ignore.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum SyncKind {
+    /// Syncs of log segments.
+    Log,
+    /// Syncs of state, index, version and hash files.
+    RunFiles,
+    /// Syncs of the manifest.
+    Manifest,
+    /// Syncs of directories.
+    Directory,
+}
+
+impl From<FileKind> for SyncKind {
+    fn from(kind: FileKind) -> SyncKind {
+        match kind {
+            FileKind::Log => SyncKind::Log,
+            FileKind::Manifest => SyncKind::Manifest,
+            FileKind::State | FileKind::Index | FileKind::Version | FileKind::Hash => SyncKind::RunFiles,
+        }
+    }
+}
+
+/// The controls of a simulated disk. Clones control the same disk; [`SimDisk::fork`] makes another.
+#[derive(Clone)]
+pub struct SimDisk(Arc<Mutex<State>>);
+
+impl SimDisk {
+    /// An empty disk of unlimited size.
+    pub fn new(seed: u64) -> SimDisk {
+        SimDisk(Arc::new(Mutex::new(State::new(seed))))
+    }
+
+    /// An independent disk as a kill would leave this one, with faults drawn from `seed`. Pages are shared, not copied.
+    pub fn fork(&self, seed: u64) -> SimDisk {
+        SimDisk(Arc::new(Mutex::new(self.0.lock().fork(seed))))
+    }
+
+    /// The number of steps so far.
+    pub fn steps(&self) -> u64 {
+        self.0.lock().steps
+    }
+
+    /// Lets `steps` more steps pass, and strikes the next. Replaces an earlier schedule.
+    pub fn schedule(&self, steps: u64, fault: Fault) {
+        let mut state = self.0.lock();
+        state.scheduled = Some((state.steps + steps, fault));
+    }
+
+    /// Lets `reads` more reads pass, and fails the next with `EIO`.
+    pub fn schedule_read_error(&self, reads: u64) {
+        self.0.lock().reads_until_error = Some(reads);
+    }
+
+    /// Calls off the faults that have not struck yet.
+    pub fn cancel_faults(&self) {
+        let mut state = self.0.lock();
+        (state.scheduled, state.reads_until_error) = (None, None);
+    }
+
+    /// The number of faults that have struck, counting each call refused for lack of space.
+    pub fn faults(&self) -> u64 {
+        self.0.lock().faults
+    }
+
+    /// Cuts the power now.
+    pub fn power_off(&self) {
+        self.0.lock().down = Some(Fault::PowerLoss);
+    }
+
+    /// Whether a power loss or a kill has struck since the last restart.
+    pub fn is_down(&self) -> bool {
+        self.0.lock().down.is_some()
+    }
+
+    /// Brings the disk back for a new process. If nothing struck, this is a kill. Older handles stay dead, locks are
+    /// released, and scheduled faults are called off.
+    pub fn restart(&self) {
+        self.0.lock().restart();
+    }
+
+    /// Sets the total size of files beyond which the disk answers `ENOSPC`.
+    pub fn set_capacity(&self, bytes: Option<u64>) {
+        self.0.lock().capacity = bytes;
+    }
+
+    /// Makes some reads and writes short, or fail with `EINTR` or `EAGAIN`.
+    pub fn set_short_io(&self, on: bool) {
+        self.0.lock().short_io = on;
+    }
+
+    /// Makes syncs of one kind succeed without doing anything, as if the code had left them out.
+    pub fn ignore_syncs(&self, kind: Option<SyncKind>) {
+        self.0.lock().ignored_syncs = kind;
+    }
+
+    /// Flips bit number `bit` of a file, durably. Returns false if there is no such file or bit.
+    pub fn flip_bit(&self, path: &Path, bit: u64) -> bool {
+        let mut state = self.0.lock();
+        state.resolve(path).and_then(|id| state.file(id)).is_ok_and(|file| file.flip_bit(bit))
+    }
+
+    /// Every file with its length, in order of path.
+    pub fn files(&self) -> Vec<(PathBuf, u64)> {
+        self.0.lock().files()
+    }
+}
+
+impl fmt::Debug for SimDisk {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SimDisk").field("steps", &self.steps()).finish_non_exhaustive()
+    }
+}
