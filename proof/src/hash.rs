@@ -177,8 +177,8 @@ pub fn writes_hash(function: HashFunction, entries: impl ExactSizeIterator<Item 
 }
 
 /// Ties a block to the digest before it, so that one trusted digest vouches for all earlier ones.
-pub fn lineage_hash(function: HashFunction, parent: &Digest, writes: &Hash) -> Hash {
-    hash(function, Domain::Lineage, [parent.0, *writes].as_flattened())
+pub fn lineage_hash(function: HashFunction, parent: &Digest, height: Height, writes: &Hash) -> Hash {
+    hash(function, Domain::Lineage, &[&parent.0[..], &height.to_le_bytes(), writes].concat())
 }
 
 pub fn digest(params: &Params, lineage: &Hash, chain: &Hash) -> Digest {
