@@ -111,7 +111,8 @@ impl Model {
 
         let hashes: Vec<u8> = self.step(height).entries.iter().flat_map(|entry| entry.hash).collect();
         let fingerprint = hash(params, Domain::Writes, &[&(hashes.len() as u64 / 32).to_le_bytes(), &hashes]);
-        layout.lineage = hash(params, Domain::Lineage, &[&before.digest(params).0, &fingerprint]);
+        layout.lineage =
+            hash(params, Domain::Lineage, &[&before.digest(params).0, &height.to_le_bytes(), &fingerprint]);
 
         let first = layout.dynamic.take().map_or(height, |group| group.first);
         let entries = self.entries(first, height);

@@ -150,7 +150,11 @@ impl Prover<'_> {
             (Lie::Leaves { link: at, first, second }, _) if at == link => vec![first, second],
             (_, Some(versions)) if versions[0].key != self.key => vec![next.saturating_sub(1), next],
             (_, Some(versions)) if self.omits(versions.last().unwrap()) => {
-                vec![next.saturating_sub(1), (next + 1).min(keys.len() - 1)]
+                if keys.len() == 1 {
+                    // There is no neighbour to show instead.
+                    return self.out.extend([0, 0]);
+                }
+                [next.wrapping_sub(1), next + 1].into_iter().filter(|&at| at < keys.len()).collect()
             }
             _ => vec![next.min(keys.len() - 1)],
         };
