@@ -1,0 +1,57 @@
+//! The experiments, in the order in which they run.
+
+mod ablation;
+mod growth;
+mod mainnet;
+mod mixes;
+mod proofs;
+mod reads;
+mod reopen;
+mod rewind;
+mod sweep;
+mod tail;
+mod writes;
+
+use anyhow::Result;
+
+pub use self::reopen::feed;
+use crate::report::Report;
+use crate::settings::Settings;
+
+pub struct Experiment {
+    pub name: &'static str,
+    pub run: fn(&Settings, &mut Report) -> Result<()>,
+    pub about: &'static str,
+}
+
+const fn experiment(
+    name: &'static str,
+    run: fn(&Settings, &mut Report) -> Result<()>,
+    about: &'static str,
+) -> Experiment {
+    Experiment { name, run, about }
+}
+
+pub const EXPERIMENTS: &[Experiment] = &[
+    experiment("paper", writes::paper, "writes, commit latency and disk wear on `paper`, and cached gets"),
+    experiment("validator", writes::validator, "writes, commit latency and disk wear on `validator`"),
+    experiment("tail-paper", tail::paper, "commit latency in an open loop at half of capacity, on `paper`"),
+    experiment("tail-validator", tail::validator, "the same on `validator`"),
+    experiment("uncached", reads::uncached, "batched gets with a cache of 1/20 of the data; io_uring against pread"),
+    experiment("tenfold", reads::tenfold, "`validator` with ten times the keys"),
+    experiment("mainnet", mainnet::run, "the writes of 50 Ethereum blocks"),
+    experiment("size", proofs::size, "disk use and provenance proofs with a group size of 5,000"),
+    experiment("proofs", proofs::latest, "latest-value and absence proofs on `validator`"),
+    experiment("provenance", proofs::provenance, "provenance time and size for ranges of 2 to 128 blocks"),
+    experiment("rewind", rewind::shallow, "rewinds of 1 to 128 blocks, also across seals and merges"),
+    experiment("deep-rewind", rewind::deep, "rewinds of up to 20,000 blocks"),
+    experiment("reopen", reopen::run, "opening after a kill"),
+    experiment("growth", growth::run, "storage and throughput from 20,000 to 600,000 blocks"),
+    experiment("mixes", mixes::run, "read-only, read-write and write-only; uniform and Zipfian; with and without EVM"),
+    experiment("size-ratio", sweep::size_ratio, "size ratios from 2 to 10"),
+    experiment("fanout", sweep::fanout, "fanouts of the runs' Merkle trees from 2 to 32"),
+    experiment("chunk-fanout", sweep::chunk_fanout, "expected fanouts of RS-trees and version trees"),
+    experiment("group-size", sweep::group_size, "group sizes"),
+    experiment("merge-delay", sweep::merge_delay, "merge delays"),
+    experiment("ablation", ablation::run, "index, layout, cut rule, RS-tree, io_uring and hash lanes"),
+];

@@ -1,0 +1,84 @@
+//! Every store on the two standard workloads, beside the disk's own rate.
+
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::disk::{Probe, block_bytes};
+use crate::report::Bound::AtLeast;
+use crate::report::{Report, Table};
+use crate::run::Run;
+use crate::settings::Settings;
+use crate::stats::{mib, quantile, short};
+use crate::subject::Kind;
+use crate::workload::Workload;
+
+pub const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
+const DISK: &str = "the disk alone";
+
+pub fn paper(settings: &Settings, report: &mut Report) -> Result<()> {
+    compare(settings, report, "paper", &settings.paper())
+}
+
+pub fn validator(settings: &Settings, report: &mut Report) -> Result<()> {
+    compare(settings, report, "validator", &settings.validator())
+}
+
+fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Workload) -> Result<()> {
+    let is_paper = name == "paper";
+    let mut writes = Table::bars("writes", "Durable writes", "writes a second");
+    let mut blocks = Table::bars("blocks", "Durable blocks", "blocks a second");
+    let mut latency = Table::lines("latency", &format!("Commit latency on {name}, closed loop"), "µs", "percentile");
+    let mut wear = Table::bars("wear", "Bytes written to disk", "for each byte committed");
+    let mut gets = Table::bars("gets", "Cached gets on one thread", "gets a second");
+    let mut space = Table::bars("space", "Disk space at the end", "MiB");
+    let probe = Probe::new(settings)?;
+    report.note(format!(
+        "{} keys, then {} blocks of {} writes.",
+        workload.keys,
+        workload.blocks(),
+        workload.block_size
+    ));
+    let (bandwidth, size) = (short(mib(probe.bandwidth as u64)), block_bytes(workload) >> 10);
+    report
+        .note(format!("The disk writes {bandwidth} MiB a second. Alone, it writes and syncs {size} KiB for a block."));
+
+    for round in 0..settings.runs() {
+        blocks.add(DISK, name, probe.sync_rate(block_bytes(workload))?);
+        let mut digests = Vec::new();
+        for kind in settings.lineup(&Kind::ALL, round) {
+            let mut run = Run::new(settings, kind, workload)?.finish()?;
+            let (done, stopped) = (&run.progress, run.progress.stopped);
+            writes.add(kind, name, done.rate()).extrapolated |= stopped;
+            blocks.add(kind, name, done.block_rate()).extrapolated |= stopped;
+            wear.add(kind, name, done.written as f64 / done.committed as f64).extrapolated |= stopped;
+            for (label, q) in PERCENTILES {
+                latency.add(kind, label, quantile(&done.calls, q)).extrapolated |= stopped;
+            }
+            if !stopped {
+                space.add(kind, name, mib(run.disk_bytes()));
+            }
+            if matches!(kind, Kind::Archive | Kind::Pruned) {
+                digests.push(run.store().snapshot().digest());
+            }
+            if is_paper && kind != Kind::Sha256 {
+                gets.add(kind, name, run.cached_gets(Duration::from_millis(settings.pick(10, 200, 1000)))?);
+            }
+        }
+        anyhow::ensure!(digests.windows(2).all(|pair| pair[0] == pair[1]), "pruning changed the digest");
+    }
+
+    let ratio = |table: &Table, a: Kind, b: Kind| table.get(a, name).over(&table.get(b, name));
+    for kind in [Kind::Archive, Kind::Pruned] {
+        report.target(format!("writes, {kind} / NOMT"), ratio(&writes, kind, Kind::Nomt), AtLeast(10.0));
+        report.target(format!("writes, {kind} / trie"), ratio(&writes, kind, Kind::Trie), AtLeast(20.0));
+    }
+    report.target("writes, SHA-256 / BLAKE3", ratio(&writes, Kind::Sha256, Kind::Archive), AtLeast(0.5));
+    if is_paper {
+        let share = blocks.get(Kind::Archive, name).over(&blocks.get(DISK, name));
+        report.target("blocks / the disk's writes and syncs", share, AtLeast(0.5));
+        report.target("cached gets / NOMT", ratio(&gets, Kind::Archive, Kind::Nomt), AtLeast(1.0));
+    }
+    report.tables([writes, blocks, latency, wear, space, gets]);
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! What the kernel says about this machine and this process.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+fn field(file: &str, name: &str) -> Result<String> {
+    let text = fs::read_to_string(file).with_context(|| format!("cannot read {file}"))?;
+    let value = text.lines().find_map(|line| Some(line.strip_prefix(name)?.split_once(':')?.1));
+    Ok(value.with_context(|| format!("{file} has no {name}"))?.trim().to_owned())
+}
+
+fn number(file: &str, name: &str) -> Result<u64> {
+    Ok(field(file, name)?.trim_end_matches(" kB").parse()?)
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub fn describe() -> String {
+    let cpu = field("/proc/cpuinfo", "model name").unwrap_or_else(|_| std::env::consts::ARCH.into());
+    let gib = number("/proc/meminfo", "MemTotal").unwrap_or(0) as f64 / f64::from(1 << 20);
+    let kernel = rustix::system::uname().release().to_string_lossy().into_owned();
+    format!("{} cores of {cpu}, {gib:.0} GiB, Linux {kernel}", cores())
+}
+
+/// The bytes that this process has sent to block devices.
+pub fn bytes_written() -> Result<u64> {
+    number("/proc/self/io", "write_bytes")
+}
+
+pub fn peak_memory() -> Result<u64> {
+    Ok(number("/proc/self/status", "VmHWM")? << 10)
+}
+
+pub fn free_space(dir: &Path) -> Result<u64> {
+    let stats = rustix::fs::statvfs(dir)?;
+    Ok(stats.f_bavail * stats.f_frsize)
+}
+
+/// The blocks allocated under `path`, as `du` counts them. A file that vanishes meanwhile counts as nothing.
+pub fn disk_usage(path: &Path) -> u64 {
+    match fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| disk_usage(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |metadata| metadata.blocks() * 512),
+    }
+}

@@ -1,0 +1,250 @@
+//! Drives one store through one workload, and checks what it then holds.
+//!
+//! Time is wall time and includes making the blocks, so background work gets no free pauses.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use colestore::{Block, Height, Options, Store};
+use tempfile::TempDir;
+
+use crate::machine;
+use crate::settings::Settings;
+use crate::stats::{micros, short, timed};
+use crate::subject::{Cole, Kind, Subject};
+use crate::workload::{Generator, Op, Random, Workload, key};
+
+/// A run stops before it leaves less than this on the disk.
+const RESERVE: u64 = 4 << 30;
+
+/// A fixed schedule.
+pub struct Pace {
+    start: Instant,
+    interval: Duration,
+}
+
+impl Pace {
+    pub fn new(interval: Duration) -> Self {
+        Self { start: Instant::now(), interval }
+    }
+
+    /// Waits until event `number` is due, and returns when that was.
+    pub fn wait(&self, number: u64) -> Instant {
+        let due = self.start + self.interval.mul_f64(number as f64);
+        // A sleep overshoots by more than a commit takes, so the end of the wait is a spin.
+        if let Some(early) = due.saturating_duration_since(Instant::now()).checked_sub(Duration::from_micros(500)) {
+            std::thread::sleep(early);
+        }
+        while Instant::now() < due {
+            std::hint::spin_loop();
+        }
+        due
+    }
+}
+
+/// The timed part of a run so far.
+#[derive(Default)]
+pub struct Progress {
+    pub blocks: u64,
+    pub operations: u64,
+    pub elapsed: Duration,
+    /// Bytes of keys and values committed, and bytes that reached the disk.
+    pub committed: u64,
+    pub written: u64,
+    /// For each commit, the microseconds in the call.
+    pub calls: Vec<f64>,
+    /// In an open loop, the microseconds from when each commit was due.
+    pub latencies: Vec<f64>,
+    /// The time limit or a full disk ended the run.
+    pub stopped: bool,
+}
+
+impl Progress {
+    pub fn rate(&self) -> f64 {
+        self.operations as f64 / self.elapsed.as_secs_f64()
+    }
+
+    pub fn block_rate(&self) -> f64 {
+        self.blocks as f64 / self.elapsed.as_secs_f64()
+    }
+}
+
+/// Turns a block's operations into its writes.
+pub type Execute = fn(&mut dyn Subject, &mut Generator, Height, &[Op]) -> Result<Block>;
+
+/// Sends reads straight to the store.
+pub fn directly(subject: &mut dyn Subject, generator: &mut Generator, height: Height, ops: &[Op]) -> Result<Block> {
+    for op in ops {
+        if let Op::Read(key) = op {
+            ensure!(subject.get(key)?.is_some(), "a key is lost before block {height}");
+        }
+    }
+    Ok(generator.block(height, ops))
+}
+
+pub struct Run {
+    pub execute: Execute,
+    pub subject: Box<dyn Subject>,
+    pub height: Height,
+    pub progress: Progress,
+    name: String,
+    workload: Workload,
+    generator: Generator,
+    pub limit: Duration,
+    sample: Sample,
+    /// Last, so that the store closes before its files go.
+    dir: TempDir,
+}
+
+/// The right values of a share of the keys, chosen by their last bytes.
+struct Sample {
+    mask: u16,
+    values: HashMap<Vec<u8>, Vec<u8>>,
+}
+
+impl Sample {
+    /// Returns the block's bytes.
+    fn apply(&mut self, block: &Block) -> u64 {
+        let mut bytes = 0;
+        for (key, value) in block.writes() {
+            let value = value.unwrap_or_default();
+            bytes += key.len() + value.len();
+            if key.last_chunk().is_some_and(|end| u16::from_le_bytes(*end) & self.mask == 0) {
+                self.values.insert(key.to_vec(), value.to_vec());
+            }
+        }
+        bytes as u64
+    }
+}
+
+impl Run {
+    /// A loaded store.
+    pub fn new(settings: &Settings, kind: Kind, workload: &Workload) -> Result<Self> {
+        let dir = settings.scratch()?;
+        let subject = kind.create(settings, &store_path(dir.path()), workload.keys)?;
+        let limit = if kind.is_peer() { settings.limit() } else { Duration::MAX };
+        Self::load(subject, kind.to_string(), dir, workload, limit)
+    }
+
+    /// A loaded colestore with options of its own.
+    pub fn with(settings: &Settings, options: &Options, workload: &Workload) -> Result<Self> {
+        let dir = settings.scratch()?;
+        let subject = Box::new(Cole::create(options, &store_path(dir.path()))?);
+        Self::load(subject, "colestore".into(), dir, workload, Duration::MAX)
+    }
+
+    fn load(
+        mut subject: Box<dyn Subject>,
+        name: String,
+        dir: TempDir,
+        workload: &Workload,
+        limit: Duration,
+    ) -> Result<Self> {
+        let mask = ((workload.keys / 512).next_power_of_two().min(1 << 16) - 1) as u16;
+        let mut sample = Sample { mask, values: HashMap::new() };
+        let (mut generator, mut ops, mut height) = (Generator::new(workload, 1), Vec::new(), 0);
+        subject.load(&mut workload.load_ranges().map(|range| {
+            height += 1;
+            generator.load_ops(range, &mut ops);
+            let block = generator.block(height, &ops);
+            sample.apply(&block);
+            block
+        }))?;
+        subject.settle()?;
+        let (progress, workload) = (Progress::default(), workload.clone());
+        Ok(Self { execute: directly, subject, height, progress, name, workload, generator, limit, sample, dir })
+    }
+
+    /// Panics for a peer.
+    pub fn store(&self) -> &Store {
+        self.subject.as_colestore().expect("only colestore is asked for")
+    }
+
+    /// Runs the whole workload as fast as the store takes it.
+    pub fn finish(mut self) -> Result<Self> {
+        self.advance(self.workload.blocks(), None)?;
+        eprintln!("  {}: {} operations a second", self.name, short(self.progress.rate()));
+        Ok(self)
+    }
+
+    /// Runs up to `blocks` timed blocks in all, one every `interval` if that is given, then the background work that
+    /// is owed, and then checks the values.
+    pub fn advance(&mut self, blocks: u64, interval: Option<Duration>) -> Result<()> {
+        let (written, start, pace) = (machine::bytes_written()?, Instant::now(), interval.map(Pace::new));
+        let (mut ops, mut space_checked) = (Vec::new(), start);
+        for number in 0..blocks.saturating_sub(self.progress.blocks) {
+            if self.progress.stopped {
+                break;
+            }
+            self.generator.next_ops(self.workload.block_size, &mut ops);
+            self.height += 1;
+            let block = (self.execute)(&mut *self.subject, &mut self.generator, self.height, &ops)?;
+            self.progress.committed += self.sample.apply(&block);
+
+            let due = pace.as_ref().map(|pace| pace.wait(number));
+            let (root, call) = timed(|| self.subject.commit(&block));
+            root?;
+            let (now, progress) = (Instant::now(), &mut self.progress);
+            progress.calls.push(call);
+            progress.latencies.extend(due.map(|due| micros(now - due)));
+            progress.blocks += 1;
+            progress.operations += ops.len() as u64;
+            progress.stopped = progress.blocks < blocks && progress.elapsed + (now - start) > self.limit;
+            if now - space_checked > Duration::from_secs(1) {
+                space_checked = now;
+                if machine::free_space(self.dir.path())? < RESERVE {
+                    ensure!(self.subject.as_colestore().is_none(), "the disk is nearly full; give another --dir");
+                    progress.stopped = true;
+                }
+            }
+        }
+        self.subject.settle()?;
+        self.progress.elapsed += start.elapsed();
+        self.progress.written += machine::bytes_written()? - written;
+        self.check()
+    }
+
+    fn check(&mut self) -> Result<()> {
+        ensure!(!self.sample.values.is_empty(), "no key was sampled");
+        for (key, value) in &self.sample.values {
+            let right = self.subject.get(key)?.is_some_and(|found| found == value[..]);
+            ensure!(right, "{} has a wrong value for 0x{}", self.name, const_hex::encode(key));
+        }
+        ensure!(self.subject.get(&key(u64::MAX))?.is_none(), "{} has a key that nobody wrote", self.name);
+        self.subject.settle()
+    }
+
+    pub fn disk_bytes(&self) -> u64 {
+        machine::disk_usage(self.dir.path())
+    }
+
+    /// Closes the store and opens it with other options, as a store with a cold cache.
+    pub fn reopen(self, options: &Options) -> Result<(Store, TempDir)> {
+        drop(self.subject);
+        Ok((options.open(store_path(self.dir.path()))?, self.dir))
+    }
+
+    /// Gets a second on one thread, of uniformly chosen keys, once the cache is warm.
+    pub fn cached_gets(&mut self, span: Duration) -> Result<f64> {
+        let keys: Vec<_> = (0..self.workload.keys).map(key).collect();
+        for key in keys.iter().chain(&keys) {
+            self.subject.get(key)?;
+        }
+        let (mut random, mut count, start) = (Random::new(2), 0, Instant::now());
+        while start.elapsed() < span {
+            for _ in 0..1000 {
+                let found = self.subject.get(&keys[random.below(keys.len() as u64) as usize])?;
+                ensure!(found.is_some(), "{} has lost a key", self.name);
+            }
+            count += 1000;
+        }
+        Ok(f64::from(count) / start.elapsed().as_secs_f64())
+    }
+}
+
+/// Where a run's store lies in its directory.
+pub fn store_path(dir: &Path) -> std::path::PathBuf {
+    dir.join("store")
+}

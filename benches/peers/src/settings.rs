@@ -1,0 +1,163 @@
+//! The command line, and the sizes and store options that follow from it.
+
+use std::path::PathBuf;
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use clap::{Parser, ValueEnum, value_parser};
+use colestore::{Options, Params};
+use serde::{Deserialize, Serialize};
+use tempfile::TempDir;
+
+use crate::subject::Kind;
+use crate::workload::Workload;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+pub enum Scale {
+    /// Seconds: shows that everything runs, and measures nothing.
+    Tiny,
+    /// About five minutes for all experiments.
+    Quick,
+    /// The paper's sizes, and those of the targets.
+    Full,
+}
+
+/// Benchmarks colestore beside its peers, and reruns the evaluation of the COLE+ paper.
+#[derive(Clone, Parser)]
+#[command(bin_name = "benches/peers/run [--peers] [--evm] [--debug]")]
+pub struct Settings {
+    /// Which to run [default: all]
+    pub experiments: Vec<String>,
+    /// Name the experiments
+    #[arg(long)]
+    pub list: bool,
+    /// Print and plot the saved results, and run nothing
+    #[arg(long)]
+    pub redraw: bool,
+    #[arg(long, value_enum, default_value = "quick")]
+    pub scale: Scale,
+    /// Interleaved repetitions [default: 3; 1 when tiny]
+    #[arg(long, value_parser = value_parser!(u64).range(1..=1000))]
+    runs: Option<u64>,
+    /// Stop a peer's run after this many seconds [default: 600 when full, else 1]
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=1_000_000))]
+    limit: Option<u64>,
+    /// Compare only these stores
+    #[arg(long, value_enum, value_delimiter = ',')]
+    only: Vec<Kind>,
+    /// Each store's cache
+    #[arg(long, default_value_t = 256, value_parser = value_parser!(u64).range(2..=1 << 20))]
+    pub cache_mib: u64,
+    /// A directory on the disk to measure
+    #[arg(long, default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/target"))]
+    pub dir: PathBuf,
+    /// Where results and plots go [default: benches/peers/target/results/SCALE]
+    #[arg(long)]
+    out: Option<PathBuf>,
+
+    #[arg(long, help_heading = PARAMS)]
+    group_size: Option<u32>,
+    #[arg(long, help_heading = PARAMS)]
+    size_ratio: Option<u32>,
+    #[arg(long, help_heading = PARAMS)]
+    merge_delay: Option<u32>,
+    #[arg(long, help_heading = PARAMS)]
+    fanout: Option<u32>,
+    #[arg(long, help_heading = PARAMS)]
+    chunk_fanout: Option<u32>,
+    #[arg(long, help_heading = PARAMS)]
+    max_chunk_fanout: Option<u32>,
+
+    #[arg(long, hide = true)]
+    pub child: Option<String>,
+    #[arg(long, hide = true, num_args = 2)]
+    pub feed: Option<Vec<String>>,
+}
+
+const PARAMS: &str = "Consensus parameters in place of colestore's defaults";
+
+impl Settings {
+    pub fn validate(&self) -> Result<()> {
+        self.params().validate()?;
+        let lacking = self.only.iter().any(|kind| kind.is_peer()) && !cfg!(feature = "peers");
+        ensure!(!lacking, "this build has no peers; run with --peers");
+        Ok(())
+    }
+
+    pub fn pick<T>(&self, tiny: T, quick: T, full: T) -> T {
+        match self.scale {
+            Scale::Tiny => tiny,
+            Scale::Quick => quick,
+            Scale::Full => full,
+        }
+    }
+
+    pub fn runs(&self) -> u64 {
+        self.runs.unwrap_or(self.pick(1, 3, 3))
+    }
+
+    pub fn limit(&self) -> Duration {
+        Duration::from_secs(self.limit.unwrap_or(self.pick(1, 1, 600)))
+    }
+
+    /// Those of `kinds` that are built in and asked for, in an order that turns with each run.
+    pub fn lineup(&self, kinds: &[Kind], run: u64) -> Vec<Kind> {
+        let built = |kind: &Kind| cfg!(feature = "peers") || !kind.is_peer();
+        let mut kinds: Vec<_> = kinds.iter().copied().filter(built).collect();
+        kinds.retain(|kind| self.only.is_empty() || self.only.contains(kind));
+        let turn = run as usize % kinds.len().max(1);
+        kinds.rotate_left(turn);
+        kinds
+    }
+
+    pub fn params(&self) -> Params {
+        let mut params = Params::default();
+        // Small groups let even a tiny run merge.
+        params.group_size = self.group_size.unwrap_or(self.pick(500, params.group_size, params.group_size));
+        params.size_ratio = self.size_ratio.unwrap_or(params.size_ratio);
+        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay.min(params.size_ratio));
+        params.fanout = self.fanout.unwrap_or(params.fanout);
+        params.chunk_fanout = self.chunk_fanout.unwrap_or(params.chunk_fanout);
+        params.max_chunk_fanout = self.max_chunk_fanout.unwrap_or(params.max_chunk_fanout);
+        params
+    }
+
+    pub fn options(&self) -> Options {
+        Options::new().params(self.params()).cache_bytes(self.cache_mib << 20)
+    }
+
+    pub fn paper(&self) -> Workload {
+        let paper = Workload::paper();
+        let (keys, blocks) = self.pick((1_000, 150), (paper.keys, 5_000), (paper.keys, paper.blocks()));
+        Workload { keys, operations: blocks * paper.block_size, ..paper }
+    }
+
+    pub fn validator(&self) -> Workload {
+        let full = Workload::validator();
+        let tiny = Workload { keys: 3_000, operations: 10 * 500, block_size: 500, ..full.clone() };
+        let quick = Workload { keys: 200_000, operations: 100 * full.block_size, ..full.clone() };
+        self.pick(tiny, quick, full)
+    }
+
+    pub fn out(&self) -> PathBuf {
+        let results = PathBuf::from(concat!(env!("CARGO_MANIFEST_DIR"), "/target/results"));
+        self.out.clone().unwrap_or_else(|| results.join(self.pick("tiny", "quick", "full")))
+    }
+
+    /// Holds all stores, and is deleted after each experiment.
+    pub fn data(&self) -> PathBuf {
+        self.dir.join("colestore-bench-data")
+    }
+
+    pub fn scratch(&self) -> Result<TempDir> {
+        Ok(tempfile::tempdir_in(self.data())?)
+    }
+}
+
+/// This program with the arguments that it was given.
+pub fn this_command() -> Result<Command> {
+    let mut command = Command::new(std::env::current_exe()?);
+    command.args(std::env::args_os().skip(1));
+    Ok(command)
+}

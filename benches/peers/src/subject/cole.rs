@@ -1,0 +1,55 @@
+//! colestore, through its public API.
+
+use std::path::Path;
+
+use anyhow::Result;
+use colestore::{Block, Bytes, Height, Options, Query, Snapshot, Store, verify};
+
+use super::{Proven, Subject};
+use crate::stats::timed;
+
+pub struct Cole {
+    store: Store,
+    /// Taken by a block's first read, as an executor would.
+    snapshot: Option<Snapshot>,
+}
+
+impl Cole {
+    pub fn create(options: &Options, dir: &Path) -> Result<Self> {
+        let store = options.create(dir)?;
+        store.status().notices.iter().for_each(|notice| eprintln!("  note: {notice}"));
+        Ok(Self { store, snapshot: None })
+    }
+}
+
+impl Subject for Cole {
+    fn commit(&mut self, block: &Block) -> Result<[u8; 32]> {
+        self.snapshot = None;
+        Ok(self.store.commit(block)?.digest.0)
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(self.snapshot.get_or_insert_with(|| self.store.snapshot()).get(key)?)
+    }
+
+    fn settle(&mut self) -> Result<()> {
+        self.snapshot = None;
+        Ok(self.store.wait_for_merges()?)
+    }
+
+    fn provenance(&mut self, key: &[u8], from: Height, to: Height) -> Result<Proven> {
+        prove(&self.store.snapshot(), key, Query::Range { from, to })
+    }
+
+    fn as_colestore(&self) -> Option<&Store> {
+        Some(&self.store)
+    }
+}
+
+pub fn prove(snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Proven> {
+    let (proof, prove_micros) = timed(|| snapshot.prove(key, query));
+    let (proof, digest) = (proof?, snapshot.digest());
+    let (answer, verify_micros) = timed(|| verify(&proof, &digest, key, query));
+    let values = answer?.versions().iter().filter_map(|version| version.value.clone()).collect();
+    Ok(Proven { bytes: proof.len(), prove_micros, verify_micros, values })
+}

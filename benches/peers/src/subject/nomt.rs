@@ -1,0 +1,62 @@
+//! NOMT, with a commit worker for each core and its cache split between trie pages and leaves. It keeps no history.
+
+use std::path::Path;
+
+use anyhow::Result;
+use colestore::{Block, Bytes};
+use nomt::hasher::Blake3Hasher;
+use nomt::{KeyReadWrite, Nomt, Options, Session, SessionParams};
+
+use super::{Subject, load_sorted, path};
+use crate::machine;
+use crate::settings::Settings;
+
+pub struct Peer {
+    /// The coming block's session, begun by its first read. It must be dropped before the database.
+    session: Option<Session<Blake3Hasher>>,
+    db: Nomt<Blake3Hasher>,
+}
+
+impl Peer {
+    pub fn create(settings: &Settings, dir: &Path, keys: u64) -> Result<Self> {
+        let mut options = Options::new();
+        options.path(dir);
+        options.commit_concurrency(machine::cores());
+        options.page_cache_size(settings.cache_mib as usize / 2);
+        options.leaf_cache_size(settings.cache_mib as usize / 2);
+        // The table does not grow by itself. This leaves it under half full.
+        options.hashtable_buckets(u32::try_from(keys / 6)?.max(16_000));
+        options.bitbox_seed([7; 16]);
+        Ok(Self { session: None, db: Nomt::open(options)? })
+    }
+}
+
+impl Subject for Peer {
+    fn commit(&mut self, block: &Block) -> Result<[u8; 32]> {
+        let session = self.session.take().unwrap_or_else(|| self.db.begin_session(SessionParams::default()));
+        let write = |(key, value): (&[u8], Option<&[u8]>)| (path(key), KeyReadWrite::Write(value.map(<[u8]>::to_vec)));
+        let mut writes: Vec<_> = block.writes().map(write).collect();
+        // The sort is stable, so the last write to a key is the one kept.
+        writes.reverse();
+        writes.sort_by_key(|write| write.0);
+        writes.dedup_by_key(|write| write.0);
+        let finished = session.finish(writes)?;
+        let root = finished.root().into_inner();
+        finished.commit(&self.db)?;
+        Ok(root)
+    }
+
+    fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
+        let session = self.session.get_or_insert_with(|| self.db.begin_session(SessionParams::default()));
+        Ok(session.read(path(key))?.map(Bytes::from))
+    }
+
+    fn load(&mut self, blocks: &mut dyn Iterator<Item = Block>) -> Result<()> {
+        load_sorted(self, blocks)
+    }
+
+    /// A commit leaves nothing owed.
+    fn settle(&mut self) -> Result<()> {
+        Ok(())
+    }
+}
