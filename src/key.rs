@@ -1,0 +1,28 @@
+//! Short stand-ins for keys, which spare most comparisons of whole keys.
+
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// A key with its hash, computed once for all the filters and tables that a read consults.
+#[derive(Clone, Copy)]
+pub(crate) struct Probe<'a> {
+    pub(crate) key: &'a [u8],
+    pub(crate) hash: u64,
+}
+
+impl<'a> Probe<'a> {
+    /// `seed` is secret to each store, so that nobody can pick keys that collide.
+    #[inline]
+    pub(crate) fn new(key: &'a [u8], seed: u64) -> Self {
+        Self { key, hash: xxh3_64_with_seed(key, seed) }
+    }
+}
+
+/// The first 8 bytes as a number, padded with zeros. Keys with different heads are ordered as their heads are.
+#[inline]
+pub(crate) fn head(key: &[u8]) -> u64 {
+    u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {
+        let mut padded = [0; 8];
+        padded[..key.len()].copy_from_slice(key);
+        padded
+    }))
+}

@@ -1,0 +1,151 @@
+//! Hashes many short messages at once: BLAKE3 in SIMD lanes, SHA-256 one by one with the CPU's SHA instructions.
+//!
+//! The results equal those of `colestore_proof`'s single hashes. CPU features are found at run time.
+
+use blake3::IncrementCounter;
+use blake3::platform::Platform;
+use colestore_proof::internal::{Domain, Hash, ZERO, hash};
+
+use crate::HashFunction;
+
+const BLOCK: usize = 64;
+/// A lane hashes one BLAKE3 chunk at most.
+const MAX_BLOCKS: usize = 16;
+/// Messages are hashed once this many bytes wait, while they are still in the CPU's cache.
+const WAITING_LIMIT: usize = 96 << 10;
+
+// Flags of the BLAKE3 specification.
+const CHUNK_START: u8 = 1;
+const CHUNK_END: u8 = 2;
+const ROOT: u8 = 8;
+const KEYED_HASH: u8 = 16;
+
+/// A batch of messages. Reuse it to keep its buffers.
+pub struct Lanes {
+    function: HashFunction,
+    platform: Platform,
+    messages: Vec<u8>,
+    buckets: Vec<Bucket>,
+    hashes: Vec<Hash>,
+    finished: bool,
+}
+
+/// Messages that can share lanes.
+struct Bucket {
+    domain: Domain,
+    blocks: usize,
+    /// Each message's offset in `messages`, and its place in `hashes`.
+    members: Vec<(u32, u32)>,
+}
+
+impl Lanes {
+    /// An empty batch.
+    pub fn new(function: HashFunction) -> Self {
+        let platform = Platform::detect();
+        Self { function, platform, messages: Vec::new(), buckets: Vec::new(), hashes: Vec::new(), finished: false }
+    }
+
+    /// Adds the message that `write` appends to its buffer. Not for the Value domain, which is unpadded.
+    #[inline]
+    pub fn push(&mut self, domain: Domain, write: impl FnOnce(&mut Vec<u8>)) {
+        self.restart();
+        let start = self.messages.len();
+        write(&mut self.messages);
+        let blocks = (self.messages.len() - start).div_ceil(BLOCK);
+        if self.function != HashFunction::Blake3 || blocks > MAX_BLOCKS {
+            self.hashes.push(hash(self.function, domain, &self.messages[start..]));
+            return self.messages.truncate(start);
+        }
+        self.messages.resize(start + blocks * BLOCK, 0);
+        let found = self.buckets.iter().position(|bucket| bucket.blocks == blocks && bucket.domain == domain);
+        let bucket = found.unwrap_or_else(|| {
+            self.buckets.push(Bucket { domain, blocks, members: Vec::new() });
+            self.buckets.len() - 1
+        });
+        self.buckets[bucket].members.push((start as u32, self.hashes.len() as u32));
+        self.hashes.push(ZERO);
+        if self.messages.len() >= WAITING_LIMIT {
+            self.hash_waiting();
+        }
+    }
+
+    /// The hashes of the messages pushed since the last call, in order.
+    pub fn finish(&mut self) -> &[Hash] {
+        self.restart();
+        self.hash_waiting();
+        self.finished = true;
+        &self.hashes
+    }
+
+    #[inline]
+    fn restart(&mut self) {
+        if std::mem::take(&mut self.finished) {
+            self.hashes.clear();
+        }
+    }
+
+    fn hash_waiting(&mut self) {
+        macro_rules! by_length {
+            ($bucket:ident, $($blocks:literal)*) => {
+                match $bucket.blocks {
+                    $($blocks => $bucket.hash::<{ $blocks * BLOCK }>(self.platform, &self.messages, &mut self.hashes),)*
+                    _ => unreachable!("a message has 1 to {MAX_BLOCKS} blocks"),
+                }
+            };
+        }
+        for bucket in self.buckets.iter_mut().filter(|bucket| !bucket.members.is_empty()) {
+            by_length!(bucket, 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16);
+            bucket.members.clear();
+        }
+        self.messages.clear();
+    }
+}
+
+impl Bucket {
+    fn hash<const LEN: usize>(&self, platform: Platform, messages: &[u8], hashes: &mut [Hash]) {
+        const WIDTH: usize = 16;
+        let key = blake3::platform::words_from_le_bytes_32(&self.domain.key());
+        let message = |start: u32| messages[start as usize..].first_chunk::<LEN>().expect("padded when pushed");
+        for members in self.members.chunks(WIDTH) {
+            let inputs: [_; WIDTH] = std::array::from_fn(|lane| message(members[lane.min(members.len() - 1)].0));
+            let mut out = [ZERO; WIDTH];
+            let (inputs, end) = (&inputs[..members.len()], CHUNK_END | ROOT);
+            platform.hash_many(
+                inputs,
+                &key,
+                0,
+                IncrementCounter::No,
+                KEYED_HASH,
+                CHUNK_START,
+                end,
+                out.as_flattened_mut(),
+            );
+            for (&(_, place), hash) in members.iter().zip(out) {
+                hashes[place as usize] = hash;
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lanes_equal_the_standard_keyed_hash_at_every_length() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut lanes = Lanes::new(HashFunction::Blake3);
+        for _ in 0..2 {
+            let mut expected = Vec::new();
+            for len in 1..1200 {
+                let domain = [Domain::Entry, Domain::Tombstone][random.usize(..2)];
+                let mut message: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
+                lanes.push(domain, |out| out.extend_from_slice(&message));
+                message.resize(message.len().next_multiple_of(BLOCK), 0);
+                expected.push(*blake3::keyed_hash(&domain.key(), &message).as_bytes());
+            }
+            assert_eq!(lanes.finish(), expected);
+        }
+        assert!(lanes.finish().is_empty());
+    }
+}

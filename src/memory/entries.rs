@@ -1,0 +1,133 @@
+//! One block's entries in a group: its writes, each with its hash and rank.
+
+use bytes::Bytes;
+use colestore_proof::internal::{Hash, Subtree, Value, ZERO, entry_message, rank, writes_hash};
+
+use crate::key::Probe;
+use crate::lanes::Lanes;
+use crate::writes::Writes;
+use crate::{HashFunction, Height, Params};
+
+pub(crate) struct Entries {
+    pub(crate) writes: Writes,
+    pub(super) slots: Vec<Slot>,
+    /// The group's totals up to and including this block.
+    pub(super) total: Fill,
+}
+
+/// How much a group holds.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Fill {
+    pub(crate) entries: u64,
+    pub(crate) bytes: u64,
+    /// The lowest height of its entries.
+    pub(crate) first: Option<Height>,
+}
+
+/// A group is sealed by a block this far above its first, so that a quiet chain does not keep a long log.
+const MAX_SPAN: u64 = 1 << 16;
+
+impl Fill {
+    /// The fill after a non-empty block, and whether that block seals the group.
+    pub(crate) fn after(self, height: Height, entries: u64, bytes: u64, params: &Params) -> (Self, bool) {
+        let first = self.first.unwrap_or(height);
+        let (entries, bytes) = (self.entries.saturating_add(entries), self.bytes.saturating_add(bytes));
+        let seals =
+            entries >= params.group_size.into() || bytes >= params.group_bytes.into() || height - first >= MAX_SPAN;
+        (Self { entries, bytes, first: Some(first) }, seals)
+    }
+
+    /// How near the seal is, from 0 to 1.
+    pub(crate) fn share(self, params: &Params) -> f64 {
+        (self.entries as f64 / f64::from(params.group_size)).max(self.bytes as f64 / f64::from(params.group_bytes))
+    }
+}
+
+pub(super) struct Slot {
+    pub(super) hash: Hash,
+    pub(super) key_hash: u64,
+    start: u32,
+    /// 0 for a delete, else the value's length plus one.
+    code: u32,
+    key_len: u16,
+    pub(super) rank: u8,
+}
+
+impl Entries {
+    /// Hashes the writes in lanes.
+    pub(crate) fn new(writes: Writes, params: &Params, seed: u64, lanes: &mut Lanes) -> Self {
+        let mut slots = Vec::with_capacity(writes.count as usize);
+        for (key, value) in writes.iter() {
+            let hashed = Value::new(params.hash, value);
+            lanes.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
+            slots.push(Slot {
+                hash: ZERO,
+                key_hash: Probe::new(key, seed).hash,
+                start: (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32,
+                code: hashed.parts().0,
+                key_len: key.len() as u16,
+                rank: 0,
+            });
+        }
+        for (slot, hash) in slots.iter_mut().zip(lanes.finish()) {
+            (slot.hash, slot.rank) = (*hash, rank(hash, params.chunk_fanout));
+        }
+        Self { writes, slots, total: Fill::default() }
+    }
+
+    pub(crate) fn fingerprint(&self, function: HashFunction) -> Hash {
+        writes_hash(function, self.slots.iter().map(|slot| slot.hash))
+    }
+
+    #[inline]
+    pub(super) fn entry(&self, index: usize) -> Entry<'_> {
+        Entry { block: self, slot: &self.slots[index] }
+    }
+
+    pub(super) fn find(&self, key: &[u8]) -> Option<Entry<'_>> {
+        let found = self.slots.binary_search_by(|slot| Entry { block: self, slot }.key().cmp(key));
+        found.ok().map(|index| self.entry(index))
+    }
+}
+
+/// One version of one key.
+#[derive(Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    block: &'a Entries,
+    slot: &'a Slot,
+}
+
+impl<'a> Entry<'a> {
+    #[inline]
+    pub(crate) fn key(self) -> &'a [u8] {
+        &self.block.writes.data[self.slot.start as usize..][..self.slot.key_len.into()]
+    }
+
+    #[inline]
+    pub(crate) fn height(self) -> Height {
+        self.block.writes.height
+    }
+
+    #[inline]
+    pub(crate) fn value(self) -> Option<&'a [u8]> {
+        let start = self.slot.start as usize + usize::from(self.slot.key_len);
+        self.slot.code.checked_sub(1).map(|len| &self.block.writes.data[start..][..len as usize])
+    }
+
+    /// The value, sharing the block's memory.
+    #[inline]
+    pub(crate) fn shared_value(self) -> Option<Bytes> {
+        self.value().map(|value| self.block.writes.data.slice_ref(value))
+    }
+
+    /// What the RS-tree sorts by.
+    #[inline]
+    pub(super) fn position(self) -> (&'a [u8], Height) {
+        (self.key(), self.height())
+    }
+
+    #[inline]
+    pub(super) fn subtree(self) -> Subtree {
+        Subtree { level: 0, rank: self.slot.rank, hash: self.slot.hash }
+    }
+}

@@ -1,0 +1,71 @@
+//! An append-only list whose copies share their items, so that each block's state costs little to keep.
+
+use std::ops::Index;
+use std::sync::Arc;
+
+const CHUNK: usize = 32;
+
+pub(super) struct List<T> {
+    full: Arc<Vec<Arc<[Arc<T>]>>>,
+    /// Fewer than `CHUNK` items.
+    tail: Vec<Arc<T>>,
+}
+
+impl<T> List<T> {
+    pub(super) fn len(&self) -> usize {
+        self.full.len() * CHUNK + self.tail.len()
+    }
+
+    pub(super) fn push(&mut self, item: T) {
+        self.tail.push(Arc::new(item));
+        if self.tail.len() == CHUNK {
+            Arc::make_mut(&mut self.full).push(std::mem::take(&mut self.tail).into());
+        }
+    }
+
+    pub(super) fn truncate(&mut self, len: usize) {
+        if let Some(chunk) = self.full.get(len / CHUNK) {
+            self.tail = chunk.to_vec();
+            self.full = Arc::new(self.full[..len / CHUNK].to_vec());
+        }
+        self.tail.truncate(len - self.full.len() * CHUNK);
+    }
+
+    pub(super) fn last(&self) -> Option<&T> {
+        self.len().checked_sub(1).map(|index| &self[index])
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
+        (0..self.len()).map(|index| &self[index])
+    }
+
+    /// The number of leading items that satisfy `before`.
+    pub(super) fn partition_point(&self, before: impl Fn(&T) -> bool) -> usize {
+        let chunks = self.full.partition_point(|chunk| before(&chunk[CHUNK - 1]));
+        let rest = self.full.get(chunks).map_or(&self.tail[..], |chunk| chunk);
+        chunks * CHUNK + rest.partition_point(|item| before(item))
+    }
+}
+
+impl<T> Index<usize> for List<T> {
+    type Output = T;
+
+    #[inline]
+    fn index(&self, index: usize) -> &T {
+        &self.full.get(index / CHUNK).map_or(&self.tail[..], |chunk| chunk)[index % CHUNK]
+    }
+}
+
+impl<T> Clone for List<T> {
+    fn clone(&self) -> Self {
+        let mut tail = Vec::with_capacity(self.tail.len() + 1);
+        tail.extend_from_slice(&self.tail);
+        Self { full: self.full.clone(), tail }
+    }
+}
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self { full: Arc::default(), tail: Vec::new() }
+    }
+}

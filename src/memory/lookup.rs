@@ -1,0 +1,125 @@
+//! A hash table from a key to its newest entry in a group, which spares most gets the walk down the RS-tree.
+//!
+//! All states of one group share the table, and only the committing thread writes to it. A state trusts a slot only if
+//! it points into blocks that the state has itself; otherwise it asks the tree.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+
+use super::Group;
+use super::entries::Entry;
+use crate::key::Probe;
+use crate::{Height, Params};
+
+/// A slot is a tag of the key's hash, then the block's index, then the entry's. 0 is empty.
+const ENTRY_BITS: u32 = 24;
+const BLOCK_BITS: u32 = 18;
+const TAG: u64 = !0 << (ENTRY_BITS + BLOCK_BITS);
+
+/// Larger groups start with a table for this many entries, and double it as they grow.
+const MAX_INITIAL_ENTRIES: u64 = 1 << 18;
+
+pub(super) struct Lookup {
+    slots: Box<[AtomicU64]>,
+    /// How many blocks have been entered. More than a state has means that the state lies on an abandoned branch.
+    blocks: AtomicUsize,
+}
+
+impl Lookup {
+    pub(super) fn memory(&self) -> u64 {
+        size_of_val(&*self.slots) as u64
+    }
+
+    /// The slots where a key may lie, in order.
+    #[inline]
+    fn probe(&self, hash: u64) -> impl Iterator<Item = &AtomicU64> {
+        let mask = self.slots.len() - 1;
+        (0..=mask).map(move |step| &self.slots[(hash as usize).wrapping_add(step) & mask])
+    }
+}
+
+#[inline]
+fn tag(hash: u64) -> u64 {
+    (hash | 1 << 63) & TAG
+}
+
+#[inline]
+fn target(slot: u64) -> (usize, usize) {
+    (((slot & !TAG) >> ENTRY_BITS) as usize, slot as usize & ((1 << ENTRY_BITS) - 1))
+}
+
+impl Group {
+    /// The newest entry of a key at or below `height`.
+    #[inline]
+    pub(crate) fn get(&self, probe: Probe<'_>, height: Height) -> Option<Entry<'_>> {
+        match self.newest(probe) {
+            Some(None) => None,
+            Some(Some(entry)) if entry.height() <= height => Some(entry),
+            _ => self.floor(probe.key, height).filter(|entry| entry.key() == probe.key),
+        }
+    }
+
+    /// The newest entry of a key, or `None` if only the tree can tell.
+    #[inline]
+    fn newest(&self, probe: Probe<'_>) -> Option<Option<Entry<'_>>> {
+        // A proposal's own blocks are not in the table.
+        match self.blocks.len() - self.indexed {
+            0 => {}
+            1 | 2 => {
+                let mut own = (self.indexed..self.blocks.len()).rev();
+                if let Some(entry) = own.find_map(|block| self.blocks[block].find(probe.key)) {
+                    return Some(Some(entry));
+                }
+            }
+            _ => return None,
+        }
+        let Some(lookup) = &self.lookup else { return Some(None) };
+        for slot in lookup.probe(probe.hash).map(|slot| slot.load(Relaxed)).take_while(|&slot| slot != 0) {
+            if slot & TAG == tag(probe.hash) {
+                let (block, index) = Some(target(slot)).filter(|&(block, _)| block < self.indexed)?;
+                let entry = self.blocks[block].entry(index);
+                if entry.key() == probe.key {
+                    return Some(Some(entry));
+                }
+            }
+        }
+        Some(None)
+    }
+
+    /// Takes over the table of `parent`, an earlier state of this group.
+    pub(crate) fn share_lookup(&mut self, parent: &Group) {
+        (self.lookup, self.indexed) = (parent.lookup.clone(), parent.indexed);
+    }
+
+    /// Enters the blocks that the table lacks. Only for the state that is being committed.
+    pub(crate) fn update_lookup(&mut self, params: &Params) {
+        if self.indexed == self.blocks.len() {
+            return;
+        }
+        let entries = self.fill().entries;
+        let fits = |lookup: &Arc<Lookup>| {
+            lookup.blocks.load(Relaxed) == self.indexed && entries * 4 <= lookup.slots.len() as u64 * 3
+        };
+        let lookup = self.lookup.take().filter(fits).unwrap_or_else(|| {
+            let expected = entries.max(u64::from(params.group_size).min(MAX_INITIAL_ENTRIES));
+            let slots = (0..(expected * 3 / 2 + 2).next_power_of_two()).map(|_| AtomicU64::new(0)).collect();
+            Arc::new(Lookup { slots, blocks: AtomicUsize::new(0) })
+        });
+        for owner in lookup.blocks.swap(self.blocks.len(), Relaxed)..self.blocks.len() {
+            let block = &self.blocks[owner];
+            for (index, hash) in block.slots.iter().map(|slot| slot.key_hash).enumerate() {
+                let is_free_or_same = |slot: &&AtomicU64| {
+                    let slot = slot.load(Relaxed);
+                    let (old_block, old_index) = target(slot);
+                    slot == 0
+                        || slot & TAG == tag(hash)
+                            && self.blocks[old_block].entry(old_index).key() == block.entry(index).key()
+                };
+                let slot = lookup.probe(hash).find(is_free_or_same).expect("a quarter of the slots are free");
+                slot.store(tag(hash) | (owner as u64) << ENTRY_BITS | index as u64, Relaxed);
+            }
+        }
+        (self.lookup, self.indexed) = (Some(lookup), self.blocks.len());
+    }
+}

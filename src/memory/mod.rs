@@ -1,0 +1,188 @@
+//! A group: the newest blocks, in memory, under an RS-tree.
+//!
+//! A `Group` is one state. Cloning it is cheap and adding to the clone leaves the original as it was, which is all that
+//! snapshots, proposals and rewinds need. Its root depends on its entries alone.
+
+mod entries;
+mod grow;
+mod list;
+mod lookup;
+mod prove;
+mod tree;
+
+use std::sync::Arc;
+
+use colestore_proof::internal::Link;
+
+pub(crate) use self::entries::{Entries, Fill};
+use self::list::List;
+use self::lookup::Lookup;
+pub(crate) use self::tree::Cursor;
+use self::tree::Layer;
+use crate::home::Home;
+use crate::lanes::Lanes;
+use crate::record::BlockRecord;
+use crate::writes::Writes;
+use crate::{Digest, Height, Params};
+
+/// Old roots may take this much memory for each entry. Honest ranks need less; ground ranks make every block copy much
+/// of the tree, and then the old roots are given up.
+const MAX_TREE_BYTES_PER_ENTRY: u64 = 2048;
+
+/// One state of a group.
+#[derive(Clone)]
+pub struct Group {
+    /// The digest before the group's first block.
+    parent: Digest,
+    records: List<BlockRecord>,
+    /// The non-empty blocks.
+    blocks: List<Entries>,
+    layers: List<Layer>,
+    lookup: Option<Arc<Lookup>>,
+    /// How many of `blocks` are in `lookup`.
+    indexed: usize,
+}
+
+impl Group {
+    /// An empty group that follows the block with digest `parent`.
+    pub fn new(parent: Digest) -> Self {
+        let (records, blocks, layers) = Default::default();
+        Self { parent, records, blocks, layers, lookup: None, indexed: 0 }
+    }
+
+    /// Rebuilds a group from stored blocks, oldest first. Gives `None` if their writes are not those of their records.
+    pub(crate) fn assemble(
+        home: &Home,
+        parent: Digest,
+        blocks: impl IntoIterator<Item = (BlockRecord, Writes)>,
+    ) -> Option<Self> {
+        let (params, mut lanes, mut group) = (&home.params, Lanes::new(home.params.hash), Self::new(parent));
+        for (record, writes) in blocks {
+            let entries = (writes.count > 0).then(|| Entries::new(writes, params, home.seed, &mut lanes));
+            let fingerprint = entries.as_ref().map(|entries| entries.fingerprint(params.hash));
+            if fingerprint != record.summary.map(|summary| summary.fingerprint) {
+                return None;
+            }
+            entries.into_iter().for_each(|entries| group.push_entries(entries, params));
+            group.push_record(record);
+        }
+        group.update_tree(params, &mut lanes);
+        group.update_lookup(params);
+        Some(group)
+    }
+
+    /// Adds a non-empty block above all others. Call `update_tree` before the next read.
+    pub(crate) fn push_entries(&mut self, mut entries: Entries, params: &Params) {
+        let Writes { height, count, bytes, .. } = entries.writes;
+        entries.total = self.fill().after(height, count, bytes, params).0;
+        self.blocks.push(entries);
+    }
+
+    pub(crate) fn push_record(&mut self, record: BlockRecord) {
+        if record.summary.is_some() || !record.metadata.is_empty() {
+            self.records.push(record);
+        }
+    }
+
+    /// Brings the RS-tree up to the blocks pushed, as one batch.
+    pub(crate) fn update_tree(&mut self, params: &Params, lanes: &mut Lanes) {
+        if self.layers.last().map_or(0, |top| top.blocks) == self.blocks.len() {
+            return;
+        }
+        if self.tree_bytes() > self.fill().entries * MAX_TREE_BYTES_PER_ENTRY + (1 << 20) {
+            self.layers = List::default();
+        }
+        let layer = grow::grow(self, params, lanes);
+        self.layers.push(layer);
+    }
+
+    /// Hashes a non-empty block into the RS-tree and returns the new root: the commit path's work, for benchmarks.
+    pub fn apply(&mut self, writes: Writes, params: &Params, lanes: &mut Lanes) -> Option<[u8; 32]> {
+        self.push_entries(Entries::new(writes, params, 0, lanes), params);
+        self.update_tree(params, lanes);
+        self.link().map(|link| link.root)
+    }
+
+    /// The state at the end of block `height`.
+    pub(crate) fn at(&self, height: Height, params: &Params, lanes: &mut Lanes) -> Self {
+        let mut group = self.clone();
+        let blocks = self.blocks.partition_point(|block| block.writes.height <= height);
+        group.records.truncate(self.records.partition_point(|record| record.height <= height));
+        group.blocks.truncate(blocks);
+        group.layers.truncate(self.layers.partition_point(|layer| layer.blocks <= blocks));
+        group.indexed = self.indexed.min(blocks);
+        group.update_tree(params, lanes);
+        group
+    }
+
+    pub(crate) fn fill(&self) -> Fill {
+        self.blocks.last().map_or_else(Fill::default, |block| block.total)
+    }
+
+    /// `None` if the group has no entries.
+    pub(crate) fn link(&self) -> Option<Link> {
+        let (top, newest) = (self.layers.last()?, self.blocks.last()?);
+        let root = self.node(top.root).subtree.hash;
+        Some(Link {
+            level: 0,
+            count: newest.total.entries,
+            first: newest.total.first?,
+            last: newest.writes.height,
+            root,
+        })
+    }
+
+    pub(crate) fn parent(&self) -> Digest {
+        self.parent
+    }
+
+    /// The digest after the group's last block.
+    pub(crate) fn digest(&self) -> Digest {
+        self.records.last().map_or(self.parent, |record| record.digest)
+    }
+
+    /// The record of a height that this group covers.
+    pub(crate) fn record(&self, height: Height) -> BlockRecord {
+        match self.records.partition_point(|record| record.height <= height).checked_sub(1) {
+            Some(index) if self.records[index].height == height => self.records[index].clone(),
+            Some(index) => BlockRecord::blank(height, self.records[index].digest),
+            None => BlockRecord::blank(height, self.parent),
+        }
+    }
+
+    pub(crate) fn records(&self) -> impl Iterator<Item = &BlockRecord> {
+        self.records.iter()
+    }
+
+    /// The record of the newest non-empty block, with the digest before it.
+    pub(crate) fn last_change(&self) -> Option<(Digest, BlockRecord)> {
+        let height = self.blocks.last()?.writes.height;
+        let parent = height.checked_sub(1).map_or(self.parent, |before| self.record(before).digest);
+        Some((parent, self.record(height)))
+    }
+
+    /// The writes of a height that this group covers.
+    pub(crate) fn writes(&self, height: Height) -> Writes {
+        let index = self.blocks.partition_point(|block| block.writes.height < height);
+        let found = (index < self.blocks.len()).then(|| &self.blocks[index].writes);
+        found.filter(|writes| writes.height == height).cloned().unwrap_or(Writes { height, ..Writes::default() })
+    }
+
+    /// The number of non-empty blocks.
+    pub(crate) fn block_count(&self) -> u64 {
+        self.blocks.len() as u64
+    }
+
+    /// The memory that this state keeps alive, in bytes.
+    pub(crate) fn memory(&self) -> u64 {
+        let fill = self.fill();
+        let per_block =
+            (self.records.len() * size_of::<BlockRecord>() + self.blocks.len() * size_of::<Entries>()) as u64;
+        let lookup = self.lookup.as_ref().map_or(0, |lookup| lookup.memory());
+        fill.bytes + fill.entries * (size_of::<entries::Slot>() as u64 + 6) + per_block + self.tree_bytes() + lookup
+    }
+
+    fn tree_bytes(&self) -> u64 {
+        self.layers.last().map_or(0, |top| top.total_bytes)
+    }
+}

@@ -1,0 +1,67 @@
+//! A block's writes in the one form that the log stores and the groups read: sorted by key, each key once.
+
+use bytes::Bytes;
+use colestore_proof::internal::{Reader, put_varint};
+
+use crate::key::head;
+use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_VALUE_LEN};
+
+/// For each write: varint key length, varint value length plus one (0 deletes), key, value.
+#[derive(Clone, Debug, Default)]
+pub struct Writes {
+    pub(crate) height: Height,
+    pub(crate) count: u64,
+    /// The lengths of the keys and values, added up.
+    pub(crate) bytes: u64,
+    pub(crate) data: Bytes,
+}
+
+impl Writes {
+    /// Sorts a valid block. The last write to a key wins.
+    pub fn of(block: &Block) -> Self {
+        let mut order: Vec<(u64, usize)> = block.writes().map(|(key, _)| head(key)).zip(0..).collect();
+        let key = |index: usize| block.get(index).0;
+        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1)).then(b.1.cmp(&a.1))));
+        order.dedup_by(|b, a| a.0 == b.0 && key(a.1) == key(b.1));
+        let writes = order.iter().map(|&(_, index)| block.get(index));
+        let bytes: usize = writes.clone().map(|(key, value)| key.len() + value.map_or(0, <[u8]>::len)).sum();
+        let mut data = Vec::with_capacity(bytes + 6 * order.len());
+        for (key, value) in writes {
+            put_write(&mut data, key, value);
+        }
+        Self { height: block.height(), count: order.len() as u64, bytes: bytes as u64, data: data.into() }
+    }
+
+    /// Takes stored bytes, or gives `None` if no valid block sorts to them.
+    pub(crate) fn parse(height: Height, data: Bytes) -> Option<Self> {
+        let mut input = Reader(&data);
+        let (mut count, mut bytes, mut previous) = (0, 0, &[][..]);
+        while !input.0.is_empty() {
+            let (key, value) = next_write(&mut input).filter(|&(key, _)| key > previous)?;
+            previous = key;
+            count += 1;
+            bytes += (key.len() + value.map_or(0, <[u8]>::len)) as u64;
+        }
+        (bytes + 16 * count <= MAX_BLOCK_BYTES as u64).then_some(Self { height, count, bytes, data })
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        let mut input = Reader(&self.data);
+        std::iter::from_fn(move || next_write(&mut input))
+    }
+}
+
+#[inline]
+pub(crate) fn put_write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
+    put_varint(out, key.len() as u64);
+    put_varint(out, value.map_or(0, |value| value.len() as u64 + 1));
+    out.extend_from_slice(key);
+    out.extend_from_slice(value.unwrap_or_default());
+}
+
+#[inline]
+fn next_write<'a>(input: &mut Reader<'a>) -> Option<(&'a [u8], Option<&'a [u8]>)> {
+    let (key_len, code) = (input.size(MAX_KEY_LEN)?, input.size(MAX_VALUE_LEN + 1)?);
+    let key = input.bytes(key_len)?;
+    Some((key, if code == 0 { None } else { Some(input.bytes(code - 1)?) }))
+}
