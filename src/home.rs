@@ -1,0 +1,160 @@
+//! What all parts of one open store share: its directory, disk, buffer pool and parameters, and whether it has halted.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use colestore_runtime::{Disk, Lock, PagedFile, Pool};
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+
+use crate::run::{KINDS, RunId};
+use crate::{Error, Params, Result};
+
+/// The version of every file and snapshot that this release writes.
+pub(crate) const FORMAT_VERSION: u32 = 1;
+
+pub(crate) fn check_version(path: &Path, version: u32) -> Result<()> {
+    match version {
+        0 => Err(Error::damaged(path, 0, "it has no format version")),
+        FORMAT_VERSION => Ok(()),
+        _ => Err(Error::NewerFormat { path: path.to_owned(), version }),
+    }
+}
+
+pub(crate) struct Home {
+    pub(crate) disk: Disk,
+    pub(crate) pool: Pool,
+    pub(crate) dir: PathBuf,
+    pub(crate) params: Params,
+    /// Random for each store. It seeds key hashes and checksums, and never reaches the digest.
+    pub(crate) seed: u64,
+    /// The height below which merges may prune. It rises only once the block that allows it is durable.
+    pub(crate) floor: AtomicU64,
+    pub(crate) next_run_id: AtomicU64,
+    pub(crate) bell: Bell,
+    /// The bytes on disk of each run, until its files are deleted.
+    run_bytes: Mutex<BTreeMap<RunId, u64>>,
+    discarded: Mutex<Vec<(RunId, Vec<PagedFile>)>>,
+    /// Held while deleting, so that whoever finds nothing left to delete knows that the space is free.
+    deleting: Mutex<()>,
+    halted: OnceLock<String>,
+    _lock: Lock,
+}
+
+/// Wakes one idle merge thread. Rings that nobody waits for collapse into one.
+pub(crate) struct Bell(Sender<()>, pub(crate) Receiver<()>);
+
+impl Bell {
+    pub(crate) fn ring(&self) {
+        let _ = self.0.try_send(());
+    }
+}
+
+impl Home {
+    pub(crate) fn new(disk: Disk, dir: &Path, lock: Lock, params: Params, seed: u64, cache_bytes: u64) -> Self {
+        let (ring, rung) = crossbeam_channel::bounded(1);
+        Self {
+            pool: Pool::new(&disk, cache_bytes),
+            disk,
+            dir: dir.to_owned(),
+            params,
+            seed,
+            floor: AtomicU64::new(0),
+            next_run_id: AtomicU64::new(1),
+            bell: Bell(ring, rung),
+            run_bytes: Mutex::default(),
+            discarded: Mutex::default(),
+            deleting: Mutex::default(),
+            halted: OnceLock::new(),
+            _lock: lock,
+        }
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    pub(crate) fn next_run_id(&self) -> RunId {
+        RunId(self.next_run_id.fetch_add(1, Relaxed))
+    }
+
+    /// Notes that nothing needs a run's files any more. Any thread may drop a run, so the deletion waits for a merge core.
+    pub(crate) fn discard_run(&self, id: RunId, cached: Vec<PagedFile>) {
+        self.discarded.lock().push((id, cached));
+        self.bell.ring();
+    }
+
+    /// Deletes the files of one discarded run. Returns whether there was one.
+    pub(crate) fn delete_one_run(&self) -> Result<bool> {
+        // After a halt it is unknown which manifest is on disk, so nothing may go.
+        self.check_running()?;
+        let _turn = self.deleting.lock();
+        let Some((id, cached)) = self.discarded.lock().pop() else { return Ok(false) };
+        cached.into_iter().for_each(|file| self.pool.forget(&file));
+        if let Err(error) = KINDS.iter().try_for_each(|&(kind, ..)| self.remove(&id.path(self, kind))) {
+            self.discarded.lock().insert(0, (id, Vec::new()));
+            return Err(error);
+        }
+        self.run_bytes.lock().remove(&id);
+        Ok(true)
+    }
+
+    pub(crate) fn count_run_bytes(&self, id: RunId, bytes: u64) {
+        *self.run_bytes.lock().entry(id).or_default() += bytes;
+    }
+
+    pub(crate) fn set_run_bytes(&self, id: RunId, bytes: u64) {
+        self.run_bytes.lock().insert(id, bytes);
+    }
+
+    pub(crate) fn run_bytes(&self) -> u64 {
+        self.run_bytes.lock().values().sum()
+    }
+
+    /// Deletes a file that may not exist.
+    pub(crate) fn remove(&self, path: &Path) -> Result<()> {
+        match self.disk.remove(path) {
+            Err(colestore_runtime::Error::Io { source, .. }) if source.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            result => Ok(result?),
+        }
+    }
+
+    /// Takes the result of a step whose failure leaves the disk's state unknown, and halts the store if it failed.
+    pub(crate) fn synced<T>(&self, result: colestore_runtime::Result<T>) -> Result<T> {
+        result.map_err(Error::from).inspect_err(|error| self.halt(error))
+    }
+
+    pub(crate) fn halt(&self, cause: &impl ToString) {
+        if self.halted.set(cause.to_string()).is_ok() {
+            tracing::error!(cause = cause.to_string(), "writes are refused until the store is reopened");
+        }
+    }
+
+    pub(crate) fn check_running(&self) -> Result<()> {
+        self.halted.get().map_or(Ok(()), |cause| Err(Error::Halted { cause: cause.clone() }))
+    }
+
+    /// The error for files that are each intact but do not fit together.
+    pub(crate) fn inconsistent(&self, cause: &'static str) -> Error {
+        Error::damaged(&self.dir, 0, cause)
+    }
+}
+
+impl From<colestore_runtime::Error> for Error {
+    #[cold]
+    fn from(error: colestore_runtime::Error) -> Self {
+        use colestore_runtime::Error as Runtime;
+        match error {
+            Runtime::Io { path, source, .. } if source.kind() == std::io::ErrorKind::UnexpectedEof => {
+                Self::Damaged { path, offset: 0, cause: "the file is shorter than it was written" }
+            }
+            Runtime::Io { op, path, source } => Self::io(op, path, source),
+            Runtime::Damaged { path, offset } => Self::Damaged { path, offset, cause: "a page fails its checksum" },
+            Runtime::Locked { path } => Self::Locked { path },
+            Runtime::Miss => Self::Miss,
+        }
+    }
+}

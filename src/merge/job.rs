@@ -1,0 +1,162 @@
+//! A flush or merge that the block sequence has started, and that some later seal will need.
+//!
+//! Only layouts hold a job. When a rewind or a dropped proposal lets go of the last of them, the job ends by itself and
+//! its files are deleted.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use colestore_runtime::Queue;
+use parking_lot::Mutex;
+
+use super::task::{Progress, Task};
+use crate::home::Home;
+use crate::memory::Group;
+use crate::run::{Outline, Run, RunKey};
+use crate::telemetry::{self, Counter, Timer};
+use crate::{Error, Result};
+
+/// A failed job starts again after this long, or as soon as a commit needs it.
+const RETRY_AFTER: Duration = Duration::from_secs(10);
+
+/// A job is behind if it has not started when this share of its time has passed, or will not end by `END_BY`.
+const START_BY: f64 = 0.25;
+const END_BY: f64 = 0.9;
+
+/// What a job reads.
+pub(crate) enum Source {
+    Group(Arc<Group>),
+    Runs(Vec<Arc<Run>>),
+}
+
+/// Times are on the chain's clock, which counts seals and the filled share of the dynamic group.
+pub(crate) struct Job {
+    pub(crate) key: RunKey,
+    due: f64,
+    /// When the job got its time, and how far it is, from 0 to 1.
+    pace: Mutex<(f64, f64)>,
+    /// Held for a whole slice. `None` when the run is made.
+    work: Mutex<Option<Work>>,
+    outcome: Mutex<Outcome>,
+}
+
+struct Work {
+    outline: Outline,
+    source: Source,
+    task: Option<Box<Task>>,
+    busy: Duration,
+}
+
+#[derive(Clone)]
+pub(super) enum Outcome {
+    Pending,
+    Failed { error: Error, retry_at: Duration },
+    Done(Arc<Run>),
+}
+
+impl Job {
+    pub(super) fn new(outline: Outline, source: Source, start: f64, due: f64) -> Self {
+        let key = outline.key;
+        let work = Mutex::new(Some(Work { outline, source, task: None, busy: Duration::ZERO }));
+        Self { key, due, pace: Mutex::new((start, 0.0)), work, outcome: Mutex::new(Outcome::Pending) }
+    }
+
+    /// A job whose run exists already.
+    pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
+        let (key, outcome) = (run.outline().key, Mutex::new(Outcome::Done(run)));
+        Arc::new(Self { key, due: 0.0, pace: Mutex::default(), work: Mutex::new(None), outcome })
+    }
+
+    pub(super) fn outcome(&self) -> Outcome {
+        let mut outcome = self.outcome.lock();
+        if let Outcome::Done(run) = &mut *outcome {
+            *run = run.newest();
+        }
+        outcome.clone()
+    }
+
+    /// The run, if it is made. Lets go of a copy that a prune has superseded.
+    pub(crate) fn run(&self) -> Option<Arc<Run>> {
+        if let Outcome::Done(run) = self.outcome() { Some(run) } else { None }
+    }
+
+    pub(crate) fn failure(&self) -> Option<Error> {
+        if let Outcome::Failed { error, .. } = self.outcome() { Some(error) } else { None }
+    }
+
+    pub(super) fn is_pending(&self) -> bool {
+        matches!(*self.outcome.lock(), Outcome::Pending)
+    }
+
+    pub(crate) fn is_done(&self) -> bool {
+        matches!(*self.outcome.lock(), Outcome::Done(_))
+    }
+
+    /// Makes a failed job pending again, if its pause is over at time `now`.
+    pub(super) fn retry(&self, now: Duration) {
+        let mut outcome = self.outcome.lock();
+        if matches!(*outcome, Outcome::Failed { retry_at, .. } if retry_at <= now) {
+            *outcome = Outcome::Pending;
+        }
+    }
+
+    /// The time at which the job falls behind unless it gets on.
+    pub(super) fn deadline(&self) -> f64 {
+        let (start, progress) = *self.pace.lock();
+        start + (self.due - start) * (START_BY + (END_BY - START_BY) * progress)
+    }
+
+    /// Spreads the job over the time that remains after `now`.
+    pub(super) fn start_at(&self, now: f64) {
+        let start = &mut self.pace.lock().0;
+        *start = now.max(*start).min(self.due);
+    }
+
+    /// Drops the work done so far, with its files.
+    pub(crate) fn abandon(&self) {
+        self.work.lock().iter_mut().for_each(|work| work.task = None);
+    }
+
+    /// Does one slice. Returns false if another thread is at it, or there is nothing to do.
+    pub(super) fn step(&self, home: &Arc<Home>, queue: &mut Queue) -> bool {
+        let Some(mut guard) = self.work.try_lock() else { return false };
+        let Some(work) = guard.as_mut().filter(|_| self.is_pending()) else { return false };
+        let started = home.disk.now();
+        let progress = home.check_running().and_then(|()| work.step(home, queue));
+        work.busy += home.disk.now() - started;
+        match progress {
+            Ok(Progress::Working(task)) => {
+                self.pace.lock().1 = task.progress();
+                work.task = Some(task);
+            }
+            Ok(Progress::Done(run)) => {
+                telemetry::record(if self.key.position.level == 1 { Timer::Flush } else { Timer::Merge }, work.busy);
+                tracing::debug!(level = self.key.position.level, bytes = run.disk_bytes(), busy = ?work.busy, "made a run");
+                *guard = None;
+                *self.outcome.lock() = Outcome::Done(Arc::new(run));
+            }
+            Err(error) => {
+                tracing::warn!(level = self.key.position.level, %error, "a flush or merge failed and will be tried again");
+                telemetry::add(Counter::BackgroundErrors, 1);
+                self.pace.lock().1 = 0.0;
+                *self.outcome.lock() = Outcome::Failed { error, retry_at: started + RETRY_AFTER };
+            }
+        }
+        true
+    }
+}
+
+impl Work {
+    fn step(&mut self, home: &Arc<Home>, queue: &mut Queue) -> Result<Progress> {
+        let task = match (self.task.take(), &self.source) {
+            (Some(task), _) => task,
+            (None, Source::Group(group)) => Task::flush(home, self.outline.clone(), group)?,
+            (None, Source::Runs(runs)) => {
+                let bodies: Vec<_> = runs.iter().map(|run| &run.body).collect();
+                Task::merge(home, self.outline.clone(), &bodies, home.floor.load(Relaxed), queue)?
+            }
+        };
+        task.step(queue)
+    }
+}

@@ -1,0 +1,172 @@
+//! Flushes and merges: which slice of which job runs next, and how a writer is slowed to let them keep up.
+//!
+//! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
+//! that the block sequence fixes, however early it is done.
+
+mod job;
+mod task;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use colestore_runtime::Queue;
+use parking_lot::{Condvar, Mutex};
+
+use self::job::Outcome;
+pub(crate) use self::job::{Job, Source};
+pub(crate) use self::task::Task;
+use crate::home::Home;
+use crate::run::{Outline, Run};
+use crate::telemetry::{self, Counter, Timer};
+use crate::{Error, Result};
+
+/// Bounds a wait whose wake-up was for someone else.
+const POLL: Duration = Duration::from_millis(20);
+
+pub(crate) struct Scheduler {
+    home: Arc<Home>,
+    /// Without merge threads, whoever waits for a job does its work.
+    pub(crate) threaded: AtomicBool,
+    read_only: bool,
+    /// The bits of an `f64`: the chain's clock at the newest block.
+    clock: AtomicU64,
+    jobs: Mutex<Vec<Weak<Job>>>,
+    /// Set when a run is made, so that the manifest records it.
+    pub(crate) manifest_is_stale: AtomicBool,
+    slices: Mutex<u64>,
+    slice_done: Condvar,
+}
+
+impl Scheduler {
+    pub(crate) fn new(home: &Arc<Home>, read_only: bool) -> Self {
+        let (threaded, clock, jobs, manifest_is_stale, slices, slice_done) = Default::default();
+        Self { home: home.clone(), threaded, read_only, clock, jobs, manifest_is_stale, slices, slice_done }
+    }
+
+    pub(crate) fn set_clock(&self, clock: f64) {
+        self.clock.store(clock.to_bits(), Relaxed);
+    }
+
+    /// After a restart or a deep rewind, jobs begin later than their seals, and have only the time that remains.
+    pub(crate) fn restart_clock(&self, clock: f64) {
+        self.set_clock(clock);
+        self.unfinished().iter().for_each(|job| job.start_at(clock));
+    }
+
+    fn clock(&self) -> f64 {
+        f64::from_bits(self.clock.load(Relaxed))
+    }
+
+    /// Starts a job at seal number `seal`, to be needed `seals` later. If an equal job runs for a proposal or another
+    /// fork, that one serves.
+    pub(crate) fn start(&self, outline: Outline, source: Source, seal: u64, seals: u64) -> Arc<Job> {
+        if let Some(job) = self.unfinished().into_iter().find(|job| job.key == outline.key) {
+            return job;
+        }
+        let job = Arc::new(Job::new(outline, source, seal as f64, seal.saturating_add(seals) as f64));
+        self.jobs.lock().push(Arc::downgrade(&job));
+        self.home.bell.ring();
+        job
+    }
+
+    pub(crate) fn unfinished(&self) -> Vec<Arc<Job>> {
+        let mut jobs = self.jobs.lock();
+        let live: Vec<_> = jobs.iter().filter_map(Weak::upgrade).filter(|job| !job.is_done()).collect();
+        if live.len() < jobs.len() {
+            *jobs = live.iter().map(Arc::downgrade).collect();
+        }
+        live
+    }
+
+    /// Does one slice of the most urgent job that no other thread is at. Returns whether there was one.
+    pub(crate) fn step(&self, queue: &mut Queue) -> bool {
+        let now = self.home.disk.now();
+        let mut jobs: Vec<_> = self.unfinished().into_iter().map(|job| (job.deadline(), job)).collect();
+        jobs.iter().for_each(|(_, job)| job.retry(now));
+        jobs.sort_by(|a, b| a.0.total_cmp(&b.0));
+        if jobs.len() > 1 {
+            self.home.bell.ring();
+        }
+        jobs.iter().any(|(_, job)| self.step_job(job, queue))
+    }
+
+    fn step_job(&self, job: &Job, queue: &mut Queue) -> bool {
+        let stepped = job.step(&self.home, queue);
+        if stepped {
+            if job.is_done() {
+                self.manifest_is_stale.store(true, Relaxed);
+            }
+            *self.slices.lock() += 1;
+            self.slice_done.notify_all();
+        }
+        stepped
+    }
+
+    /// The job's run. If the job has failed, it is tried once more.
+    pub(crate) fn wait(&self, job: &Job) -> Result<Arc<Run>> {
+        if let Some(run) = job.run() {
+            return Ok(run);
+        }
+        if self.read_only {
+            return Err(Error::ReadOnly);
+        }
+        job.retry(Duration::MAX);
+        let mut queue = None;
+        loop {
+            let seen = *self.slices.lock();
+            match job.outcome() {
+                Outcome::Done(run) => return Ok(run),
+                Outcome::Failed { error, .. } => return Err(error),
+                Outcome::Pending => self.home.check_running()?,
+            }
+            if !self.threaded.load(Relaxed) {
+                // The files of a failed attempt may be what fills the disk.
+                while self.home.delete_one_run().unwrap_or(false) {}
+                if self.step_job(job, queue.get_or_insert_with(|| self.home.disk.queue(&[]))) {
+                    continue;
+                }
+            }
+            self.home.bell.ring();
+            self.wait_for_slice(seen, POLL);
+        }
+    }
+
+    /// Like `wait`, for a seal that needs the run now.
+    pub(crate) fn wait_at_seal(&self, job: &Job) -> Result<Arc<Run>> {
+        job.run().map(Ok).unwrap_or_else(|| {
+            let started = self.home.disk.now();
+            let run = self.wait(job);
+            telemetry::add(Counter::MergeStalls, 1);
+            telemetry::record(Timer::CommitWait, self.home.disk.now() - started);
+            run
+        })
+    }
+
+    /// Holds a writer back, for `limit` at most, while one of `jobs` is behind. Many short pauses here spare it one long
+    /// wait at the seal.
+    pub(crate) fn pace<'a>(&self, jobs: impl Iterator<Item = &'a Arc<Job>> + Clone, limit: Duration) {
+        let clock = self.clock();
+        let behind = || jobs.clone().any(|job| job.deadline() < clock && job.is_pending());
+        if !self.threaded.load(Relaxed) || !behind() {
+            return;
+        }
+        let started = self.home.disk.now();
+        loop {
+            let seen = *self.slices.lock();
+            let waited = self.home.disk.now() - started;
+            if waited >= limit || !behind() {
+                return telemetry::record(Timer::CommitThrottle, waited);
+            }
+            self.wait_for_slice(seen, limit - waited);
+        }
+    }
+
+    fn wait_for_slice(&self, seen: u64, limit: Duration) {
+        let mut slices = self.slices.lock();
+        if *slices == seen {
+            self.slice_done.wait_for(&mut slices, limit);
+        }
+    }
+}

@@ -1,0 +1,194 @@
+//! Makes one run, a slice at a time: from a sealed group (a flush), or from runs (a merge, or a prune of one run).
+
+use std::cmp::Ordering;
+use std::mem::replace;
+use std::sync::Arc;
+
+use colestore_runtime::Queue;
+
+use crate::home::Home;
+use crate::memory::{Cursor, Group};
+use crate::run::{BlockTable, Body, Inputs, LeafReader, Outline, Run, RunBuilder, VersionReader};
+use crate::{Digest, Height, Result};
+
+/// Pieces of a block table that one slice copies.
+const TABLE_SLICE: usize = 64;
+
+/// The share of a task that reading its keys stands for. The rest is for the block table and the syncs.
+const KEYS_SHARE: f64 = 0.9;
+
+pub(crate) struct Task {
+    builder: RunBuilder,
+    input: Input,
+    done: u64,
+    total: u64,
+}
+
+enum Input {
+    Group(Arc<Group>, Cursor),
+    Runs(Runs),
+}
+
+struct Runs {
+    leaves: Vec<LeafReader>,
+    versions: Vec<VersionReader>,
+    /// The block tables that remain to be copied, the next one last.
+    tables: Vec<Table>,
+    key: Vec<u8>,
+}
+
+struct Table {
+    input: u8,
+    blocks: BlockTable,
+    /// The digest before the next piece.
+    parent: Digest,
+    next_piece: usize,
+}
+
+pub(crate) enum Progress {
+    Working(Box<Task>),
+    Done(Run),
+}
+
+impl Task {
+    /// A flush never prunes: a rewind within the window rebuilds the group from this run.
+    pub(crate) fn flush(home: &Arc<Home>, outline: Outline, group: &Arc<Group>) -> Result<Box<Self>> {
+        let total = group.fill().entries;
+        let builder = RunBuilder::new(home, outline, total)?;
+        Ok(Box::new(Self { builder, input: Input::Group(group.clone(), group.seek(&[], 0)), done: 0, total }))
+    }
+
+    /// `bodies` are adjacent, oldest first.
+    pub(crate) fn merge(
+        home: &Arc<Home>,
+        outline: Outline,
+        bodies: &[&Body],
+        floor: Height,
+        queue: &mut Queue,
+    ) -> Result<Box<Self>> {
+        let floor = bodies.iter().map(|body| body.facts.outline.floor).fold(floor, Height::max);
+        let total = bodies.iter().map(|body| body.facts.leaves).sum();
+        let tables = (0..).zip(bodies).map(|(input, body)| Table {
+            input,
+            blocks: body.facts.table.clone(),
+            parent: body.facts.table.parent,
+            next_piece: 0,
+        });
+        let mut runs = Runs {
+            leaves: bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?,
+            versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
+            tables: tables.collect(),
+            key: Vec::new(),
+        };
+        runs.tables.reverse();
+        let builder = RunBuilder::new(home, outline.pruned_to(floor), total)?;
+        Ok(Box::new(Self { builder, input: Input::Runs(runs), done: 0, total }))
+    }
+
+    /// From 0 to 1.
+    pub(crate) fn progress(&self) -> f64 {
+        KEYS_SHARE * self.done as f64 / self.total as f64
+    }
+
+    pub(crate) fn step(mut self: Box<Self>, queue: &mut Queue) -> Result<Progress> {
+        let more = match &mut self.input {
+            Input::Group(group, cursor) => flush_slice(group, cursor, &mut self.builder, &mut self.done, queue)?,
+            Input::Runs(runs) => {
+                runs.merge_slice(&mut self.builder, &mut self.done, queue)?
+                    || runs.table_slice(&mut self.builder, queue)?
+            }
+        };
+        if more { Ok(Progress::Working(self)) } else { self.builder.finish(queue).map(Progress::Done) }
+    }
+
+    /// Does all the work on this thread.
+    pub(crate) fn complete(mut self: Box<Self>, queue: &mut Queue) -> Result<Run> {
+        loop {
+            match self.step(queue)? {
+                Progress::Working(task) => self = task,
+                Progress::Done(run) => return Ok(run),
+            }
+        }
+    }
+}
+
+/// Returns whether work remains.
+fn flush_slice(
+    group: &Group,
+    cursor: &mut Cursor,
+    builder: &mut RunBuilder,
+    done: &mut u64,
+    queue: &mut Queue,
+) -> Result<bool> {
+    let mut next = cursor.entry(group);
+    while let Some(entry) = next {
+        builder.items.push_version(entry.height(), entry.value());
+        *done += 1;
+        cursor.advance(group);
+        next = cursor.entry(group);
+        if next.is_none_or(|next| next.key() != entry.key()) {
+            builder.end_key(entry.key());
+            if builder.batch_is_full() {
+                break;
+            }
+        }
+    }
+    builder.write_batch(&mut Inputs { queue, readers: &mut [] })?;
+    if next.is_none() {
+        let mut parent = group.parent();
+        group
+            .records()
+            .try_for_each(|record| builder.push_record(replace(&mut parent, record.digest), record, queue))?;
+    }
+    Ok(next.is_some())
+}
+
+impl Runs {
+    /// Returns whether keys remain.
+    fn merge_slice(&mut self, builder: &mut RunBuilder, done: &mut u64, queue: &mut Queue) -> Result<bool> {
+        let mut inputs = Inputs { queue, readers: &mut self.versions };
+        let mut more = true;
+        while more && !builder.batch_is_full() {
+            let mut lowest = None;
+            let mut holders = 0u64;
+            for (input, key) in
+                self.leaves.iter().enumerate().filter_map(|(input, leaves)| Some((input, leaves.key()?)))
+            {
+                match lowest.map_or(Ordering::Less, |lowest| key.cmp(&lowest)) {
+                    Ordering::Less => (lowest, holders) = (Some(key), 1 << input),
+                    Ordering::Equal => holders |= 1 << input,
+                    Ordering::Greater => {}
+                }
+            }
+            more = lowest.is_some();
+            lowest.map_or(&[][..], |(_, key)| key).clone_into(&mut self.key);
+            while holders != 0 {
+                let input = holders.trailing_zeros();
+                holders &= holders - 1;
+                let leaves = &mut self.leaves[input as usize];
+                leaves.load(input as u8, &mut builder.items, &mut inputs)?;
+                leaves.advance(inputs.queue)?;
+                *done += 1;
+            }
+            builder.end_key(&self.key);
+        }
+        builder.write_batch(&mut inputs)?;
+        Ok(more)
+    }
+
+    /// Returns whether records remain.
+    fn table_slice(&mut self, builder: &mut RunBuilder, queue: &mut Queue) -> Result<bool> {
+        for _ in 0..TABLE_SLICE {
+            let Some(Table { input, blocks: table, parent, next_piece: piece }) = self.tables.last_mut() else { break };
+            if *piece == table.piece_count() {
+                self.tables.pop();
+                continue;
+            }
+            for record in table.piece(*piece, *input, &mut Inputs { queue, readers: &mut self.versions })? {
+                builder.push_record(replace(parent, record.digest), &record, queue)?;
+            }
+            *piece += 1;
+        }
+        Ok(!self.tables.is_empty())
+    }
+}

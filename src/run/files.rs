@@ -1,0 +1,90 @@
+//! The four files of a run: their names, their first page, and their removal once nothing needs them.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use colestore_proof::internal::Reader;
+use colestore_runtime::{FileKind, PagedFile};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::home::{FORMAT_VERSION, Home, check_version};
+use crate::{Error, Result};
+
+/// The number in the names of a run's files.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RunId(pub(crate) u64);
+
+/// Each kind with its file name extension, and the magic number of its first page.
+pub(crate) const KINDS: [(FileKind, &str, [u8; 4]); 4] = [
+    (FileKind::State, "state", *b"CSST"),
+    (FileKind::Index, "index", *b"CSIX"),
+    (FileKind::Version, "version", *b"CSVR"),
+    (FileKind::Hash, "hash", *b"CSHS"),
+];
+
+fn position(kind: FileKind) -> usize {
+    KINDS.iter().position(|&(other, ..)| other == kind).expect("a kind of run file")
+}
+
+impl RunId {
+    pub(crate) fn path(self, home: &Home, kind: FileKind) -> PathBuf {
+        home.path(&format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
+    }
+
+    pub(crate) fn from_file_name(name: &str) -> Option<Self> {
+        let (number, extension) = name.strip_prefix("run-")?.split_once('.')?;
+        KINDS.iter().any(|&(_, known, _)| known == extension).then_some(Self(number.parse().ok()?))
+    }
+
+    /// The seed of a file's page checksums. It differs for every file, so that a page in the wrong one fails.
+    fn salt(self, home: &Home, kind: FileKind) -> u64 {
+        xxh3_64_with_seed(&[&self.0.to_le_bytes()[..], &KINDS[position(kind)].2].concat(), home.seed)
+    }
+
+    pub(crate) fn open(self, home: &Home, kind: FileKind) -> Result<PagedFile> {
+        Ok(PagedFile::new(home.disk.open(&self.path(home, kind), kind, false)?, self.salt(home, kind)))
+    }
+}
+
+/// Owns the files of a run, whole or half written. Dropping it hands them over for deletion. The manifest's writer holds
+/// every run that the manifest on disk names, so those are never dropped.
+pub(crate) struct Claim {
+    pub(crate) home: Arc<Home>,
+    pub(crate) id: RunId,
+    /// The files that may have pages in the buffer pool.
+    pub(super) cached: Vec<PagedFile>,
+    /// Set to leave the files in place.
+    pub(super) released: bool,
+}
+
+impl Claim {
+    pub(crate) fn fresh(home: &Arc<Home>) -> Self {
+        Self { home: home.clone(), id: home.next_run_id(), cached: Vec::new(), released: false }
+    }
+
+    pub(crate) fn create(&self, kind: FileKind) -> Result<PagedFile> {
+        let file = self.home.disk.create(&self.id.path(&self.home, kind), kind)?;
+        Ok(PagedFile::new(file, self.id.salt(&self.home, kind)))
+    }
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        if !self.released {
+            self.home.discard_run(self.id, std::mem::take(&mut self.cached));
+        }
+    }
+}
+
+/// The start of a file's first page, which holds nothing else.
+pub(super) fn header(kind: FileKind) -> Vec<u8> {
+    [KINDS[position(kind)].2, FORMAT_VERSION.to_le_bytes()].concat()
+}
+
+pub(super) fn check_header(file: &PagedFile, kind: FileKind, page: &[u8]) -> Result<()> {
+    let mut input = Reader(page);
+    match (input.array() == Some(KINDS[position(kind)].2), input.array()) {
+        (true, Some(version)) => check_version(file.file().path(), u32::from_le_bytes(version)),
+        _ => Err(Error::damaged(file.file().path(), 0, "it does not start like a file of its kind")),
+    }
+}

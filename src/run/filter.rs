@@ -1,0 +1,106 @@
+//! A split-block Bloom filter over the hashes of a run's keys: one cache line a query, about 0.3% false positives.
+
+use colestore_proof::internal::Reader;
+
+const BITS_PER_KEY: u64 = 14;
+
+/// Odd multipliers, one for each word of a block.
+const SPREAD: [u32; 8] =
+    [0x9e37_79b1, 0x85eb_ca77, 0xc2b2_ae3d, 0x27d4_eb2f, 0x1656_67b1, 0xd3a2_646d, 0xfd70_46c5, 0xb55a_4f09];
+
+#[derive(Clone, Copy, Default)]
+#[repr(align(32))]
+struct Block([u32; 8]);
+
+pub(super) struct Filter {
+    blocks: Vec<Block>,
+}
+
+fn blocks_for(keys: u64) -> usize {
+    (keys * BITS_PER_KEY).div_ceil(256).max(1) as usize
+}
+
+#[inline]
+fn bits(hash: u64) -> [u32; 8] {
+    SPREAD.map(|odd| 1 << ((hash as u32).wrapping_mul(odd) >> 27))
+}
+
+impl Filter {
+    /// A filter for at most `keys` keys.
+    pub(super) fn new(keys: u64) -> Self {
+        Self { blocks: vec![Block::default(); blocks_for(keys).next_multiple_of(64)] }
+    }
+
+    #[inline]
+    fn place(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.blocks.len() as u64) >> 32) as usize
+    }
+
+    #[inline]
+    pub(super) fn insert(&mut self, hash: u64) {
+        let place = self.place(hash);
+        self.blocks[place].0.iter_mut().zip(bits(hash)).for_each(|(word, bit)| *word |= bit);
+    }
+
+    #[inline]
+    pub(super) fn may_hold(&self, hash: u64) -> bool {
+        let words = self.blocks[self.place(hash)].0;
+        words.iter().zip(bits(hash)).fold(0, |missing, (word, bit)| missing | bit & !word) == 0
+    }
+
+    /// Halves the filter while it is twice as large as `keys` need: a merge learns its number of keys only at its end.
+    pub(super) fn shrink(&mut self, keys: u64) {
+        while self.blocks.len().is_multiple_of(2) && self.blocks.len() / 2 >= blocks_for(keys) {
+            let half = self.blocks.len() / 2;
+            for at in 0..half {
+                let (a, b) = (self.blocks[2 * at].0, self.blocks[2 * at + 1].0);
+                self.blocks[at] = Block(std::array::from_fn(|word| a[word] | b[word]));
+            }
+            self.blocks.truncate(half);
+        }
+        self.blocks.shrink_to_fit();
+    }
+
+    pub(super) fn encoded_len(&self) -> u64 {
+        size_of_val(&self.blocks[..]) as u64
+    }
+
+    /// The stored form, in pieces.
+    pub(super) fn encode(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.blocks.chunks(4096).map(|blocks| {
+            let mut piece = Vec::with_capacity(size_of_val(blocks));
+            blocks.iter().for_each(|block| piece.extend_from_slice(block.0.map(u32::to_le_bytes).as_flattened()));
+            piece
+        })
+    }
+
+    /// An empty filter to `extend` with `len` stored bytes.
+    pub(super) fn with_capacity(len: u64) -> Self {
+        Self { blocks: Vec::with_capacity(len as usize / size_of::<Block>()) }
+    }
+
+    pub(super) fn extend(&mut self, piece: &[u8]) {
+        self.blocks.extend(piece.chunks_exact(size_of::<Block>()).map(|bytes| {
+            let mut input = Reader(bytes);
+            Block(std::array::from_fn(|_| input.array().map_or(0, u32::from_le_bytes)))
+        }));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shrunk_filter_keeps_its_keys_and_stays_selective() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let keys: Vec<u64> = (0..20_000).map(|_| random.u64(..)).collect();
+        let mut filter = Filter::new(160_000);
+        keys.iter().for_each(|&key| filter.insert(key));
+        filter.shrink(20_000);
+        assert!(filter.encoded_len() < 20_000 * 4);
+        assert!(keys.iter().all(|&key| filter.may_hold(key)));
+        let false_positives = (0..100_000).filter(|_| filter.may_hold(random.u64(..))).count();
+        assert!(false_positives < 400, "{false_positives}");
+    }
+}

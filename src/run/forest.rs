@@ -1,0 +1,263 @@
+//! Builds version trees from their items, many at a time so that their nodes can share hash lanes.
+//!
+//! A subtree is *settled* when no merge can change it: it has ended by the cut rule, and somewhere before it lies an
+//! entry whose rank is at least its level (or the start of the oldest run). From such an entry on, the cuts of that level
+//! and below do not depend on anything earlier. Only settled subtrees are pruned, so pruned and whole trees merge alike.
+
+use std::ops::Range;
+
+use colestore_proof::internal::{Domain, Hash, Subtree, entry_message, node_message, rank};
+
+use super::item::{Item, Items, Place, Stored, VersionFiles};
+use crate::lanes::Lanes;
+use crate::{Height, Params, Result};
+
+/// The anchor at the start of the oldest run, before which nothing will ever be merged.
+pub(super) const CHAIN_START: u8 = u8::MAX;
+
+pub(super) struct Node {
+    pub(super) subtree: Subtree,
+    pub(super) kind: Kind,
+    /// The highest rank before it.
+    pub(super) anchor: u8,
+    /// It ended by the cut rule, not because the versions ran out.
+    pub(super) complete: bool,
+    /// No readable height needs any version in it.
+    pub(super) expired: bool,
+    /// The lowest and highest height of its versions that have not expired.
+    pub(super) heights: Option<(Height, Height)>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Kind {
+    /// An index in `Items::list`.
+    Item(u32),
+    /// A range of `Forest::children`.
+    Inner(u32, u8),
+}
+
+impl Node {
+    /// Whether its hash can stand in for it from now on.
+    pub(super) fn is_prunable(&self) -> bool {
+        self.expired && self.complete && self.anchor >= self.subtree.level
+    }
+}
+
+/// What a tree is built for, which decides the stored subtrees to open.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    /// To write it without what no height from `floor` up needs. Refuses what is pruned though it may not be.
+    Prune { floor: Height },
+    /// To show the versions from `low` to `high`.
+    Show { low: Height, high: Height },
+}
+
+/// One tree to build.
+pub(super) struct Seedling<'a> {
+    pub(super) key: &'a [u8],
+    pub(super) items: Range<usize>,
+    /// The height of the version after the items.
+    pub(super) next: Height,
+    pub(super) anchor: u8,
+    pub(super) purpose: Purpose,
+}
+
+pub(super) struct Forest {
+    params: Params,
+    pub(super) nodes: Vec<Node>,
+    children: Vec<u32>,
+    /// For each row, the children since its last cut.
+    open: Vec<Vec<u32>>,
+    /// Bit `r` is set if `open[r]` has children.
+    open_rows: u128,
+    /// For each row, the unhashed nodes whose children lie in it.
+    made: Vec<Vec<u32>>,
+    anchor: u8,
+    /// For subtrees opened on the way.
+    lanes: Lanes,
+}
+
+/// Queues the hashes of the versions among `items[range]`, which `Forest::plant` needs.
+#[inline]
+pub(super) fn hash_versions(lanes: &mut Lanes, params: &Params, key: &[u8], items: &Items, range: Range<usize>) {
+    for item in &items.list[range] {
+        if let Item::Version(height, value) = item {
+            let value = items.hashed(params.hash, value);
+            lanes.push(value.domain(), |out| entry_message(out, key, *height, &value));
+        }
+    }
+}
+
+impl Forest {
+    pub(super) fn new(params: &Params) -> Self {
+        let (nodes, children, open, made) = Default::default();
+        Self { params: *params, nodes, children, open, open_rows: 0, made, anchor: 0, lanes: Lanes::new(params.hash) }
+    }
+
+    pub(super) fn clear(&mut self) {
+        self.nodes.clear();
+        self.children.clear();
+    }
+
+    pub(super) fn children(&self, start: u32, len: u8) -> &[u32] {
+        &self.children[start as usize..][..len.into()]
+    }
+
+    /// Cuts a non-empty list of items into a tree and returns its root. Inner nodes get their hashes from `hash`.
+    pub(super) fn plant(
+        &mut self,
+        seedling: &Seedling<'_>,
+        items: &mut Items,
+        hashes: &mut std::slice::Iter<'_, Hash>,
+        files: &mut impl VersionFiles,
+    ) -> Result<u32> {
+        self.anchor = seedling.anchor;
+        self.add(seedling, items, hashes, files)?;
+        loop {
+            let row = self.open_rows.trailing_zeros() as u8;
+            if let ([root], true) = (&self.open[usize::from(row)][..], self.open_rows == 1 << row) {
+                let root = *root;
+                self.open[usize::from(row)].clear();
+                self.open_rows = 0;
+                return Ok(root);
+            }
+            let node = self.close(row, false);
+            self.enter(node, row + 1);
+        }
+    }
+
+    /// Plants and hashes a single tree.
+    pub(super) fn grow(
+        &mut self,
+        seedling: &Seedling<'_>,
+        items: &mut Items,
+        files: &mut impl VersionFiles,
+    ) -> Result<u32> {
+        hash_versions(&mut self.lanes, &self.params, seedling.key, items, seedling.items.clone());
+        let hashes = self.lanes.finish().to_vec();
+        let root = self.plant(seedling, items, &mut hashes.iter(), files)?;
+        self.hash();
+        Ok(root)
+    }
+
+    fn add(
+        &mut self,
+        seedling: &Seedling<'_>,
+        items: &mut Items,
+        hashes: &mut std::slice::Iter<'_, Hash>,
+        files: &mut impl VersionFiles,
+    ) -> Result<()> {
+        for index in seedling.items.clone() {
+            // A pruned successor lies below the floor, and so counts as height 0.
+            let next = match index + 1 < seedling.items.end {
+                true => items.list[index + 1].heights().map_or(0, |(first, _)| first),
+                false => seedling.next,
+            };
+            // The last version below the floor stays: it is the value there, and a proof's left neighbour.
+            let expired = matches!(seedling.purpose, Purpose::Prune { floor } if next < floor);
+            let item = &items.list[index];
+            let subtree = match *item {
+                Item::Version(..) => {
+                    let hash = *hashes.next().expect("one hash for each version");
+                    Subtree { level: 0, rank: rank(&hash, self.params.chunk_fanout), hash }
+                }
+                Item::Pruned(subtree) | Item::Stored(Stored { subtree, .. }) => subtree,
+            };
+            let (kind, heights) = (Kind::Item(index as u32), item.heights().filter(|_| !expired));
+            let node = Node { subtree, kind, anchor: self.anchor, complete: true, expired, heights };
+            let fits = self.open_rows & ((1 << subtree.level) - 1) == 0;
+            match *item {
+                Item::Stored(stored) if !fits || seedling.purpose.opens(&stored, &node) => {
+                    let inner = Seedling { items: items.load_stored(files, &stored)?, next, ..*seedling };
+                    hash_versions(&mut self.lanes, &self.params, seedling.key, items, inner.items.clone());
+                    let hashes = self.lanes.finish().to_vec();
+                    self.add(&inner, items, &mut hashes.iter(), files)?;
+                }
+                Item::Pruned(_)
+                    if !fits || matches!(seedling.purpose, Purpose::Prune { .. }) && !node.is_prunable() =>
+                {
+                    return Err(
+                        files.damaged(Place { input: 0, offset: 0 }, "versions that are still needed are pruned")
+                    );
+                }
+                _ => {
+                    self.anchor = self.anchor.max(subtree.rank);
+                    self.nodes.push(node);
+                    self.push(self.nodes.len() as u32 - 1, subtree.level);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn push(&mut self, mut node: u32, mut row: u8) {
+        let rank = self.nodes[node as usize].subtree.rank;
+        while self.enter(node, row) == self.params.max_chunk_fanout as usize || rank > row {
+            node = self.close(row, true);
+            row += 1;
+        }
+    }
+
+    /// Returns how many children the row now has open.
+    #[inline]
+    fn enter(&mut self, node: u32, row: u8) -> usize {
+        if self.open.len() <= row.into() {
+            self.open.resize_with(usize::from(row) + 1, Vec::new);
+            self.made.resize_with(self.open.len(), Vec::new);
+        }
+        self.open_rows |= 1 << row;
+        let open = &mut self.open[usize::from(row)];
+        open.push(node);
+        open.len()
+    }
+
+    fn close(&mut self, row: u8, complete: bool) -> u32 {
+        self.open_rows &= !(1 << row);
+        let open = &mut self.open[usize::from(row)];
+        if let [only] = open[..] {
+            open.clear();
+            return only;
+        }
+        let (first, last) = (&self.nodes[open[0] as usize], &self.nodes[open[open.len() - 1] as usize]);
+        let lowest = open.iter().find_map(|&child| self.nodes[child as usize].heights);
+        let node = Node {
+            subtree: Subtree { level: row + 1, rank: last.subtree.rank, ..Subtree::default() },
+            kind: Kind::Inner(self.children.len() as u32, open.len() as u8),
+            anchor: first.anchor,
+            complete,
+            expired: last.expired,
+            heights: lowest.zip(last.heights).map(|(lowest, highest)| (lowest.0, highest.1)),
+        };
+        self.children.append(open);
+        self.made[usize::from(row)].push(self.nodes.len() as u32);
+        self.nodes.push(node);
+        self.nodes.len() as u32 - 1
+    }
+
+    /// Hashes the inner nodes planted since the last call, row by row.
+    pub(super) fn hash(&mut self) {
+        for made in &mut self.made {
+            for &index in made.iter() {
+                let node = &self.nodes[index as usize];
+                if let Kind::Inner(start, len) = node.kind {
+                    let children = self.children[start as usize..][..len.into()].iter();
+                    let subtrees = children.map(|&child| self.nodes[child as usize].subtree);
+                    self.lanes.push(Domain::Node, |out| node_message(out, node.subtree.level, subtrees));
+                }
+            }
+            for (index, hash) in made.drain(..).zip(self.lanes.finish()) {
+                self.nodes[index as usize].subtree.hash = *hash;
+            }
+        }
+    }
+}
+
+impl Purpose {
+    fn opens(self, stored: &Stored, node: &Node) -> bool {
+        match self {
+            Self::Prune { floor } => stored.first < floor && !node.is_prunable(),
+            Self::Show { low, high } => stored.first <= high && low <= stored.last,
+        }
+    }
+}

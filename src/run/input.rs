@@ -1,0 +1,119 @@
+//! Reads runs from end to end, past the buffer pool, for merges, rebuilds and checks.
+//!
+//! The bytes may come from a snapshot that is not verified yet, so nothing in them is trusted.
+
+use bytes::Bytes;
+use colestore_runtime::{PAYLOAD, Queue};
+
+use super::Body;
+use super::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
+use super::state::{Leaf, Page, PageCursor};
+use super::stream::{StreamReader, StreamWriter, damaged};
+use crate::key::head;
+use crate::{Error, Result};
+
+/// Walks the leaves of one run.
+pub(crate) struct LeafReader {
+    stream: StreamReader,
+    pages: u64,
+    /// The number of the cursor's page.
+    pub(super) page: u64,
+    pub(super) cursor: Option<PageCursor>,
+    head: u64,
+}
+
+impl LeafReader {
+    pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
+        let pages = body.facts.state_pages;
+        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None, head: 0 };
+        reader.advance(queue)?;
+        Ok(reader)
+    }
+
+    /// The current key after its head, which makes most comparisons short. `None` at the end.
+    #[inline]
+    pub(crate) fn key(&self) -> Option<(u64, &[u8])> {
+        self.cursor.as_ref().map(|cursor| (self.head, &cursor.key[..]))
+    }
+
+    #[inline]
+    pub(crate) fn advance(&mut self, queue: &mut Queue) -> Result<()> {
+        let moved = match &mut self.cursor {
+            Some(cursor) if !cursor.is_last() => cursor.advance(),
+            _ if self.page + 1 == self.pages => {
+                self.cursor = None;
+                return Ok(());
+            }
+            _ => {
+                self.page += 1;
+                self.cursor = Page::new(self.stream.page(queue, self.page)?).and_then(|page| PageCursor::new(page, 0));
+                self.cursor.as_ref().map(|_| ())
+            }
+        };
+        moved.ok_or_else(|| self.damaged("a state page is malformed"))?;
+        self.head = self.cursor.as_ref().map_or(0, |cursor| head(&cursor.key));
+        Ok(())
+    }
+
+    #[inline]
+    pub(super) fn leaf(&self, input: u8) -> Result<Leaf<'_>> {
+        let leaf = self.cursor.as_ref().and_then(|cursor| Leaf::decode(cursor.body(), input));
+        leaf.ok_or_else(|| self.damaged("a state page is malformed"))
+    }
+
+    /// Appends all the current key's items, the latest version last. `input` numbers this run in `files`.
+    #[inline]
+    pub(crate) fn load(&self, input: u8, items: &mut Items, files: &mut Inputs<'_>) -> Result<()> {
+        let leaf = self.leaf(input)?;
+        if let Some((_, extent)) = leaf.history {
+            items.load(files, extent)?;
+        }
+        match leaf.value {
+            PlacedValue::Deleted => items.push_version(leaf.height, None),
+            PlacedValue::Inline(bytes) => items.push_version(leaf.height, Some(bytes)),
+            PlacedValue::Apart(apart) => items.list.push(Item::Version(leaf.height, ItemValue::Apart(apart))),
+        }
+        Ok(())
+    }
+
+    pub(super) fn damaged(&self, cause: &'static str) -> Error {
+        damaged(&self.stream.file, self.page * PAYLOAD as u64, cause)
+    }
+}
+
+/// Reads one run's version file. Copying trails behind the reading of records, so each has a window of its own.
+pub(crate) struct VersionReader {
+    records: StreamReader,
+    copies: StreamReader,
+}
+
+impl VersionReader {
+    pub(crate) fn new(body: &Body) -> Self {
+        let stream = || StreamReader::new(&body.version, body.facts.version_pages);
+        Self { records: stream(), copies: stream() }
+    }
+}
+
+/// The version files of a job's inputs, and the queue for all its I/O.
+pub(crate) struct Inputs<'a> {
+    pub(crate) queue: &'a mut Queue,
+    pub(crate) readers: &'a mut [VersionReader],
+}
+
+impl Inputs<'_> {
+    pub(super) fn copy(&mut self, place: Place, len: u64, out: &mut StreamWriter) -> Result<()> {
+        let from = &mut self.readers[usize::from(place.input)].copies;
+        from.visit(self.queue, place.offset, len, |queue, part| out.write(queue, part))
+    }
+}
+
+impl VersionFiles for Inputs<'_> {
+    #[inline]
+    fn read(&mut self, place: Place, len: usize) -> Result<Bytes> {
+        self.readers[usize::from(place.input)].records.span(self.queue, place.offset, len)
+    }
+
+    fn damaged(&self, place: Place, cause: &'static str) -> Error {
+        damaged(&self.readers[usize::from(place.input)].records.file, place.offset, cause)
+    }
+}

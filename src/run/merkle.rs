@@ -1,0 +1,114 @@
+//! The complete Merkle tree over a run's leaves, and the hash file that holds its upper rows.
+//!
+//! The lowest rows are cheaper to recompute from the state pages than to store. Each other row fills pages of its own;
+//! the hashes that fill no page stay in memory with the row's page numbers.
+
+use colestore_proof::internal::{Domain, Hash, Reader, put_varint};
+use colestore_runtime::PAYLOAD;
+
+use crate::Params;
+use crate::lanes::Lanes;
+use crate::record::{put_list, take_list};
+
+pub(super) const HASHES_PER_PAGE: usize = PAYLOAD / size_of::<Hash>();
+
+/// The lowest stored row, and the number of leaves under each of its nodes.
+pub(super) fn lowest_stored_row(params: &Params) -> (usize, u64) {
+    let fanout = u64::from(params.fanout);
+    let row = 15u64.ilog(fanout) + 1;
+    (row as usize, fanout.pow(row))
+}
+
+#[derive(Default, PartialEq, Eq)]
+pub(super) struct StoredRow {
+    pub(super) pages: Vec<u64>,
+    pub(super) rest: Vec<Hash>,
+}
+
+impl StoredRow {
+    pub(super) fn encode(&self, out: &mut Vec<u8>) {
+        put_list(out, &self.pages, |out, &page| put_varint(out, page));
+        put_list(out, &self.rest, |out, hash| out.extend_from_slice(hash));
+    }
+
+    pub(super) fn decode(input: &mut Reader<'_>) -> Option<Self> {
+        Some(Self { pages: take_list(input, Reader::varint)?, rest: take_list(input, Reader::array)? })
+    }
+}
+
+/// The row above `row`, which starts at a multiple of the fanout.
+pub(super) fn row_above(row: &[Hash], params: &Params, lanes: &mut Lanes) -> Vec<Hash> {
+    let chunks = row.chunks(params.fanout as usize);
+    for chunk in chunks.clone().filter(|chunk| chunk.len() > 1) {
+        lanes.push(Domain::Branch, |out| out.extend_from_slice(chunk.as_flattened()));
+    }
+    let mut above = lanes.finish().to_vec();
+    above.extend(chunks.last().filter(|chunk| chunk.len() == 1).map(|chunk| chunk[0]));
+    above
+}
+
+/// Takes leaves' hashes in order, in constant memory.
+pub(super) struct MerkleBuilder {
+    params: Params,
+    lanes: Lanes,
+    /// For each row, the nodes that have no parent yet.
+    orphans: Vec<Vec<Hash>>,
+    stored: Vec<StoredRow>,
+    /// Payloads for the hash file, which the caller takes away in order. They are numbered from 1.
+    pub(super) pages: Vec<u8>,
+    page_count: u64,
+}
+
+impl MerkleBuilder {
+    pub(super) fn new(params: &Params) -> Self {
+        let (orphans, stored, pages) = Default::default();
+        Self { params: *params, lanes: Lanes::new(params.hash), orphans, stored, pages, page_count: 0 }
+    }
+
+    pub(super) fn extend(&mut self, leaves: &[Hash]) {
+        self.add(0, leaves);
+        let mut row = 0;
+        while row < self.orphans.len() {
+            let fanout = self.params.fanout as usize;
+            self.raise(row, self.orphans[row].len() / fanout * fanout);
+            row += 1;
+        }
+    }
+
+    /// Returns the root, or `None` without leaves, and the stored rows from the lowest.
+    pub(super) fn finish(&mut self) -> (Option<Hash>, Vec<StoredRow>) {
+        let mut row = 0;
+        while row + 1 < self.orphans.len() || self.orphans.get(row).is_some_and(|top| top.len() > 1) {
+            self.raise(row, self.orphans[row].len());
+            row += 1;
+        }
+        (self.orphans.last().and_then(|top| top.first().copied()), std::mem::take(&mut self.stored))
+    }
+
+    /// Gives parents to the first `count` orphans of a row.
+    fn raise(&mut self, row: usize, count: usize) {
+        if count > 0 {
+            let parents = row_above(&self.orphans[row][..count], &self.params, &mut self.lanes);
+            self.orphans[row].drain(..count);
+            self.add(row + 1, &parents);
+        }
+    }
+
+    fn add(&mut self, row: usize, hashes: &[Hash]) {
+        self.orphans.resize_with(self.orphans.len().max(row + 1), Vec::new);
+        self.orphans[row].extend_from_slice(hashes);
+        let Some(index) = row.checked_sub(lowest_stored_row(&self.params).0) else { return };
+        self.stored.resize_with(self.stored.len().max(index + 1), StoredRow::default);
+        let stored = &mut self.stored[index];
+        for hash in hashes {
+            stored.rest.push(*hash);
+            if stored.rest.len() == HASHES_PER_PAGE {
+                self.pages.extend_from_slice(stored.rest.as_flattened());
+                self.pages.resize(self.pages.len().next_multiple_of(PAYLOAD), 0);
+                self.page_count += 1;
+                stored.pages.push(self.page_count);
+                stored.rest.clear();
+            }
+        }
+    }
+}

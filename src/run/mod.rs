@@ -1,0 +1,168 @@
+//! A run: the entries of a range of heights, in four files that never change.
+//!
+//! The state file has each key's latest version, the version file its earlier ones, the hash file the Merkle tree over
+//! the keys, and the index file all that stays in memory: the facts, the learned index and the Bloom filter.
+
+mod audit;
+mod builder;
+mod facts;
+mod files;
+mod filter;
+mod forest;
+pub(crate) mod index;
+mod input;
+mod item;
+mod merkle;
+mod prove;
+mod read;
+mod state;
+mod stream;
+mod table;
+
+use std::sync::{Arc, OnceLock};
+
+use colestore_proof::internal::{Hash, Link, Reader};
+use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
+
+pub(crate) use self::audit::{audit, audit_pages};
+pub(crate) use self::builder::RunBuilder;
+pub(crate) use self::facts::{Facts, Outline, Position, RunKey};
+pub(crate) use self::files::{Claim, KINDS, RunId};
+use self::filter::Filter;
+use self::index::Index;
+pub(crate) use self::input::{Inputs, LeafReader, VersionReader};
+pub(crate) use self::item::{Item, Items};
+use self::merkle::StoredRow;
+pub(crate) use self::read::RunCursor;
+pub(crate) use self::stream::{StreamReader, StreamWriter};
+pub(crate) use self::table::BlockTable;
+use crate::home::Home;
+use crate::record::{put_list, take_list};
+use crate::{Height, Result};
+
+/// The part of a run from which the rest can be rebuilt.
+pub(crate) struct Body {
+    pub(crate) facts: Facts,
+    pub(crate) state: PagedFile,
+    pub(crate) version: PagedFile,
+}
+
+pub(crate) struct Run {
+    pub(crate) body: Body,
+    hash: PagedFile,
+    hash_pages: u64,
+    index_pages: u64,
+    root: Hash,
+    rows: Vec<StoredRow>,
+    index: Index,
+    filter: Filter,
+    /// A copy with a higher floor, which new states use instead.
+    successor: OnceLock<Arc<Run>>,
+    /// Last, so that the files are closed before they are deleted.
+    claim: Claim,
+}
+
+impl Run {
+    /// Reads the index file.
+    pub(crate) fn open(home: &Arc<Home>, id: RunId, queue: &mut Queue) -> Result<Self> {
+        let file = id.open(home, FileKind::Index)?;
+        let index_pages = file.file().len()? / PAGE as u64;
+        let mut reader = StreamReader::new(&file, index_pages);
+        files::check_header(&file, FileKind::Index, &reader.page(queue, 0)?)?;
+        let start = PAYLOAD as u64;
+        let malformed = || stream::damaged(&file, start, "the description of the run is malformed");
+        let lens = reader.span(queue, start, 16)?;
+        let mut lens = Reader(&lens);
+        let mut len = || lens.u64().filter(|&len| len > 0 && len < 1 << 40).ok_or_else(malformed);
+        let (head_len, filter_len) = (len()?, len()?);
+
+        let head = reader.span(queue, start + 16, head_len as usize)?;
+        let mut head = Reader(&head);
+        let mut decode = || {
+            let facts = Facts::decode(&mut head, &home.params)?;
+            let (root, hash_pages, rows) = (head.array()?, head.u64()?, take_list(&mut head, StoredRow::decode)?);
+            let index = Index::decode(&mut head).filter(|index| index.len() as u64 + 1 == facts.state_pages)?;
+            (filter_len % 32 == 0).then_some((facts, root, hash_pages, rows, index))
+        };
+        let (facts, root, hash_pages, rows, index) = decode().ok_or_else(malformed)?;
+
+        const PIECE: usize = 1 << 17;
+        let mut filter = Filter::with_capacity(filter_len.min(index_pages * PAGE as u64));
+        for done in (0..filter_len).step_by(PIECE) {
+            filter.extend(&reader.span(
+                queue,
+                start + 16 + head_len + done,
+                PIECE.min((filter_len - done) as usize),
+            )?);
+        }
+        let body = Body { facts, state: id.open(home, FileKind::State)?, version: id.open(home, FileKind::Version)? };
+        let (hash, claim) =
+            (id.open(home, FileKind::Hash)?, Claim { home: home.clone(), id, cached: Vec::new(), released: false });
+        let mut run =
+            Self { body, hash, hash_pages, index_pages, root, rows, index, filter, successor: OnceLock::new(), claim };
+        run.claim.cached = run.cached_files();
+        home.set_run_bytes(id, run.disk_bytes());
+        Ok(run)
+    }
+
+    fn cached_files(&self) -> Vec<PagedFile> {
+        vec![self.body.state.clone(), self.body.version.clone(), self.hash.clone()]
+    }
+
+    /// Writes what `open` reads.
+    fn write_index(&mut self, file: &mut StreamWriter, queue: &mut Queue) -> Result<()> {
+        let mut head = Vec::new();
+        self.body.facts.encode(&mut head);
+        head.extend_from_slice(&self.root);
+        head.extend_from_slice(&self.hash_pages.to_le_bytes());
+        put_list(&mut head, &self.rows, |out, row| row.encode(out));
+        self.index.encode(&mut head);
+        file.write(queue, [head.len() as u64, self.filter.encoded_len()].map(u64::to_le_bytes).as_flattened())?;
+        file.write(queue, &head)?;
+        self.filter.encode().try_for_each(|piece| file.write(queue, &piece))?;
+        self.index_pages = file.finish(queue)?;
+        Ok(())
+    }
+
+    pub(crate) fn id(&self) -> RunId {
+        self.claim.id
+    }
+
+    /// Closes the run without deleting its files, for `open` to find.
+    pub(crate) fn leave_on_disk(mut self) -> RunId {
+        self.claim.released = true;
+        self.id()
+    }
+
+    pub(crate) fn outline(&self) -> &Outline {
+        &self.body.facts.outline
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.outline().key.position
+    }
+
+    pub(crate) fn last(&self) -> Height {
+        self.outline().last()
+    }
+
+    pub(crate) fn link(&self) -> Link {
+        let (level, first) = (self.position().level, self.outline().first);
+        Link { level, count: self.body.facts.leaves, first, last: self.last(), root: self.root }
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        let facts = &self.body.facts;
+        (facts.state_pages + facts.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
+    }
+
+    pub(crate) fn supersede(&self, successor: Arc<Run>) {
+        // Prunes take turns and start from the newest copy, so there is no successor yet.
+        let _ = self.successor.set(successor);
+    }
+
+    /// The most pruned copy of this run.
+    pub(crate) fn newest(self: &Arc<Self>) -> Arc<Self> {
+        self.successor.get().map_or_else(|| self.clone(), Self::newest)
+    }
+}

@@ -1,0 +1,281 @@
+//! The pages of the state file: each key of a run, with its latest version and a pointer to its history.
+//!
+//! A page is `u64 position of its first leaf`, `u16 leaves`, a `u16` offset for every eighth leaf, then the leaves. Each
+//! key is stored without the prefix that it shares with the one before; every eighth is whole, for a binary search.
+
+use std::cmp::Ordering;
+
+use bytes::{Buf, Bytes};
+use colestore_proof::internal::{Reader, Subtree, leaf_message, put_varint, shared_prefix};
+use colestore_runtime::PAYLOAD;
+
+use super::index::{Index, IndexBuilder};
+use super::item::{APART, Apart, DELETED, Extent, INLINE, Place, PlacedValue};
+use super::stream::StreamWriter;
+use crate::key::head;
+use crate::{HashFunction, Height, MAX_KEY_LEN};
+
+const HEADER: usize = 10;
+const RESTART: usize = 8;
+
+/// All that a run's leaf says of its key.
+#[derive(Clone, Copy)]
+pub(crate) struct Leaf<'a> {
+    pub(crate) height: Height,
+    pub(crate) value: PlacedValue<'a>,
+    /// The root of the earlier versions, and their record.
+    pub(crate) history: Option<(Subtree, Extent)>,
+}
+
+impl<'a> Leaf<'a> {
+    #[inline]
+    fn encode(&self, out: &mut Vec<u8>) {
+        put_varint(out, self.height);
+        put_varint(out, self.value.code());
+        match &self.value {
+            PlacedValue::Deleted => {}
+            PlacedValue::Inline(bytes) => out.extend_from_slice(bytes),
+            PlacedValue::Apart(apart) => {
+                put_varint(out, apart.place.offset);
+                apart.encode(out);
+            }
+        }
+        if let Some((root, extent)) = &self.history {
+            out.extend_from_slice(&root.to_bytes());
+            put_varint(out, extent.place.offset);
+            extent.encode(out);
+        }
+    }
+
+    /// `input` numbers the run among those being read.
+    #[inline]
+    pub(super) fn decode(body: &'a [u8], input: u8) -> Option<Self> {
+        let mut body = Reader(body);
+        let place = |body: &mut Reader<'_>| body.varint().map(|offset| Place { input, offset });
+        let height = body.varint()?;
+        let value = match body.varint()? {
+            DELETED => PlacedValue::Deleted,
+            APART => PlacedValue::Apart(place(&mut body).and_then(|place| Apart::decode(&mut body, place))?),
+            code => PlacedValue::Inline(body.bytes(usize::try_from(code.checked_sub(INLINE)?).ok()?)?),
+        };
+        let history = match body.0 {
+            [] => None,
+            _ => Some((
+                Subtree::from_bytes(body.array()?),
+                place(&mut body).and_then(|at| Extent::decode(&mut body, at))?,
+            )),
+        };
+        Some(Self { height, value, history })
+    }
+
+    #[inline]
+    pub(super) fn message(&self, function: HashFunction, key: &[u8], out: &mut Vec<u8>) {
+        let history = self.history.as_ref().map(|(root, _)| root);
+        leaf_message(out, key, self.height, &self.value.hashed(function), history);
+    }
+}
+
+/// Packs leaves into pages, and gives each page's fence to the learned index.
+pub(super) struct StateWriter {
+    pub(super) stream: StreamWriter,
+    index: IndexBuilder,
+    pub(super) leaves: u64,
+    /// The current page's leaves, their number, and the offsets of its whole keys.
+    page: Vec<u8>,
+    count: usize,
+    restarts: Vec<u16>,
+    previous: Vec<u8>,
+    body: Vec<u8>,
+}
+
+impl StateWriter {
+    pub(super) fn new(stream: StreamWriter) -> Self {
+        let (page, restarts, previous, body) = Default::default();
+        let mut index = IndexBuilder::default();
+        index.push(Vec::new());
+        Self { stream, index, leaves: 0, page, count: 0, restarts, previous, body }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, key: &[u8], leaf: &Leaf<'_>) {
+        self.body.clear();
+        leaf.encode(&mut self.body);
+        let common = shared_prefix(&self.previous, key);
+        loop {
+            let (start, restarts) = (self.page.len(), self.count.is_multiple_of(RESTART));
+            let shared = if restarts { 0 } else { common };
+            for len in [shared, key.len() - shared, self.body.len()] {
+                put_varint(&mut self.page, len as u64);
+            }
+            self.page.extend_from_slice(&key[shared..]);
+            self.page.extend_from_slice(&self.body);
+            if HEADER + 2 * (self.restarts.len() + usize::from(restarts)) + self.page.len() <= PAYLOAD {
+                self.restarts.extend(restarts.then_some(start as u16));
+                break;
+            }
+            self.page.truncate(start);
+            self.end_page();
+            self.index.push(key[..=common].to_vec());
+        }
+        self.count += 1;
+        self.leaves += 1;
+        key.clone_into(&mut self.previous);
+    }
+
+    /// Ends the last page. The stream still has to be finished.
+    pub(super) fn finish(&mut self) -> Index {
+        self.end_page();
+        std::mem::take(&mut self.index).finish()
+    }
+
+    fn end_page(&mut self) {
+        let out = &mut self.stream.buffer;
+        out.extend_from_slice(&(self.leaves - self.count as u64).to_le_bytes());
+        out.extend_from_slice(&(self.count as u16).to_le_bytes());
+        let table_end = (HEADER + 2 * self.restarts.len()) as u16;
+        out.extend(self.restarts.drain(..).flat_map(|offset| (table_end + offset).to_le_bytes()));
+        out.append(&mut self.page);
+        self.stream.end_page();
+        self.count = 0;
+    }
+}
+
+/// A page whose header is sound. Its methods give `None` where the rest is malformed.
+#[derive(Clone)]
+pub(super) struct Page {
+    bytes: Bytes,
+    /// The position in the run of its first leaf.
+    pub(super) first: u64,
+    pub(super) count: usize,
+}
+
+/// The first leaf of a page whose key is not below the one sought.
+pub(super) struct Found<'a> {
+    /// Up to the page's count.
+    pub(super) slot: usize,
+    /// Its body, if it has the very key.
+    pub(super) body: Option<&'a [u8]>,
+}
+
+/// A leaf as stored: how much of the key before it shares, the rest of its key, and its body.
+#[inline]
+fn next_leaf<'a>(input: &mut Reader<'a>) -> Option<(usize, &'a [u8], &'a [u8])> {
+    let (shared, rest, body) = (input.size(MAX_KEY_LEN)?, input.size(MAX_KEY_LEN)?, input.size(PAYLOAD)?);
+    Some((shared, input.bytes(rest)?, input.bytes(body)?))
+}
+
+impl Page {
+    #[inline]
+    pub(super) fn new(bytes: Bytes) -> Option<Self> {
+        let mut input = Reader(&bytes);
+        let (first, count) = (input.u64()?, usize::from(u16::from_le_bytes(input.array()?)));
+        input.bytes(2 * count.div_ceil(RESTART)).filter(|_| count > 0 && first < 1 << 62)?;
+        Some(Self { bytes, first, count })
+    }
+
+    #[inline]
+    fn restart(&self, number: usize) -> Option<Reader<'_>> {
+        let offset = u16::from_le_bytes(*self.bytes.get(HEADER + 2 * number..)?.first_chunk()?);
+        self.bytes.get(offset.into()..).map(Reader)
+    }
+
+    #[inline]
+    pub(super) fn search(&self, key: &[u8]) -> Option<Found<'_>> {
+        let key_head = head(key);
+        let (mut low, mut high) = (0, self.count.div_ceil(RESTART));
+        while high - low > 1 {
+            let middle = low.midpoint(high);
+            let whole = next_leaf(&mut self.restart(middle)?)?.1;
+            if head(whole).cmp(&key_head).then_with(|| whole.cmp(key)).is_le() {
+                low = middle;
+            } else {
+                high = middle;
+            }
+        }
+        // Each leaf passed is below the key and shares `matched` bytes with it, so most need no comparison.
+        let (mut input, mut matched) = (self.restart(low)?, 0);
+        let end = self.count.min((low + 1) * RESTART);
+        for slot in low * RESTART..end {
+            let (shared, rest, body) = next_leaf(&mut input)?;
+            let order = shared.cmp(&matched).reverse().then_with(|| {
+                let more = shared_prefix(rest, &key[matched..]);
+                matched += more;
+                rest.get(more).cmp(&key.get(matched))
+            });
+            if order != Ordering::Less {
+                return Some(Found { slot, body: order.is_eq().then_some(body) });
+            }
+        }
+        Some(Found { slot: end, body: None })
+    }
+
+    /// Where a part of this page lies in it.
+    #[inline]
+    pub(super) fn range_of(&self, part: &[u8]) -> (usize, usize) {
+        (part.as_ptr().addr() - self.bytes.as_ptr().addr(), part.len())
+    }
+
+    #[inline]
+    pub(super) fn part(&self, (start, len): (usize, usize)) -> &[u8] {
+        &self.bytes[start..][..len]
+    }
+
+    /// Narrows the page's bytes to a part, without a copy.
+    #[inline]
+    pub(super) fn into_part(mut self, (start, len): (usize, usize)) -> Bytes {
+        self.bytes.advance(start);
+        self.bytes.truncate(len);
+        self.bytes
+    }
+}
+
+/// Walks the leaves of one page.
+pub(super) struct PageCursor {
+    pub(super) page: Page,
+    pub(super) slot: usize,
+    pub(super) key: Vec<u8>,
+    /// Where the leaf's body lies in the page. The next leaf starts at its end.
+    body: (usize, usize),
+}
+
+impl PageCursor {
+    /// A cursor at a slot below the page's count.
+    pub(super) fn new(page: Page, slot: usize) -> Option<Self> {
+        let start = page.range_of(page.restart(slot / RESTART)?.0).0;
+        let mut cursor = Self { page, slot: slot / RESTART * RESTART, key: Vec::new(), body: (start, 0) };
+        cursor.read()?;
+        while cursor.slot < slot {
+            cursor.advance()?;
+        }
+        Some(cursor)
+    }
+
+    #[inline]
+    pub(super) fn is_last(&self) -> bool {
+        self.slot + 1 >= self.page.count
+    }
+
+    /// Not for the last leaf.
+    #[inline]
+    pub(super) fn advance(&mut self) -> Option<()> {
+        self.slot += 1;
+        self.read()
+    }
+
+    #[inline]
+    pub(super) fn body(&self) -> &[u8] {
+        self.page.part(self.body)
+    }
+
+    #[inline]
+    fn read(&mut self) -> Option<()> {
+        let (shared, rest, body) = next_leaf(&mut Reader(&self.page.bytes[self.body.0 + self.body.1..]))?;
+        if shared > self.key.len() || !(1..=MAX_KEY_LEN).contains(&(shared + rest.len())) {
+            return None;
+        }
+        self.key.truncate(shared);
+        self.key.extend_from_slice(rest);
+        self.body = self.page.range_of(body);
+        Some(())
+    }
+}

@@ -1,0 +1,167 @@
+//! Writes and reads a run's files in large pieces, past the buffer pool.
+//!
+//! A file is a row of checksummed pages. Its *stream* is their payloads, joined; offsets in it count the first page.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, page_is_intact, seal_page};
+
+use super::files::{Claim, RunId, header};
+use crate::home::Home;
+use crate::{Error, Result};
+
+/// Pages in one read or write.
+const PIECE: usize = 48;
+
+/// The error for a stream offset that does not hold what it should.
+pub(super) fn damaged(file: &PagedFile, offset: u64, cause: &'static str) -> Error {
+    let page = (offset / PAYLOAD as u64).saturating_mul(PAGE as u64);
+    Error::damaged(file.file().path(), page.saturating_add(offset % PAYLOAD as u64), cause)
+}
+
+pub(crate) struct StreamWriter {
+    pub(crate) file: PagedFile,
+    /// The stream after the pages written.
+    pub(super) buffer: Vec<u8>,
+    written_pages: u64,
+    scratch: AlignedBuf,
+    owner: (Arc<Home>, RunId),
+}
+
+impl StreamWriter {
+    pub(crate) fn create(claim: &Claim, kind: FileKind) -> Result<Self> {
+        let file = claim.create(kind)?;
+        let owner = (claim.home.clone(), claim.id);
+        let mut writer = Self { file, buffer: header(kind), written_pages: 0, scratch: AlignedBuf::default(), owner };
+        writer.end_page();
+        Ok(writer)
+    }
+
+    /// The stream offset of the next byte.
+    pub(crate) fn offset(&self) -> u64 {
+        self.written_pages * PAYLOAD as u64 + self.buffer.len() as u64
+    }
+
+    /// Fills the current page with zeros.
+    pub(super) fn end_page(&mut self) {
+        self.buffer.resize(self.buffer.len().next_multiple_of(PAYLOAD), 0);
+    }
+
+    /// Appends any number of bytes, in bounded memory.
+    pub(crate) fn write(&mut self, queue: &mut Queue, bytes: &[u8]) -> Result<()> {
+        bytes.chunks(PIECE * PAYLOAD).try_for_each(|piece| {
+            self.buffer.extend_from_slice(piece);
+            self.spill(queue)
+        })
+    }
+
+    /// Writes the whole pages in the buffer, if they are enough for a large write.
+    pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
+        if self.buffer.len() < PIECE * PAYLOAD { Ok(()) } else { self.write_pages(queue) }
+    }
+
+    /// Writes the rest, and returns the number of pages in the file. The file is not synced.
+    pub(crate) fn finish(&mut self, queue: &mut Queue) -> Result<u64> {
+        self.end_page();
+        self.write_pages(queue)?;
+        Ok(self.written_pages)
+    }
+
+    fn write_pages(&mut self, queue: &mut Queue) -> Result<()> {
+        let whole = self.buffer.len() / PAYLOAD * PAYLOAD;
+        for piece in self.buffer[..whole].chunks(2 * PIECE * PAYLOAD) {
+            let len = piece.len() / PAYLOAD * PAGE;
+            self.scratch.resize(len.max(self.scratch.len()));
+            let start = self.written_pages * PAGE as u64;
+            for (payload, page) in piece.chunks(PAYLOAD).zip(self.scratch.chunks_mut(PAGE)) {
+                page[..PAYLOAD].copy_from_slice(payload);
+                seal_page(page, self.file.salt(), self.written_pages);
+                self.written_pages += 1;
+            }
+            queue.write(self.file.file(), start, &self.scratch[..len])?;
+            self.owner.0.count_run_bytes(self.owner.1, len as u64);
+        }
+        self.buffer.drain(..whole);
+        Ok(())
+    }
+}
+
+/// Reads one file mostly forwards.
+pub(crate) struct StreamReader {
+    pub(super) file: PagedFile,
+    pages: u64,
+    /// Verified pages, from the one numbered `first`.
+    window: Bytes,
+    first: u64,
+}
+
+impl StreamReader {
+    pub(crate) fn new(file: &PagedFile, pages: u64) -> Self {
+        Self { file: file.clone(), pages, window: Bytes::new(), first: 0 }
+    }
+
+    /// The payload of a page.
+    pub(crate) fn page(&mut self, queue: &mut Queue, number: u64) -> Result<Bytes> {
+        let start = self.load(queue, number)?;
+        Ok(self.window.slice(start..start + PAYLOAD))
+    }
+
+    /// Passes a range of the stream to `take`, a page's worth at a time.
+    pub(super) fn visit(
+        &mut self,
+        queue: &mut Queue,
+        mut offset: u64,
+        mut len: u64,
+        mut take: impl FnMut(&mut Queue, &[u8]) -> Result<()>,
+    ) -> Result<()> {
+        while len > 0 {
+            let within = (offset % PAYLOAD as u64) as usize;
+            let start = self.load(queue, offset / PAYLOAD as u64)? + within;
+            let part = len.min((PAYLOAD - within) as u64);
+            take(queue, &self.window[start..][..part as usize])?;
+            (offset, len) = (offset + part, len - part);
+        }
+        Ok(())
+    }
+
+    pub(super) fn span(&mut self, queue: &mut Queue, offset: u64, len: usize) -> Result<Bytes> {
+        let within = (offset % PAYLOAD as u64) as usize;
+        if len <= PAYLOAD - within {
+            let start = self.load(queue, offset / PAYLOAD as u64)? + within;
+            return Ok(self.window.slice(start..start + len));
+        }
+        let mut bytes = Vec::with_capacity(len.min(self.pages as usize * PAYLOAD));
+        self.visit(queue, offset, len as u64, |_, part| {
+            bytes.extend_from_slice(part);
+            Ok(())
+        })?;
+        Ok(bytes.into())
+    }
+
+    /// Returns where the page starts in the window.
+    #[inline]
+    fn load(&mut self, queue: &mut Queue, number: u64) -> Result<usize> {
+        if !(self.first..self.first + (self.window.len() / PAGE) as u64).contains(&number) {
+            self.move_window(queue, number)?;
+        }
+        Ok((number - self.first) as usize * PAGE)
+    }
+
+    fn move_window(&mut self, queue: &mut Queue, number: u64) -> Result<()> {
+        let at = |page: u64| page.saturating_mul(PAYLOAD as u64);
+        if number >= self.pages {
+            return Err(damaged(&self.file, at(number), "the file ends before the data that points here"));
+        }
+        self.window = Bytes::new();
+        let mut buffer = AlignedBuf::zeroed((self.pages - number).min(PIECE as u64) as usize * PAGE);
+        queue.read(self.file.file(), number * PAGE as u64, &mut buffer)?;
+        if let Some((_, bad)) =
+            buffer.chunks(PAGE).zip(number..).find(|&(page, n)| !page_is_intact(page, self.file.salt(), n))
+        {
+            return Err(damaged(&self.file, at(bad), "a page fails its checksum"));
+        }
+        (self.window, self.first) = (Bytes::from_owner(buffer), number);
+        Ok(())
+    }
+}
