@@ -42,6 +42,11 @@ pub enum Error {
     #[error("cannot rewind to height {height}; the lowest reachable height is {lowest}")]
     RewindTooDeep { height: Height, lowest: Height },
 
+    /// Only a block in the reorg window can be read back whole, or have proofs made against its digest. A proof against
+    /// a newer digest can still answer for this height.
+    #[error("block {height} has left the reorg window, whose lowest block is {lowest}")]
+    OutsideWindow { height: Height, lowest: Height },
+
     /// The chain has not reached this height.
     #[error("height {height} is not committed yet; {}", describe_tip(*.tip))]
     NotCommitted { height: Height, tip: Option<Height> },
@@ -108,7 +113,10 @@ impl Error {
         match self {
             Self::InvalidInput(_) | Self::HeightGap { .. } | Self::NoStore { .. } => ErrorKind::InvalidInput,
             Self::Conflict { .. } | Self::StaleProposal { .. } => ErrorKind::Conflict,
-            Self::Pruned { .. } | Self::BeforeFirstBlock { .. } | Self::RewindTooDeep { .. } => ErrorKind::Pruned,
+            Self::Pruned { .. }
+            | Self::BeforeFirstBlock { .. }
+            | Self::RewindTooDeep { .. }
+            | Self::OutsideWindow { .. } => ErrorKind::Pruned,
             Self::NotCommitted { .. } => ErrorKind::NotCommitted,
             Self::Damaged { .. } | Self::BadSnapshot(_) => ErrorKind::Damaged,
             Self::Locked { .. }

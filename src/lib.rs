@@ -1,13 +1,46 @@
 //! A durable, authenticated state store for blockchain validators.
+//!
+//! Blocks of key/value writes go in. Out come a digest that every node agrees on, reads of present and past state, and
+//! proofs that a light client checks against the digest.
+//!
+//! ```
+//! use colestore::{Block, Query, Store, verify};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let dir = tempfile::tempdir()?;
+//! let store = Store::open(&dir)?;
+//! store.commit(Block::new(1).put("alice", "100"))?;
+//! let newest = store.commit(Block::new(2).put("alice", "70").put("bob", "30"))?;
+//!
+//! let snapshot = store.snapshot();
+//! assert_eq!(snapshot.get_at("alice", 1)?.as_deref(), Some(&b"100"[..]));
+//!
+//! let proof = snapshot.prove("bob", Query::Latest)?;
+//! assert_eq!(verify(&proof, &newest.digest, b"bob", Query::Latest)?.value(), Some(&b"30"[..]));
+//! # Ok(()) }
+//! ```
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
 // The engine.
 mod block;
+mod chain;
 mod error;
+mod home;
+mod key;
+mod lanes;
+mod log;
+mod memory;
+mod merge;
+mod record;
+mod reorg;
+mod run;
+mod store;
+mod writes;
 
 // Telemetry.
+pub mod telemetry;
 
 // Users' files and printing, shared by the optional features.
 #[cfg(any(feature = "cli", feature = "server", feature = "evm"))]
@@ -27,3 +60,10 @@ pub use colestore_proof::{
     VerifyError, Version, verify,
 };
 pub use error::{Error, ErrorKind, Result};
+pub use reorg::Retention;
+#[cfg(feature = "server")]
+pub(crate) use store::NonblockingReader;
+pub use store::{
+    BlockInfo, CacheStatus, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options, Proposal,
+    PruneReport, Scan, Snapshot, Status, Store,
+};

@@ -1,0 +1,111 @@
+//! Reads one state: the dynamic group, the waiting group, then the runs from newest to oldest.
+//!
+//! With deferred `Pages` a read can fail with a miss. It then has changed nothing, and can be repeated.
+
+use std::ops::ControlFlow;
+
+use bytes::Bytes;
+use colestore_proof::internal::{Encoder, Question, ZERO, lineage_hash};
+use colestore_runtime::Pages;
+
+use super::State;
+use crate::key::Probe;
+use crate::memory::Group;
+use crate::record::BlockRecord;
+use crate::{Error, Height, Result, Version};
+
+impl State {
+    /// Newest first.
+    #[inline]
+    pub(crate) fn groups(&self) -> impl DoubleEndedIterator<Item = &Group> {
+        std::iter::once(&*self.dynamic).chain(self.waiting.as_deref())
+    }
+
+    /// Fails unless `height` is readable and at most `newest`.
+    pub(crate) fn check_readable(&self, height: Height, newest: Option<Height>) -> Result<()> {
+        match self.heights.filter(|_| Some(height) <= newest) {
+            None => Err(Error::NotCommitted { height, tip: newest }),
+            Some((first, _)) if height < self.floor && first < self.floor => {
+                Err(Error::Pruned { height, lowest: self.floor })
+            }
+            Some((first, _)) if height < first => Err(Error::BeforeFirstBlock { height, lowest: first }),
+            Some(_) => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Bytes>> {
+        let probe = Probe::new(key, self.home.seed);
+        if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
+            return Ok(entry.shared_value());
+        }
+        for run in self.layout.runs.iter().rev().filter(|run| run.may_hold(probe, height)) {
+            if let Some(value) = run.get(pages, key, height)? {
+                return Ok(value);
+            }
+        }
+        Ok(None)
+    }
+
+    /// Passes a key's versions from `from` to `to` to `take`, oldest first, until it breaks.
+    pub(crate) fn versions(
+        &self,
+        pages: &mut Pages<'_>,
+        key: &[u8],
+        (from, to): (Height, Height),
+        take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
+    ) -> Result<()> {
+        let probe = Probe::new(key, self.home.seed);
+        for run in self.layout.runs.iter().filter(|run| run.last() >= from && run.may_hold(probe, to)) {
+            if run.versions(pages, key, (from, to), take)?.is_break() {
+                return Ok(());
+            }
+        }
+        for group in self.groups().rev() {
+            let mut cursor = group.seek(key, from);
+            while let Some(entry) = cursor.entry(group).filter(|entry| entry.key() == key && entry.height() <= to) {
+                if take(Version { height: entry.height(), value: entry.shared_value() }).is_break() {
+                    return Ok(());
+                }
+                cursor.advance(group);
+            }
+        }
+        Ok(())
+    }
+
+    /// The record of a readable height.
+    pub(crate) fn record(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockRecord> {
+        let runs = &self.layout.runs;
+        match (runs.get(runs.partition_point(|run| run.last() < height)), &self.waiting) {
+            (Some(run), _) => run.record(pages, height),
+            (None, Some(waiting)) if Some(height) <= self.layout.sealed_at() => Ok(waiting.record(height)),
+            (None, _) => Ok(self.dynamic.record(height)),
+        }
+    }
+
+    /// A proof against this state's digest, for a question about readable heights.
+    pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: Question<'_>) -> Result<Vec<u8>> {
+        let params = &self.home.params;
+        let lineage = self.last_change().and_then(|(parent, record)| {
+            Some(lineage_hash(params.hash, &parent, record.height, &record.summary?.fingerprint))
+        });
+        let mut out = Encoder::new(params, question, &lineage.unwrap_or(ZERO));
+        for (group, older) in self.groups().zip([&self.sealed_chain, self.layout.chain()]) {
+            let Some(link) = group.link() else { continue };
+            out.link(&link);
+            let found = if question.opens(&link) { group.prove(&question, &mut out) } else { 0 };
+            if question.ends_at(&link, found) {
+                return Ok(out.finish(Some(older)));
+            }
+        }
+        for (run, older) in self.layout.runs.iter().zip(&self.layout.chains).rev() {
+            let link = run.link();
+            out.link(&link);
+            let found = if question.opens(&link) { run.prove(pages, &question, &mut out)? } else { 0 };
+            if question.ends_at(&link, found) {
+                return Ok(out.finish(Some(older)));
+            }
+        }
+        Ok(out.finish(None))
+    }
+}

@@ -1,0 +1,44 @@
+//! Which runs the digest covers after a given number of seals. It is a function of that number and the parameters alone.
+
+use crate::Params;
+use crate::run::Position;
+
+/// The runs after `seals` seals, oldest first.
+pub(crate) fn positions(seals: u64, params: &Params) -> Vec<Position> {
+    let (ratio, delay) = (u64::from(params.size_ratio), u64::from(params.merge_delay));
+    let (mut positions, mut arrived, mut level) = (Vec::new(), seals.saturating_sub(1), 1);
+    while arrived > 0 {
+        let merged = arrived.saturating_sub(delay) / ratio;
+        positions.extend((merged * ratio..arrived).rev().map(|index| Position { level, index }));
+        (arrived, level) = (merged, level + 1);
+    }
+    positions.reverse();
+    positions
+}
+
+/// The number of the seal at which a run enters the digest.
+pub(crate) fn arrival(position: Position, params: &Params) -> u64 {
+    let (ratio, delay) = (u64::from(params.size_ratio), u64::from(params.merge_delay));
+    // A merged run arrives with the D-th run after its inputs, and a group's run at the seal after its own.
+    let group = (1..position.level)
+        .fold(position.index, |index, _| (index + 1).saturating_mul(ratio).saturating_add(delay) - 1);
+    group.saturating_add(2)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn runs_tile_the_groups_and_arrive_when_said() {
+        for (size_ratio, merge_delay) in [(2, 0), (2, 2), (3, 1), (10, 2)] {
+            let mut params = Params::default();
+            (params.size_ratio, params.merge_delay) = (size_ratio, merge_delay);
+            for seals in 1..400 {
+                let (before, now) = (positions(seals - 1, &params), positions(seals, &params));
+                assert!(now.iter().flat_map(|position| position.groups(&params)).eq(0..seals - 1));
+                assert!(now.iter().all(|position| before.contains(position) != (arrival(*position, &params) == seals)));
+            }
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The state after one block, and the step to the next. Commits, proposals, fork switches and recovery all take this
+//! one step, which is why they agree on every digest.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use colestore_proof::internal::{Hash, ZERO, digest, link_hash};
+
+use super::layout::{Layout, Supply};
+use crate::home::Home;
+use crate::lanes::Lanes;
+use crate::memory::{Entries, Group};
+use crate::record::{BlockRecord, Summary};
+use crate::writes::Writes;
+use crate::{Digest, Error, Height, Params, Result};
+
+/// Tells states apart whatever their digests are, across all stores of the process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StateId(u64);
+
+impl StateId {
+    fn fresh() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        Self(NEXT.fetch_add(1, Relaxed))
+    }
+}
+
+/// The digest of a store without entries.
+pub(crate) fn empty_digest(params: &Params) -> Digest {
+    digest(params, &ZERO, &ZERO)
+}
+
+/// Never changes once it is shared, and keeps alive all that it reads.
+#[derive(Clone)]
+pub(crate) struct State {
+    pub(crate) home: Arc<Home>,
+    pub(crate) id: StateId,
+    pub(crate) layout: Arc<Layout>,
+    pub(crate) waiting: Option<Arc<Group>>,
+    pub(crate) dynamic: Arc<Group>,
+    /// The hash of the chain over the runs and the waiting group.
+    pub(crate) sealed_chain: Hash,
+    /// The heights of the first and the newest block.
+    pub(crate) heights: Option<(Height, Height)>,
+    /// Heights below are pruned. At least the floor of every run.
+    pub(crate) floor: Height,
+}
+
+/// A block that is known to fit, with all that its step could have to wait for.
+pub(crate) struct Step<'a> {
+    parent: &'a State,
+    writes: Writes,
+    metadata: Bytes,
+    /// The next layout, if the block seals the group.
+    layout: Option<Layout>,
+}
+
+impl State {
+    pub(crate) fn new(
+        home: &Arc<Home>,
+        layout: Arc<Layout>,
+        waiting: Option<Arc<Group>>,
+        dynamic: Group,
+        heights: Option<(Height, Height)>,
+        floor: Height,
+    ) -> Self {
+        let sealed_chain = chain_over(home, waiting.as_deref(), layout.chain());
+        let (id, floor) = (StateId::fresh(), floor.max(layout.floor()));
+        Self { home: home.clone(), id, layout, waiting, dynamic: Arc::new(dynamic), sealed_chain, heights, floor }
+    }
+
+    pub(crate) fn height(&self) -> Option<Height> {
+        self.heights.map(|(_, newest)| newest)
+    }
+
+    pub(crate) fn lowest_read(&self) -> Option<Height> {
+        self.heights.map(|(first, _)| first.max(self.floor))
+    }
+
+    pub(crate) fn digest(&self) -> Digest {
+        self.dynamic.digest()
+    }
+
+    /// Seals so far, and the filled share of the dynamic group.
+    pub(crate) fn clock(&self) -> f64 {
+        self.layout.seals as f64 + self.dynamic.fill().share(&self.home.params)
+    }
+
+    /// The record of the newest non-empty block, with the digest before it.
+    pub(crate) fn last_change(&self) -> Option<(Digest, BlockRecord)> {
+        self.dynamic.last_change().or_else(|| self.waiting.as_ref()?.last_change())
+    }
+
+    /// Checks a rebuilt state against the digest that its newest block had.
+    pub(crate) fn verified(self) -> Result<Self> {
+        let recorded = self.last_change().and_then(|(_, record)| record.summary).map_or(ZERO, |summary| summary.chain);
+        match chain_over(&self.home, Some(&self.dynamic), &self.sealed_chain) == recorded {
+            true => Ok(self),
+            false => Err(self.home.inconsistent("the groups and runs do not hash to their block's digest")),
+        }
+    }
+
+    /// Checks that a block is the next one, and waits for the runs that it needs.
+    pub(crate) fn prepare(&self, writes: Writes, metadata: Bytes, supply: Supply<'_>) -> Result<Step<'_>> {
+        match (writes.height, self.height()) {
+            (height, Some(newest)) if height <= newest => return Err(Error::Conflict { height }),
+            (height, Some(newest)) if height - newest > 1 => {
+                return Err(Error::HeightGap { height, expected: newest + 1 });
+            }
+            _ => {}
+        }
+        let (_, full) = self.dynamic.fill().after(writes.height, writes.count, writes.bytes, &self.home.params);
+        let layout = (writes.count > 0 && full).then(|| self.layout.next(supply)).transpose()?;
+        Ok(Step { parent: self, writes, metadata, layout })
+    }
+
+    /// This state as it is committed on `parent`: with the parent's newer copies of what they share, and its own block
+    /// entered in the group's lookup table.
+    pub(crate) fn committed_on(mut self, parent: &Self) -> Self {
+        let group = match &mut self.waiting {
+            Some(sealed) if self.layout.seals > parent.layout.seals => {
+                self.layout = Arc::new(self.layout.refreshed());
+                self.floor = self.floor.max(self.layout.floor());
+                sealed
+            }
+            waiting => {
+                (self.layout, *waiting) = (parent.layout.clone(), parent.waiting.clone());
+                &mut self.dynamic
+            }
+        };
+        let group = Arc::make_mut(group);
+        group.share_lookup(&parent.dynamic);
+        group.update_lookup(&parent.home.params);
+        self.floor = self.floor.max(parent.floor);
+        self
+    }
+}
+
+/// Puts a group, if it has entries, on the chain `older`.
+pub(crate) fn chain_over(home: &Home, group: Option<&Group>, older: &Hash) -> Hash {
+    group.and_then(Group::link).map_or(*older, |link| link_hash(home.params.hash, &link, older))
+}
+
+/// Hashes a block into the newest group. `older` is the hash of the chain beneath that group after the block.
+pub(crate) fn add_block(
+    group: &mut Group,
+    home: &Home,
+    writes: Writes,
+    metadata: Bytes,
+    older: &Hash,
+    lanes: &mut Lanes,
+) -> BlockRecord {
+    let (params, height) = (&home.params, writes.height);
+    let summary = (writes.count > 0).then(|| {
+        let entries = Entries::new(writes, params, home.seed, lanes);
+        let fingerprint = entries.fingerprint(params.hash);
+        group.push_entries(entries, params);
+        group.update_tree(params, lanes);
+        Summary { fingerprint, chain: chain_over(home, Some(group), older) }
+    });
+    let record = BlockRecord::new(params, &group.digest(), height, summary, metadata);
+    group.push_record(record.clone());
+    record
+}
+
+impl Step<'_> {
+    /// Hashes the block. Cannot fail, so it can run while the log is being written.
+    pub(crate) fn apply(self, lanes: &mut Lanes, supply: Supply<'_>) -> (State, BlockRecord) {
+        let Self { parent, writes, metadata, layout } = self;
+        let (home, height) = (&parent.home, writes.height);
+        let mut group = Group::clone(&parent.dynamic);
+        let older = layout.as_ref().map_or(&parent.sealed_chain, Layout::chain);
+        let record = add_block(&mut group, home, writes, metadata, older, lanes);
+
+        let (group, heights) = (Arc::new(group), Some((parent.heights.map_or(height, |(first, _)| first), height)));
+        let state = match layout {
+            Some(mut layout) => {
+                layout.sealed = Some((height, supply.flush(layout.seals, &group)));
+                State::new(home, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
+            }
+            None => State { id: StateId::fresh(), dynamic: group, heights, ..parent.clone() },
+        };
+        (state, record)
+    }
+}

@@ -1,0 +1,80 @@
+//! The frame of a log record: whole pages, with a header, a checksum, and a stamp in every sector.
+//!
+//! A disk writes a sector whole or not at all. So a record with all its stamps was written completely, and if it fails
+//! its checksum it is damaged, not torn, even at the very end of the log.
+
+use colestore_proof::internal::Reader;
+use colestore_runtime::{AlignedBuf, PAGE};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::home::FORMAT_VERSION;
+
+const MAGIC: [u8; 4] = *b"CSLG";
+pub(super) const SECTOR: usize = 512;
+const SECTOR_PAYLOAD: usize = SECTOR - 4;
+const PAGE_PAYLOAD: usize = PAGE / SECTOR * SECTOR_PAYLOAD;
+/// Magic, version, record number, length of the body, checksum of the padded body, checksum of all that.
+const HEADER: usize = 40;
+
+/// Never zero, and different for any 2^31 consecutive records.
+pub(super) fn stamp(salt: u64, number: u64) -> u32 {
+    (salt.wrapping_add(number) as u32) << 1 | 1
+}
+
+pub(super) fn stamps(pages: &[u8]) -> impl Iterator<Item = u32> {
+    pages.as_chunks::<SECTOR>().0.iter().map(|sector| sector.last_chunk().copied().map_or(0, u32::from_le_bytes))
+}
+
+/// The bytes on disk of a record with this much body.
+pub(super) fn framed_len(body_len: u64) -> u64 {
+    body_len.saturating_add(HEADER as u64).div_ceil(PAGE_PAYLOAD as u64).saturating_mul(PAGE as u64)
+}
+
+/// Writes the record into `out`. Leaves `body` padded.
+pub(super) fn frame(salt: u64, number: u64, body: &mut Vec<u8>, out: &mut AlignedBuf) {
+    let len = body.len() as u64;
+    out.resize(framed_len(len) as usize);
+    body.resize(out.len() / PAGE * PAGE_PAYLOAD - HEADER, 0);
+    out[..4].copy_from_slice(&MAGIC);
+    out[4..8].copy_from_slice(&FORMAT_VERSION.to_le_bytes());
+    out[8..32].copy_from_slice([number, len, xxh3_64_with_seed(body, salt)].map(u64::to_le_bytes).as_flattened());
+    let checksum = xxh3_64_with_seed(&out[..32], salt);
+    out[32..HEADER].copy_from_slice(&checksum.to_le_bytes());
+    let (mut rest, mut start) = (&body[..], HEADER);
+    for sector in out.chunks_mut(SECTOR) {
+        let part;
+        (part, rest) = rest.split_at(SECTOR_PAYLOAD - start);
+        sector[std::mem::take(&mut start)..SECTOR_PAYLOAD].copy_from_slice(part);
+        sector[SECTOR_PAYLOAD..].copy_from_slice(&stamp(salt, number).to_le_bytes());
+    }
+}
+
+pub(super) struct Header {
+    pub(super) version: u32,
+    pub(super) number: u64,
+    pub(super) len: u64,
+    checksum: u64,
+}
+
+impl Header {
+    /// The header at the start of `page`, if one of this log lies there intact.
+    pub(super) fn read(page: &[u8], salt: u64) -> Option<Self> {
+        let mut input = Reader(page);
+        input.array().filter(|magic| *magic == MAGIC)?;
+        let version = u32::from_le_bytes(input.array()?);
+        let header = Self { version, number: input.u64()?, len: input.u64()?, checksum: input.u64()? };
+        (input.u64()? == xxh3_64_with_seed(&page[..32], salt)).then_some(header)
+    }
+
+    /// Puts the body of the record in `pages` into `body`. Returns whether it passes its checksum.
+    pub(super) fn unframe(&self, pages: &[u8], salt: u64, body: &mut Vec<u8>) -> bool {
+        body.clear();
+        let mut start = HEADER;
+        pages
+            .chunks(SECTOR)
+            .for_each(|sector| body.extend_from_slice(&sector[std::mem::take(&mut start)..SECTOR_PAYLOAD]));
+        let intact = xxh3_64_with_seed(body, salt) == self.checksum;
+        body.truncate(self.len as usize);
+        intact
+    }
+}

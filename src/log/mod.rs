@@ -1,0 +1,78 @@
+//! The log: what makes a block durable, and what the groups are rebuilt from after a restart.
+//!
+//! Records are numbered in a row, and each costs one durable write. A record starts on a new page, so a page that holds
+//! an acknowledged block is never written again with other bytes. A log is known by its random salt: to replace the log,
+//! write one with a new salt and switch the manifest to it.
+
+mod event;
+mod frame;
+mod scan;
+mod segments;
+
+use std::sync::Arc;
+
+use colestore_runtime::{AlignedBuf, Queue};
+
+pub(crate) use self::event::{Event, Events};
+pub(crate) use self::scan::Scanned;
+use self::segments::Segment;
+pub(crate) use self::segments::{Segments, segment_id};
+use crate::Result;
+
+/// A frame larger than this is not kept for the next record.
+const MAX_KEPT_BUFFER: usize = 4 << 20;
+
+/// Which log, and how far it has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct LogEnd {
+    pub(crate) salt: u64,
+    /// The number of the next record.
+    pub(crate) next: u64,
+}
+
+/// The writing end of a log.
+pub(crate) struct Log {
+    segments: Arc<Segments>,
+    pub(crate) end: LogEnd,
+    /// The segment being filled, and where the next record goes.
+    tail: Option<(Segment, u64)>,
+    buffer: AlignedBuf,
+}
+
+impl Log {
+    /// A new log without records.
+    pub(crate) fn new(segments: &Arc<Segments>) -> Self {
+        let end = LogEnd { salt: segments.home.disk.entropy(), next: 0 };
+        Self { segments: segments.clone(), end, tail: None, buffer: AlignedBuf::default() }
+    }
+
+    /// Makes a record durable, and runs `meanwhile` while the disk works.
+    ///
+    /// A full disk fails before anything is written, and the log stays usable. Any later failure halts the store.
+    pub(crate) fn append<R>(
+        &mut self,
+        mut events: Events,
+        queue: &mut Queue,
+        meanwhile: impl FnOnce() -> R,
+    ) -> Result<R> {
+        let LogEnd { salt, next } = self.end;
+        frame::frame(salt, next, &mut events.0, &mut self.buffer);
+        drop(events);
+        let len = self.buffer.len() as u64;
+        let (segment, offset) = match self.tail.take().filter(|(segment, offset)| offset + len <= segment.len) {
+            Some(tail) => self.tail.insert(tail),
+            None => self.tail.insert((self.segments.take(salt, next, len)?, 0)),
+        };
+        let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
+        self.segments.home.synced(written)?;
+        if (*offset..*offset + len).contains(&(segment.len / 4)) {
+            self.segments.want_spare(len);
+        }
+        *offset += len;
+        self.end.next += 1;
+        if self.buffer.len() > MAX_KEPT_BUFFER {
+            self.buffer = AlignedBuf::default();
+        }
+        Ok(result)
+    }
+}

@@ -1,0 +1,211 @@
+//! Finds the log's records in its files, and tells a torn tail from damage.
+//!
+//! The log ends at the first record that is not intact. That is a torn tail only if nothing shows that the record was
+//! ever complete: no later record, no manifest that counts it, and at least one of its sectors never written.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use colestore_runtime::{AlignedBuf, FileKind, PAGE, Queue};
+
+use super::frame::{Header, framed_len, stamp, stamps};
+use super::segments::{Segment, Segments, Used, segment_id};
+use super::{Log, LogEnd};
+use crate::home::{Home, check_version};
+use crate::{Error, Result};
+
+const WINDOW: u64 = 1 << 20;
+
+/// Where a record lies.
+#[derive(Clone, Copy)]
+struct Location {
+    segment: usize,
+    offset: u64,
+    len: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Found {
+    at: Location,
+    intact: bool,
+    /// Whether every sector has its stamp.
+    written: bool,
+}
+
+/// The intact records of a log.
+pub(crate) struct Scanned {
+    files: Files,
+    salt: u64,
+    start: u64,
+    /// The number of the first record that the manifest does not vouch for.
+    unconfirmed: u64,
+    records: Vec<Found>,
+    /// The pages of a torn record after the last.
+    torn: Vec<Location>,
+}
+
+/// The log's files, read through one window.
+struct Files {
+    segments: Vec<Segment>,
+    next_id: u64,
+    window: AlignedBuf,
+    window_at: Option<(usize, u64)>,
+}
+
+impl Files {
+    fn read(&mut self, queue: &mut Queue, at: Location) -> Result<&[u8]> {
+        let covers = |&(segment, start): &(usize, u64)| {
+            segment == at.segment && start <= at.offset && at.offset + at.len <= start + self.window.len() as u64
+        };
+        let start = match self.window_at.filter(covers) {
+            Some((_, start)) => start,
+            None => {
+                let segment = &self.segments[at.segment];
+                self.window_at = None;
+                self.window.resize(at.len.max(WINDOW).min(segment.len - at.offset) as usize);
+                queue.read(&segment.file, at.offset, &mut self.window)?;
+                self.window_at.insert((at.segment, at.offset)).1
+            }
+        };
+        Ok(&self.window[(at.offset - start) as usize..][..at.len as usize])
+    }
+
+    fn path(&self, at: Location) -> PathBuf {
+        self.segments[at.segment].file.path().to_owned()
+    }
+}
+
+impl Scanned {
+    /// Reads every log file. The manifest says that the log runs from record `start` to `end` at least.
+    pub(crate) fn read(home: &Home, start: u64, end: LogEnd, writable: bool, queue: &mut Queue) -> Result<Self> {
+        let mut files = Files { segments: Vec::new(), next_id: 1, window: AlignedBuf::default(), window_at: None };
+        for name in home.disk.list(&home.dir)? {
+            if let Some(id) = segment_id(&name) {
+                let file = home.disk.open(&home.path(&name), FileKind::Log, writable)?;
+                files.segments.push(Segment { len: file.len()? / PAGE as u64 * PAGE as u64, file });
+                files.next_id = files.next_id.max(id.saturating_add(1));
+            }
+        }
+        let (mut found, mut strays, mut body) = (BTreeMap::new(), Vec::new(), Vec::new());
+        for segment in 0..files.segments.len() {
+            let (mut offset, file_len) = (0, files.segments[segment].len);
+            while offset < file_len {
+                let at = Location { segment, offset, len: PAGE as u64 };
+                if let Some(header) =
+                    Header::read(files.read(queue, at)?, end.salt).filter(|header| header.number >= start)
+                {
+                    check_version(&files.path(at), header.version)?;
+                    let mut record =
+                        Found { at: Location { len: framed_len(header.len), ..at }, intact: false, written: false };
+                    if record.at.len <= file_len - offset {
+                        let pages = files.read(queue, record.at)?;
+                        record.written = stamps(pages).all(|other| other == stamp(end.salt, header.number));
+                        record.intact = header.unframe(pages, end.salt, &mut body);
+                    }
+                    found.insert(header.number, record);
+                    if record.intact {
+                        offset += record.at.len;
+                        continue;
+                    }
+                }
+                let mut page_stamps = stamps(files.read(queue, at)?);
+                let page_stamps: [u32; 8] = std::array::from_fn(|_| page_stamps.next().unwrap_or(0));
+                strays.extend((page_stamps != [0; 8]).then_some((at, page_stamps)));
+                offset += at.len;
+            }
+        }
+
+        let records: Vec<Found> =
+            (start..).map_while(|number| found.get(&number).copied().filter(|record| record.intact)).collect();
+        let next = start + records.len() as u64;
+        let next_stamp = stamp(end.salt, next);
+        strays.retain(|(_, stamps)| stamps.contains(&next_stamp));
+        let tail = records.last().map(|last| (last.at.segment, last.at.offset + last.at.len));
+        let is_start = |at: &Location| at.offset == 0 || Some((at.segment, at.offset)) == tail;
+        let first_sector =
+            strays.iter().find(|(at, stamps)| is_start(at) && stamps[0] == next_stamp).map(|(at, _)| *at);
+        let was_complete = next < end.next
+            || found.keys().next_back().is_some_and(|&last| last > next)
+            || found.get(&next).map_or(first_sector.is_some(), |record| record.written);
+        if was_complete {
+            let at = found.get(&next).map(|record| record.at).or(first_sector).or(strays.first().map(|(at, _)| *at));
+            let after_last = records.last().map(|last| Location { offset: last.at.offset + last.at.len, ..last.at });
+            let (path, offset) = at.or(after_last).map_or((home.dir.clone(), 0), |at| (files.path(at), at.offset));
+            return Err(Error::damaged(&path, offset, "a log record is missing or fails its checksum"));
+        }
+        let torn = strays
+            .into_iter()
+            .map(|(at, _)| at)
+            .chain(found.get(&next).map(|torn| Location { len: PAGE as u64, ..torn.at }));
+        Ok(Self { torn: torn.collect(), files, salt: end.salt, start, unconfirmed: end.next, records })
+    }
+
+    pub(crate) fn end(&self) -> LogEnd {
+        LogEnd { salt: self.salt, next: self.start + self.records.len() as u64 }
+    }
+
+    /// The number of log files, and their bytes.
+    pub(crate) fn size(&self) -> (u64, u64) {
+        (self.files.segments.len() as u64, self.files.segments.iter().map(|segment| segment.len).sum())
+    }
+
+    /// The error for a record that passes its checksum but cannot be right.
+    pub(crate) fn damaged(&self, number: u64, cause: &'static str) -> Error {
+        let at = self.records[(number - self.start) as usize].at;
+        Error::damaged(&self.files.path(at), at.offset, cause)
+    }
+
+    /// Reports a wrong stamp in a record that is otherwise intact. It harms nothing, but shows a failing disk.
+    pub(crate) fn check_stamps(&self) -> Result<()> {
+        let unstamped = (self.start..self.unconfirmed).zip(&self.records).find(|(_, record)| !record.written);
+        unstamped.map_or(Ok(()), |(number, _)| Err(self.damaged(number, "a sector of a log record has a wrong stamp")))
+    }
+
+    /// Puts the body of a record into `body`.
+    pub(crate) fn body(&mut self, number: u64, queue: &mut Queue, body: &mut Vec<u8>) -> Result<()> {
+        let pages = self.files.read(queue, self.records[(number - self.start) as usize].at)?;
+        match Header::read(pages, self.salt).is_some_and(|header| header.unframe(pages, self.salt, body)) {
+            true => Ok(()),
+            false => Err(self.damaged(number, "a log record fails its checksum")),
+        }
+    }
+
+    /// Makes the end of the log durable as it was read. The last writer may have died between a write and its sync, or
+    /// have seen the sync fail, so the last record is written once more, and what is torn after it is wiped.
+    pub(crate) fn settle(&mut self, home: &Home, queue: &mut Queue) -> Result<()> {
+        let zeros = AlignedBuf::zeroed(PAGE);
+        let mut touched = BTreeMap::new();
+        for at in &self.torn {
+            let file = &self.files.segments[at.segment].file;
+            queue.write(file, at.offset, &zeros)?;
+            touched.insert(at.segment, file);
+        }
+        home.synced(queue.sync(&touched.into_values().collect::<Vec<_>>()))?;
+        let next = self.end().next;
+        if let Some(last) = self.records.last().map(|last| last.at).filter(|_| next > self.unconfirmed) {
+            let (mut body, mut pages) = (Vec::new(), AlignedBuf::default());
+            self.body(next - 1, queue, &mut body)?;
+            super::frame::frame(self.salt, next - 1, &mut body, &mut pages);
+            home.synced(queue.write_durable(&self.files.segments[last.segment].file, last.offset, &pages, || ()).0)?;
+        }
+        Ok(())
+    }
+
+    /// Hands the files to `segments`, and returns the log's writing end.
+    pub(crate) fn resume(self, segments: &Arc<Segments>) -> Log {
+        let end = self.end();
+        let tail = self
+            .records
+            .last()
+            .map(|last| (self.files.segments[last.at.segment].clone(), last.at.offset + last.at.len));
+        let mut unused: Vec<_> = self.files.segments.into_iter().map(Some).collect();
+        let mut shelf = segments.shelf.lock();
+        for (first, record) in (self.start..).zip(&self.records) {
+            shelf.used.extend(unused[record.at.segment].take().map(|segment| Used { segment, salt: self.salt, first }));
+        }
+        shelf.free = unused.into_iter().flatten().collect();
+        shelf.next_id = self.files.next_id;
+        Log { segments: segments.clone(), end, tail, buffer: AlignedBuf::default() }
+    }
+}

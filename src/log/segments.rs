@@ -1,0 +1,152 @@
+//! The files of the log. A sync is cheap only over blocks that were written before, so segments are filled with zeros
+//! ahead of need, and used again once the manifest has moved past them.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use colestore_runtime::{AlignedBuf, Backend, File, FileKind, PAGE, Queue};
+use parking_lot::Mutex;
+
+use crate::Result;
+use crate::home::Home;
+
+const MAX_SEGMENT: u64 = 16 << 20;
+/// A new segment has room for about this many records like the newest.
+const RECORDS_PER_SEGMENT: u64 = 16;
+
+#[derive(Clone)]
+pub(super) struct Segment {
+    pub(super) file: File,
+    pub(super) len: u64,
+}
+
+/// A segment in use, with the salt of its log and the number of its first record.
+pub(super) struct Used {
+    pub(super) segment: Segment,
+    pub(super) salt: u64,
+    pub(super) first: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Shelf {
+    /// In the order they were taken.
+    pub(super) used: VecDeque<Used>,
+    pub(super) free: Vec<Segment>,
+    pub(super) next_id: u64,
+    /// The size of the next segment to prepare.
+    pub(super) size: u64,
+    pub(super) spare_wanted: bool,
+}
+
+pub(crate) struct Segments {
+    pub(super) home: Arc<Home>,
+    pub(super) shelf: Mutex<Shelf>,
+}
+
+/// The number in the name of a log file.
+pub(crate) fn segment_id(name: &str) -> Option<u64> {
+    name.strip_suffix(".log")?.parse().ok()
+}
+
+impl Segments {
+    pub(crate) fn new(home: &Arc<Home>) -> Arc<Self> {
+        Arc::new(Self { home: home.clone(), shelf: Mutex::new(Shelf { next_id: 1, ..Shelf::default() }) })
+    }
+
+    pub(crate) fn disk_bytes(&self) -> u64 {
+        let shelf = self.shelf.lock();
+        shelf.used.iter().map(|used| &used.segment).chain(&shelf.free).map(|segment| segment.len).sum()
+    }
+
+    fn size_for(&self, record_len: u64) -> u64 {
+        // Small segments make the simulator cross their ends often.
+        let least = if self.home.disk.backend() == Backend::Simulated { 8 * PAGE as u64 } else { 1 << 20 };
+        (record_len * RECORDS_PER_SEGMENT).clamp(least, MAX_SEGMENT)
+    }
+
+    /// A segment with room for a first record of `len` bytes. If this fails, the log is as it was.
+    pub(super) fn take(&self, salt: u64, first: u64, len: u64) -> Result<Segment> {
+        let spare = self.shelf.lock().free.pop();
+        let mut segment = match spare {
+            Some(segment) => segment,
+            None => self.create(self.size_for(len).max(len), None)?,
+        };
+        if segment.len < len {
+            if let Err(error) = segment.file.allocate(len) {
+                self.shelf.lock().free.push(segment);
+                return Err(error.into());
+            }
+            segment.len = len;
+        }
+        self.shelf.lock().used.push_back(Used { segment: segment.clone(), salt, first });
+        Ok(segment)
+    }
+
+    /// Asks for a free segment to be ready soon.
+    pub(super) fn want_spare(&self, record_len: u64) {
+        let mut shelf = self.shelf.lock();
+        (shelf.size, shelf.spare_wanted) = (self.size_for(record_len), shelf.free.is_empty());
+        if shelf.spare_wanted {
+            self.home.bell.ring();
+        }
+    }
+
+    /// Makes the segment that was asked for, if any. Returns whether there was work.
+    pub(crate) fn prepare_spare(&self, queue: &mut Queue) -> Result<bool> {
+        let size = {
+            let mut shelf = self.shelf.lock();
+            if !std::mem::take(&mut shelf.spare_wanted) || !shelf.free.is_empty() {
+                return Ok(false);
+            }
+            shelf.size
+        };
+        let segment = self.create(size, Some(queue))?;
+        self.shelf.lock().free.push(segment);
+        Ok(true)
+    }
+
+    /// A new file with a durable name. With a queue it is filled with zeros; without, its space is only reserved.
+    fn create(&self, len: u64, queue: Option<&mut Queue>) -> Result<Segment> {
+        let id = {
+            let mut shelf = self.shelf.lock();
+            shelf.next_id += 1;
+            shelf.next_id - 1
+        };
+        let path = self.home.path(&format!("{id:08}.log"));
+        let fill = || -> Result<File> {
+            let file = self.home.disk.create(&path, FileKind::Log)?;
+            file.allocate(len)?;
+            if let Some(queue) = queue {
+                let zeros = AlignedBuf::zeroed(len.min(256 << 10) as usize);
+                for start in (0..len).step_by(zeros.len()) {
+                    queue.write(&file, start, &zeros[..zeros.len().min((len - start) as usize)])?;
+                }
+                self.home.synced(queue.sync(&[&file]))?;
+            }
+            self.home.synced(self.home.disk.sync_dir(&self.home.dir))?;
+            Ok(file)
+        };
+        // The first error is the one to report, and a file left behind is taken for a free segment at the next start.
+        let file = fill().inspect_err(|_| drop(self.home.remove(&path)))?;
+        Ok(Segment { file, len })
+    }
+
+    /// Frees the segments before the one that holds record `start` of the log with this salt. The manifest on disk must
+    /// start there or later.
+    pub(crate) fn release(&self, salt: u64, start: u64) -> Result<()> {
+        let surplus: Vec<Segment> = {
+            let shelf = &mut *self.shelf.lock();
+            let keep = shelf.used.iter().rposition(|used| used.salt == salt && used.first <= start).unwrap_or(0);
+            shelf.free.extend(shelf.used.drain(..keep).map(|used| used.segment));
+            // Up to half of the log is freed at once and needed again before the next time.
+            let mut allowance = shelf.used.iter().map(|used| used.segment.len).sum::<u64>().max(2 * shelf.size) / 2;
+            let (kept, dropped) = shelf
+                .free
+                .drain(..)
+                .partition(|segment| allowance.checked_sub(segment.len).map(|rest| allowance = rest).is_some());
+            shelf.free = kept;
+            dropped
+        };
+        surplus.into_iter().try_for_each(|segment| self.home.remove(segment.file.path()))
+    }
+}

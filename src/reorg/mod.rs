@@ -1,0 +1,8 @@
+//! Going back: the window of recent layouts, and the rebuilding of older ones.
+
+mod deep;
+mod split;
+mod window;
+
+pub use self::window::Retention;
+pub(crate) use self::window::{Epoch, Settings, Tip};

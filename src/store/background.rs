@@ -1,0 +1,170 @@
+//! The merge threads, and the chores that they do between slices: the manifest, deletions and the next log segment.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use colestore_runtime::{Queue, cores};
+use crossbeam_channel::{Receiver, Sender};
+use parking_lot::Mutex;
+
+use super::{Shared, Store};
+use crate::memory::Group;
+use crate::telemetry::{self, Counter};
+use crate::{Error, Result};
+
+/// An idle thread looks for failed work to retry this often, and failed chores pause this long.
+const RETRY: Duration = Duration::from_secs(1);
+
+pub(super) struct Chores {
+    stop: AtomicBool,
+    /// Groups that the writer has let go of. Freeing one takes too long for a commit.
+    garbage: (Sender<Vec<Arc<Group>>>, Receiver<Vec<Arc<Group>>>),
+    /// The last failure, and when to try again.
+    failure: Mutex<Option<(Error, Duration)>>,
+}
+
+impl Chores {
+    pub(super) fn new() -> Self {
+        Self { stop: AtomicBool::new(false), garbage: crossbeam_channel::bounded(1), failure: Mutex::default() }
+    }
+
+    pub(super) fn free_later(&self, groups: Vec<Arc<Group>>) {
+        // With the queue full, they are freed here after all.
+        let _ = self.garbage.0.try_send(groups);
+    }
+
+    pub(super) fn failure(&self) -> Option<Error> {
+        self.failure.lock().as_ref().map(|(error, _)| error.clone())
+    }
+}
+
+impl Shared {
+    /// One slice of everything that is waiting. Returns whether there was any.
+    fn step(&self, queue: &mut Queue) -> bool {
+        let freed = self.chores.garbage.1.try_recv().is_ok();
+        if self.read_only || self.home.check_running().is_err() {
+            return freed;
+        }
+        let now = self.home.disk.now();
+        let paused = self.chores.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
+        let did_chores = !paused && {
+            let result = self.chores_slice(queue);
+            let failure = result.as_ref().err().inspect(|error| {
+                tracing::warn!(%error, "background work failed and will be tried again");
+                telemetry::add(Counter::BackgroundErrors, 1);
+            });
+            *self.chores.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
+            result.unwrap_or(false)
+        };
+        self.scheduler.step(queue) | did_chores | freed
+    }
+
+    fn chores_slice(&self, queue: &mut Queue) -> Result<bool> {
+        let deleted = self.home.delete_one_run()?;
+        let stale = self.scheduler.manifest_is_stale.load(Relaxed);
+        if stale {
+            self.checkpoint(queue)?;
+        }
+        Ok(self.segments.prepare_spare(queue)? | deleted | stale)
+    }
+
+    /// Brings the manifest up to the tip.
+    fn checkpoint(&self, queue: &mut Queue) -> Result<()> {
+        let mut durable = self.durable.lock();
+        // Cleared before the tip is read, so that a change after that is not missed.
+        self.scheduler.manifest_is_stale.swap(false, std::sync::atomic::Ordering::SeqCst);
+        let recorded = durable.record(&self.tip.load_full(), queue);
+        recorded.inspect_err(|_| self.scheduler.manifest_is_stale.store(true, Relaxed))?;
+        durable.release_log(&self.segments)
+    }
+
+    /// Brings the manifest up to the tip, and deletes all that this frees.
+    pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
+        while self.home.delete_one_run()? {}
+        self.checkpoint(queue)?;
+        while self.home.delete_one_run()? {}
+        *self.chores.failure.lock() = None;
+        Ok(())
+    }
+}
+
+impl Store {
+    /// Waits for the flushes and merges that are owed now, records them, and deletes the files that nothing needs.
+    pub fn wait_for_merges(&self) -> Result<()> {
+        let shared = &*self.shared;
+        if shared.read_only {
+            return Ok(());
+        }
+        let jobs: Vec<_> = shared.tip.load().state.layout.jobs().cloned().collect();
+        jobs.into_iter().try_for_each(|job| shared.scheduler.wait(&job).map(drop))?;
+        shared.tidy(&mut shared.home.disk.queue(&[]))
+    }
+
+    /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn step_background(&self) -> bool {
+        self.shared.step(&mut self.shared.home.disk.queue(&[]))
+    }
+}
+
+/// Dropping this closes the store.
+pub(super) struct Threads {
+    shared: Arc<Shared>,
+    handles: Vec<JoinHandle<()>>,
+}
+
+impl Threads {
+    pub(super) fn start(shared: &Arc<Shared>, cpus: &[usize]) -> Result<Self> {
+        let mut threads = Self { shared: shared.clone(), handles: Vec::new() };
+        for &cpu in cpus {
+            let own = shared.clone();
+            let handle = cores::spawn("colestore-merge", Some(cpu), move || work(&own, cpu));
+            threads
+                .handles
+                .push(handle.map_err(|error| Error::io("start a merge thread for", &shared.home.dir, error))?);
+            shared.scheduler.threaded.store(true, Relaxed);
+        }
+        Ok(threads)
+    }
+}
+
+fn work(shared: &Shared, cpu: usize) {
+    /// Writers must not wait for a thread that has died.
+    struct HaltOnPanic<'a>(&'a Shared);
+    impl Drop for HaltOnPanic<'_> {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                self.0.home.halt(&"a merge thread panicked");
+            }
+        }
+    }
+    let (_guard, mut queue) = (HaltOnPanic(shared), shared.home.disk.queue(&[cpu]));
+    while !shared.chores.stop.load(Relaxed) {
+        if !shared.step(&mut queue) {
+            let _ = shared.home.bell.1.recv_timeout(RETRY);
+        }
+    }
+    shared.home.bell.ring();
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        let shared = &*self.shared;
+        shared.chores.stop.store(true, Relaxed);
+        shared.home.bell.ring();
+        // A thread that panicked has halted the store, which is all that matters here.
+        self.handles.drain(..).for_each(|handle| drop(handle.join()));
+        shared.scheduler.threaded.store(false, Relaxed);
+        if shared.read_only || shared.home.check_running().is_err() {
+            return;
+        }
+        shared.scheduler.unfinished().iter().for_each(|job| job.abandon());
+        // The last manifest vouches for the whole log. Without it the store opens all the same.
+        if let Err(error) = shared.tidy(&mut shared.writer.lock().queue) {
+            tracing::warn!(%error, "could not write the manifest on closing; no block is lost");
+        }
+    }
+}

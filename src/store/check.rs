@@ -1,0 +1,95 @@
+//! Reads and re-hashes a whole store.
+//!
+//! First every page of every file, so that each damaged one is named. If those are intact, the store is recovered and
+//! every run is hashed again, which ties all of it to the newest digest.
+
+use std::path::{Path, PathBuf};
+
+use colestore_runtime::PAGE;
+
+use super::Options;
+use super::open::{Locked, missing_is_damage};
+use crate::log::Scanned;
+use crate::run::{KINDS, audit, audit_pages};
+use crate::{Digest, Error, Height, Result};
+
+/// What [`Options::check`] found.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// The newest block, if there is one and the store could be opened.
+    pub height: Option<Height>,
+    /// The newest digest, if the store could be opened.
+    pub digest: Option<Digest>,
+    /// The files read.
+    pub files: u64,
+    /// Their size.
+    pub bytes: u64,
+    /// Empty if the store is sound.
+    pub damage: Vec<Damage>,
+}
+
+/// One damaged place.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Damage {
+    /// The file, or the directory if intact files do not fit together.
+    pub path: PathBuf,
+    /// Where in the file the damage starts.
+    pub offset: u64,
+    /// What is wrong.
+    pub cause: String,
+}
+
+impl CheckReport {
+    /// Notes damage, and passes on any other error.
+    fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
+        match result.map_err(missing_is_damage) {
+            Err(Error::Damaged { path, offset, cause }) => {
+                self.damage.push(Damage { path, offset, cause: cause.to_owned() })
+            }
+            other => return other.map(Some),
+        }
+        Ok(None)
+    }
+}
+
+impl Options {
+    /// Reads and re-hashes everything in a store that no writer has open. Damage is in the report, not an error.
+    pub fn check(&self, dir: impl AsRef<Path>) -> Result<CheckReport> {
+        let (dir, options, mut report) = (dir.as_ref(), self.clone().read_only(true), CheckReport::default());
+        options.check_pages(dir, &mut report)?;
+        if !report.damage.is_empty() {
+            return Ok(report);
+        }
+        let Some(store) = report.note(options.open(dir))? else { return Ok(report) };
+        let (home, tip) = (&store.shared.home, store.shared.tip.load_full());
+        (report.height, report.digest) = (tip.state.height(), Some(tip.state.digest()));
+        let mut queue = home.disk.queue(&[]);
+        for run in &store.shared.durable.lock().runs {
+            report.note(audit(&run.body, Some(run), home, &mut queue))?;
+        }
+        Ok(report)
+    }
+
+    fn check_pages(&self, dir: &Path, report: &mut CheckReport) -> Result<()> {
+        let locked = Locked::existing(self, dir)?;
+        let mut queue = locked.disk.queue(&[]);
+        let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
+        (report.files, report.bytes) = (1, PAGE as u64);
+        let home = locked.into_home(self, dir, &manifest);
+        for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))) {
+            let mut bad_pages = Vec::new();
+            let size = audit_pages(&home, id, kind, &mut queue, &mut |error| bad_pages.push(error));
+            bad_pages.into_iter().try_for_each(|error| report.note::<()>(Err(error)).map(drop))?;
+            report.bytes += report.note(size)?.unwrap_or(0);
+            report.files += 1;
+        }
+        if let Some(log) = report.note(Scanned::read(&home, manifest.log_start, manifest.log_end, false, &mut queue))? {
+            report.note(log.check_stamps())?;
+            let (files, bytes) = log.size();
+            (report.files, report.bytes) = (report.files + files, report.bytes + bytes);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,66 @@
+//! The order of durable steps. Whatever moment the power fails, the manifest on disk and its log describe a whole store.
+//!
+//! 1. A block, a rewind in the window or a fork switch is durable with its one log record (`Log::append`).
+//! 2. A run's files are synced when it is finished (`RunBuilder::finish`).
+//! 3. The directory is synced, so that the files' names last.
+//! 4. The new manifest is written under another name, synced, and renamed over the old; the directory is synced again.
+//! 5. Only now may the runs and log segments that the old manifest named be deleted or used again.
+//!
+//! A deep rewind writes its runs and a whole new log first, and takes effect at the rename.
+
+use std::sync::Arc;
+
+use colestore_runtime::{FileKind, Queue};
+
+use super::manifest::{DRAFT_NAME, Manifest, NAME};
+use crate::Result;
+use crate::home::Home;
+use crate::log::Segments;
+use crate::reorg::Tip;
+use crate::run::Run;
+
+/// The manifest on disk. Holding its runs keeps their files from deletion.
+pub(super) struct Durable {
+    pub(super) manifest: Manifest,
+    pub(super) runs: Vec<Arc<Run>>,
+}
+
+impl Durable {
+    /// Makes the manifest describe `tip`, whose log records are durable. If this fails without halting the store, the
+    /// old manifest is still in force.
+    pub(super) fn record(&mut self, tip: &Tip, queue: &mut Queue) -> Result<()> {
+        let (home, runs) = (&tip.state.home, tip.runs());
+        home.check_running()?;
+        let manifest = Manifest::of(tip, &runs);
+        if manifest == self.manifest {
+            return Ok(());
+        }
+        if runs.iter().any(|run| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err()) {
+            home.synced(home.disk.sync_dir(&home.dir))?;
+        }
+        replace_manifest(home, &manifest, queue)?;
+        *self = Self { manifest, runs };
+        Ok(())
+    }
+
+    /// Frees the log that the manifest no longer needs. Runs free themselves when the last state lets go of them.
+    pub(super) fn release_log(&self, segments: &Segments) -> Result<()> {
+        segments.release(self.manifest.log_end.salt, self.manifest.log_start)
+    }
+}
+
+pub(super) fn replace_manifest(home: &Home, manifest: &Manifest, queue: &mut Queue) -> Result<()> {
+    let draft = home.path(DRAFT_NAME);
+    let file = home.disk.create(&draft, FileKind::Manifest)?;
+    queue.write(&file, 0, &manifest.encode())?;
+    home.synced(queue.sync(&[&file]))?;
+    drop(file);
+    home.disk.rename(&draft, &home.path(NAME)).or_else(|error| match error {
+        // No room for the name means that nothing happened. After any other failure either manifest may be in force.
+        colestore_runtime::Error::Io { ref source, .. } if source.kind() == std::io::ErrorKind::StorageFull => {
+            Err(error.into())
+        }
+        _ => home.synced(Err(error)),
+    })?;
+    home.synced(home.disk.sync_dir(&home.dir))
+}

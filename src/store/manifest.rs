@@ -1,0 +1,120 @@
+//! The manifest: the one file that says which runs and which log make up the store.
+//!
+//! It names the runs of the oldest epoch in the window, and the log from that epoch's waiting group on. Those suffice
+//! to recover. The other runs that it lists only spare recovery the work of making them again.
+
+use std::path::Path;
+
+use colestore_proof::internal::{Reader, decode_params, encode_params, put_varint};
+use colestore_runtime::{AlignedBuf, Disk, FileKind, PAGE, Queue};
+use xxhash_rust::xxh3::xxh3_64;
+
+use crate::home::{FORMAT_VERSION, check_version};
+use crate::log::LogEnd;
+use crate::record::{put_list, take_list};
+use crate::reorg::{Retention, Settings, Tip};
+use crate::run::{Run, RunId};
+use crate::{Error, Height, Params, Result};
+
+pub(super) const NAME: &str = "MANIFEST";
+pub(super) const DRAFT_NAME: &str = "MANIFEST.new";
+const MAGIC: [u8; 4] = *b"CSMF";
+const MAX_LEN: u64 = 64 << 20;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(super) struct Manifest {
+    pub(super) params: Params,
+    pub(super) seed: u64,
+    pub(super) settings: Settings,
+    /// The height of the first block, if there was one yet.
+    pub(super) first: Option<Height>,
+    pub(super) floor: Height,
+    /// The seals before the oldest epoch, and that epoch's runs from oldest to newest.
+    pub(super) seals: u64,
+    pub(super) base: Vec<RunId>,
+    pub(super) others: Vec<RunId>,
+    pub(super) log_start: u64,
+    /// The log reaches at least this far.
+    pub(super) log_end: LogEnd,
+}
+
+impl Manifest {
+    /// `runs` are all the runs of `tip`.
+    pub(super) fn of(tip: &Tip, runs: &[std::sync::Arc<Run>]) -> Self {
+        let (state, oldest) = (&tip.state, &tip.epochs[0]);
+        let base: Vec<_> = oldest.layout.runs.iter().map(|run| run.id()).collect();
+        Self {
+            params: state.home.params,
+            seed: state.home.seed,
+            settings: tip.settings,
+            first: state.heights.map(|(first, _)| first),
+            floor: state.floor,
+            seals: oldest.layout.seals,
+            others: runs.iter().map(|run| run.id()).filter(|id| !base.contains(id)).collect(),
+            base,
+            log_start: oldest.log_start,
+            log_end: tip.log,
+        }
+    }
+
+    pub(super) fn runs(&self) -> impl Iterator<Item = RunId> {
+        self.base.iter().chain(&self.others).copied()
+    }
+
+    /// The fields, as the manifest's file and a snapshot hold them.
+    pub(super) fn encode_fields(&self, out: &mut Vec<u8>) {
+        encode_params(&self.params, out);
+        out.extend_from_slice([self.seed, self.log_end.salt].map(u64::to_le_bytes).as_flattened());
+        let keep = match self.settings.retention {
+            Retention::Archive => 0,
+            Retention::Blocks(keep) => keep,
+        };
+        for number in [keep, self.settings.window, self.floor, self.seals, self.log_start, self.log_end.next] {
+            put_varint(out, number);
+        }
+        put_list(out, self.first.as_slice(), |out, &first| put_varint(out, first));
+        for runs in [&self.base, &self.others] {
+            put_list(out, runs, |out, id| put_varint(out, id.0));
+        }
+    }
+
+    pub(super) fn decode_fields(input: &mut Reader<'_>) -> Option<Self> {
+        let (params, seed, salt) = (decode_params(&input.array()?)?, input.u64()?, input.u64()?);
+        let retention = Some(input.varint()?).filter(|&keep| keep > 0).map_or(Retention::Archive, Retention::Blocks);
+        let (settings, floor) = (Settings { retention, window: input.varint()? }, input.varint()?);
+        let count = |input: &mut Reader<'_>| input.varint().filter(|&count| count < 1 << 62);
+        let (seals, log_start, log_end) = (count(input)?, count(input)?, LogEnd { salt, next: count(input)? });
+        let first = take_list(input, Reader::varint)?.first().copied();
+        let mut runs = || take_list(input, |input| count(input).map(RunId));
+        Some(Self { params, seed, settings, first, floor, seals, base: runs()?, others: runs()?, log_start, log_end })
+    }
+
+    /// The whole file.
+    pub(super) fn encode(&self) -> AlignedBuf {
+        let mut bytes = [MAGIC, FORMAT_VERSION.to_le_bytes()].concat();
+        self.encode_fields(&mut bytes);
+        let mut file = AlignedBuf::zeroed((bytes.len() + 8).next_multiple_of(PAGE));
+        file[..bytes.len()].copy_from_slice(&bytes);
+        let end = file.len() - 8;
+        let checksum = xxh3_64(&file[..end]);
+        file[end..].copy_from_slice(&checksum.to_le_bytes());
+        file
+    }
+
+    pub(super) fn read(disk: &Disk, dir: &Path, queue: &mut Queue) -> Result<Self> {
+        let path = dir.join(NAME);
+        let file = disk.open(&path, FileKind::Manifest, false)?;
+        let mut bytes = AlignedBuf::zeroed(file.len()?.min(MAX_LEN) as usize / PAGE * PAGE);
+        queue.read(&file, 0, &mut bytes)?;
+        let mut input = Reader(&bytes);
+        if let (Some(MAGIC), Some(version)) = (input.array(), input.array()) {
+            check_version(&path, u32::from_le_bytes(version))?;
+        }
+        match bytes.split_last_chunk() {
+            Some((content, &checksum)) if xxh3_64(content) == u64::from_le_bytes(checksum) => {
+                Self::decode_fields(&mut input).ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed"))
+            }
+            _ => Err(Error::damaged(&path, 0, "it fails its checksum")),
+        }
+    }
+}

@@ -1,0 +1,184 @@
+//! The public store, and what its handles and threads share.
+//!
+//! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
+
+mod background;
+mod check;
+mod chunks;
+mod durable;
+mod export;
+mod history;
+mod manifest;
+#[cfg(feature = "server")]
+mod nonblocking;
+mod open;
+mod options;
+mod proposal;
+mod prune;
+mod recover;
+mod restore;
+mod rewind;
+mod scan;
+mod snapshot;
+mod status;
+mod write;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
+
+use self::background::{Chores, Threads};
+pub use self::check::{CheckReport, Damage};
+use self::durable::Durable;
+pub use self::history::History;
+#[cfg(feature = "server")]
+pub(crate) use self::nonblocking::NonblockingReader;
+pub use self::options::{IoBackend, Options};
+pub use self::proposal::Proposal;
+pub use self::prune::PruneReport;
+pub use self::scan::Scan;
+pub use self::snapshot::{BlockInfo, Snapshot};
+pub use self::status::{CacheStatus, LevelStatus, Status};
+pub use self::write::Committed;
+use self::write::Writer;
+use crate::chain::Supply;
+use crate::home::Home;
+use crate::lanes::Lanes;
+use crate::log::Segments;
+use crate::merge::Scheduler;
+use crate::reorg::Tip;
+use crate::{Block, Error, Height, Params, Result};
+
+/// An open store. Clones are cheap and share it, across threads too.
+///
+/// Writes run on the calling thread, one at a time. Reads go through a [`Snapshot`] and never wait for them. Dropping the
+/// last clone stops the merge threads; the directory stays locked until the last snapshot is dropped too.
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    _threads: Arc<Threads>,
+}
+
+struct Shared {
+    home: Arc<Home>,
+    tip: ArcSwap<Tip>,
+    writer: Mutex<Writer>,
+    durable: Mutex<Durable>,
+    /// Held for a whole prune.
+    pruning: Mutex<()>,
+    scheduler: Scheduler,
+    segments: Arc<Segments>,
+    chores: Chores,
+    read_only: bool,
+    cache_budget: u64,
+}
+
+impl Shared {
+    fn new(
+        options: &Options,
+        tip: Tip,
+        writer: Writer,
+        durable: Durable,
+        scheduler: Scheduler,
+        segments: Arc<Segments>,
+    ) -> Self {
+        let home = tip.state.home.clone();
+        home.floor.store(tip.state.floor, Relaxed);
+        scheduler.restart_clock(tip.state.clock());
+        scheduler.manifest_is_stale.store(true, Relaxed);
+        Self {
+            home,
+            tip: ArcSwap::from_pointee(tip),
+            writer: Mutex::new(writer),
+            durable: Mutex::new(durable),
+            pruning: Mutex::default(),
+            scheduler,
+            segments,
+            chores: Chores::new(),
+            read_only: options.read_only,
+            cache_budget: options.cache_budget(),
+        }
+    }
+
+    fn supply(&self) -> Supply<'_> {
+        Supply { home: &self.home, scheduler: &self.scheduler, existing: &[] }
+    }
+
+    /// Makes a durable tip the one that readers see. The caller holds `writer`.
+    fn publish(&self, tip: Tip) {
+        let (floor, clock, epochs) = (tip.state.floor, tip.state.clock(), tip.epochs.clone());
+        let old = self.tip.swap(Arc::new(tip));
+        self.home.floor.store(floor, Relaxed);
+        self.scheduler.set_clock(clock);
+        if !Arc::ptr_eq(&old.epochs, &epochs) {
+            // A seal alone changes nothing that the manifest says, unless it takes in the work of a proposal.
+            let sealed_only = epochs.len() == old.epochs.len() + 1
+                && !epochs[epochs.len() - 1].layout.jobs().any(|job| job.is_done());
+            if !sealed_only {
+                self.scheduler.manifest_is_stale.store(true, Relaxed);
+            }
+            let groups = old.epochs.iter().filter_map(|epoch| epoch.waiting.clone()).collect();
+            drop(old);
+            self.chores.free_later(groups);
+            self.home.bell.ring();
+        }
+    }
+}
+
+impl Store {
+    /// Opens the store in `dir` with the default [`Options`], or creates it if there is none.
+    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
+        Options::new().open_or_create(dir)
+    }
+
+    fn start(shared: Shared, cpus: &[usize]) -> Result<Self> {
+        let shared = Arc::new(shared);
+        Ok(Self { _threads: Arc::new(Threads::start(&shared, cpus)?), shared })
+    }
+
+    /// The store's consensus parameters.
+    pub fn params(&self) -> Params {
+        self.shared.home.params
+    }
+
+    /// The state after the newest block.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::new(self.shared.tip.load().state.clone())
+    }
+
+    /// The state after any readable block. From [`Status::lowest_proof`] up it can also prove against that block's
+    /// digest; for that a group may have to be read back from disk, so use [`Snapshot::at`] for plain reads.
+    pub fn snapshot_at(&self, height: Height) -> Result<Snapshot> {
+        let tip = self.shared.tip.load_full();
+        let newest = Snapshot::new(tip.state.clone());
+        tip.state.check_readable(height, newest.height())?;
+        match tip.window_start() {
+            _ if newest.height() == Some(height) => Ok(newest),
+            Some(lowest) if height < lowest => Ok(newest.at(height)?.below_window(lowest)),
+            _ => Ok(Snapshot::new(tip.at(height, &mut Lanes::new(self.params().hash))?.state)),
+        }
+    }
+
+    /// A committed block from [`Status::lowest_proof`] up, with its writes in key order.
+    pub fn read_block(&self, height: Height) -> Result<Block> {
+        let tip = self.shared.tip.load_full();
+        tip.state.check_readable(height, tip.state.height())?;
+        if let Some(lowest) = tip.window_start().filter(|&lowest| height < lowest) {
+            return Err(Error::OutsideWindow { height, lowest });
+        }
+        let (group, mut block) = (tip.group_of(height)?, Block::new(height));
+        group.writes(height).iter().fold(&mut block, |block, (key, value)| block.write(key, value));
+        block.set_metadata(group.record(height).metadata);
+        Ok(block)
+    }
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Store").field("dir", &self.shared.home.dir).field("newest", &self.snapshot()).finish()
+    }
+}

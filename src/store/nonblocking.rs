@@ -1,0 +1,82 @@
+//! Reads for a serving core: a page miss parks only its own request.
+//!
+//! Each read runs against the cache alone. If it misses, the pages are fetched through the core's ring and the read is
+//! repeated, holding them so that it gets further each time.
+
+use std::os::fd::BorrowedFd;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use colestore_runtime::{Fetcher, Pages};
+
+use super::snapshot::BATCH;
+use super::{BlockInfo, History, Scan, Snapshot, Store};
+use crate::home::Home;
+use crate::{Error, Height, Query, Result, Version};
+
+/// One for each serving core. Its futures can be dropped at any point.
+pub(crate) struct NonblockingReader {
+    home: Arc<Home>,
+    fetcher: Fetcher,
+}
+
+impl Store {
+    pub(crate) fn nonblocking_reader(&self) -> NonblockingReader {
+        NonblockingReader { home: self.shared.home.clone(), fetcher: Fetcher::new(&self.shared.home.pool) }
+    }
+}
+
+impl NonblockingReader {
+    /// Whenever this is readable, call `complete` on the same core.
+    pub(crate) fn event_fd(&self) -> Option<BorrowedFd<'_>> {
+        self.fetcher.event_fd()
+    }
+
+    pub(crate) fn complete(&self) {
+        self.fetcher.complete();
+    }
+
+    async fn read<T>(&self, mut attempt: impl FnMut(&mut Pages<'_>) -> Result<T>) -> Result<T> {
+        let mut pages = Pages::deferred(&self.home.pool);
+        loop {
+            match attempt(&mut pages) {
+                Err(Error::Miss) => pages.fetch_async(&self.fetcher).await?,
+                result => return result,
+            }
+        }
+    }
+
+    pub(crate) async fn at(&self, snapshot: &Snapshot, height: Height) -> Result<Snapshot> {
+        self.read(|pages| snapshot.at_in(pages, height)).await
+    }
+
+    pub(crate) async fn block(&self, snapshot: &Snapshot, height: Height) -> Result<BlockInfo> {
+        self.read(|pages| snapshot.block_in(pages, height)).await
+    }
+
+    pub(crate) async fn get(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Bytes>> {
+        self.read(|pages| snapshot.get_in(pages, key)).await
+    }
+
+    pub(crate) async fn get_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+        let mut values = vec![None; keys.len()];
+        for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
+            let mut open = (0..keys.len()).collect();
+            self.read(|pages| snapshot.try_many(pages, keys, &mut open, values)?.then_some(()).ok_or(Error::Miss))
+                .await?;
+        }
+        Ok(values)
+    }
+
+    pub(crate) async fn prove(&self, snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Vec<u8>> {
+        self.read(|pages| snapshot.prove_in(pages, key, query)).await
+    }
+
+    pub(crate) async fn next_pair(&self, scan: &mut Scan) -> Result<Option<(Bytes, Bytes)>> {
+        self.read(|pages| scan.next_in(pages)).await
+    }
+
+    pub(crate) async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {
+        self.read(|pages| history.next_in(pages)).await
+    }
+}

@@ -1,0 +1,226 @@
+//! Creates and opens stores: takes the directory's lock, recovers, and starts the merge threads.
+
+use std::io::ErrorKind;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use colestore_runtime::{Disk, Lock, Queue};
+
+use super::durable::{Durable, replace_manifest};
+use super::manifest::{DRAFT_NAME, Manifest, NAME};
+use super::recover::{Recovered, recover};
+use super::write::Writer;
+use super::{Options, Shared, Store};
+use crate::chain::Supply;
+use crate::home::Home;
+use crate::log::{LogEnd, Scanned, Segments};
+use crate::merge::Scheduler;
+use crate::run::{KINDS, Run, RunId};
+use crate::{Error, Result};
+
+/// Marks a directory whose files are those of an unfinished restore.
+pub(super) const RESTORING: &str = "RESTORING";
+
+/// A directory that this process has locked, with the names in it.
+pub(super) struct Locked {
+    pub(super) disk: Disk,
+    pub(super) lock: Lock,
+    pub(super) names: Vec<String>,
+}
+
+impl Locked {
+    pub(super) fn existing(options: &Options, dir: &Path) -> Result<Self> {
+        options.validate()?;
+        let disk = options.disk();
+        let lock = disk.lock(dir, !options.read_only).map_err(|error| match Error::from(error) {
+            Error::Io { error, .. } if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
+                Error::NoStore { path: dir.to_owned() }
+            }
+            error => error,
+        })?;
+        Ok(Self { names: disk.list(dir)?, disk, lock })
+    }
+
+    pub(super) fn made(options: &Options, dir: &Path) -> Result<Self> {
+        options.validate()?;
+        if options.read_only {
+            return Err(Error::ReadOnly);
+        }
+        options.disk().create_dir_all(dir).map_err(|error| match Error::from(error) {
+            Error::Io { error, .. } if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotADirectory) => {
+                Error::InvalidInput(format!("{} is not a directory", dir.display()))
+            }
+            error => error,
+        })?;
+        Self::existing(options, dir)
+    }
+
+    pub(super) fn holds_store(&self) -> bool {
+        self.names.iter().any(|name| name == NAME)
+    }
+
+    /// Fails unless a new store can go here. Removes what an unfinished restore has left.
+    pub(super) fn clear(&self, dir: &Path) -> Result<()> {
+        let refuse =
+            |what: &str| Err(Error::InvalidInput(format!("{} {what}; choose a new or empty directory", dir.display())));
+        let abandoned = self.names.iter().any(|name| name == RESTORING);
+        let is_leftover = |name: &&String| *name == DRAFT_NAME || abandoned && is_data_file(name);
+        if self.holds_store() {
+            return refuse("already holds a store");
+        }
+        self.expect_no_data(dir)?;
+        if let Some(other) =
+            self.names.iter().find(|name| !is_leftover(name) && !["lost+found", RESTORING].contains(&&name[..]))
+        {
+            return refuse(&format!("holds other files, such as {other:?}"));
+        }
+        self.names.iter().filter(is_leftover).try_for_each(|name| self.disk.remove(&dir.join(name)))?;
+        Ok(self.disk.sync_dir(dir)?)
+    }
+
+    /// Runs or a log without a manifest are a damaged store, not the lack of one.
+    fn expect_no_data(&self, dir: &Path) -> Result<()> {
+        match self.names.iter().any(|name| is_data_file(name)) && !self.names.iter().any(|name| name == RESTORING) {
+            true => Err(Error::damaged(&dir.join(NAME), 0, "the file is missing")),
+            false => Ok(()),
+        }
+    }
+
+    pub(super) fn read_manifest(&self, dir: &Path, queue: &mut Queue) -> Result<Manifest> {
+        if !self.holds_store() {
+            self.expect_no_data(dir)?;
+            return Err(Error::NoStore { path: dir.to_owned() });
+        }
+        Manifest::read(&self.disk, dir, queue)
+    }
+
+    pub(super) fn into_home(self, options: &Options, dir: &Path, manifest: &Manifest) -> Arc<Home> {
+        let home = Home::new(self.disk, dir, self.lock, manifest.params, manifest.seed, options.cache_budget());
+        let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
+        home.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
+        home.floor.store(manifest.floor, Relaxed);
+        Arc::new(home)
+    }
+}
+
+pub(super) fn is_data_file(name: &str) -> bool {
+    RunId::from_file_name(name).is_some() || crate::log::segment_id(name).is_some()
+}
+
+impl Options {
+    /// Creates a store in a directory that is new or empty.
+    pub fn create(&self, dir: impl AsRef<Path>) -> Result<Store> {
+        self.create_in(Locked::made(self, dir.as_ref())?, dir.as_ref())
+    }
+
+    /// Opens the store in a directory, and recovers it if its last writer was killed or lost power.
+    pub fn open(&self, dir: impl AsRef<Path>) -> Result<Store> {
+        let dir = dir.as_ref();
+        match self.open_in(Locked::existing(self, dir)?, dir) {
+            Err(Error::ReadOnly) => {
+                drop(self.for_repair().open(dir)?);
+                self.open_in(Locked::existing(self, dir)?, dir)
+            }
+            result => result,
+        }
+    }
+
+    /// Opens the store in a directory, or creates it if there is none.
+    pub fn open_or_create(&self, dir: impl AsRef<Path>) -> Result<Store> {
+        let dir = dir.as_ref();
+        if self.read_only {
+            return self.open(dir);
+        }
+        let locked = Locked::made(self, dir)?;
+        if locked.holds_store() { self.open_in(locked, dir) } else { self.create_in(locked, dir) }
+    }
+
+    fn create_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
+        locked.clear(dir)?;
+        let manifest = Manifest {
+            params: self.params.unwrap_or_default(),
+            seed: locked.disk.entropy(),
+            settings: self.settings(None),
+            first: None,
+            floor: 0,
+            seals: 0,
+            base: Vec::new(),
+            others: Vec::new(),
+            log_start: 0,
+            log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
+        };
+        let mut queue = locked.disk.queue(&[]);
+        let home = locked.into_home(self, dir, &manifest);
+        replace_manifest(&home, &manifest, &mut queue)?;
+        self.start(self.load(&home, manifest, queue)?)
+    }
+
+    fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
+        let mut queue = locked.disk.queue(&[]);
+        let manifest = locked.read_manifest(dir, &mut queue)?;
+        if let Some(asked) = self.params.filter(|asked| *asked != manifest.params) {
+            return Err(Error::InvalidInput(format!(
+                "{} was created with {:?}, not {asked:?}; consensus parameters cannot change",
+                dir.display(),
+                manifest.params
+            )));
+        }
+        let home = locked.into_home(self, dir, &manifest);
+        self.start(self.load(&home, manifest, queue)?)
+    }
+
+    /// Recovers the store that `manifest` describes. Every file is read and accepted before any is changed.
+    pub(super) fn load(&self, home: &Arc<Home>, manifest: Manifest, mut queue: Queue) -> Result<Shared> {
+        let mut runs =
+            manifest.runs().map(|id| open_run(home, id, &mut queue).map(Arc::new)).collect::<Result<Vec<_>>>()?;
+        runs.sort_by_key(|run| run.id());
+        let mut log = Scanned::read(home, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
+        if !self.read_only {
+            // The last writer may have been killed between renaming the manifest and syncing the directory.
+            home.synced(home.disk.sync_dir(&home.dir))?;
+            log.settle(home, &mut queue)?;
+            remove_orphans(home, &runs)?;
+        }
+        let scheduler = Scheduler::new(home, self.read_only);
+        let supply = Supply { home, scheduler: &scheduler, existing: &runs };
+        let Recovered { tip, unlogged } = recover(&manifest, supply, &mut log, &mut queue)?;
+        let segments = Segments::new(home);
+        let writer = Writer::new(home, log.resume(&segments), queue, unlogged);
+        Ok(Shared::new(self, tip, writer, Durable { manifest, runs }, scheduler, segments))
+    }
+
+    pub(super) fn start(&self, shared: Shared) -> Result<Store> {
+        if !self.read_only {
+            shared.home.remove(&shared.home.path(RESTORING))?;
+            let stored = shared.tip.load().settings;
+            if self.settings(Some(stored)) != stored {
+                shared.change_settings(|stored| self.settings(Some(stored)))?;
+            }
+        }
+        Store::start(shared, &self.merge_cpus())
+    }
+}
+
+/// A file that the manifest names must exist.
+pub(super) fn missing_is_damage(error: Error) -> Error {
+    match error {
+        Error::Io { path, error, .. } if error.kind() == ErrorKind::NotFound => {
+            Error::damaged(&path, 0, "the file is missing")
+        }
+        error => error,
+    }
+}
+
+fn open_run(home: &Arc<Home>, id: RunId, queue: &mut Queue) -> Result<Run> {
+    Run::open(home, id, queue).map_err(missing_is_damage)
+}
+
+/// Deletes the files of runs that were unfinished, or superseded, when the last writer stopped.
+fn remove_orphans(home: &Home, runs: &[Arc<Run>]) -> Result<()> {
+    let mut ids: Vec<_> = home.disk.list(&home.dir)?.iter().filter_map(|name| RunId::from_file_name(name)).collect();
+    ids.dedup();
+    let orphans = ids.into_iter().filter(|id| runs.iter().all(|run| run.id() != *id));
+    orphans.flat_map(|id| KINDS.map(|(kind, ..)| id.path(home, kind))).try_for_each(|path| home.remove(&path))?;
+    home.remove(&home.path(DRAFT_NAME))
+}

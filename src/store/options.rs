@@ -1,0 +1,165 @@
+//! How to open a store: its parameters if it is new, and the local settings.
+
+use std::fmt;
+use std::str::FromStr;
+
+use colestore_runtime::{Backend, Disk, SimDisk, cores};
+
+use crate::reorg::Settings;
+use crate::{Error, Params, Result, Retention, telemetry};
+
+const DEFAULT_WINDOW: u64 = 128;
+const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+
+/// How a store does its I/O. Its text forms are `uring` and `sync`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IoBackend {
+    /// io_uring.
+    Uring,
+    /// `pread` and `pwrite`.
+    Sync,
+}
+
+impl fmt::Display for IoBackend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Uring => "uring",
+            Self::Sync => "sync",
+        })
+    }
+}
+
+impl FromStr for IoBackend {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let found =
+            [Self::Uring, Self::Sync].into_iter().find(|backend| backend.to_string().eq_ignore_ascii_case(text));
+        found.ok_or_else(|| Error::InvalidInput("the I/O back end is uring or sync".to_owned()))
+    }
+}
+
+/// Opens, creates, restores or checks a store. Only [`params`](Self::params) affects digests.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Options {
+    pub(super) params: Option<Params>,
+    retention: Option<Retention>,
+    window: Option<u64>,
+    cache_bytes: Option<u64>,
+    backend: Option<IoBackend>,
+    merge_cores: Option<Vec<usize>>,
+    pub(super) read_only: bool,
+    simulated: Option<SimDisk>,
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The consensus parameters of a new store. An existing store with others is refused.
+    pub fn params(self, params: Params) -> Self {
+        Self { params: Some(params), ..self }
+    }
+
+    /// How much history to keep. The store remembers it; a new one is an archive.
+    pub fn retention(self, retention: Retention) -> Self {
+        Self { retention: Some(retention), ..self }
+    }
+
+    /// How many blocks can be rewound without rebuilding runs, and have proofs made against their digests. The store
+    /// remembers it; a new one has 128. A shorter retention shortens it.
+    pub fn reorg_window(self, blocks: u64) -> Self {
+        Self { window: Some(blocks), ..self }
+    }
+
+    /// The budget of the buffer pool: 256 MiB by default. A value that the caller holds keeps its 4 KiB page alive.
+    pub fn cache_bytes(self, bytes: u64) -> Self {
+        Self { cache_bytes: Some(bytes), ..self }
+    }
+
+    /// The I/O back end: io_uring by default. Where the kernel refuses that, the store falls back and its status says so.
+    pub fn io_backend(self, backend: IoBackend) -> Self {
+        Self { backend: Some(backend), ..self }
+    }
+
+    /// One merge thread is pinned to each of these CPUs. By default there is one, on the last CPU that the process may use.
+    pub fn merge_cores(self, cpus: impl IntoIterator<Item = usize>) -> Self {
+        Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
+    }
+
+    /// Opens without threads or writes. Many read-only handles can share a store, but none can share it with a writer.
+    /// If a crash has left a needed run unfinished, opening first finishes it as a writer.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Puts the store on a simulated disk, without threads. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn simulated(self, disk: &SimDisk) -> Self {
+        Self { simulated: Some(disk.clone()), ..self }
+    }
+
+    pub(super) fn validate(&self) -> Result<()> {
+        self.params.unwrap_or_default().validate().map_err(|error| Error::InvalidInput(error.to_string()))?;
+        self.retention.map_or(Ok(()), validate_retention)?;
+        let (Some(cpus), allowed) = (&self.merge_cores, cores::allowed()) else { return Ok(()) };
+        match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
+            Some(cpu) => {
+                Err(Error::InvalidInput(format!("merge core {cpu} is not among this process's CPUs, {allowed:?}")))
+            }
+            None if cpus.is_empty() => Err(Error::InvalidInput("at least one merge core is needed".to_owned())),
+            None => Ok(()),
+        }
+    }
+
+    /// The settings asked for, or else the stored ones, or else the defaults.
+    pub(super) fn settings(&self, stored: Option<Settings>) -> Settings {
+        let base = stored.unwrap_or(Settings { retention: Retention::Archive, window: DEFAULT_WINDOW });
+        Settings { retention: self.retention.unwrap_or(base.retention), window: self.window.unwrap_or(base.window) }
+    }
+
+    /// A writer that leaves the stored settings as they are.
+    pub(super) fn for_repair(&self) -> Self {
+        Self { read_only: false, retention: None, window: None, ..self.clone() }
+    }
+
+    pub(super) fn cache_budget(&self) -> u64 {
+        self.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES)
+    }
+
+    pub(super) fn merge_cpus(&self) -> Vec<usize> {
+        match (&self.merge_cores, self.read_only || self.simulated.is_some()) {
+            (_, true) => Vec::new(),
+            (Some(cpus), _) => cpus.clone(),
+            (None, _) => vec![cores::allowed().pop().unwrap_or(0)],
+        }
+    }
+
+    pub(super) fn disk(&self) -> Disk {
+        let backend = if self.backend == Some(IoBackend::Sync) { Backend::Sync } else { Backend::Uring };
+        self.simulated.as_ref().map_or_else(|| Disk::real(backend, Some(telemetry::observe_io)), Disk::simulated)
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { params, retention, window, cache_bytes, backend, merge_cores, read_only, simulated: _ } = self;
+        (f.debug_struct("Options").field("params", params).field("retention", retention).field("reorg_window", window))
+            .field("cache_bytes", cache_bytes)
+            .field("io_backend", backend)
+            .field("merge_cores", merge_cores)
+            .field("read_only", read_only)
+            .finish()
+    }
+}
+
+pub(super) fn validate_retention(retention: Retention) -> Result<()> {
+    match retention {
+        Retention::Blocks(0) => Err(Error::InvalidInput("a store must keep at least 1 block".to_owned())),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,96 @@
+//! Proposals: blocks that have a digest and can be read and built on, but are not committed.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::{Arc, Weak};
+
+use super::write::{Writer, contents, count_block};
+use super::{Committed, Shared, Snapshot, Store};
+use crate::chain::{State, StateId};
+use crate::lanes::Lanes;
+use crate::record::BlockRecord;
+use crate::reorg::Tip;
+use crate::telemetry::{self, Timer};
+use crate::writes::Writes;
+use crate::{Block, Error, Result};
+
+/// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
+///
+/// Give it to [`Store::commit_proposal`], or drop it.
+pub struct Proposal {
+    snapshot: Snapshot,
+    parent: StateId,
+    writes: Writes,
+    record: BlockRecord,
+    store: Weak<Shared>,
+}
+
+impl Proposal {
+    /// A proposal for the block after this one. Commit this one first.
+    pub fn propose(&self, block: &Block) -> Result<Self> {
+        let closed = || Error::Halted { cause: "the store was closed".to_owned() };
+        Self::new(&self.store.upgrade().ok_or_else(closed)?, &self.snapshot.state, block)
+    }
+
+    fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
+        let (writes, metadata) = contents(block)?;
+        let step = parent.prepare(writes.clone(), metadata, shared.supply())?;
+        let (state, record) = step.apply(&mut Lanes::new(shared.home.params.hash), shared.supply());
+        Ok(Self {
+            snapshot: Snapshot::new(Arc::new(state)),
+            parent: parent.id,
+            writes,
+            record,
+            store: Arc::downgrade(shared),
+        })
+    }
+}
+
+impl Deref for Proposal {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}
+
+impl fmt::Debug for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Proposal").field(&self.snapshot).finish()
+    }
+}
+
+impl Store {
+    /// Works out the digest and state of the next block without committing it. Proposals do not wait for commits, but one
+    /// that seals a group waits for the flush and merges that its digest covers.
+    pub fn propose(&self, block: &Block) -> Result<Proposal> {
+        Proposal::new(&self.shared, &self.snapshot().state, block)
+    }
+
+    /// Commits a proposal without hashing it again. Its children stay valid; its siblings do not, whatever their digests.
+    pub fn commit_proposal(&self, proposal: Proposal) -> Result<Committed> {
+        let shared = &*self.shared;
+        let started = shared.home.disk.now();
+        let Proposal { snapshot, parent, writes, record, .. } = proposal;
+        let mut writer = shared.writer()?;
+        if shared.tip.load().state.id != parent {
+            return Err(Error::StaleProposal { height: record.height });
+        }
+        let tip = shared.ready_for(&mut writer, &writes)?;
+        let mut events = writer.events();
+        events.block(&writes, &record.metadata);
+        events.summary(&record);
+
+        let Writer { log, queue, unlogged, .. } = &mut *writer;
+        let (number, submitted) = (log.end.next, shared.home.disk.now());
+        let next =
+            log.append(events, queue, || tip.extended(State::clone(&snapshot.state).committed_on(&tip.state), number))?;
+        telemetry::record(Timer::CommitSync, shared.home.disk.now() - submitted);
+        *unlogged = None;
+        drop(tip);
+        shared.publish(Tip { log: log.end, ..next });
+        count_block(&writes);
+        telemetry::record(Timer::Commit, shared.home.disk.now() - started);
+        Ok(Committed::new(record.height, record.digest))
+    }
+}

@@ -1,0 +1,239 @@
+//! Rebuilds the tip from the manifest and the log.
+//!
+//! The log gives the blocks from the oldest epoch's waiting group on, and the seal rule cuts them into groups. Only the
+//! last two are hashed again, and any whose run is missing, so the work does not grow with the chain.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use colestore_proof::internal::{Hash, Reader};
+use colestore_runtime::Queue;
+
+use super::manifest::Manifest;
+use crate::chain::schedule::positions;
+use crate::chain::{Layout, State, Supply, add_block, chain_over, empty_digest};
+use crate::home::Home;
+use crate::lanes::Lanes;
+use crate::log::{Event, Scanned};
+use crate::memory::{Fill, Group};
+use crate::record::{BlockRecord, Summary};
+use crate::reorg::{Epoch, Tip};
+use crate::run::Run;
+use crate::writes::Writes;
+use crate::{Digest, Height, Result};
+
+const MISFIT: &str = "a log record does not fit the blocks before it";
+
+/// A block in the log, without its writes.
+struct Logged {
+    height: Height,
+    count: u64,
+    bytes: u64,
+    metadata: Bytes,
+    summary: Option<Summary>,
+    /// Its log record, and where its writes lie in that record's body.
+    record: u64,
+    data: std::ops::Range<usize>,
+}
+
+impl Logged {
+    fn lacks_summary(&self) -> bool {
+        self.count > 0 && self.summary.is_none()
+    }
+}
+
+pub(super) struct Recovered {
+    pub(super) tip: Tip,
+    /// The newest block's record, if the log lacks its summary.
+    pub(super) unlogged: Option<BlockRecord>,
+}
+
+/// `supply.existing` holds the manifest's runs.
+pub(super) fn recover(
+    manifest: &Manifest,
+    supply: Supply<'_>,
+    log: &mut Scanned,
+    queue: &mut Queue,
+) -> Result<Recovered> {
+    let home = supply.home;
+    let base = base_runs(manifest, supply)?;
+    let covered = base.last().map(|run| run.last());
+    let mut digest = base.last().map_or(empty_digest(&home.params), |run| run.outline().key.digest);
+    let mut reader = LogReader { home, log, queue, body: Vec::new(), loaded: None };
+    let (blocks, newest) = reader.blocks(manifest.log_start, covered)?;
+    let first = manifest.first.or(blocks.first().map(|block| block.height));
+
+    let (sealed, open) = cut_into_groups(&blocks, home);
+    let mut layout = Layout::new(manifest.seals, base, supply);
+    let (mut epochs, mut log_start) = (Vec::<Epoch>::new(), manifest.log_start);
+    if manifest.seals == 0 {
+        epochs.push(Epoch {
+            layout: Arc::new(layout.clone()),
+            waiting: None,
+            blocks: 0,
+            log_start,
+            log_seal: log_start,
+        });
+    }
+    for (index, group) in sealed.iter().enumerate() {
+        if let Some(previous) = epochs.last() {
+            layout = previous.layout.next(supply)?;
+        }
+        let logged_digest = records(group, home, digest).last().map_or(digest, |record| record.digest);
+        let (flush, waiting) = match supply.flushed(layout.seals, logged_digest) {
+            Some(flush) if index + 1 < sealed.len() => (flush, None),
+            _ => {
+                let waiting = Arc::new(reader.group(digest, group, layout.chain())?);
+                (supply.flush(layout.seals, &waiting), Some(waiting))
+            }
+        };
+        digest = flush.key.digest;
+        let (seal, blocks) = (&group[group.len() - 1], group.iter().filter(|block| block.count > 0).count() as u64);
+        layout.sealed = Some((seal.height, flush));
+        let layout = Arc::new(layout.clone());
+        if waiting.is_some() {
+            State::new(home, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
+        }
+        epochs.push(Epoch { layout, waiting, blocks, log_start, log_seal: seal.record });
+        log_start = seal.record;
+    }
+
+    let epoch = epochs.last().ok_or_else(|| home.inconsistent("the log lacks the blocks that follow the runs"))?;
+    let sealed_chain = chain_over(home, epoch.waiting.as_deref(), epoch.layout.chain());
+    let dynamic = reader.group(digest, open, &sealed_chain)?;
+    let floor = supply.existing.iter().map(|run| run.outline().floor).fold(manifest.floor, Height::max);
+    let state =
+        State::new(home, epoch.layout.clone(), epoch.waiting.clone(), dynamic, first.zip(newest), floor).verified()?;
+    let unlogged =
+        state.last_change().map(|(_, record)| record).filter(|_| blocks.last().is_some_and(Logged::lacks_summary));
+    let mut tip = Tip::trimmed(state, Arc::new(epochs), manifest.settings, reader.log.end());
+    tip.evict_groups();
+    let lowest_entry =
+        tip.state.layout.runs.first().map(|run| run.outline().first).or(blocks.first().map(|block| block.height));
+    if tip.state.lowest_read() > tip.state.height() || lowest_entry.is_some_and(|lowest| first > Some(lowest)) {
+        return Err(home.inconsistent("the first height or the pruning floor does not fit the blocks"));
+    }
+    Ok(Recovered { tip, unlogged })
+}
+
+/// The runs of the oldest epoch, checked to be the ones that the schedule lists, of one chain.
+fn base_runs(manifest: &Manifest, supply: Supply<'_>) -> Result<Vec<Arc<Run>>> {
+    let find = |id| supply.existing.iter().find(|run| run.id() == id).cloned();
+    let runs: Vec<_> = manifest.base.iter().copied().filter_map(find).collect();
+    let mut parent = empty_digest(&manifest.params);
+    let follows = |run: &Arc<Run>| {
+        let before = std::mem::replace(&mut parent, run.outline().key.digest);
+        run.outline().floor > 0 || run.body.facts.table.parent == before
+    };
+    let scheduled = runs.iter().map(|run| run.position()).eq(positions(manifest.seals, &manifest.params));
+    let ordered = runs.windows(2).all(|pair| pair[0].last() < pair[1].outline().first);
+    match scheduled && ordered && runs.iter().all(follows) {
+        true => Ok(runs),
+        false => Err(supply.home.inconsistent("the runs do not form the layout that the manifest states")),
+    }
+}
+
+/// The sealed groups, and the blocks after the last seal.
+fn cut_into_groups<'a>(blocks: &'a [Logged], home: &Home) -> (Vec<&'a [Logged]>, &'a [Logged]) {
+    let (mut sealed, mut start, mut fill) = (Vec::new(), 0, Fill::default());
+    for (index, block) in blocks.iter().enumerate().filter(|(_, block)| block.count > 0) {
+        let seals;
+        (fill, seals) = fill.after(block.height, block.count, block.bytes, &home.params);
+        if seals {
+            sealed.push(&blocks[start..=index]);
+            (start, fill) = (index + 1, Fill::default());
+        }
+    }
+    (sealed, &blocks[start..])
+}
+
+/// The records of blocks that follow the one with `digest`.
+fn records(blocks: &[Logged], home: &Home, mut digest: Digest) -> Vec<BlockRecord> {
+    let record = |block: &Logged| {
+        let record = BlockRecord::new(&home.params, &digest, block.height, block.summary, block.metadata.clone());
+        digest = record.digest;
+        record
+    };
+    blocks.iter().map(record).collect()
+}
+
+struct LogReader<'a> {
+    home: &'a Home,
+    log: &'a mut Scanned,
+    queue: &'a mut Queue,
+    /// The body of record `loaded`.
+    body: Vec<u8>,
+    loaded: Option<u64>,
+}
+
+impl LogReader<'_> {
+    fn load(&mut self, record: u64) -> Result<()> {
+        if self.loaded.take() != Some(record) {
+            self.log.body(record, self.queue, &mut self.body)?;
+        }
+        self.loaded = Some(record);
+        Ok(())
+    }
+
+    /// The blocks above `covered` that no rewind has undone, and the newest height.
+    fn blocks(&mut self, start: u64, covered: Option<Height>) -> Result<(Vec<Logged>, Option<Height>)> {
+        let (mut blocks, mut newest) = (Vec::<Logged>::new(), None);
+        for record in start..self.log.end().next {
+            self.load(record)?;
+            let mut input = Reader(&self.body);
+            while !input.0.is_empty() {
+                match Event::decode(&mut input) {
+                    Some(Event::Block { height, metadata, count, bytes, data }) if Some(height) > newest => {
+                        newest = Some(height);
+                        if newest > covered {
+                            let end = self.body.len() - input.0.len();
+                            let (metadata, data) = (Bytes::copy_from_slice(metadata), end - data.len()..end);
+                            blocks.push(Logged { height, count, bytes, metadata, summary: None, record, data });
+                        }
+                    }
+                    Some(Event::Summary(height, summary)) => {
+                        if let Some(block) = blocks.last_mut().filter(|block| block.height == height) {
+                            block.summary = Some(summary);
+                        }
+                    }
+                    Some(Event::Rewind(height)) => {
+                        blocks.truncate(blocks.partition_point(|block| block.height <= height));
+                        newest = Some(height);
+                    }
+                    _ => return Err(self.log.damaged(record, MISFIT)),
+                }
+            }
+        }
+        Ok((blocks, newest))
+    }
+
+    fn writes(&mut self, block: &Logged) -> Result<Writes> {
+        self.load(block.record)?;
+        let writes = Writes::parse(block.height, Bytes::copy_from_slice(&self.body[block.data.clone()]));
+        let writes = writes.filter(|writes| (writes.count, writes.bytes) == (block.count, block.bytes));
+        writes.ok_or_else(|| self.log.damaged(block.record, MISFIT))
+    }
+
+    /// `older` is the hash of the chain beneath the group.
+    fn group(&mut self, parent: Digest, blocks: &[Logged], older: &Hash) -> Result<Group> {
+        let home = self.home;
+        let (known, unhashed) =
+            blocks.split_at(blocks.len() - usize::from(blocks.last().is_some_and(Logged::lacks_summary)));
+        let writes = known.iter().map(|block| self.writes(block)).collect::<Result<Vec<_>>>()?;
+        let group = Group::assemble(home, parent, records(known, home, parent).into_iter().zip(writes));
+        let mut group =
+            group.ok_or_else(|| home.inconsistent("a logged block's writes do not match its fingerprint"))?;
+        for block in unhashed {
+            add_block(
+                &mut group,
+                home,
+                self.writes(block)?,
+                block.metadata.clone(),
+                older,
+                &mut Lanes::new(home.params.hash),
+            );
+            group.update_lookup(&home.params);
+        }
+        Ok(group)
+    }
+}

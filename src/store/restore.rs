@@ -1,0 +1,129 @@
+//! Makes a store from a snapshot that is trusted in nothing.
+//!
+//! Each run is audited and then built anew, with its own root, index and filter. The blocks go into a new log, and
+//! recovery replays them. Each digest binds the one before, so if the last is the trusted one, all before it are right.
+//! Only then is the manifest written, without which the directory is no store.
+
+use std::io::Read;
+use std::path::Path;
+use std::sync::Arc;
+
+use colestore_proof::internal::Reader;
+use colestore_runtime::{FileKind, PAYLOAD, Queue};
+
+use super::chunks::{ChunkReader, rejected};
+use super::durable::replace_manifest;
+use super::manifest::{DRAFT_NAME, Manifest, NAME};
+use super::open::{Locked, RESTORING, is_data_file};
+use super::{Options, Shared, Store};
+use crate::home::Home;
+use crate::log::{Events, Log, Segments};
+use crate::merge::Task;
+use crate::run::{Body, Claim, Facts, Run, StreamWriter, audit};
+use crate::{Digest, Error, MAX_BLOCK_BYTES, Result};
+
+const MAX_DESCRIPTION: u64 = 1 << 30;
+
+impl Options {
+    /// Makes a store in `dir`, new or empty, from what [`Store::export`] wrote. Everything is hashed again and must give
+    /// the `trusted` digest; otherwise this fails and leaves no store.
+    ///
+    /// No digest covers blocks' metadata, or empty blocks after the last that wrote something: compare the height with
+    /// the header that gave you the digest.
+    pub fn restore(&self, input: impl Read, dir: impl AsRef<Path>, trusted: &Digest) -> Result<Store> {
+        let dir = dir.as_ref();
+        let mut input = ChunkReader::new(input)?;
+        let fields = input.section(1 << 20)?;
+        let mut manifest =
+            Manifest::decode_fields(&mut Reader(&fields)).ok_or_else(|| rejected("its header is malformed"))?;
+        if self.params.is_some_and(|params| params != manifest.params) {
+            return Err(rejected(format!("it has other consensus parameters: {:?}", manifest.params)));
+        }
+        let existed = self.disk().list(dir).is_ok();
+        let locked = Locked::made(self, dir)?;
+        locked.clear(dir)?;
+        manifest.seed = locked.disk.entropy();
+        let run_count = std::mem::take(&mut manifest.base).len();
+        manifest.others.clear();
+        let home = locked.into_home(self, dir, &manifest);
+        let shared = self.fill(&home, input, manifest, run_count, trusted).map_err(|error| {
+            if let Err(error) = remove_all(&home, existed) {
+                tracing::warn!(%error, "could not remove the files of a failed restore");
+            }
+            match error {
+                Error::Damaged { cause, .. } => rejected(cause),
+                error => error,
+            }
+        })?;
+        self.start(shared)
+    }
+
+    fn fill(
+        &self,
+        home: &Arc<Home>,
+        mut input: ChunkReader<impl Read>,
+        mut manifest: Manifest,
+        runs: usize,
+        trusted: &Digest,
+    ) -> Result<Shared> {
+        home.disk.create(&home.path(RESTORING), FileKind::Manifest)?;
+        home.disk.sync_dir(&home.dir)?;
+        let mut queue = home.disk.queue(&[]);
+        for _ in 0..runs {
+            let run = receive_run(home, &mut input, &mut queue)?;
+            while home.delete_one_run()? {}
+            manifest.base.push(run.leave_on_disk());
+        }
+        let mut log = Log::new(&Segments::new(home));
+        // A group holds less than its byte limit and one more block, and up to 2^24 entries' lengths besides.
+        let max_group = u64::from(home.params.group_bytes) + 3 * MAX_BLOCK_BYTES as u64;
+        while let Some(events) = Some(input.section(max_group)?).filter(|events| !events.is_empty()) {
+            log.append(Events(events), &mut queue, || ())?;
+        }
+        input.finish()?;
+        (manifest.log_start, manifest.log_end) = (0, log.end);
+        drop(log);
+
+        let shared = self.load(home, manifest.clone(), queue)?;
+        let state = shared.tip.load().state.clone();
+        if state.digest() != *trusted || state.height().is_none() {
+            return Err(rejected(format!("it has the digest {}, not the trusted {trusted}", state.digest())));
+        }
+        home.synced(home.disk.sync_dir(&home.dir))?;
+        replace_manifest(home, &manifest, &mut shared.writer.lock().queue)?;
+        Ok(shared)
+    }
+}
+
+fn receive_run(home: &Arc<Home>, input: &mut ChunkReader<impl Read>, queue: &mut Queue) -> Result<Run> {
+    let facts = Facts::decode(&mut Reader(&input.section(MAX_DESCRIPTION)?), &home.params);
+    let facts = facts.ok_or_else(|| rejected("the description of a run is malformed"))?;
+    let claim = Claim::fresh(home);
+    let mut receive = |kind, pages: u64| {
+        let mut writer = StreamWriter::create(&claim, kind)?;
+        input.bytes((pages - 1) * PAYLOAD as u64, |bytes| writer.write(queue, bytes))?;
+        writer.finish(queue)?;
+        Ok::<_, Error>(writer.file)
+    };
+    let (state, version) =
+        (receive(FileKind::State, facts.state_pages)?, receive(FileKind::Version, facts.version_pages)?);
+    let body = Body { facts, state, version };
+    audit(&body, None, home, queue)?;
+    Task::merge(home, body.facts.outline.clone(), &[&body], 0, queue)?.complete(queue)
+}
+
+/// The manifest goes first and the marker last, so that a crash in between leaves no store and no obstacle.
+fn remove_all(home: &Home, keep_dir: bool) -> Result<()> {
+    home.remove(&home.path(NAME))?;
+    let names = home.disk.list(&home.dir)?;
+    names
+        .iter()
+        .filter(|name| is_data_file(name) || *name == DRAFT_NAME)
+        .try_for_each(|name| home.remove(&home.path(name)))?;
+    home.disk.sync_dir(&home.dir)?;
+    home.remove(&home.path(RESTORING))?;
+    if !keep_dir {
+        home.disk.remove_dir(&home.dir)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,119 @@
+//! Ordered scans: one cursor in each group and run, merged by key.
+
+use std::fmt;
+use std::iter::FusedIterator;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use colestore_runtime::Pages;
+
+use crate::chain::State;
+use crate::key::Probe;
+use crate::memory::Cursor;
+use crate::run::RunCursor;
+use crate::{Error, Height, Result};
+
+/// The keys and values of a [`Snapshot`](crate::Snapshot) in a range, in order. It keeps its snapshot, so it can be paused
+/// for any time. It ends after an error.
+pub struct Scan {
+    pub(super) state: Arc<State>,
+    height: Height,
+    /// What remains of the range.
+    start: Bound<Vec<u8>>,
+    end: Bound<Vec<u8>>,
+    /// Newest first, as far as they are opened.
+    groups: Vec<Cursor>,
+    runs: Vec<RunCursor>,
+    ended: bool,
+}
+
+impl Scan {
+    pub(super) fn new(state: Arc<State>, height: Height, start: Bound<Vec<u8>>, end: Bound<Vec<u8>>) -> Self {
+        Self { state, height, start, end, groups: Vec::new(), runs: Vec::new(), ended: false }
+    }
+
+    /// After a miss, call it again: each cursor catches up with `start` by itself.
+    pub(super) fn next_in(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Bytes)>> {
+        while !self.ended {
+            match self.next_key(pages) {
+                Ok(Some((key, Some(value)))) => return Ok(Some((key, value))),
+                Ok(Some((_, None))) => pages.release(),
+                Ok(None) => self.ended = true,
+                Err(error) => {
+                    self.ended = !matches!(error, Error::Miss);
+                    return Err(error);
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The next key that any group or run has, with its value if it has one at this height.
+    fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
+        let (state, height) = (&*self.state, self.height);
+        let runs = state.layout.runs.iter().rev().filter(|run| run.outline().first <= height);
+        let (from, skip) = match &self.start {
+            Bound::Included(key) => (&key[..], None),
+            Bound::Excluded(key) => (&key[..], Some(&key[..])),
+            Bound::Unbounded => (&[][..], None),
+        };
+        if self.groups.is_empty() {
+            self.groups = state.groups().map(|group| group.seek(from, 0)).collect();
+        }
+        if self.runs.len() < state.layout.runs.len() {
+            for run in runs.clone().skip(self.runs.len()) {
+                self.runs.push(run.seek(pages, from)?);
+            }
+        }
+        for (group, cursor) in state.groups().zip(&mut self.groups) {
+            while cursor.entry(group).is_some_and(|entry| Some(entry.key()) == skip) {
+                cursor.advance(group);
+            }
+        }
+        for (run, cursor) in runs.clone().zip(&mut self.runs) {
+            if cursor.key().is_some_and(|key| Some(key) == skip) {
+                cursor.advance(run, pages)?;
+            }
+        }
+
+        let in_groups = state.groups().zip(&self.groups).filter_map(|(group, cursor)| Some(cursor.entry(group)?.key()));
+        let (lowest_in_groups, end) = (in_groups.min(), self.end.as_ref().map(Vec::as_slice));
+        let lowest = self.runs.iter().filter_map(RunCursor::key).chain(lowest_in_groups).min();
+        let Some(key) = lowest.filter(|key| RangeBounds::<[u8]>::contains(&(Bound::Unbounded, end), *key)) else {
+            return Ok(None);
+        };
+        let mut value = lowest_in_groups.filter(|&lowest| lowest == key).and_then(|key| {
+            let probe = Probe::new(key, state.home.seed);
+            state.groups().find_map(|group| group.get(probe, height)).map(|entry| entry.shared_value())
+        });
+        for (run, cursor) in runs.zip(&self.runs) {
+            if value.is_none() && cursor.key() == Some(key) {
+                value = cursor.value_at(run, pages, height)?;
+            }
+        }
+        let key = Bytes::copy_from_slice(key);
+        match &mut self.start {
+            Bound::Excluded(start) => key[..].clone_into(start),
+            start => *start = Bound::Excluded(key.to_vec()),
+        }
+        Ok(Some((key, value.flatten())))
+    }
+}
+
+impl Iterator for Scan {
+    type Item = Result<(Bytes, Bytes)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        let home = self.state.home.clone();
+        self.next_in(&mut Pages::blocking(&home.pool)).transpose()
+    }
+}
+
+impl FusedIterator for Scan {}
+
+impl fmt::Debug for Scan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scan").field("height", &self.height).finish_non_exhaustive()
+    }
+}

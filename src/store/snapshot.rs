@@ -1,0 +1,216 @@
+//! Reads of one block's state.
+
+use std::fmt;
+use std::ops::{Bound, RangeBounds};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use colestore_proof::internal::Question;
+use colestore_runtime::Pages;
+
+use super::{History, Scan};
+use crate::block::validate_key;
+use crate::chain::State;
+use crate::{Digest, Error, Height, Query, Result};
+
+/// A batched get fetches for this many keys at a time, which bounds the pages that it holds.
+pub(super) const BATCH: usize = 1024;
+
+/// The state after one block, with its history. Later commits, merges, prunes and rewinds do not affect it.
+///
+/// Clones are cheap and any thread can read. A snapshot keeps its files from being deleted, so do not hold one for ever.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub(super) state: Arc<State>,
+    /// At most the state's.
+    height: Option<Height>,
+    digest: Digest,
+    /// For a block below the reorg window, where that starts.
+    window_start: Option<Height>,
+}
+
+/// What the store remembers of a block besides its writes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct BlockInfo {
+    /// Its height.
+    pub height: Height,
+    /// The store's digest after it.
+    pub digest: Digest,
+    /// What the caller attached to it.
+    pub metadata: Bytes,
+}
+
+impl Snapshot {
+    pub(super) fn new(state: Arc<State>) -> Self {
+        Self { height: state.height(), digest: state.digest(), window_start: None, state }
+    }
+
+    pub(super) fn below_window(self, start: Height) -> Self {
+        Self { window_start: Some(start), ..self }
+    }
+
+    /// The block's height, or `None` for a store without blocks.
+    pub fn height(&self) -> Option<Height> {
+        self.height
+    }
+
+    /// The block's digest. A store without blocks has one too.
+    pub fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    /// The lowest height that can be read.
+    pub fn lowest_read(&self) -> Option<Height> {
+        self.state.lowest_read()
+    }
+
+    /// The digest and metadata of this block or an earlier one.
+    pub fn block(&self, height: Height) -> Result<BlockInfo> {
+        self.block_in(&mut self.pages(), height)
+    }
+
+    /// The state after an earlier block, for plain reads. To prove against that block's digest, use
+    /// [`Store::snapshot_at`](crate::Store::snapshot_at).
+    pub fn at(&self, height: Height) -> Result<Self> {
+        self.at_in(&mut self.pages(), height)
+    }
+
+    /// A key's value, or `None` if it was never written or is deleted.
+    pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
+        self.get_in(&mut self.pages(), key.as_ref())
+    }
+
+    /// A key's value at the end of this block or an earlier one.
+    pub fn get_at(&self, key: impl AsRef<[u8]>, height: Height) -> Result<Option<Bytes>> {
+        validate_key(key.as_ref())?;
+        self.state.check_readable(height, self.height)?;
+        self.state.get(&mut self.pages(), key.as_ref(), height)
+    }
+
+    /// The values of many keys, in their order. The pages that are not cached are read from the disk together.
+    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+        let (mut values, mut pages) = (vec![None; keys.len()], Pages::deferred(&self.state.home.pool));
+        for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
+            let mut open = (0..keys.len()).collect();
+            while !self.try_many(&mut pages, keys, &mut open, values)? {
+                pages.fetch()?;
+            }
+            pages.release();
+        }
+        Ok(values)
+    }
+
+    /// Every key that has a value, in order.
+    pub fn scan(&self) -> Scan {
+        self.scan_range::<&[u8]>(..)
+    }
+
+    /// The keys that start with `prefix` and have a value, in order.
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
+        let prefix = prefix.as_ref();
+        let end =
+            prefix.iter().rposition(|&byte| byte < u8::MAX).map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
+        self.scan_range::<Vec<u8>>((Bound::Included(prefix.to_vec()), end.map_or(Bound::Unbounded, Bound::Excluded)))
+    }
+
+    /// The keys in `range` that have a value, in order.
+    pub fn scan_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
+        let own = |bound: Bound<&K>| bound.map(|key| key.as_ref().to_vec());
+        Scan::new(self.state.clone(), self.height.unwrap_or(0), own(range.start_bound()), own(range.end_bound()))
+    }
+
+    /// A key's versions in a range of heights, oldest first. Open ends are the lowest readable height and this block's.
+    pub fn history(&self, key: impl AsRef<[u8]>, heights: impl RangeBounds<Height>) -> Result<History> {
+        validate_key(key.as_ref())?;
+        let empty = || Error::InvalidInput("the range of heights is empty".to_owned());
+        let bound = |bound: Bound<&Height>, inwards: i64| match bound {
+            Bound::Included(&height) => Ok(Some(height)),
+            Bound::Excluded(&height) => height.checked_add_signed(inwards).map(Some).ok_or_else(empty),
+            Bound::Unbounded => Ok(None),
+        };
+        let (from, to) = (bound(heights.start_bound(), 1)?, bound(heights.end_bound(), -1)?);
+        self.check_range(from, to)?;
+        let (from, to) = (from.or(self.lowest_read()).unwrap_or(0), to.or(self.height).unwrap_or(0));
+        Ok(History::new(self.state.clone(), key.as_ref(), from, to))
+    }
+
+    /// A proof that [`verify`](crate::verify) accepts for this block's digest, this key and exactly this query.
+    ///
+    /// A range may end at `Height::MAX`, meaning this block, and start before the first block while nothing is pruned.
+    pub fn prove(&self, key: impl AsRef<[u8]>, query: Query) -> Result<Vec<u8>> {
+        self.prove_in(&mut self.pages(), key.as_ref(), query)
+    }
+
+    fn pages(&self) -> Pages<'_> {
+        Pages::blocking(&self.state.home.pool)
+    }
+
+    fn check_range(&self, from: Option<Height>, to: Option<Height>) -> Result<()> {
+        if let Some((from, to)) = from.zip(to).filter(|(from, to)| from > to) {
+            return Err(Error::InvalidInput(format!("the range of heights ends at {to}, before its start at {from}")));
+        }
+        match from.map(|from| self.state.check_readable(from, self.height)) {
+            // Nothing was written before the first block, so nothing is missing there.
+            None | Some(Ok(()) | Err(Error::BeforeFirstBlock { .. })) => {}
+            Some(Err(error)) => return Err(error),
+        }
+        to.map_or(Ok(()), |to| self.state.check_readable(to, self.height))
+    }
+
+    pub(super) fn block_in(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockInfo> {
+        self.state.check_readable(height, self.height)?;
+        let record = self.state.record(pages, height)?;
+        Ok(BlockInfo { height, digest: record.digest, metadata: record.metadata })
+    }
+
+    pub(super) fn at_in(&self, pages: &mut Pages<'_>, height: Height) -> Result<Self> {
+        Ok(Self { height: Some(height), digest: self.block_in(pages, height)?.digest, ..self.clone() })
+    }
+
+    #[inline]
+    pub(super) fn get_in(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<Option<Bytes>> {
+        validate_key(key)?;
+        self.state.get(pages, key, self.height.unwrap_or(0))
+    }
+
+    /// Gets the keys that `open` lists, and leaves in it those that miss a page. Returns whether none does.
+    pub(super) fn try_many<K: AsRef<[u8]>>(
+        &self,
+        pages: &mut Pages<'_>,
+        keys: &[K],
+        open: &mut Vec<usize>,
+        values: &mut [Option<Bytes>],
+    ) -> Result<bool> {
+        for index in std::mem::take(open) {
+            match self.get_in(pages, keys[index].as_ref()) {
+                Err(Error::Miss) => open.push(index),
+                value => values[index] = value?,
+            }
+        }
+        Ok(open.is_empty())
+    }
+
+    pub(super) fn prove_in(&self, pages: &mut Pages<'_>, key: &[u8], query: Query) -> Result<Vec<u8>> {
+        validate_key(key)?;
+        match query {
+            Query::At(height) => self.state.check_readable(height, self.height)?,
+            Query::Range { from: 0, to: Height::MAX } if self.height.is_none() => {}
+            Query::Range { from, to } => self.check_range(Some(from), Some(to).filter(|&to| to < Height::MAX))?,
+            _ => {}
+        }
+        match self.height.zip(self.window_start) {
+            Some((height, lowest)) => Err(Error::OutsideWindow { height, lowest }),
+            None if self.digest == self.state.digest() => self.state.prove(pages, Question { key, query }),
+            None => Err(Error::InvalidInput(
+                "to prove against an earlier block, take its snapshot with Store::snapshot_at".to_owned(),
+            )),
+        }
+    }
+}
+
+impl fmt::Debug for Snapshot {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Snapshot").field("height", &self.height).field("digest", &self.digest).finish()
+    }
+}

@@ -1,0 +1,121 @@
+//! What a store says of itself.
+
+use colestore_runtime::{Backend, PAGE};
+
+use super::{IoBackend, Store};
+use crate::{Digest, Height, Params, Retention};
+
+/// A store at one moment. Its heights are `None` before the first block.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Status {
+    /// The newest block.
+    pub height: Option<Height>,
+    /// Its digest.
+    pub digest: Digest,
+    /// The lowest height that can be read.
+    pub lowest_read: Option<Height>,
+    /// The lowest height that a rewind can reach.
+    pub lowest_rewind: Option<Height>,
+    /// The start of the reorg window: the lowest block whose digest proofs can be made against.
+    pub lowest_proof: Option<Height>,
+    /// The consensus parameters.
+    pub params: Params,
+    /// How much history is kept.
+    pub retention: Retention,
+    /// The setting for the reorg window, in blocks.
+    pub reorg_window: u64,
+    /// The size of the store's files.
+    pub disk_bytes: u64,
+    /// The space left on their file system, or 0 if it does not tell.
+    pub disk_free_bytes: u64,
+    /// The back end in use.
+    pub io_backend: IoBackend,
+    /// The fallbacks in force, in words.
+    pub notices: Vec<String>,
+    /// Why writes are refused or background work is failing, if so.
+    pub failure: Option<String>,
+    /// The memory of the dynamic and the waiting group.
+    pub group_bytes: u64,
+    /// Flushes and merges that are not finished.
+    pub pending_merges: u64,
+    /// The runs that the digest covers, from level 1 to the deepest.
+    pub levels: Vec<LevelStatus>,
+    /// The buffer pool.
+    pub cache: CacheStatus,
+}
+
+/// The runs of one level.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct LevelStatus {
+    /// The level, from 1.
+    pub level: u8,
+    /// How many runs it has.
+    pub runs: u64,
+    /// Their keys. A key counts once for each run that has it.
+    pub keys: u64,
+    /// The size of their files.
+    pub bytes: u64,
+}
+
+/// The buffer pool since the store was opened.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct CacheStatus {
+    /// The most memory that it may use.
+    pub budget_bytes: u64,
+    /// The memory that it uses.
+    pub resident_bytes: u64,
+    /// Requests that found their page.
+    pub hits: u64,
+    /// Requests that did not.
+    pub misses: u64,
+    /// Pages dropped to make room.
+    pub evictions: u64,
+    /// Pages read from the disk.
+    pub page_reads: u64,
+}
+
+impl Store {
+    /// The store's heights, size and health. Never waits for a commit.
+    pub fn status(&self) -> Status {
+        let (shared, home) = (&*self.shared, &self.shared.home);
+        let tip = shared.tip.load_full();
+        let (state, pool) = (&tip.state, home.pool.stats());
+        let deepest = state.layout.runs.first().map_or(0, |run| run.position().level);
+        let level = |level| {
+            let runs = state.layout.runs.iter().filter(|run| run.position().level == level);
+            let (keys, bytes) =
+                (runs.clone().map(|run| run.body.facts.leaves), runs.clone().map(|run| run.disk_bytes()));
+            LevelStatus { level, runs: runs.count() as u64, keys: keys.sum(), bytes: bytes.sum() }
+        };
+        let failure = home.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
+        Status {
+            height: state.height(),
+            digest: state.digest(),
+            lowest_read: state.lowest_read(),
+            lowest_rewind: tip.lowest_rewind(),
+            lowest_proof: tip.window_start(),
+            params: home.params,
+            retention: tip.settings.retention,
+            reorg_window: tip.settings.window,
+            disk_bytes: home.run_bytes() + shared.segments.disk_bytes() + PAGE as u64,
+            disk_free_bytes: home.disk.free_space(&home.dir).unwrap_or(0),
+            io_backend: if home.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
+            notices: home.disk.notices(),
+            failure: failure.or_else(|| shared.chores.failure()).map(|error| error.to_string()),
+            group_bytes: state.groups().map(|group| group.memory()).sum(),
+            pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
+            levels: (1..=deepest).map(level).collect(),
+            cache: CacheStatus {
+                budget_bytes: shared.cache_budget,
+                resident_bytes: pool.resident_bytes,
+                hits: pool.hits,
+                misses: pool.misses,
+                evictions: pool.evictions,
+                page_reads: pool.page_reads,
+            },
+        }
+    }
+}

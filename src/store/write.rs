@@ -1,0 +1,167 @@
+//! The commit path: wait for what is due, write the log while hashing, publish.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use colestore_runtime::{Pages, Queue};
+use parking_lot::MutexGuard;
+
+use super::{Shared, Store};
+use crate::chain::State;
+use crate::home::Home;
+use crate::lanes::Lanes;
+use crate::log::{Events, Log};
+use crate::memory::Entries;
+use crate::record::BlockRecord;
+use crate::reorg::Tip;
+use crate::telemetry::{self, Counter, Timer};
+use crate::writes::Writes;
+use crate::{Block, Digest, Error, Height, Result};
+
+/// While merges are behind, a commit pauses at most this long for each of its writes.
+const PAUSE_PER_WRITE: Duration = Duration::from_micros(20);
+
+/// Empty blocks never seal a group, so their log is never freed. Past this many records, it is written anew without them.
+const MAX_IDLE_RECORDS: u64 = 1 << 14;
+
+/// A block that is durable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Committed {
+    /// Its height.
+    pub height: Height,
+    /// Its digest.
+    pub digest: Digest,
+    /// Whether the very same block had been committed before, so that nothing changed.
+    pub repeated: bool,
+}
+
+impl Committed {
+    pub(super) fn new(height: Height, digest: Digest) -> Self {
+        Self { height, digest, repeated: false }
+    }
+}
+
+/// What only the one writer touches.
+pub(super) struct Writer {
+    pub(super) log: Log,
+    pub(super) queue: Queue,
+    pub(super) lanes: Lanes,
+    /// The newest block's record, if the log lacks its summary.
+    pub(super) unlogged: Option<BlockRecord>,
+}
+
+impl Writer {
+    pub(super) fn new(home: &Home, log: Log, queue: Queue, unlogged: Option<BlockRecord>) -> Self {
+        Self { log, queue, lanes: Lanes::new(home.params.hash), unlogged }
+    }
+
+    /// The start of the next log record.
+    pub(super) fn events(&self) -> Events {
+        let mut events = Events::default();
+        self.unlogged.iter().for_each(|record| events.summary(record));
+        events
+    }
+}
+
+/// A block's writes and metadata, once it is within all limits.
+pub(super) fn contents(block: &Block) -> Result<(Writes, Bytes)> {
+    block.validate()?;
+    Ok((Writes::of(block), Bytes::copy_from_slice(block.metadata())))
+}
+
+impl Store {
+    /// Commits the next block. When this returns, the block survives power loss.
+    ///
+    /// The first block may have any height; each later one must have the last plus one. Committing a block again, with the
+    /// same writes and metadata, is harmless. After an error the block is not committed, except that one whose sync
+    /// failed may turn up whole when the store is reopened.
+    pub fn commit(&self, block: &Block) -> Result<Committed> {
+        let (shared, disk) = (&*self.shared, &self.shared.home.disk);
+        let started = disk.now();
+        let (writes, metadata) = contents(block)?;
+        let mut writer = shared.writer()?;
+        if Some(writes.height) <= shared.tip.load().state.height() {
+            return recognise(&shared.tip.load().state, writes, &metadata, &mut writer.lanes);
+        }
+        let tip = shared.ready_for(&mut writer, &writes)?;
+        let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.supply())?;
+        let mut events = writer.events();
+        events.block(&writes, &metadata);
+
+        let Writer { log, queue, lanes, unlogged } = &mut *writer;
+        let (number, submitted) = (log.end.next, disk.now());
+        let (next, record, hashed) = log.append(events, queue, || {
+            let (state, record) = step.apply(lanes, shared.supply());
+            (tip.extended(state.committed_on(&tip.state), number), record, disk.now())
+        })?;
+        telemetry::record(Timer::CommitHash, hashed - submitted);
+        telemetry::record(Timer::CommitSync, disk.now() - hashed);
+        let committed = Committed::new(record.height, record.digest);
+        *unlogged = Some(record);
+        drop(tip);
+        shared.publish(Tip { log: log.end, ..next });
+        count_block(&writes);
+        telemetry::record(Timer::Commit, disk.now() - started);
+        Ok(committed)
+    }
+}
+
+pub(super) fn count_block(writes: &Writes) {
+    telemetry::add(Counter::Blocks, 1);
+    telemetry::add(Counter::Writes, writes.count);
+    telemetry::add(Counter::CommittedBytes, writes.bytes);
+}
+
+/// Compares a block with the one committed at its height.
+fn recognise(state: &State, writes: Writes, metadata: &Bytes, lanes: &mut Lanes) -> Result<Committed> {
+    let (home, height) = (&state.home, writes.height);
+    state.check_readable(height, state.height())?;
+    let record = state.record(&mut Pages::blocking(&home.pool), height)?;
+    let fingerprint =
+        (writes.count > 0).then(|| Entries::new(writes, &home.params, home.seed, lanes).fingerprint(home.params.hash));
+    match fingerprint == record.summary.map(|summary| summary.fingerprint) && record.metadata == metadata {
+        true => Ok(Committed { height, digest: record.digest, repeated: true }),
+        false => Err(Error::Conflict { height }),
+    }
+}
+
+impl Shared {
+    pub(super) fn writer(&self) -> Result<MutexGuard<'_, Writer>> {
+        if self.read_only {
+            return Err(Error::ReadOnly);
+        }
+        let writer = self.writer.lock();
+        self.home.check_running()?;
+        Ok(writer)
+    }
+
+    /// The tip to commit a block on, once the log is compact and the merges have had their time.
+    pub(super) fn ready_for(&self, writer: &mut Writer, writes: &Writes) -> Result<Arc<Tip>> {
+        let mut tip = self.tip.load_full();
+        if tip.idle_log_records() > MAX_IDLE_RECORDS {
+            self.publish_on_new_log(writer, &tip)?;
+            tip = self.tip.load_full();
+        }
+        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * writes.count as u32);
+        Ok(tip)
+    }
+
+    /// Writes a new log for `tip` and switches the manifest to both, in one atomic step.
+    pub(super) fn publish_on_new_log(&self, writer: &mut Writer, tip: &Tip) -> Result<()> {
+        let mut log = Log::new(&self.segments);
+        tip.log_records().try_for_each(|events| log.append(events?, &mut writer.queue, || ()))?;
+        self.publish_with_manifest(writer, tip.relogged(log.end))?;
+        (writer.log, writer.unlogged) = (log, None);
+        Ok(())
+    }
+
+    /// Publishes a tip that the log alone does not make durable.
+    pub(super) fn publish_with_manifest(&self, writer: &mut Writer, tip: Tip) -> Result<()> {
+        let mut durable = self.durable.lock();
+        durable.record(&tip, &mut writer.queue)?;
+        self.publish(tip);
+        Ok(())
+    }
+}
