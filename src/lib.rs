@@ -48,6 +48,11 @@ pub mod telemetry;
 mod text;
 
 // The command line.
+#[cfg(feature = "cli")]
+mod cli;
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use cli::{cli_main, fuzz_block_file};
 
 // The server.
 

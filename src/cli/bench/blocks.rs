@@ -1,0 +1,160 @@
+//! Loads the store and runs the timed blocks. Each block is durable before the next begins.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use super::latency::{Latencies, Log, Percentiles, Schedule};
+use super::machine::written_bytes;
+use super::reads::get_present;
+use super::workload::{Generator, Op, Workload};
+use super::{Call, Executor};
+use crate::cli::files::block_progress;
+use crate::cli::target::{Keys, Start};
+use crate::cli::{Failure, Result, Target};
+use crate::{Block, Height};
+
+/// What the timed blocks did.
+#[derive(Default)]
+pub(super) struct Counts {
+    pub(super) reads: u64,
+    pub(super) writes: u64,
+    pub(super) scans: u64,
+    pub(super) scanned_keys: u64,
+    /// Of the keys and values in the blocks.
+    pub(super) committed_bytes: u64,
+}
+
+pub(super) struct Timed {
+    pub(super) counts: Counts,
+    /// With `owed_seconds`.
+    pub(super) seconds: f64,
+    /// The wait for background work after the last block.
+    pub(super) owed_seconds: f64,
+    /// In an open loop, from when the block was due.
+    pub(super) commit: Percentiles,
+    /// Always from the call.
+    pub(super) commit_call: Percentiles,
+    pub(super) written_bytes: Option<u64>,
+}
+
+pub(super) struct Driver<'a> {
+    target: &'a dyn Target,
+    workload: &'a Workload,
+    executor: Option<Box<dyn Executor>>,
+    pub(super) generator: Generator,
+    height: Height,
+    counts: Counts,
+}
+
+impl<'a> Driver<'a> {
+    pub(super) fn new(
+        target: &'a dyn Target,
+        workload: &'a Workload,
+        executor: Option<Box<dyn Executor>>,
+        seed: u64,
+    ) -> Self {
+        let generator = Generator::new(workload, seed);
+        Self { target, workload, executor, generator, height: 0, counts: Counts::default() }
+    }
+
+    /// Writes every key once, and lets the merges come to rest.
+    pub(super) fn load(&mut self) -> Result<()> {
+        let progress = block_progress("loading", self.workload.load_ranges().len() as u64);
+        let mut ops = Vec::new();
+        for indexes in self.workload.load_ranges() {
+            self.generator.load_ops(indexes, &mut ops);
+            let block = self.execute(&ops)?;
+            self.target.commit(&block)?;
+            progress.inc(1);
+        }
+        self.counts = Counts::default();
+        self.target.wait_for_merges()
+    }
+
+    /// Runs the blocks back to back, or `rate` a second.
+    pub(super) fn run(&mut self, rate: Option<f64>, log: Option<&Log>) -> Result<Timed> {
+        let progress = block_progress("running", self.workload.blocks());
+        let (mut commit, mut commit_call) = (Latencies::logged(log, "commit"), Latencies::new());
+        let (mut ops, mut left) = (Vec::new(), self.workload.operations);
+        let written_before = written_bytes();
+        let (started, mut schedule) = (Instant::now(), rate.map(Schedule::new));
+        while left > 0 {
+            self.generator.next_ops(left.min(self.workload.block_size), &mut ops);
+            left -= ops.len() as u64;
+            let block = self.execute(&ops)?;
+            let due = schedule.as_mut().map(Schedule::wait);
+            let called = Instant::now();
+            self.target.commit(&block)?;
+            let done = Instant::now();
+            commit.record(done - due.unwrap_or(called));
+            commit_call.record(done - called);
+            progress.inc(1);
+        }
+        let ended = Instant::now();
+        self.target.wait_for_merges()?;
+        Ok(Timed {
+            seconds: started.elapsed().as_secs_f64(),
+            owed_seconds: ended.elapsed().as_secs_f64(),
+            counts: std::mem::take(&mut self.counts),
+            commit: commit.finish(),
+            commit_call: commit_call.finish(),
+            written_bytes: self.target.local().and(written_bytes().zip(written_before)).map(|(now, then)| now - then),
+        })
+    }
+
+    /// Does the reads, and returns the writes as the next block.
+    fn execute(&mut self, ops: &[Op]) -> Result<Block> {
+        self.height += 1;
+        for op in ops {
+            self.counts.reads += u64::from(matches!(op, Op::Read(_) | Op::ReadModifyWrite(_)));
+            self.counts.writes += u64::from(matches!(op, Op::Write(_) | Op::ReadModifyWrite(_)));
+        }
+        let block = match &mut self.executor {
+            Some(executor) => executor.execute(self.target, self.height, &calls(ops, &mut self.generator)?)?,
+            None => {
+                ops.iter().try_for_each(|op| self.read(op))?;
+                self.generator.block(self.height, ops)
+            }
+        };
+        let lengths = block.writes().map(|(key, value)| key.len() + value.map_or(0, <[u8]>::len));
+        self.counts.committed_bytes += lengths.sum::<usize>() as u64;
+        Ok(block)
+    }
+
+    fn read(&mut self, op: &Op) -> Result<()> {
+        match op {
+            Op::Write(_) => Ok(()),
+            Op::Read(key) | Op::ReadModifyWrite(key) => get_present(self.target, key),
+            Op::Scan(key, len) => {
+                self.counts.scans += 1;
+                self.target.scan(Keys { start: Start::From(key), limit: Some(*len) }, None, &mut |key, value| {
+                    black_box((key, value));
+                    self.counts.scanned_keys += 1;
+                    Ok(())
+                })
+            }
+        }
+    }
+}
+
+/// The contract's refusal of a workload, if it has one.
+pub(super) fn check_for_contract(workload: &Workload) -> Result<()> {
+    if workload.mix.scan > 0.0 || workload.value_len != 32 { Err(not_for_contract()) } else { Ok(()) }
+}
+
+fn not_for_contract() -> Failure {
+    Failure::bad_input("--evm runs reads and writes of 32-byte values only: a contract cannot scan its storage")
+}
+
+fn calls(ops: &[Op], generator: &mut Generator) -> Result<Vec<Call>> {
+    let mut calls = Vec::with_capacity(ops.len());
+    for op in ops {
+        if let Op::Read(key) | Op::ReadModifyWrite(key) = *op {
+            calls.push(Call::Read { key });
+        }
+        if let Op::Write(key) | Op::ReadModifyWrite(key) = *op {
+            calls.push(Call::Write { key, value: generator.value().try_into().map_err(|_| not_for_contract())? });
+        }
+    }
+    Ok(calls)
+}

@@ -1,0 +1,18 @@
+//! Where `bench --evm` plugs in: a block's operations go through a contract instead of straight to the store.
+
+use crate::cli::{Result, Target};
+use crate::{Block, Height};
+
+/// One transaction.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Call {
+    Read { key: [u8; 32] },
+    Write { key: [u8; 32], value: [u8; 32] },
+}
+
+/// Executes blocks for the benchmark, which commits each one before it asks for the next.
+pub(crate) trait Executor {
+    /// Runs `calls` on the newest block of `target`, and returns what they wrote as block `height`. The first call, on
+    /// the empty store, also sets up the contract and its senders.
+    fn execute(&mut self, target: &dyn Target, height: Height, calls: &[Call]) -> Result<Block>;
+}

@@ -1,0 +1,98 @@
+//! `bench`: loads an empty store, measures the bare disk, times blocks, then times gets.
+
+mod args;
+mod blocks;
+mod executor;
+mod latency;
+mod machine;
+mod reads;
+mod report;
+pub(crate) mod workload;
+mod ycsb;
+
+use std::time::Duration;
+
+pub(super) use self::args::Args;
+use self::blocks::{Driver, check_for_contract};
+pub(super) use self::executor::{Call, Executor};
+use self::latency::Log;
+use self::reads::{KeySet, Reads};
+use self::report::Report;
+use self::workload::Generator;
+use super::{Failure, Output, Result, Target, note};
+
+pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
+    let workload = args.workload()?;
+    let executor = args.evm.then(|| check_for_contract(&workload).and_then(|()| executor())).transpose()?;
+    // The log's thread starts before this one is pinned, so that it may run on another CPU.
+    let log = args.hdr_log.as_deref().map(Log::create).transpose()?;
+    let target = &*args.writer.open(&args.store, require_empty)?;
+    if cfg!(debug_assertions) {
+        note("note: this is a debug build, which is many times slower; build with --release");
+    }
+    let duration = Duration::from_secs_f64(args.sample_time);
+    let reads_of = |keys: u64| -> Result<Reads<'_>> {
+        let keys = if args.evm {
+            KeySet::listed(target)?
+        } else {
+            KeySet::Generated(Generator::new(&workload, 0).into(), keys)
+        };
+        Ok(Reads { target, keys, threads: args.readers.into(), duration })
+    };
+
+    let mut driver = Driver::new(target, &workload, executor, args.seed);
+    driver.load()?;
+    let disk_dir = args.disk_dir.as_ref().or(target.local().map(|_| &args.store.store));
+    let disk = disk_dir.map(|directory| machine::disk_rate(directory, duration)).transpose()?;
+
+    let mut run_blocks = || driver.run(args.rate, log.as_ref());
+    let (timed, gets) = match args.read_rate {
+        None => (run_blocks()?, None),
+        Some(rate) => {
+            let reads = reads_of(workload.keys)?;
+            let rest = || {
+                std::thread::sleep(duration);
+                Ok(())
+            };
+            let ((), idle) = reads.beside(rate, log.as_ref(), "get-idle", rest)?;
+            let (timed, loaded) = reads.beside(rate, log.as_ref(), "get", run_blocks)?;
+            (timed, Some((idle, loaded)))
+        }
+    };
+    log.map(Log::finish).transpose()?;
+
+    let (status, peak_before_gets) = (target.status()?, machine::peak_rss_bytes());
+    let (reads, batch) = (reads_of(driver.generator.keys())?, args.batch.into());
+    // In this order, since each step warms the cache for the next.
+    let report = Report {
+        uncached: reads.uncached()?,
+        batched: reads.all_keys(batch)?,
+        single: reads.all_keys(1)?,
+        cached: reads.cached(1)?,
+        cached_batched: reads.cached(batch)?,
+        peak_rss_bytes: [peak_before_gets, machine::peak_rss_bytes()],
+        name: args.workload.to_string_lossy().into_owned(),
+        workload: workload.clone(),
+        evm: args.evm,
+        rate: args.rate,
+        batch,
+        disk,
+        timed,
+        gets,
+        status,
+    };
+    report.print(out)
+}
+
+fn require_empty(target: &dyn Target) -> Result<()> {
+    match target.status()?.height {
+        None => Ok(()),
+        Some(_) => {
+            Err(Failure::bad_input("the store holds blocks, and `bench` would add its own; give it an empty one"))
+        }
+    }
+}
+
+fn executor() -> Result<Box<dyn Executor>> {
+    Err(Failure::bad_input("--evm needs a build with the `evm` feature"))
+}

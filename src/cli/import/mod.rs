@@ -1,0 +1,175 @@
+//! `import`: commits the blocks of files, in order.
+//!
+//! A block at a height that is already committed is compared and skipped, so running an import again resumes it.
+
+mod parser;
+
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use self::parser::{Parsed, Parser};
+use super::args::{StoreArgs, WriterArgs};
+use super::status::or_none;
+use super::{Failure, Output, Result, Target, note};
+use crate::{Block, Height};
+
+const AFTER_HELP: &str = r#"A file is JSON or CSV, plain or compressed with gzip or zstd:
+  {"height": 1, "writes": {"0x01ab": "0xff", "alice": "100"}}      height,key,value,op
+  {"height": 2, "writes": {"alice": null}}                         1,alice,100,put
+
+A missing store is created. Blocks that are already committed are skipped, so a killed import resumes.
+
+Examples:
+  colestore import state blocks.jsonl
+  colestore import state export.csv.gz --fill-gaps --keep 128
+  producer | colestore import http://127.0.0.1:7600 -"#;
+
+#[derive(clap::Args)]
+#[command(after_help = AFTER_HELP)]
+pub(super) struct Args {
+    #[command(flatten)]
+    store: StoreArgs,
+
+    /// Block files, in order, or - for stdin
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+
+    /// Commit an empty block at each height that the files leave out
+    #[arg(long)]
+    fill_gaps: bool,
+
+    /// The longest gap to fill, so that a mistyped height does not fill the disk
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, requires = "fill_gaps")]
+    max_gap: u64,
+
+    #[command(flatten)]
+    writer: WriterArgs,
+}
+
+pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
+    // The parser starts before this thread is pinned, so that it may run on another CPU.
+    let mut parser = Parser::start(args.files)?;
+    let started = Instant::now();
+    // Reading one block first means that a file of the wrong kind creates no store.
+    let first = parser.next()?;
+    let target = parser.progress.suspend(|| args.writer.open(&args.store, |_| Ok(())))?;
+    let mut import = Import {
+        target: &*target,
+        max_gap: args.fill_gaps.then_some(args.max_gap),
+        tip: target.status()?.height,
+        previous: None,
+        counts: Counts::default(),
+    };
+    let outcome = import.all(first, parser);
+    import.report_skipped();
+    if let (Err(_), Some(tip), 1..) = (&outcome, import.tip, import.counts.blocks) {
+        note(format_args!("note: the blocks up to height {tip} are committed; import again to go on from there"));
+    }
+    outcome?;
+    target.wait_for_merges()?;
+    import.print(started.elapsed(), out)
+}
+
+#[derive(Default)]
+struct Counts {
+    blocks: u64,
+    writes: u64,
+    skipped: u64,
+    /// Those of the skipped that are pruned from the store.
+    not_compared: u64,
+}
+
+struct Import<'a> {
+    target: &'a dyn Target,
+    /// Set if gaps are filled.
+    max_gap: Option<u64>,
+    tip: Option<Height>,
+    /// The last height read from the files.
+    previous: Option<Height>,
+    counts: Counts,
+}
+
+impl Import<'_> {
+    fn all(&mut self, mut next: Option<Parsed>, mut parser: Parser) -> Result<()> {
+        while let Some(Parsed { file, entry }) = next {
+            let height = entry.block.height();
+            let committed = self.fill_gap_before(height).and_then(|()| self.commit(&entry.block));
+            committed.map_err(|failure| failure.at(format_args!("{file}: line {}", entry.line)))?;
+            self.previous = Some(height);
+            if !parser.progress.is_hidden() {
+                parser.progress.set_message(format!("height {height}"));
+            }
+            drop(entry);
+            next = parser.next()?;
+        }
+        Ok(())
+    }
+
+    fn fill_gap_before(&mut self, height: Height) -> Result<()> {
+        // Gaps among committed heights are filled too, which checks that those blocks are empty.
+        let last = if self.max_gap.is_some() { self.previous.or(self.tip) } else { self.tip };
+        let Some(start) = last.and_then(|last| last.checked_add(1)).filter(|start| *start < height) else {
+            return Ok(());
+        };
+        let gap = height - start;
+        let remedy = match self.max_gap {
+            Some(max) if gap <= max => return (start..height).try_for_each(|empty| self.commit(&Block::new(empty))),
+            Some(_) => format!("if {gap} empty blocks are right, pass --max-gap {gap}"),
+            None => "if the blocks between wrote nothing, pass --fill-gaps".to_owned(),
+        };
+        Err(Failure::bad_input(format_args!("block {height} leaves a gap: the next height is {start}; {remedy}")))
+    }
+
+    fn commit(&mut self, block: &Block) -> Result<()> {
+        match self.target.commit(block) {
+            Ok(committed) if committed.repeated => self.counts.skipped += 1,
+            Ok(_) => {
+                self.counts.blocks += 1;
+                self.counts.writes += block.len() as u64;
+            }
+            Err(failure) if failure.pruned => {
+                self.counts.skipped += 1;
+                self.counts.not_compared += 1;
+            }
+            Err(failure) => return Err(failure),
+        }
+        self.tip = self.tip.max(Some(block.height()));
+        Ok(())
+    }
+
+    fn report_skipped(&self) {
+        let Counts { skipped, not_compared, .. } = self.counts;
+        if skipped > 0 {
+            note(format_args!("note: skipped {skipped} blocks that are already committed"));
+        }
+        if not_compared > 0 {
+            note(format_args!("note: {not_compared} of them are pruned, so they could not be compared with the file"));
+        }
+    }
+
+    fn print(&self, elapsed: Duration, out: &mut Output) -> Result<()> {
+        let Counts { blocks, writes, skipped, .. } = self.counts;
+        let status = self.target.status()?;
+        let rate = (writes as f64 / elapsed.as_secs_f64()).round() as u64;
+        let rows = [
+            ("blocks", blocks.to_string()),
+            ("writes", writes.to_string()),
+            ("rate", format!("{rate} writes/s")),
+            ("height", or_none(status.height)),
+            ("digest", status.digest.to_string()),
+        ];
+        out.table(&rows, || {
+            json!({
+                "blocks": blocks,
+                "writes": writes,
+                "skipped_blocks": skipped,
+                "seconds": elapsed.as_secs_f64(),
+                "writes_per_s": rate,
+                "height": status.height,
+                "digest": status.digest.to_string(),
+            })
+        })
+    }
+}

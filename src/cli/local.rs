@@ -1,0 +1,98 @@
+//! A `STORE` argument that names a directory.
+
+use std::io::Write;
+use std::ops::Bound;
+
+use super::Result;
+use super::target::{Keys, Proved, Start, Target, VisitPair, VisitVersion};
+use crate::{Block, BlockInfo, Bytes, Committed, Height, PruneReport, Query, Retention, Snapshot, Status, Store};
+
+pub(super) struct Local(pub(super) Store);
+
+impl Local {
+    fn snapshot(&self, at: Option<Height>) -> Result<Snapshot> {
+        let newest = self.0.snapshot();
+        Ok(match at {
+            Some(height) => newest.at(height)?,
+            None => newest,
+        })
+    }
+}
+
+impl Target for Local {
+    fn status(&self) -> Result<Status> {
+        Ok(self.0.status())
+    }
+
+    fn commit(&self, block: &Block) -> Result<Committed> {
+        Ok(self.0.commit(block)?)
+    }
+
+    fn block(&self, height: Height) -> Result<BlockInfo> {
+        Ok(self.0.snapshot().block(height)?)
+    }
+
+    fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>> {
+        Ok(self.snapshot(at)?.get(key)?)
+    }
+
+    fn get_many(&self, keys: &[&[u8]], at: Option<Height>) -> Result<Vec<Option<Bytes>>> {
+        Ok(self.snapshot(at)?.get_many(keys)?)
+    }
+
+    fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()> {
+        let snapshot = self.snapshot(at)?;
+        let scan = match keys.start {
+            Start::Prefix(prefix) => snapshot.scan_prefix(prefix),
+            Start::From(key) => snapshot.scan_range::<&[u8]>(key..),
+        };
+        let limit = keys.limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
+        scan.take(limit).try_for_each(|pair| {
+            let (key, value) = pair?;
+            visit(&key, &value)
+        })
+    }
+
+    fn history(
+        &self,
+        key: &[u8],
+        from: Option<Height>,
+        to: Option<Height>,
+        visit: &mut VisitVersion<'_>,
+    ) -> Result<()> {
+        let bound = |end: Option<Height>| end.map_or(Bound::Unbounded, Bound::Included);
+        self.0.snapshot().history(key, (bound(from), bound(to)))?.try_for_each(|version| {
+            let version = version?;
+            visit(version.height, version.value.as_deref())
+        })
+    }
+
+    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved> {
+        let snapshot = against.map_or_else(|| Ok(self.0.snapshot()), |height| self.0.snapshot_at(height))?;
+        Ok(Proved { proof: snapshot.prove(key, query)?, height: snapshot.height(), digest: snapshot.digest() })
+    }
+
+    fn set_retention(&self, retention: Retention) -> Result<Option<Height>> {
+        Ok(self.0.set_retention(retention)?)
+    }
+
+    fn prune(&self, keep: u64) -> Result<PruneReport> {
+        Ok(self.0.prune(keep)?)
+    }
+
+    fn rewind(&self, height: Height) -> Result<Committed> {
+        Ok(self.0.rewind(height)?)
+    }
+
+    fn export(&self, output: &mut dyn Write) -> Result<Committed> {
+        Ok(self.0.export(output)?)
+    }
+
+    fn wait_for_merges(&self) -> Result<()> {
+        Ok(self.0.wait_for_merges()?)
+    }
+
+    fn local(&self) -> Option<&Store> {
+        Some(&self.0)
+    }
+}

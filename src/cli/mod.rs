@@ -1,0 +1,152 @@
+//! The `colestore` command: its arguments, and which file runs each command.
+//!
+//! Results go to stdout and everything else to stderr. Names, outputs and exit codes are promises to scripts.
+
+mod admin;
+mod args;
+mod bench;
+mod blockfile;
+mod error;
+mod files;
+mod import;
+mod local;
+mod output;
+mod proofs;
+mod read;
+mod snapshot;
+mod status;
+mod target;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::thread;
+
+pub use blockfile::fuzz_block_file;
+use clap::{CommandFactory, Parser, Subcommand};
+use error::{Exit, Failure, Result};
+use output::{Output, note};
+use target::Target;
+
+const AFTER_HELP: &str = "\
+STORE is a directory, or the URL of a running server. A key that starts with 0x is hex; any other is text.
+
+Examples:
+  colestore import state blocks.jsonl
+  colestore get state alice --text
+  colestore prove state alice --out alice.proof
+  colestore help import
+
+Exit codes:
+  0  done
+  1  the answer is no: key absent, proof rejected, damage found, test failed
+  2  bad arguments or input
+  3  that height is pruned or not yet committed
+  4  the store or server failed";
+
+/// A durable, authenticated state store for blockchain validators.
+#[derive(Parser)]
+#[command(name = "colestore", version, after_help = AFTER_HELP, max_term_width = 120)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+
+    /// Print each result as one line of JSON
+    #[arg(long, global = true, help_heading = "Output")]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Create an empty store with the given consensus parameters
+    Init(admin::InitArgs),
+    /// Commit the blocks of JSON or CSV files
+    Import(import::Args),
+    /// Show the newest block, the reachable heights and the use of disk
+    Status(status::Args),
+    /// Print a block's digest
+    Digest(read::DigestArgs),
+    /// Print a key's value
+    Get(read::GetArgs),
+    /// Print live keys and their values, in order
+    Scan(read::ScanArgs),
+    /// Print a key's versions, oldest first
+    History(read::HistoryArgs),
+    /// Write a proof of a key's value, absence or history
+    Prove(proofs::ProveArgs),
+    /// Check a proof against a digest, without a store
+    Verify(proofs::VerifyArgs),
+    /// Keep only the last blocks' history, and free the space now
+    Prune(admin::PruneArgs),
+    /// Set how much history is kept from now on
+    Retention(admin::RetentionChange),
+    /// Undo every block above a height
+    Rewind(admin::RewindArgs),
+    /// Read and re-hash a whole store, and name any damage
+    Check(admin::CheckArgs),
+    /// Back a store up, or make a new one from a backup or a server
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
+    /// Measure a workload on an empty store
+    Bench(Box<bench::Args>),
+    /// Print a shell's completion script
+    #[command(after_help = "Examples:\n  source <(colestore completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+/// Runs the command line of this process. Not part of the stable API.
+pub fn cli_main() -> ExitCode {
+    let cli = Cli::parse();
+    let mut out = Output::new(cli.json);
+    let outcome = run(cli.command, &mut out);
+    match outcome.and(out.flush()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => {
+            match failure.exit {
+                _ if failure.message.is_empty() => {}
+                Exit::Done | Exit::No => note(&failure),
+                _ => note(format_args!("error: {failure}")),
+            }
+            ExitCode::from(failure.exit as u8)
+        }
+    }
+}
+
+fn run(command: Command, out: &mut Output) -> Result<()> {
+    match command {
+        Command::Init(args) => admin::init(args, out),
+        Command::Import(args) => on_own_thread(|| import::run(args, out)),
+        Command::Status(args) => status::run(args, out),
+        Command::Digest(args) => read::digest(args, out),
+        Command::Get(args) => read::get(args, out),
+        Command::Scan(args) => read::scan(args, out),
+        Command::History(args) => read::history(args, out),
+        Command::Prove(args) => proofs::prove(args, out),
+        Command::Verify(args) => proofs::verify(args, out),
+        Command::Prune(args) => admin::prune(args, out),
+        Command::Retention(args) => admin::retention(args, out),
+        Command::Rewind(args) => admin::rewind(args, out),
+        Command::Check(args) => admin::check(args, out),
+        Command::Snapshot(command) => snapshot::run(command, out),
+        Command::Bench(args) => on_own_thread(|| bench::run(*args, out)),
+        Command::Completions { shell } => completions(shell),
+    }
+}
+
+/// For commands that pin their thread. The main thread stays free, since its CPUs stand for those of the process.
+fn on_own_thread(command: impl FnOnce() -> Result<()> + Send) -> Result<()> {
+    thread::scope(|scope| {
+        let builder = thread::Builder::new().name("commit".to_owned());
+        let thread = builder.spawn_scoped(scope, command).map_err(Failure::failed)?;
+        thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+    })
+}
+
+fn completions(shell: clap_complete::Shell) -> Result<()> {
+    // The generator panics if its writer fails, as a closed pipe does.
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "colestore", &mut script);
+    io::stdout().write_all(&script).map_err(Failure::of_stdout)
+}

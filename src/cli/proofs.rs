@@ -1,0 +1,141 @@
+//! `prove` and `verify`. Equal flags ask the same question in both.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use super::args::{self, Access, StoreArgs};
+use super::files::{cannot_read, cannot_write, is_standard_stream, write_whole};
+use super::read::{Span, Style};
+use super::target::Proved;
+use super::{Failure, Output, Result, Target, note};
+use crate::text::Size;
+use crate::{Bytes, Digest, Height, Query, VerifyError};
+
+const MAX_PROOF_LEN: u64 = 1 << 30;
+
+#[derive(clap::Args)]
+struct Question {
+    /// The value at the end of block H [default: the latest value]
+    #[arg(long, value_name = "H", value_parser = args::height, conflicts_with_all = ["from", "to"])]
+    at: Option<Height>,
+    #[command(flatten)]
+    span: Span,
+}
+
+impl Question {
+    /// A verifier knows neither end of the chain, so open ends are the least and the greatest height.
+    fn query(&self) -> Result<Query> {
+        self.span.validate()?;
+        Ok(match (self.at, self.span.from, self.span.to) {
+            (Some(height), ..) => Query::At(height),
+            (None, None, None) => Query::Latest,
+            (None, from, to) => Query::Range { from: from.unwrap_or(0), to: to.unwrap_or(Height::MAX) },
+        })
+    }
+
+    fn has_open_start(&self) -> bool {
+        self.span.from.is_none() && self.span.to.is_some()
+    }
+}
+
+#[derive(clap::Args)]
+#[command(
+    after_help = "Prints the digest that the proof answers to. Give `verify` the same --at, --from and --to.\n\n\
+    Examples:\n  colestore prove state alice --out alice.proof\n  \
+    colestore prove state alice --from 100 --to 200 --against 250 --out history.proof"
+)]
+pub(super) struct ProveArgs {
+    #[command(flatten)]
+    store: StoreArgs,
+    /// 0x and hex, or text
+    #[arg(value_parser = args::key)]
+    key: Bytes,
+    /// Where to write the proof
+    #[arg(long, value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    question: Question,
+    /// Prove against the digest of block H, within the reorg window [default: the newest]
+    #[arg(long, value_name = "H", value_parser = args::height)]
+    against: Option<Height>,
+}
+
+pub(super) fn prove(args: ProveArgs, out: &mut Output) -> Result<()> {
+    let query = args.question.query()?;
+    let target = args.store.open(Access::Read)?;
+    let (Proved { proof, height, digest }, query) = match target.prove(&args.key, query, args.against) {
+        Err(failure) if failure.pruned && args.question.has_open_start() => prove_unpruned(&*target, &args)?,
+        proved => (proved?, query),
+    };
+    write_whole(&args.out, |file| file.write_all(&proof).map_err(|error| cannot_write(&args.out, error)))?;
+    let from = if let Query::Range { from, .. } = query { Some(from) } else { None };
+    out.result(digest, || json!({"digest": digest.to_string(), "height": height, "from": from, "bytes": proof.len()}))
+}
+
+/// Proves a range from the lowest readable height, which the verifier must then be told.
+fn prove_unpruned(target: &dyn Target, args: &ProveArgs) -> Result<(Proved, Query)> {
+    let to = args.question.span.to.unwrap_or(Height::MAX);
+    let from = target.status()?.lowest_read.unwrap_or(0).min(to);
+    let query = Query::Range { from, to };
+    let proved = target.prove(&args.key, query, args.against)?;
+    note(format_args!("note: heights below {from} are pruned, so the proof starts there: give `verify` --from {from}"));
+    Ok((proved, query))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Prints the value or `absent`, or for a range each version. Exits with 1 if the proof is \
+    rejected.\nTake the digest from a source that you trust, and ask about no height above its block.\n\n\
+    Examples:\n  colestore verify alice.proof --digest $DIGEST --key alice --text\n  \
+    colestore verify history.proof --digest $DIGEST --key alice --from 100 --to 200")]
+pub(super) struct VerifyArgs {
+    /// The proof, or - for stdin
+    file: PathBuf,
+    /// The digest that you trust
+    #[arg(long, value_name = "D")]
+    digest: Digest,
+    /// 0x and hex, or text
+    #[arg(long, value_parser = args::key)]
+    key: Bytes,
+    #[command(flatten)]
+    question: Question,
+    #[command(flatten)]
+    style: Style,
+}
+
+pub(super) fn verify(VerifyArgs { file, digest, key, question, style }: VerifyArgs, out: &mut Output) -> Result<()> {
+    let query = question.query()?;
+    let proof = read_proof(&file).map_err(|error| cannot_read(&file, error))?;
+    let answer = crate::verify(&proof, &digest, &key, query).map_err(|error| match error {
+        VerifyError::InvalidQuestion(_) => Failure::bad_input(error),
+        VerifyError::OtherQuestion if question.has_open_start() => {
+            Failure::no(format_args!("rejected: {error}; a proof from a pruned store needs the --from that it named"))
+        }
+        _ => Failure::no(format_args!("rejected: {error}")),
+    })?;
+    if let Query::Range { .. } = query {
+        let mut versions = answer.versions().iter();
+        return versions.try_for_each(|version| style.print_version(out, version.height, version.value.as_deref()));
+    }
+    let json = || style.pair_json(&key, answer.value());
+    match answer.value() {
+        Some(value) => out.result(style.value(value), json),
+        None => out.result("absent", json),
+    }
+}
+
+fn read_proof(path: &Path) -> io::Result<Vec<u8>> {
+    let too_long = || io::Error::other(format!("a proof has at most {}", Size(MAX_PROOF_LEN)));
+    let input: Box<dyn Read> = if is_standard_stream(path) {
+        Box::new(io::stdin())
+    } else if path.metadata()?.len() > MAX_PROOF_LEN {
+        return Err(too_long());
+    } else {
+        Box::new(File::open(path)?)
+    };
+    let mut proof = Vec::new();
+    let len = input.take(MAX_PROOF_LEN + 1).read_to_end(&mut proof)?;
+    if len as u64 > MAX_PROOF_LEN { Err(too_long()) } else { Ok(proof) }
+}

@@ -1,0 +1,175 @@
+//! `digest`, `get`, `scan` and `history`.
+
+use std::fmt::{self, Display};
+
+use clap::value_parser;
+use serde_json::json;
+
+use super::args::{self, Access, StoreArgs};
+use super::target::{Keys, Start};
+use super::{Failure, Output, Result};
+use crate::text::{Hex, Printable};
+use crate::{Bytes, Height};
+
+/// How keys and values are printed.
+#[derive(clap::Args, Clone, Copy)]
+pub(super) struct Style {
+    /// Show printable keys and values as text instead of hex
+    #[arg(long, help_heading = "Output")]
+    text: bool,
+}
+
+pub(super) struct Shown<'a> {
+    bytes: &'a [u8],
+    text: bool,
+}
+
+impl Style {
+    /// In hex if the text would read as a missing value.
+    pub(super) fn value(self, bytes: &[u8]) -> Shown<'_> {
+        Shown { bytes, text: self.text && bytes != b"deleted" && bytes != b"absent" }
+    }
+
+    /// In hex if it has a space, since a space ends the key in a line of `scan`.
+    fn key(self, bytes: &[u8]) -> Shown<'_> {
+        Shown { bytes, text: self.text && !bytes.contains(&b' ') }
+    }
+
+    pub(super) fn pair_json(self, key: &[u8], value: Option<&[u8]>) -> serde_json::Value {
+        json!({"key": self.key(key).to_string(), "value": value.map(|value| self.value(value).to_string())})
+    }
+
+    pub(super) fn print_version(self, out: &mut Output, height: Height, value: Option<&[u8]>) -> Result<()> {
+        let json = || json!({"height": height, "value": value.map(|value| self.value(value).to_string())});
+        match value {
+            Some(value) => out.result(format_args!("{height} {}", self.value(value)), json),
+            None => out.result(format_args!("{height} deleted"), json),
+        }
+    }
+}
+
+impl Display for Shown<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.text { Printable(self.bytes).fmt(f) } else { Hex(self.bytes).fmt(f) }
+    }
+}
+
+#[derive(clap::Args)]
+struct At {
+    /// As of the end of block H [default: the newest]
+    #[arg(long, value_name = "H", value_parser = args::height)]
+    at: Option<Height>,
+}
+
+/// A range of heights that includes both ends.
+#[derive(clap::Args)]
+pub(super) struct Span {
+    /// The first block of the range [default: the lowest readable]
+    #[arg(long, value_name = "H", value_parser = args::height)]
+    pub(super) from: Option<Height>,
+
+    /// The last block of the range [default: the newest]
+    #[arg(long, value_name = "H", value_parser = args::height)]
+    pub(super) to: Option<Height>,
+}
+
+impl Span {
+    pub(super) fn validate(&self) -> Result<()> {
+        match self.from.zip(self.to) {
+            Some((from, to)) if from > to => Err(Failure::bad_input(format_args!("--from {from} is above --to {to}"))),
+            _ => Ok(()),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  colestore digest state\n  colestore digest state --at 100")]
+pub(super) struct DigestArgs {
+    #[command(flatten)]
+    store: StoreArgs,
+    #[command(flatten)]
+    at: At,
+}
+
+pub(super) fn digest(args: DigestArgs, out: &mut Output) -> Result<()> {
+    let target = args.store.open(Access::Read)?;
+    let (height, digest) = match args.at.at {
+        Some(height) => (Some(height), target.block(height)?.digest),
+        None => target.status().map(|status| (status.height, status.digest))?,
+    };
+    out.result(digest, || json!({"height": height, "digest": digest.to_string()}))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Exits with 1 if the key is absent.\n\n\
+    Examples:\n  colestore get state 0x01ab\n  colestore get state alice --at 100 --text")]
+pub(super) struct GetArgs {
+    #[command(flatten)]
+    store: StoreArgs,
+    /// 0x and hex, or text
+    #[arg(value_parser = args::key)]
+    key: Bytes,
+    #[command(flatten)]
+    at: At,
+    #[command(flatten)]
+    style: Style,
+}
+
+pub(super) fn get(GetArgs { store, key, at, style }: GetArgs, out: &mut Output) -> Result<()> {
+    let Some(value) = store.open(Access::Read)?.get(&key, at.at)? else {
+        if out.is_json() {
+            out.line(style.pair_json(&key, None))?;
+        }
+        return Err(Failure::no("the key is absent"));
+    };
+    out.result(style.value(&value), || style.pair_json(&key, Some(&value)))
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  colestore scan state --text\n  \
+    colestore scan state --prefix 0xdac17f95 --at 100 --limit 10")]
+pub(super) struct ScanArgs {
+    #[command(flatten)]
+    store: StoreArgs,
+    /// Only keys that start with P
+    #[arg(long, value_name = "P", value_parser = args::bytes)]
+    prefix: Option<Bytes>,
+    /// Start at this key, or the first after it
+    #[arg(long, value_name = "KEY", value_parser = args::key, conflicts_with = "prefix")]
+    start: Option<Bytes>,
+    /// Stop after N keys
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    limit: Option<u64>,
+    #[command(flatten)]
+    at: At,
+    #[command(flatten)]
+    style: Style,
+}
+
+pub(super) fn scan(ScanArgs { store, prefix, start, limit, at, style }: ScanArgs, out: &mut Output) -> Result<()> {
+    let start = start.as_deref().map_or(Start::Prefix(prefix.as_deref().unwrap_or_default()), Start::From);
+    store.open(Access::Read)?.scan(Keys { start, limit }, at.at, &mut |key, value| {
+        out.result(format_args!("{} {}", style.key(key), style.value(value)), || style.pair_json(key, Some(value)))
+    })
+}
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  colestore history state alice --text\n  \
+    colestore history state 0x01ab --from 100 --to 200")]
+pub(super) struct HistoryArgs {
+    #[command(flatten)]
+    store: StoreArgs,
+    /// 0x and hex, or text
+    #[arg(value_parser = args::key)]
+    key: Bytes,
+    #[command(flatten)]
+    span: Span,
+    #[command(flatten)]
+    style: Style,
+}
+
+pub(super) fn history(HistoryArgs { store, key, span, style }: HistoryArgs, out: &mut Output) -> Result<()> {
+    span.validate()?;
+    let target = store.open(Access::Read)?;
+    target.history(&key, span.from, span.to, &mut |height, value| style.print_version(out, height, value))
+}

@@ -1,0 +1,116 @@
+//! `status`, and the parts of it that other commands print too.
+
+use serde_json::{Value, json};
+
+use super::args::{Access, StoreArgs};
+use super::{Output, Result};
+use crate::text::Size;
+use crate::{Digest, Height, Params, Retention, Status};
+
+#[derive(clap::Args)]
+#[command(after_help = "Examples:\n  colestore status state\n  colestore status http://127.0.0.1:7600 --json")]
+pub(super) struct Args {
+    #[command(flatten)]
+    store: StoreArgs,
+}
+
+pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
+    let status = args.store.open(Access::Read)?.status()?;
+    let mut rows = vec![
+        ("height", or_none(status.height)),
+        ("digest", status.digest.to_string()),
+        ("lowest read", or_none(status.lowest_read)),
+        ("lowest rewind", or_none(status.lowest_rewind)),
+        ("lowest proof", or_none(status.lowest_proof)),
+        ("retention", describe_retention(status.retention)),
+        ("reorg window", format!("{} blocks", status.reorg_window)),
+        ("disk", format!("{} used, {} free", Size(status.disk_bytes), Size(status.disk_free_bytes))),
+        ("io backend", status.io_backend.to_string()),
+        ("pending merges", status.pending_merges.to_string()),
+    ];
+    rows.extend(status.levels.iter().map(|level| {
+        ("level", format!("{}: {} runs, {} keys, {}", level.level, level.runs, level.keys, Size(level.bytes)))
+    }));
+    rows.extend(params_rows(&status.params));
+    rows.extend(status.notices.iter().map(|notice| ("notice", notice.clone())));
+    rows.extend(status.failure.iter().map(|failure| ("failure", failure.clone())));
+    out.table(&rows, || status_json(&status))
+}
+
+fn status_json(status: &Status) -> Value {
+    let levels = status.levels.iter();
+    let levels = levels.map(|it| json!({"level": it.level, "runs": it.runs, "keys": it.keys, "bytes": it.bytes}));
+    json!({
+        "height": status.height,
+        "digest": status.digest.to_string(),
+        "lowest_read": status.lowest_read,
+        "lowest_rewind": status.lowest_rewind,
+        "lowest_proof": status.lowest_proof,
+        "keep": kept_blocks(status.retention),
+        "reorg_window": status.reorg_window,
+        "disk_bytes": status.disk_bytes,
+        "disk_free_bytes": status.disk_free_bytes,
+        "io_backend": status.io_backend.to_string(),
+        "pending_merges": status.pending_merges,
+        "group_memory_bytes": status.group_bytes,
+        "levels": levels.collect::<Value>(),
+        "cache": {
+            "budget_bytes": status.cache.budget_bytes,
+            "resident_bytes": status.cache.resident_bytes,
+            "hits": status.cache.hits,
+            "misses": status.cache.misses,
+            "evictions": status.cache.evictions,
+            "page_reads": status.cache.page_reads,
+        },
+        "params": params_json(&status.params),
+        "notices": status.notices,
+        "failure": status.failure,
+    })
+}
+
+pub(super) fn or_none(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "none".to_owned(), |value| value.to_string())
+}
+
+/// `None` for an archive.
+pub(super) fn kept_blocks(retention: Retention) -> Option<u64> {
+    match retention {
+        Retention::Archive => None,
+        Retention::Blocks(blocks) => Some(blocks),
+    }
+}
+
+pub(super) fn describe_retention(retention: Retention) -> String {
+    kept_blocks(retention).map_or_else(|| "archive".to_owned(), |blocks| format!("the last {blocks} blocks"))
+}
+
+pub(super) fn print_block(out: &mut Output, height: Option<Height>, digest: Digest) -> Result<()> {
+    let rows = [("height", or_none(height)), ("digest", digest.to_string())];
+    out.table(&rows, || json!({"height": height, "digest": digest.to_string()}))
+}
+
+pub(super) fn params_rows(params: &Params) -> [(&'static str, String); 8] {
+    [
+        ("hash", params.hash.to_string()),
+        ("group size", params.group_size.to_string()),
+        ("group bytes", params.group_bytes.to_string()),
+        ("size ratio", params.size_ratio.to_string()),
+        ("merge delay", params.merge_delay.to_string()),
+        ("fanout", params.fanout.to_string()),
+        ("chunk fanout", params.chunk_fanout.to_string()),
+        ("max chunk fanout", params.max_chunk_fanout.to_string()),
+    ]
+}
+
+pub(super) fn params_json(params: &Params) -> Value {
+    json!({
+        "hash": params.hash.to_string(),
+        "group_size": params.group_size,
+        "group_bytes": params.group_bytes,
+        "size_ratio": params.size_ratio,
+        "merge_delay": params.merge_delay,
+        "fanout": params.fanout,
+        "chunk_fanout": params.chunk_fanout,
+        "max_chunk_fanout": params.max_chunk_fanout,
+    })
+}

@@ -1,0 +1,78 @@
+//! What a `STORE` argument can do, whether it names a directory or a server.
+
+use std::io::Write;
+
+use super::Result;
+use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention, Status, Store};
+
+/// A store, through calls that block. Any number of threads may call at once. `at: None` means the newest block.
+pub(crate) trait Target: Send + Sync {
+    fn status(&self) -> Result<Status>;
+
+    /// Durable on return.
+    fn commit(&self, block: &Block) -> Result<Committed>;
+
+    fn block(&self, height: Height) -> Result<BlockInfo>;
+
+    fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>>;
+
+    fn get_many(&self, keys: &[&[u8]], at: Option<Height>) -> Result<Vec<Option<Bytes>>>;
+
+    /// Visits live keys and their values in order, until `visit` fails.
+    fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()>;
+
+    /// Visits a key's versions, oldest first. Open ends mean the lowest readable height and the newest.
+    fn history(&self, key: &[u8], from: Option<Height>, to: Option<Height>, visit: &mut VisitVersion<'_>)
+    -> Result<()>;
+
+    /// Proves exactly `query`, against the digest of block `against` or of the newest.
+    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved>;
+
+    /// Returns the lowest readable height.
+    fn set_retention(&self, retention: Retention) -> Result<Option<Height>>;
+
+    /// Returns when the space is free.
+    fn prune(&self, keep: u64) -> Result<PruneReport>;
+
+    fn rewind(&self, height: Height) -> Result<Committed>;
+
+    /// Writes a snapshot of the newest block, as `Options::restore` reads it, and returns that block.
+    fn export(&self, output: &mut dyn Write) -> Result<Committed>;
+
+    /// Returns when no flush or merge is owed.
+    fn wait_for_merges(&self) -> Result<()>;
+
+    /// The store itself, if it is open in this process.
+    fn local(&self) -> Option<&Store> {
+        None
+    }
+}
+
+/// Takes a key and its value.
+pub(crate) type VisitPair<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
+
+/// Takes a height and the value written there; `None` is a delete.
+pub(crate) type VisitVersion<'a> = dyn FnMut(Height, Option<&[u8]>) -> Result<()> + 'a;
+
+/// The keys of a scan.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Keys<'a> {
+    pub(crate) start: Start<'a>,
+    /// At most this many, which is at least one.
+    pub(crate) limit: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Start<'a> {
+    /// The keys with this prefix; all keys if it is empty.
+    Prefix(&'a [u8]),
+    /// This key and all after it.
+    From(&'a [u8]),
+}
+
+/// A proof, and the block whose digest it answers to.
+pub(crate) struct Proved {
+    pub(crate) proof: Vec<u8>,
+    pub(crate) height: Option<Height>,
+    pub(crate) digest: Digest,
+}

@@ -1,0 +1,5 @@
+//! The `colestore` command.
+
+fn main() -> std::process::ExitCode {
+    colestore::cli_main()
+}

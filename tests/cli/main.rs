@@ -1,0 +1,13 @@
+//! Drives the real binary as users and their scripts do.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod bad_input;
+mod bench;
+mod commands;
+mod failures;
+mod file_variants;
+mod mainnet;
+mod manual;
+mod sandbox;
