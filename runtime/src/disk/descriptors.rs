@@ -67,7 +67,7 @@ struct State {
 }
 
 impl OsFile {
-    pub(super) fn open(path: &Path, access: Access, fenced: bool) -> io::Result<Arc<OsFile>> {
+    pub(super) fn open(path: &Path, access: Access, is_log: bool) -> io::Result<Arc<OsFile>> {
         let (writable, create) = (access != Access::Read, access == Access::Create);
         trim();
         let file = with_room(|| fs::OpenOptions::new().read(true).write(writable).create(create).open(path))?;
@@ -76,10 +76,12 @@ impl OsFile {
             return Err(io::ErrorKind::IsADirectory.into());
         }
         let identity = (metadata.dev(), metadata.ino());
+        if is_log && !files().iter().any(|other| other.fenced && other.identity == identity) {
+            os::flock(&file, true, FENCE_PATIENCE)?;
+            rustix::fs::flock(&file, rustix::fs::FlockOperation::Unlock)?;
+        }
+        let fenced = is_log && writable;
         if fenced {
-            if !files().iter().any(|other| other.fenced && other.identity == identity) {
-                os::flock(&file, true, FENCE_PATIENCE)?;
-            }
             os::flock(&file, false, FENCE_PATIENCE)?;
         }
         let truncate = create && metadata.len() > 0;

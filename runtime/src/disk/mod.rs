@@ -190,7 +190,7 @@ impl Disk {
         self.file(path, kind, Access::Create)
     }
 
-    /// Opens a file that exists. A writable log waits until the writes of its last owner have landed.
+    /// Opens a file that exists. A log waits until the writes of its last owner have landed.
     pub fn open(&self, path: &Path, kind: FileKind, writable: bool) -> Result<File> {
         self.file(path, kind, if writable { Access::Write } else { Access::Read })
     }
@@ -200,7 +200,7 @@ impl Disk {
             Op::Open,
             path,
             |sim, path| sim.open(path, kind, access).map(Handle::Simulated),
-            |path| OsFile::open(path, access, kind == FileKind::Log && access != Access::Read).map(Handle::Real),
+            |path| OsFile::open(path, access, kind == FileKind::Log).map(Handle::Real),
         )?;
         if matches!(&handle, Handle::Real(file) if !file.is_direct()) {
             self.notice("the file system lacks O_DIRECT for 4 KiB pages; falling back to the kernel's cache".into());

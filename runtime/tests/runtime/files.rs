@@ -99,8 +99,8 @@ fn a_log_opens_only_once_its_last_owner_is_gone() {
         std::thread::sleep(std::time::Duration::from_millis(100));
         std::io::Write::write_all(&mut last_owner, &[1; PAGE]).unwrap();
     });
-    let log = disk.open(&path, FileKind::Log, true).unwrap();
-    assert_eq!(log.len().unwrap(), P);
+    assert_eq!(disk.open(&path, FileKind::Log, false).unwrap().len().unwrap(), P);
+    let _log = disk.open(&path, FileKind::Log, true).unwrap();
     assert!(std::fs::File::open(&path).unwrap().try_lock().is_err(), "the new owner holds the lock in turn");
     late_write.join().unwrap();
 }
