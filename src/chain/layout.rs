@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use colestore_proof::internal::{Hash, ZERO, link_hash};
 
-use super::schedule::arrival;
+use super::schedule::{arrival, positions};
 use crate::home::Home;
 use crate::memory::Group;
 use crate::merge::{Job, Scheduler, Source};
@@ -84,6 +84,7 @@ impl Layout {
         if let Some((_, flush)) = &self.sealed {
             next.runs.push(supply.scheduler.wait_at_seal(flush)?);
         }
+        next.skip_merges_done(supply);
         loop {
             next.start_merges(supply);
             let Some(due) = next.merges.iter().position(|job| arrival(job.key.position, params) <= next.seals) else {
@@ -95,6 +96,17 @@ impl Layout {
         }
         next.hash_chain(supply.home);
         Ok(next)
+    }
+
+    /// Without a merge delay, one seal can merge through several levels. Only the last of those runs is kept, so if it
+    /// exists already the ones before it must not be asked for.
+    fn skip_merges_done(&mut self, supply: Supply<'_>) {
+        let wanted = positions(self.seals, &supply.home.params);
+        if let (Some(&position), Some(newest)) = (wanted.last().filter(|last| last.level > 1), self.runs.last())
+            && let Some(run) = supply.find(RunKey { position, digest: newest.outline().key.digest })
+        {
+            self.runs.splice(wanted.len() - 1.., run.run());
+        }
     }
 
     /// The same layout with the most pruned copy of each run.
