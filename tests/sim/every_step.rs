@@ -1,0 +1,179 @@
+//! A fault at each step of one operation in turn. The operation happens whole or not at all, and can be done again.
+
+use colestore::{Height, Retention};
+use colestore_runtime::Fault;
+
+use crate::action::Action;
+use crate::common::chain::params;
+use crate::common::seeds::for_each_seed;
+use crate::world::World;
+
+const WINDOW: u64 = 6;
+
+/// A chain over three levels or more, with merges still owed.
+pub fn grown(seed: u64, retention: Retention) -> World {
+    let mut world = World::with(seed, params(6, 2, (seed % 3) as u32), WINDOW);
+    world.generator.max_writes = 6;
+    world.open();
+    world.act(&Action::SetRetention(retention)).unwrap();
+    world.extend(36 + seed % 8).unwrap();
+    assert!(world.model().layout_at(tip(&world)).runs[0].level >= 3);
+    world
+}
+
+pub fn tip(world: &World) -> Height {
+    world.model().height().unwrap()
+}
+
+/// Calls `after` with the crashed world, for each of the action's steps and once after its end. Returns their number.
+fn strike_each_step(world: &World, action: &Action, fault: Fault, mut after: impl FnMut(World)) -> u64 {
+    for step in 0.. {
+        let mut world = world.fork(step);
+        world.open();
+        world.sim.schedule(step, fault);
+        let _ = world.act(action);
+        let struck = world.is_faulty();
+        match fault {
+            Fault::PowerLoss => world.lose_power(),
+            _ => world.crash(),
+        }
+        after(world);
+        if !struck {
+            return step;
+        }
+    }
+    unreachable!()
+}
+
+fn assert_all_or_nothing(world: &World, action: &Action) {
+    let mut done = world.acknowledged.clone();
+    action.apply(&mut done);
+    for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io] {
+        let mut outcomes = [0, 0];
+        strike_each_step(world, action, fault, |mut world| {
+            world.open();
+            // What recovery showed must itself survive a power loss.
+            world.lose_power();
+            world.open();
+            world.compare_some(6);
+            let happened = done.describes(world.store());
+            outcomes[usize::from(happened)] += 1;
+            if !happened {
+                world.act(action).unwrap();
+            }
+            world.extend(4).unwrap();
+            world.compare_everything();
+        });
+        assert!(outcomes[1] > 0, "{action:?} under {fault:?}: {outcomes:?}");
+    }
+}
+
+#[test]
+fn a_rewind_at_any_depth_is_all_or_nothing() {
+    for_each_seed(2, |seed| {
+        let world = grown(seed, Retention::Archive);
+        let (first, seals) = (world.generator.first_height, world.model().seal_heights());
+        let inside_a_merged_run = seals[2];
+        for target in [tip(&world) - 1, seals[seals.len() - 1] - 1, tip(&world) - WINDOW, inside_a_merged_run, first] {
+            assert_all_or_nothing(&world, &Action::Rewind(target));
+        }
+    });
+}
+
+#[test]
+fn a_rewind_to_the_pruning_floor_is_all_or_nothing() {
+    for_each_seed(2, |seed| {
+        for keep in [4, 20] {
+            let mut world = grown(seed, Retention::Blocks(keep));
+            world.act(&Action::Prune(keep)).unwrap();
+            let lowest = world.store().status().lowest_rewind.unwrap();
+            assert!(lowest > world.generator.first_height && lowest < tip(&world));
+            assert_all_or_nothing(&world, &Action::Rewind(lowest));
+        }
+    });
+}
+
+#[test]
+fn a_fork_switch_is_all_or_nothing() {
+    for_each_seed(2, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        for (depth, blocks) in [(1, 2), (WINDOW, 7), (21, 3)] {
+            let ancestor = tip(&world) - depth;
+            let fork = world.generator.blocks(ancestor + 1, blocks);
+            assert_all_or_nothing(&world, &Action::SwitchFork(ancestor, fork));
+        }
+    });
+}
+
+#[test]
+fn an_interrupted_prune_leaves_nothing_behind_and_pruning_goes_on() {
+    for_each_seed(1, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        let blocks = world.generator.blocks(tip(&world) + 1, 4);
+        let go_on = |mut world: World| {
+            world.open();
+            world.compare_some(6);
+            blocks.iter().for_each(|block| world.act(&Action::Commit(block.clone())).unwrap());
+            world.act(&Action::Prune(3)).and_then(|()| world.act(&Action::WaitForMerges)).unwrap();
+            world.compare_some(6);
+            let mut sizes: Vec<_> =
+                world.sim.files().into_iter().filter(|(path, _)| !is_log(path)).map(|(_, len)| len).collect();
+            sizes.sort_unstable();
+            sizes
+        };
+        let undisturbed = go_on(world.fork(0));
+        for fault in [Fault::PowerLoss, Fault::Kill] {
+            let steps =
+                strike_each_step(&world, &Action::Prune(3), fault, |world| assert_eq!(go_on(world), undisturbed));
+            assert!(steps > 10, "the prune rewrote no run");
+        }
+    });
+}
+
+pub fn is_log(path: &std::path::Path) -> bool {
+    path.extension().is_some_and(|extension| extension == "log")
+}
+
+/// Loses power at the first step of opening, then at the second, and so on, all on the same disk.
+fn open_despite_power_losses(world: &mut World) -> u64 {
+    for step in 0.. {
+        world.sim.schedule(step, Fault::PowerLoss);
+        if world.try_open() {
+            world.sim.cancel_faults();
+            return step;
+        }
+        world.lose_power();
+    }
+    unreachable!()
+}
+
+#[test]
+fn power_loss_during_recovery_again_and_again() {
+    for_each_seed(2, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        let fork = Action::SwitchFork(tip(&world) - 15, world.generator.blocks(tip(&world) - 14, 3));
+        let mut losses = 0;
+        for action in [world.next_commit(), fork, Action::WaitForMerges] {
+            for fault in [Fault::PowerLoss, Fault::Kill] {
+                strike_each_step(&world, &action, fault, |mut world| {
+                    losses += open_despite_power_losses(&mut world);
+                    world.extend(1).unwrap();
+                    world.compare_some(10);
+                });
+            }
+        }
+        assert!(losses > 20, "{losses}");
+    });
+}
+
+#[test]
+fn power_loss_during_creation_again_and_again() {
+    for_each_seed(40, |seed| {
+        let mut world = World::new(seed);
+        assert!(open_despite_power_losses(&mut world) > 2);
+        world.extend(1).unwrap();
+        world.lose_power();
+        world.open();
+        world.compare_everything();
+    });
+}

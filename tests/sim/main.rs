@@ -1,0 +1,16 @@
+//! The real engine under faults: on the simulated disk, where a seed decides everything, and in killed processes.
+
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "the torture test runs real processes")]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod action;
+mod compare;
+mod world;
+
+mod damage;
+mod every_step;
+mod full_disk;
+mod random;
+mod torture;
