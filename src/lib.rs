@@ -72,3 +72,12 @@ pub use store::{
     BlockInfo, CacheStatus, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options, Proposal,
     PruneReport, Scan, Snapshot, Status, Store,
 };
+
+/// Parts of the engine that the ablation benchmarks measure alone. Not part of the stable API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::lanes::Lanes;
+    pub use crate::memory::Group;
+    pub use crate::run::index::IndexBuilder;
+    pub use crate::writes::Writes;
+}
