@@ -41,10 +41,12 @@ pub fn free_space(dir: &Path) -> Result<u64> {
     Ok(stats.f_bavail * stats.f_frsize)
 }
 
-/// The blocks allocated under `path`, as `du` counts them. A file that vanishes meanwhile counts as nothing.
+/// The blocks allocated under `path`, up to each file's end. A file that vanishes meanwhile counts as nothing.
 pub fn disk_usage(path: &Path) -> u64 {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().map(|entry| disk_usage(&entry.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |metadata| metadata.blocks() * 512),
+        Err(_) => {
+            path.metadata().map_or(0, |metadata| (metadata.blocks() * 512).min(metadata.len().next_multiple_of(4096)))
+        }
     }
 }

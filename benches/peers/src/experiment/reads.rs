@@ -73,6 +73,9 @@ pub fn uncached(settings: &Settings, report: &mut Report) -> Result<()> {
                 let gets = batched_gets(settings, &store, batch, |random| key(random.below(workload.keys)))?;
                 rates.add(name, batch, gets.rate);
                 reads.add(name, batch, gets.reads_a_get);
+                if backend == IoBackend::Uring {
+                    rates.add("io_uring's disk reads", batch, gets.rate * gets.reads_a_get);
+                }
             }
         }
     }
