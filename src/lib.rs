@@ -55,6 +55,8 @@ mod cli;
 pub use cli::{cli_main, fuzz_block_file};
 
 // The server.
+#[cfg(feature = "server")]
+pub mod server;
 
 // Ethereum execution.
 

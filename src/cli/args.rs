@@ -92,9 +92,19 @@ pub(super) fn report_notices(store: &Store) {
 
 /// How to reach a server.
 #[derive(clap::Args)]
-pub(super) struct ServerArgs {}
+pub(super) struct ServerArgs {
+    #[cfg(feature = "server")]
+    #[command(flatten)]
+    remote: super::remote::Args,
+}
 
 impl ServerArgs {
+    #[cfg(feature = "server")]
+    pub(super) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
+        super::remote::connect(url, &self.remote)
+    }
+
+    #[cfg(not(feature = "server"))]
     pub(super) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
         Err(Failure::bad_input(format_args!("cannot reach {url}: this build lacks the `server` feature")))
     }

@@ -13,6 +13,10 @@ mod local;
 mod output;
 mod proofs;
 mod read;
+#[cfg(feature = "server")]
+mod remote;
+#[cfg(feature = "server")]
+mod serve;
 mod snapshot;
 mod status;
 mod target;
@@ -83,6 +87,9 @@ enum Command {
     Rewind(admin::RewindArgs),
     /// Read and re-hash a whole store, and name any damage
     Check(admin::CheckArgs),
+    /// Serve a store over gRPC, with metrics
+    #[cfg(feature = "server")]
+    Serve(Box<serve::Args>),
     /// Back a store up, or make a new one from a backup or a server
     #[command(subcommand)]
     Snapshot(snapshot::Command),
@@ -129,6 +136,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::Retention(args) => admin::retention(args, out),
         Command::Rewind(args) => admin::rewind(args, out),
         Command::Check(args) => admin::check(args, out),
+        #[cfg(feature = "server")]
+        Command::Serve(args) => serve::run(*args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Bench(args) => on_own_thread(|| bench::run(*args, out)),
         Command::Completions { shell } => completions(shell),

@@ -1,0 +1,144 @@
+//! Who may call: tokens and TLS. Only hashes of the tokens are kept, and no message shows one.
+
+use std::fmt::Display;
+use std::path::Path;
+use std::sync::Arc;
+
+use http::HeaderMap;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio_rustls::{TlsAcceptor, rustls};
+use tonic::Status;
+
+use super::config::{Access, Listen};
+use crate::{Error, Result, text};
+
+const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1024;
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// What a call needs, or a token gives.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Right {
+    Anyone,
+    Read,
+    Write,
+}
+
+pub(super) struct Tokens {
+    read: blake3::Hash,
+    write: blake3::Hash,
+}
+
+impl Tokens {
+    /// `None` means that anyone may do anything.
+    pub fn load(access: &Access, listen: &Listen) -> Result<Option<Self>> {
+        let exposed = [listen.grpc, listen.http].into_iter().find(|address| !is_loopback(address));
+        match (&access.read_token_file, &access.write_token_file, exposed) {
+            (Some(read), Some(write), _) => {
+                let hash = |path| read_token(path).map(|token| blake3::hash(token.as_bytes()));
+                let (read, write) = (hash(read)?, hash(write)?);
+                if read == write {
+                    return Err(invalid("the read token equals the write token, so readers could write; change one"));
+                }
+                Ok(Some(Self { read, write }))
+            }
+            (None, None, Some(address)) if !access.allow_unauthenticated => Err(invalid(format_args!(
+                "{address} is not a loopback address, so it needs --read-token-file and --write-token-file; \
+                 to let in anyone who reaches it, give --allow-unauthenticated"
+            ))),
+            (None, None, _) => Ok(None),
+            _ => Err(invalid("give both --read-token-file and --write-token-file, or neither")),
+        }
+    }
+
+    pub fn check(&self, headers: &HeaderMap, needed: Right) -> Result<(), Status> {
+        if needed == Right::Anyone {
+            return Ok(());
+        }
+        let header = headers.get(http::header::AUTHORIZATION).map_or(&[][..], |value| value.as_bytes());
+        let Some((_, token)) = header.split_at_checked(7).filter(|(word, _)| word.eq_ignore_ascii_case(b"bearer "))
+        else {
+            return Err(Status::unauthenticated("this server needs a token, as `authorization: Bearer TOKEN`"));
+        };
+        // `blake3::Hash` compares in constant time, and hashing first hides the tokens' lengths.
+        let given = blake3::hash(token.trim_ascii());
+        match (given == self.write, given == self.read) {
+            (true, _) => Ok(()),
+            (_, true) if needed == Right::Read => Ok(()),
+            (_, true) => Err(Status::permission_denied("this call needs the write token, and got the read token")),
+            _ => Err(Status::unauthenticated("the token is not one of this server's")),
+        }
+    }
+}
+
+pub(super) fn is_loopback(address: &std::net::SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+/// The token in a file, without the white space around it.
+pub(crate) fn read_token(path: &Path) -> Result<String> {
+    let text = read_text(path)?;
+    let token = text.trim();
+    if !TOKEN_LENGTHS.contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
+        let cause = "a token is one word of 16 to 1,024 ASCII characters; make one with `openssl rand -hex 32`";
+        return Err(in_file(path, cause));
+    }
+    Ok(token.to_owned())
+}
+
+/// The certificates in a PEM file: at least one.
+pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
+    chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| in_file(path, "it holds no certificate in PEM form"))
+}
+
+pub(super) fn load_tls(access: &Access) -> Result<Option<TlsAcceptor>> {
+    let (cert_file, key_file) = match (&access.tls_cert_file, &access.tls_key_file) {
+        (Some(cert), Some(key)) => (cert, key),
+        (None, None) => return Ok(None),
+        _ => return Err(invalid("give both --tls-cert and --tls-key, or neither")),
+    };
+    let chain = read_certificates(cert_file)?;
+    let key = PrivateKeyDer::from_pem_slice(read_text(key_file)?.as_bytes())
+        .map_err(|_| in_file(key_file, "it holds no unencrypted private key in PEM form"))?;
+    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds quickly with only a C compiler")]
+    let provider = rustls::crypto::ring::default_provider();
+    let mut config = rustls::ServerConfig::builder_with_provider(Arc::new(provider))
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| in_file(key_file, format_args!("it does not suit {}: {error}", cert_file.display())))?;
+    config.alpn_protocols = vec![b"h2".to_vec()];
+    Ok(Some(Arc::new(config).into()))
+}
+
+pub(crate) fn read_text(path: &Path) -> Result<String> {
+    text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| in_file(path, error))
+}
+
+fn in_file(path: &Path, cause: impl Display) -> Error {
+    invalid(format_args!("{}: {cause}", path.display()))
+}
+
+fn invalid(message: impl Display) -> Error {
+    Error::InvalidInput(message.to_string())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listener_off_loopback_needs_tokens_or_the_waiver() {
+        let allowed = |grpc: &str, http: &str, allow_unauthenticated| {
+            let listen = Listen { grpc: grpc.parse().unwrap(), http: http.parse().unwrap() };
+            Tokens::load(&Access { allow_unauthenticated, ..Access::default() }, &listen).is_ok()
+        };
+        for local in ["127.0.0.1:0", "127.8.0.1:0", "[::1]:0", "[::ffff:127.0.0.1]:0"] {
+            assert!(allowed(local, local, false), "{local}");
+        }
+        for exposed in ["0.0.0.0:0", "[::]:0"] {
+            assert!(!allowed(exposed, "127.0.0.1:0", false), "{exposed}");
+            assert!(!allowed("127.0.0.1:0", exposed, false), "{exposed}");
+            assert!(allowed(exposed, exposed, true), "{exposed}");
+        }
+    }
+}

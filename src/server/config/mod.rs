@@ -1,0 +1,233 @@
+//! The server's settings. `deploy/colestore.toml` shows each with its default.
+
+pub(crate) mod values;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub(crate) use values::CpuList;
+
+use crate::text::{self, Escaped};
+use crate::{Error, IoBackend, MAX_BLOCK_BYTES, Result, Retention};
+
+const MAX_FILE_BYTES: u64 = 1 << 20;
+
+/// How a [`Server`](super::Server) runs: the defaults, or TOML that changes some of them.
+///
+/// An unknown setting is an error. `docs/server.md` lists them all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Config(pub(crate) Settings);
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub store: StoreSettings,
+    pub listen: Listen,
+    pub cores: Cores,
+    pub access: Access,
+    pub metrics: Metrics,
+    pub limits: Limits,
+    /// Only a flag sets this.
+    #[cfg(feature = "cli")]
+    #[serde(skip)]
+    pub demo: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct StoreSettings {
+    pub dir: Option<PathBuf>,
+    #[serde(deserialize_with = "values::size")]
+    pub cache_bytes: usize,
+    #[serde(deserialize_with = "values::retention")]
+    pub keep_blocks: Option<Retention>,
+    #[serde(deserialize_with = "values::optional_number")]
+    pub reorg_window: Option<u64>,
+    #[serde(deserialize_with = "values::backend")]
+    pub io_backend: IoBackend,
+}
+
+impl Default for StoreSettings {
+    fn default() -> Self {
+        Self { dir: None, cache_bytes: 256 << 20, keep_blocks: None, reorg_window: None, io_backend: IoBackend::Uring }
+    }
+}
+
+impl StoreSettings {
+    pub fn dir(&self) -> &Path {
+        self.dir.as_deref().unwrap_or(Path::new("colestore-data"))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Listen {
+    #[serde(deserialize_with = "values::address")]
+    pub grpc: SocketAddr,
+    #[serde(deserialize_with = "values::address")]
+    pub http: SocketAddr,
+}
+
+impl Default for Listen {
+    fn default() -> Self {
+        Self { grpc: (Ipv4Addr::LOCALHOST, 7600).into(), http: (Ipv4Addr::LOCALHOST, 7601).into() }
+    }
+}
+
+/// An empty list leaves the choice to the server.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Cores {
+    pub serving: CpuList,
+    pub merge: CpuList,
+    pub writer: CpuList,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Access {
+    pub read_token_file: Option<PathBuf>,
+    pub write_token_file: Option<PathBuf>,
+    pub allow_unauthenticated: bool,
+    pub tls_cert_file: Option<PathBuf>,
+    pub tls_key_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Metrics {
+    pub enabled: bool,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self { enabled: true }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub(crate) struct Limits {
+    #[serde(deserialize_with = "values::count")]
+    pub connections: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub calls_per_connection: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub streams: usize,
+    #[serde(deserialize_with = "values::size")]
+    pub message_bytes: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub batch_keys: usize,
+    #[serde(deserialize_with = "values::size")]
+    pub read_buffer_bytes: usize,
+    #[serde(deserialize_with = "values::size")]
+    pub write_buffer_bytes: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub write_queue: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub proposals: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub pins: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub exports: usize,
+    #[serde(deserialize_with = "values::duration")]
+    pub snapshot_age: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub export_age: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub stall_time: Duration,
+    #[serde(deserialize_with = "values::duration")]
+    pub drain_time: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            connections: 512,
+            calls_per_connection: 128,
+            streams: 256,
+            message_bytes: 64 << 20,
+            batch_keys: 16_384,
+            read_buffer_bytes: 256 << 20,
+            write_buffer_bytes: 256 << 20,
+            write_queue: 64,
+            proposals: 64,
+            pins: 256,
+            exports: 2,
+            snapshot_age: Duration::from_secs(600),
+            export_age: Duration::from_secs(6 * 3600),
+            stall_time: Duration::from_secs(60),
+            drain_time: Duration::from_secs(10),
+        }
+    }
+}
+
+impl Limits {
+    fn validate(&self) -> Result<(), String> {
+        const MANY: usize = 1 << 20;
+        const TEBIBYTE: usize = 1 << 40;
+        let ranges = [
+            ("connections", self.connections, 1, MANY),
+            ("calls_per_connection", self.calls_per_connection, 1, MANY),
+            ("streams", self.streams, 1, MANY),
+            ("message_bytes", self.message_bytes, 1 << 20, 4 * MAX_BLOCK_BYTES),
+            ("batch_keys", self.batch_keys, 1, MANY),
+            // One connection may take half of it, and must be able to get the largest reply.
+            ("read_buffer_bytes", self.read_buffer_bytes, self.message_bytes.saturating_mul(2), TEBIBYTE),
+            ("write_buffer_bytes", self.write_buffer_bytes, self.message_bytes, TEBIBYTE),
+            ("write_queue", self.write_queue, 1, MANY),
+            ("proposals", self.proposals, 1, MANY),
+            ("pins", self.pins, 1, MANY),
+            ("exports", self.exports, 1, 64),
+        ];
+        match ranges.into_iter().find(|&(_, value, min, max)| !(min..=max).contains(&value)) {
+            Some((name, value, min, max)) => {
+                let why = if name.ends_with("buffer_bytes") { ", to suit limits.message_bytes" } else { "" };
+                Err(format!("limits.{name} is {value}, but must be from {min} to {max}{why}"))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Config {
+    /// Reads a TOML file. Relative paths in it start from the file's directory.
+    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let named = |cause: String| Error::InvalidInput(format!("{}: {cause}", path.display()));
+        let text = text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| named(error.to_string()))?;
+        let Self(mut settings) = text.parse().map_err(|error: Error| named(error.to_string()))?;
+        let Settings { store, access, .. } = &mut settings;
+        let paths = [
+            &mut store.dir,
+            &mut access.read_token_file,
+            &mut access.write_token_file,
+            &mut access.tls_cert_file,
+            &mut access.tls_key_file,
+        ];
+        for inner in paths.into_iter().flatten() {
+            *inner = path.parent().unwrap_or(Path::new("")).join(&*inner);
+        }
+        Ok(Self(settings))
+    }
+}
+
+impl FromStr for Config {
+    type Err = Error;
+
+    /// Reads TOML. Relative paths in it start from the working directory.
+    fn from_str(text: &str) -> Result<Self> {
+        let settings: Settings = toml::from_str(text).map_err(|error| {
+            // The parser's own message quotes the line, where someone may have pasted a token.
+            let before = text.as_bytes().get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
+            let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+            Error::InvalidInput(format!("line {line}: {}", Escaped(error.message().trim_end())))
+        })?;
+        settings.limits.validate().map_err(Error::InvalidInput)?;
+        Ok(Self(settings))
+    }
+}

@@ -1,0 +1,73 @@
+//! Which CPUs serve and which merge. All come from the process's affinity mask, which a cgroup's CPU set bounds.
+
+use colestore_runtime::cores;
+
+use super::config::{Cores, CpuList};
+use crate::{Error, Result};
+
+/// More would only matter for loads that deserve an explicit list.
+const MAX_DEFAULT_SERVING: usize = 16;
+
+/// Fills in the lists that the settings leave open.
+pub(super) fn assign(wanted: &Cores) -> Result<Cores> {
+    let allowed = cores::allowed();
+    // This also follows a cgroup's CPU quota.
+    let quota = std::thread::available_parallelism().map_or(allowed.len(), usize::from);
+    divide(wanted, &allowed, quota)
+}
+
+fn divide(wanted: &Cores, allowed: &[usize], quota: usize) -> Result<Cores> {
+    if wanted.writer.0.len() > 1 {
+        return Err(Error::InvalidInput("there is one writer thread, so cores.writer may name only one CPU".into()));
+    }
+    for (name, list) in [("serving", &wanted.serving), ("merge", &wanted.merge), ("writer", &wanted.writer)] {
+        if let Some(cpu) = list.0.iter().find(|cpu| !allowed.contains(cpu)) {
+            let allowed = CpuList(allowed.to_vec());
+            return Err(Error::InvalidInput(format!(
+                "the {name} cores include CPU {cpu}, but this process may only use {allowed}"
+            )));
+        }
+    }
+    let others = |taken: &CpuList| {
+        let free: Vec<usize> = allowed.iter().copied().filter(|cpu| !taken.0.contains(cpu)).collect();
+        if free.is_empty() { allowed.to_vec() } else { free }
+    };
+    let mut cores = wanted.clone();
+    if cores.merge.0.is_empty() {
+        let mut free = others(&cores.serving);
+        cores.merge.0 = free.split_off(free.len().saturating_sub((quota / 4).max(1)));
+    }
+    if cores.serving.0.is_empty() {
+        cores.serving.0 = others(&cores.merge);
+        cores.serving.0.truncate(quota.saturating_sub(cores.merge.0.len()).clamp(1, MAX_DEFAULT_SERVING));
+    }
+    Ok(cores)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lists(serving: &str, merge: &str, allowed: &str, quota: usize) -> Result<(String, String)> {
+        let wanted = Cores { serving: serving.parse().unwrap(), merge: merge.parse().unwrap(), ..Cores::default() };
+        let cores = divide(&wanted, &allowed.parse::<CpuList>().unwrap().0, quota)?;
+        Ok((cores.serving.to_string(), cores.merge.to_string()))
+    }
+
+    #[test]
+    fn merges_get_their_own_cores_when_there_are_two() {
+        for (serving, merge, allowed, quota, expected) in [
+            ("", "", "5", 1, ("5", "5")),
+            ("", "", "0-1", 2, ("0", "1")),
+            ("", "", "4-11", 8, ("4,5,6,7,8,9", "10,11")),
+            ("", "", "0-63", 2, ("0", "63")),
+            ("1", "", "0-1", 2, ("1", "0")),
+            ("", "0", "0-2", 3, ("1,2", "0")),
+            ("0-1", "", "0-1", 2, ("0,1", "1")),
+        ] {
+            let (serving, merge) = lists(serving, merge, allowed, quota).unwrap();
+            assert_eq!((&*serving, &*merge), expected, "{allowed}");
+        }
+        assert!(lists("2", "", "0-1", 2).unwrap_err().to_string().contains("may only use 0,1"));
+    }
+}

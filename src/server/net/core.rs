@@ -1,0 +1,95 @@
+//! A serving core: one pinned thread with its own runtime, connections and disk reads.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::{Arc, mpsc::SyncSender};
+
+use tokio::io::{Interest, unix::AsyncFd};
+use tokio::sync::mpsc::Receiver;
+use tokio::task::{JoinSet, LocalSet, spawn_local};
+use tokio_rustls::TlsAcceptor;
+
+use super::connection;
+use super::control::Ticket;
+use super::router::Standing;
+use crate::server::state::{Session, Shared};
+use crate::{IoBackend, NonblockingReader};
+
+/// tokio-uring's ring only wakes the core. The store's reads go through the reader's own.
+const RING_ENTRIES: u32 = 8;
+
+/// A connection on its way from the control thread.
+pub(in crate::server) struct Arrival {
+    pub(super) socket: std::net::TcpStream,
+    pub(super) standing: Standing,
+    pub(super) ticket: Ticket,
+}
+
+pub(in crate::server) struct Core {
+    pub backend: IoBackend,
+    pub shared: Arc<Shared>,
+    pub tls: Option<TlsAcceptor>,
+    pub arrivals: Receiver<Arrival>,
+    /// Whether this core feeds the server generated traffic.
+    #[cfg(feature = "cli")]
+    pub demo: bool,
+}
+
+impl Core {
+    /// Reports once to `ready`, then serves until the control thread hangs up and the connections have ended.
+    pub fn run(self, ready: SyncSender<io::Result<()>>) {
+        if self.backend == IoBackend::Uring {
+            match tokio_uring::Runtime::new(tokio_uring::builder().entries(RING_ENTRIES)) {
+                Ok(runtime) => return runtime.block_on(self.serve(ready)),
+                Err(error) => tracing::warn!(%error, "io_uring is refused; serving without it"),
+            }
+        }
+        match tokio::runtime::Builder::new_current_thread().enable_all().build() {
+            Ok(runtime) => LocalSet::new().block_on(&runtime, self.serve(ready)),
+            Err(error) => drop(ready.send(Err(error))),
+        }
+    }
+
+    async fn serve(mut self, ready: SyncSender<io::Result<()>>) {
+        let reader = Rc::new(self.shared.store().nonblocking_reader());
+        let started = complete_reads(&reader);
+        let failed = started.is_err();
+        if ready.send(started).is_err() || failed {
+            return;
+        }
+        #[cfg(feature = "cli")]
+        if self.demo {
+            spawn_local(crate::server::demo::run(Session::new(self.shared.clone(), reader.clone())));
+        }
+
+        let mut connections = JoinSet::new();
+        while let Some(Arrival { socket, standing, ticket }) = self.arrivals.recv().await {
+            while connections.try_join_next().is_some() {}
+            let (session, tls) = (Session::new(self.shared.clone(), reader.clone()), self.tls.clone());
+            connections.spawn_local(async move {
+                let _ticket = ticket;
+                match socket.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(socket)) {
+                    Ok(socket) => connection::serve(socket, tls, session, standing).await,
+                    Err(error) => tracing::debug!(%error, "cannot take a connection"),
+                }
+            });
+        }
+        while connections.join_next().await.is_some() {}
+    }
+}
+
+/// Starts the task that wakes calls whose pages have arrived.
+fn complete_reads(reader: &Rc<NonblockingReader>) -> io::Result<()> {
+    let Some(events) = reader.event_fd() else { return Ok(()) };
+    #[allow(deprecated, reason = "its replacement is unsafe, and an `OwnedFd` keeps the contract by itself")]
+    let events = AsyncFd::with_interest(events.try_clone_to_owned()?, Interest::READABLE)?;
+    let reader = reader.clone();
+    spawn_local(async move {
+        while let Ok(mut ready) = events.readable().await {
+            // Cleared first, so that a read that finishes during `complete` is not missed.
+            ready.clear_ready();
+            reader.complete();
+        }
+    });
+    Ok(())
+}

@@ -1,0 +1,85 @@
+//! The calls of `colestore.v1.Store`. Their futures stay on the core that took the connection.
+
+mod outlet;
+mod read;
+mod stream;
+mod write;
+
+use std::rc::Rc;
+
+use send_wrapper::SendWrapper;
+use tonic::{Request, Response, Status};
+
+use super::access::Right;
+use super::state::Session;
+use super::wire::pb::{self, store_server};
+use outlet::Replies;
+
+/// What the server must know of a call before it reads the request.
+pub(super) struct Method {
+    pub name: &'static str,
+    pub right: Right,
+    pub request: RequestSize,
+}
+
+/// Decoding takes many times a message's size if it is all empty fields, so each call gets only what it needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum RequestSize {
+    Small,
+    Keys,
+    Blocks,
+}
+
+/// tonic asks for `Send`, though nothing here changes thread. The wrapper checks that.
+pub(super) struct Service(pub SendWrapper<Rc<Session>>);
+
+/// Writes the service and the table of methods from one list, so that no call can lack an access rule.
+macro_rules! calls {
+    ($($name:ident, $right:ident, $size:ident: $module:ident::$call:ident($request:ty) -> $reply:ty;)*) => {
+        pub(super) fn method(name: &str) -> Option<Method> {
+            let (name, right, request) = match name {
+                $(stringify!($name) => (stringify!($name), Right::$right, RequestSize::$size),)*
+                _ => return None,
+            };
+            Some(Method { name, right, request })
+        }
+
+        #[tonic::async_trait]
+        impl store_server::Store for Service {
+            type ScanStream = Replies<pb::ScanResponse>;
+            type HistoryStream = Replies<pb::HistoryResponse>;
+            type SubscribeStream = Replies<pb::SubscribeResponse>;
+            type ExportStream = Replies<pb::ExportResponse>;
+
+            $(async fn $call(&self, request: Request<$request>) -> Result<Response<$reply>, Status> {
+                let reply = SendWrapper::new($module::$call(&self.0, request.into_inner()));
+                reply.await.map(Response::new)
+            })*
+        }
+    };
+}
+
+calls! {
+    Commit, Write, Blocks: write::commit(pb::CommitRequest) -> pb::CommitResponse;
+    Propose, Write, Blocks: write::propose(pb::ProposeRequest) -> pb::ProposeResponse;
+    CommitProposal, Write, Small: write::commit_proposal(pb::CommitProposalRequest) -> pb::CommitProposalResponse;
+    DropProposal, Write, Small: write::drop_proposal(pb::DropProposalRequest) -> pb::DropProposalResponse;
+    Rewind, Write, Small: write::rewind(pb::RewindRequest) -> pb::RewindResponse;
+    SwitchFork, Write, Blocks: write::switch_fork(pb::SwitchForkRequest) -> pb::SwitchForkResponse;
+    SetRetention, Write, Small: write::set_retention(pb::SetRetentionRequest) -> pb::SetRetentionResponse;
+    Prune, Write, Small: write::prune(pb::PruneRequest) -> pb::PruneResponse;
+    WaitForMerges, Write, Small: write::wait_for_merges(pb::WaitForMergesRequest) -> pb::WaitForMergesResponse;
+
+    Status, Read, Small: read::status(pb::StatusRequest) -> pb::StatusResponse;
+    GetBlock, Read, Small: read::get_block(pb::GetBlockRequest) -> pb::GetBlockResponse;
+    Get, Read, Small: read::get(pb::GetRequest) -> pb::GetResponse;
+    GetMany, Read, Keys: read::get_many(pb::GetManyRequest) -> pb::GetManyResponse;
+    Prove, Read, Small: read::prove(pb::ProveRequest) -> pb::ProveResponse;
+    Pin, Read, Small: read::pin(pb::PinRequest) -> pb::PinResponse;
+    Unpin, Read, Small: read::unpin(pb::UnpinRequest) -> pb::UnpinResponse;
+
+    Scan, Read, Small: stream::scan(pb::ScanRequest) -> Self::ScanStream;
+    History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;
+    Subscribe, Read, Small: stream::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
+    Export, Read, Small: stream::export(pb::ExportRequest) -> Self::ExportStream;
+}

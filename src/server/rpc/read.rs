@@ -1,0 +1,124 @@
+//! Reads with one reply. They run on the serving core, where a page miss parks only the call; those whose work has no
+//! small bound go to other threads.
+
+use tonic::Status;
+
+use crate::server::limit::refuse;
+use crate::server::state::Session;
+use crate::server::wire::pb::{self, prove_request, view::Base};
+use crate::server::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};
+use crate::{Error, Query, Snapshot};
+
+/// Keys looked up together: enough to keep a disk busy, few enough to notice a reply that outgrows its limit.
+const KEYS_AT_ONCE: usize = 32;
+
+/// After this many of those, a batch lets the core's other calls run.
+const LOOKUPS_PER_TURN: usize = 8;
+
+/// The state that a view names.
+pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result<Snapshot, Status> {
+    let (shared, view) = (&session.shared, view.unwrap_or_default());
+    let base = match view.base {
+        None => shared.store().snapshot(),
+        Some(Base::Proposal(name)) => shared.chain.proposals.get(name)?.snapshot,
+        Some(Base::Pin(name)) => shared.pins.get(name)?,
+    };
+    match view.height {
+        None => Ok(base),
+        Some(height) => session.reader.at(&base, height).await.or_status(),
+    }
+}
+
+pub(super) async fn status(session: &Session, _: pb::StatusRequest) -> Result<pb::StatusResponse, Status> {
+    Ok(encode_status(session.shared.store().status()))
+}
+
+pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -> Result<pb::GetBlockResponse, Status> {
+    let shared = &session.shared;
+    let snapshot = shared.store().snapshot();
+    let height = request.height.or(snapshot.height());
+    let height = height.ok_or_else(|| status_of(Error::NotCommitted { height: 0, tip: None }))?;
+    if !request.with_writes {
+        let info = session.reader.block(&snapshot, height).await.or_status()?;
+        return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });
+    }
+    drop(snapshot);
+    let chain = shared.chain.clone();
+    let (info, block) = shared.subscribers.run(move || chain.feed.whole_block(height).or_status()).await?;
+    Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: Some(encode_block(&block)) })
+}
+
+pub(super) async fn get(session: &Session, request: pb::GetRequest) -> Result<pb::GetResponse, Status> {
+    let snapshot = resolve(session, request.view).await?;
+    let value = session.reader.get(&snapshot, &request.key).await.or_status()?;
+    Ok(pb::GetResponse { value, height: snapshot.height() })
+}
+
+pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> Result<pb::GetManyResponse, Status> {
+    let (limits, count) = (&session.shared.limits, request.keys.len());
+    if count > limits.batch_keys {
+        return Err(refuse("batch_keys", format_args!("a batch has {count} keys, but may have {}", limits.batch_keys)));
+    }
+    let mut charges = vec![session.account.charge(request.keys.iter().map(|key| key.len() + 64).sum())?];
+    let snapshot = resolve(session, request.view).await?;
+    let (mut results, mut total) = (Vec::with_capacity(count), 0);
+    for (index, keys) in request.keys.chunks(KEYS_AT_ONCE).enumerate() {
+        if index > 0 && index.is_multiple_of(LOOKUPS_PER_TURN) {
+            tokio::task::yield_now().await;
+        }
+        let values = session.reader.get_many(&snapshot, keys).await.or_status()?;
+        let bytes: usize = values.iter().flatten().map(|value| value.len()).sum();
+        total += bytes;
+        if total > limits.message_bytes {
+            let cause = format_args!("the values exceed {} bytes; ask for fewer keys", limits.message_bytes);
+            return Err(refuse("message_bytes", cause));
+        }
+        charges.push(session.account.charge(bytes)?);
+        results.extend(values.into_iter().map(|value| pb::Lookup { value }));
+    }
+    Ok(pb::GetManyResponse { results, height: snapshot.height() })
+}
+
+pub(super) async fn prove(session: &Session, request: pb::ProveRequest) -> Result<pb::ProveResponse, Status> {
+    let query = match request.query {
+        None => Query::Latest,
+        Some(prove_request::Query::AtHeight(height)) => Query::At(height),
+        Some(prove_request::Query::Range(range)) => Query::Range { from: range.from_height, to: range.to_height },
+    };
+    let snapshot = match request.against.unwrap_or_default() {
+        pb::View { base: Some(_), height: Some(_) } => {
+            return Err(Status::invalid_argument("`against` may name a height, a proposal or a pin, but only one"));
+        }
+        pb::View { height: Some(height), .. } => snapshot_at(session, height).await?,
+        view => resolve(session, Some(view)).await?,
+    };
+    let (digest, height) = (encode_digest(snapshot.digest()), snapshot.height());
+    let proof = if matches!(query, Query::Range { .. }) {
+        session.shared.slow_reads.run(move || snapshot.prove(&request.key, query).or_status()).await?
+    } else {
+        session.reader.prove(&snapshot, &request.key, query).await.or_status()?
+    };
+    Ok(pb::ProveResponse { proof: proof.into(), digest, height })
+}
+
+pub(super) async fn pin(session: &Session, request: pb::PinRequest) -> Result<pb::PinResponse, Status> {
+    let shared = &session.shared;
+    shared.pins.check_room()?;
+    let snapshot = match request.height {
+        None => shared.store().snapshot(),
+        Some(height) => snapshot_at(session, height).await?,
+    };
+    let (digest, height) = (encode_digest(snapshot.digest()), snapshot.height());
+    Ok(pb::PinResponse { pin: shared.pins.insert(snapshot)?, height, digest })
+}
+
+pub(super) async fn unpin(session: &Session, request: pb::UnpinRequest) -> Result<pb::UnpinResponse, Status> {
+    drop(session.shared.pins.remove(request.pin));
+    Ok(pb::UnpinResponse {})
+}
+
+/// Unlike a view's height, this can be proved against, which may mean rebuilding a group from disk.
+async fn snapshot_at(session: &Session, height: u64) -> Result<Snapshot, Status> {
+    let store = session.shared.store().clone();
+    session.shared.slow_reads.run(move || store.snapshot_at(height).or_status()).await
+}

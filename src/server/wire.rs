@@ -1,0 +1,193 @@
+//! The messages of `proto/`, and their conversions to and from the library's types.
+
+use bytes::Bytes;
+use tonic::metadata::AsciiMetadataValue;
+use tonic::{Code, Status};
+
+use crate::{Block, BlockInfo, Digest, Error, ErrorKind, Retention};
+
+#[allow(missing_docs, clippy::all, reason = "generated")]
+pub(crate) mod pb {
+    tonic::include_proto!("colestore.v1");
+}
+
+pub(super) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
+
+/// The metadata key that tells a pruned height from one that the store never had.
+pub(crate) const PRUNED: &str = "colestore-pruned";
+
+/// Each kind has its own code, so that a client can tell them apart without reading messages.
+pub(super) fn status_of(error: Error) -> Status {
+    let code = match error.kind() {
+        ErrorKind::InvalidInput => Code::InvalidArgument,
+        ErrorKind::Conflict => Code::Aborted,
+        ErrorKind::Pruned => Code::OutOfRange,
+        ErrorKind::NotCommitted => Code::FailedPrecondition,
+        ErrorKind::Damaged => Code::DataLoss,
+        ErrorKind::Unavailable => Code::Unavailable,
+    };
+    let mut status = Status::new(code, error.to_string());
+    if matches!(error, Error::Pruned { .. }) {
+        status.metadata_mut().insert(PRUNED, AsciiMetadataValue::from_static("true"));
+    }
+    status
+}
+
+/// Turns a library error into a status, without making tonic part of the library's API as `From` would.
+pub(super) trait OrStatus<T> {
+    fn or_status(self) -> Result<T, Status>;
+}
+
+impl<T> OrStatus<T> for crate::Result<T> {
+    fn or_status(self) -> Result<T, Status> {
+        self.map_err(status_of)
+    }
+}
+
+pub(super) fn required<T>(field: Option<T>, name: &str) -> Result<T, Status> {
+    field.ok_or_else(|| Status::invalid_argument(format!("the request has no `{name}`")))
+}
+
+pub(super) fn encode_digest(digest: Digest) -> Bytes {
+    Bytes::copy_from_slice(&digest.0)
+}
+
+pub(crate) fn decode_digest(bytes: &[u8]) -> Result<Digest, Status> {
+    let wrong = |_| Status::invalid_argument(format!("a digest has 32 bytes, but this one has {}", bytes.len()));
+    bytes.try_into().map(Digest).map_err(wrong)
+}
+
+pub(super) fn encode_info(info: BlockInfo) -> pb::BlockInfo {
+    pb::BlockInfo { height: info.height, digest: encode_digest(info.digest), metadata: info.metadata }
+}
+
+pub(crate) fn decode_info(info: pb::BlockInfo) -> Result<BlockInfo, Status> {
+    Ok(BlockInfo { height: info.height, digest: decode_digest(&info.digest)?, metadata: info.metadata })
+}
+
+/// All keys and values share one allocation.
+pub(crate) fn encode_block(block: &Block) -> pb::Block {
+    let parts = block.writes().flat_map(|(key, value)| [key, value.unwrap_or_default()]);
+    let mut data = Bytes::from(parts.collect::<Vec<_>>().concat());
+    let writes = block.writes().map(|(key, value)| pb::Write {
+        key: data.split_to(key.len()),
+        value: value.map(|value| data.split_to(value.len())),
+    });
+    pb::Block { height: block.height(), writes: writes.collect(), metadata: Bytes::copy_from_slice(block.metadata()) }
+}
+
+pub(super) fn decode_block(message: pb::Block) -> Block {
+    let mut block = Block::new(message.height);
+    block.set_metadata(&message.metadata);
+    for write in message.writes {
+        block.write(&write.key, write.value.as_deref());
+    }
+    block
+}
+
+pub(crate) fn encode_retention(retention: Retention) -> Option<u64> {
+    match retention {
+        Retention::Archive => None,
+        Retention::Blocks(blocks) => Some(blocks),
+    }
+}
+
+pub(crate) fn decode_retention(keep_blocks: Option<u64>) -> Retention {
+    keep_blocks.map_or(Retention::Archive, Retention::Blocks)
+}
+
+pub(super) fn encode_status(status: crate::Status) -> pb::StatusResponse {
+    let (params, cache) = (status.params, status.cache);
+    pb::StatusResponse {
+        height: status.height,
+        digest: encode_digest(status.digest),
+        lowest_read: status.lowest_read,
+        lowest_rewind: status.lowest_rewind,
+        lowest_proof: status.lowest_proof,
+        params: Some(pb::Params {
+            hash: params.hash.to_string(),
+            group_size: params.group_size,
+            group_bytes: params.group_bytes,
+            size_ratio: params.size_ratio,
+            merge_delay: params.merge_delay,
+            fanout: params.fanout,
+            chunk_fanout: params.chunk_fanout,
+            max_chunk_fanout: params.max_chunk_fanout,
+        }),
+        keep_blocks: encode_retention(status.retention),
+        reorg_window: status.reorg_window,
+        disk_bytes: status.disk_bytes,
+        disk_free_bytes: status.disk_free_bytes,
+        io_backend: status.io_backend.to_string(),
+        notices: status.notices,
+        failure: status.failure,
+        group_bytes: status.group_bytes,
+        pending_merges: status.pending_merges,
+        levels: (status.levels.iter())
+            .map(|level| pb::LevelStatus {
+                level: level.level.into(),
+                runs: level.runs,
+                keys: level.keys,
+                bytes: level.bytes,
+            })
+            .collect(),
+        cache: Some(pb::CacheStatus {
+            budget_bytes: cache.budget_bytes,
+            resident_bytes: cache.resident_bytes,
+            hits: cache.hits,
+            misses: cache.misses,
+            evictions: cache.evictions,
+            page_reads: cache.page_reads,
+        }),
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+    }
+}
+
+/// `None` if a part is missing, or names something that this release does not know.
+#[cfg(feature = "cli")]
+pub(crate) fn decode_status(message: pb::StatusResponse) -> Option<crate::Status> {
+    let (sent, cache) = (message.params?, message.cache?);
+    let mut params = crate::Params::default();
+    params.hash = sent.hash.parse().ok()?;
+    params.group_size = sent.group_size;
+    params.group_bytes = sent.group_bytes;
+    params.size_ratio = sent.size_ratio;
+    params.merge_delay = sent.merge_delay;
+    params.fanout = sent.fanout;
+    params.chunk_fanout = sent.chunk_fanout;
+    params.max_chunk_fanout = sent.max_chunk_fanout;
+    let levels = message.levels.iter().map(|sent| {
+        Some(crate::LevelStatus {
+            level: sent.level.try_into().ok()?,
+            runs: sent.runs,
+            keys: sent.keys,
+            bytes: sent.bytes,
+        })
+    });
+    Some(crate::Status {
+        height: message.height,
+        digest: decode_digest(&message.digest).ok()?,
+        lowest_read: message.lowest_read,
+        lowest_rewind: message.lowest_rewind,
+        lowest_proof: message.lowest_proof,
+        params,
+        retention: decode_retention(message.keep_blocks),
+        reorg_window: message.reorg_window,
+        disk_bytes: message.disk_bytes,
+        disk_free_bytes: message.disk_free_bytes,
+        io_backend: message.io_backend.parse().ok()?,
+        notices: message.notices,
+        failure: message.failure,
+        group_bytes: message.group_bytes,
+        pending_merges: message.pending_merges,
+        levels: levels.collect::<Option<_>>()?,
+        cache: crate::CacheStatus {
+            budget_bytes: cache.budget_bytes,
+            resident_bytes: cache.resident_bytes,
+            hits: cache.hits,
+            misses: cache.misses,
+            evictions: cache.evictions,
+            page_reads: cache.page_reads,
+        },
+    })
+}

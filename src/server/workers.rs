@@ -1,0 +1,98 @@
+//! Threads for work that blocks, so that no serving core does. Each set takes a bounded number of jobs.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::Sender;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tonic::Status;
+
+use crate::{Error, Result};
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// The threads end when this is dropped and the queue is empty.
+pub(super) struct Workers {
+    jobs: Sender<Job>,
+    room: Arc<Semaphore>,
+}
+
+/// The right to queue one job.
+pub(super) struct Place {
+    jobs: Sender<Job>,
+    permit: OwnedSemaphorePermit,
+}
+
+impl Workers {
+    /// `capacity` counts the jobs that run as well as those that wait.
+    pub fn start(name: &str, threads: usize, capacity: usize, cpu: Option<usize>, all: &mut Threads) -> Result<Self> {
+        let (jobs, queue) = crossbeam_channel::bounded::<Job>(capacity);
+        for _ in 0..threads {
+            let queue = queue.clone();
+            all.spawn(name, cpu, move || queue.into_iter().for_each(|job| job()))?;
+        }
+        Ok(Self { jobs, room: Arc::new(Semaphore::new(capacity)) })
+    }
+
+    pub fn try_place(&self) -> Option<Place> {
+        Some(Place { jobs: self.jobs.clone(), permit: self.room.clone().try_acquire_owned().ok()? })
+    }
+
+    /// Waits for room, then runs `work`. For callers whose number has a limit of its own.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> Result<T, Status> + Send + 'static,
+    ) -> Result<T, Status> {
+        let permit = self.room.clone().acquire_owned().await.map_err(|_| crashed())?;
+        Place { jobs: self.jobs.clone(), permit }.start(work).await
+    }
+}
+
+impl Place {
+    /// Queues `work` at once. It is skipped if the future is dropped before its turn, and never interrupted.
+    pub fn start<T: Send + 'static, F: FnOnce() -> Result<T, Status> + Send + 'static>(
+        self,
+        work: F,
+    ) -> impl Future<Output = Result<T, Status>> + use<T, F> {
+        let (Self { jobs, permit }, (reply, answer)) = (self, oneshot::channel());
+        // The permit guarantees room. If the threads have died, the job is dropped, and `answer` fails.
+        let _ = jobs.try_send(Box::new(move || {
+            if !reply.is_closed() {
+                let result = work();
+                drop(permit);
+                let _ = reply.send(result);
+            }
+        }));
+        async { answer.await.map_err(|_| crashed())? }
+    }
+}
+
+pub(super) fn crashed() -> Status {
+    Status::internal("the server failed while handling this call; see its log, and restart it")
+}
+
+/// Threads that are meant to run until the server stops.
+#[derive(Default)]
+pub(super) struct Threads(Vec<JoinHandle<()>>);
+
+impl Threads {
+    pub fn spawn(&mut self, name: &str, cpu: Option<usize>, body: impl FnOnce() + Send + 'static) -> Result<()> {
+        let thread = colestore_runtime::cores::spawn(name, cpu, body);
+        self.0.push(thread.map_err(|error| Error::io("start the thread", name, error))?);
+        Ok(())
+    }
+
+    /// The name of one that has ended.
+    pub fn ended(&self) -> Option<&str> {
+        self.0.iter().find(|thread| thread.is_finished()).and_then(|thread| thread.thread().name())
+    }
+
+    pub fn all_ended(&self) -> bool {
+        self.0.iter().all(JoinHandle::is_finished)
+    }
+
+    /// A panic was reported when it happened.
+    pub fn join(self) {
+        self.0.into_iter().for_each(|thread| drop(thread.join()));
+    }
+}

@@ -1,0 +1,98 @@
+//! The command line gives the same output and exit codes for a URL as for a directory.
+
+use crate::harness::*;
+
+#[test]
+fn every_command_treats_a_url_like_a_directory() {
+    let server = Home::new("").serve();
+    let local = Home::new("");
+    let block = |height: u64| {
+        let bob = (!height.is_multiple_of(3)).then_some("");
+        let writes = serde_json::json!({"alice": height.to_string(), "bob": bob, format!("k{height}"): "0x00"});
+        format!("{{\"height\": {height}, \"writes\": {writes}}}\n")
+    };
+    for home in [&server.home, &local] {
+        home.write("blocks.jsonl", (1..=60).map(block).collect::<String>());
+        home.write("conflict.jsonl", block(60).replace("alice", "mallory"));
+        home.write("gap.jsonl", block(70));
+    }
+    // Output with a rate or a size in it is not compared.
+    for (line, code, same_output) in [
+        ("get STORE alice", 1, true),
+        ("snapshot create STORE empty", -1, true),
+        ("import STORE blocks.jsonl", 0, false),
+        ("import STORE blocks.jsonl", 0, false),
+        ("import STORE conflict.jsonl", 2, true),
+        ("import STORE gap.jsonl", 2, true),
+        ("digest STORE", 0, true),
+        ("digest STORE --at 7 --json", 0, true),
+        ("digest STORE --at 61", 3, true),
+        ("get STORE alice --at 7 --text", 0, true),
+        ("get STORE bob --at 59", 0, true),
+        ("get STORE bob", 1, true),
+        ("get STORE alice --at 0", 3, true),
+        ("scan STORE", 0, true),
+        ("scan STORE --prefix k1 --at 15 --json", 0, true),
+        ("history STORE bob", 0, true),
+        ("history STORE bob --from 5 --to 9", 0, true),
+        ("history STORE bob --from 9 --to 5", 2, true),
+        ("history STORE bob --to 99", 3, true),
+        ("prove STORE alice --out latest", 0, true),
+        ("prove STORE bob --out range --from 3 --to 40 --against 50", 0, true),
+        ("snapshot create STORE snapshot", 0, true),
+        ("rewind STORE --to 61", 3, true),
+        ("rewind STORE --to 55", 0, true),
+        ("prune STORE --keep 5", 0, false),
+        ("get STORE alice --at 50", 3, true),
+        ("prove STORE alice --out recent --to 54", 0, true),
+        ("import STORE blocks.jsonl", 0, false),
+        ("rewind STORE --to 2", 3, true),
+        ("bench STORE --blocks 1", 2, false),
+    ] {
+        let (remote, direct) = (server.run(&line.replace("STORE", "URL")), local.run(&line.replace("STORE", "store")));
+        assert_eq!(remote.code, direct.code, "{line}: {remote:?}");
+        assert!(code < 0 || remote.code == Some(code), "{line}: {remote:?}");
+        if same_output {
+            assert_eq!(remote, direct, "{line}");
+        }
+    }
+    for proof in ["latest", "range"] {
+        assert_eq!(std::fs::read(server.home.path(proof)).unwrap(), std::fs::read(local.path(proof)).unwrap());
+    }
+    let [remote, direct] = [server.run("status URL --json"), local.run("status store --json")]
+        .map(|ran| serde_json::from_str::<serde_json::Value>(&ran.ok()).unwrap());
+    for field in ["height", "digest", "lowest_read", "lowest_rewind", "io_backend", "params"] {
+        assert!(!direct[field].is_null() && remote[field] == direct[field], "{field}: {remote} {direct}");
+    }
+}
+
+#[test]
+fn bench_drives_a_server() {
+    let server = Home::with_params(colestore::Params::default(), "").serve();
+    let report = server.run("bench URL --workload paper --blocks 20 --rate 200 --json").ok();
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    assert!(report["writes_per_s"].as_f64().unwrap() > 0.0, "{report}");
+}
+
+#[tokio::test]
+async fn a_bad_url_and_a_stopped_server_are_different_errors() {
+    let server = Home::new("").serve();
+    let address = server.address().to_owned();
+    let home = server.stop().await;
+    for url in [
+        format!("ftp://{address}"),
+        format!("http://{address}/path"),
+        "http://".into(),
+        "http://127.0.0.1:99999".into(),
+    ] {
+        home.run(&format!("status {url}")).fails(2, "not a server's URL");
+    }
+    let ran = home.run(&format!("status http://me:hunter2@{address}"));
+    ran.fails(2, "--token-file");
+    assert!(!ran.stderr.contains("hunter2"));
+
+    // A socket that is bound and not listening refuses connections, and no other test can take its port.
+    let closed = tokio::net::TcpSocket::new_v4().unwrap();
+    closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
+    home.run(&format!("status http://{}", closed.local_addr().unwrap())).fails(4, "cannot reach");
+}

@@ -1,0 +1,18 @@
+//! The server, as its clients and operators meet it. Each test runs the real binary, on loopback ports of its own.
+
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests use real processes and time")]
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod access;
+mod commands;
+mod config;
+mod harness;
+mod lifecycle;
+mod limits;
+mod python;
+mod reads;
+mod snapshots;
+mod subscribe;
+mod writes;
