@@ -1,0 +1,74 @@
+//! A flipped bit is named by `check`, and never becomes a wrong answer.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use colestore::{Error, Query, Result, Store, verify};
+
+use crate::common::chain::{Generator, params};
+use crate::common::model::Model;
+use crate::common::seeds::for_each_seed;
+use crate::node::{Medium, Node, options};
+
+const PAGE: u64 = 4096;
+
+/// Asks about everything. Each answer must be right, and the first error ends it.
+fn read_everything(store: &Store, model: &Model) -> Result<()> {
+    let (snapshot, tip) = (store.snapshot(), model.height().unwrap());
+    assert_eq!((snapshot.height(), snapshot.digest()), (Some(tip), model.digest()));
+    let lowest = snapshot.lowest_read().unwrap();
+    assert!(snapshot.scan().collect::<Result<Vec<_>>>()? == model.scan_at(&[], tip));
+    for height in lowest..=tip {
+        assert_eq!(snapshot.block(height)?.digest, model.digest_at(height));
+    }
+    for key in model.keys() {
+        assert!(snapshot.history(key, ..)?.collect::<Result<Vec<_>>>()? == model.history(key, lowest, tip));
+        let (query, digest) = (Query::At(lowest), model.digest());
+        let proof = snapshot.prove(key, query)?;
+        assert!(verify(&proof, &digest, key, query).unwrap().versions() == model.answer(key, query, tip));
+    }
+    Ok(())
+}
+
+fn kind_of(path: &Path) -> String {
+    path.extension().or(path.file_name()).unwrap().to_string_lossy().into_owned()
+}
+
+#[test]
+fn a_flipped_bit_in_any_file_is_named_and_never_believed() {
+    for_each_seed(2, |seed| {
+        let mut source = Generator::new(seed);
+        source.max_writes = 14;
+        let mut node = Node::simulated(params(60, 2, 0), options().reorg_window(0));
+        node.extend(&mut source, 120);
+        if seed % 2 == 0 {
+            node.prune(30);
+        }
+        node.store().wait_for_merges().unwrap();
+        node.close();
+        let mut kinds = BTreeSet::new();
+        for (path, len) in node.medium.disk().files().into_iter().filter(|&(_, len)| len > 0) {
+            let random = (0..if kind_of(&path) == "log" { 8 } else { 2 }).map(|_| source.rng.u64(..len));
+            for offset in random.chain([0, 5, len - 1]) {
+                let medium = Medium::Simulated(node.medium.disk().fork(1));
+                assert!(medium.disk().flip_bit(&path, offset * 8 + offset % 8));
+                let (options, place) = (medium.apply(options()), format!("{} at {offset}", path.display()));
+                let report = options.check(medium.dir()).unwrap_or_else(|error| panic!("{place}: {error}"));
+                // A log record is named by its start, and may be several pages long.
+                let reach = if kind_of(&path) == "log" { 8 * PAGE } else { offset % PAGE };
+                let near = |named: u64| (offset.saturating_sub(reach)..=offset).contains(&named);
+                let named = report.damage.iter().any(|damage| damage.path == path && near(damage.offset));
+                // Parts of the log's files are spare room. A flip there must change nothing.
+                assert!(named || kind_of(&path) == "log", "{place}: {report:?}");
+                assert!(report.damage.iter().all(|damage| damage.path == path), "{place}: {report:?}");
+                kinds.extend(named.then(|| kind_of(&path)));
+                match options.open(medium.dir()).and_then(|store| read_everything(&store, &node.model)) {
+                    Ok(()) => {}
+                    Err(Error::Damaged { path: file, offset, .. }) if named && file == path && near(offset) => {}
+                    Err(error) => panic!("{place}: {error}"),
+                }
+            }
+        }
+        assert!(kinds.len() >= 6, "{kinds:?}");
+    });
+}

@@ -1,0 +1,22 @@
+//! The library against the slow model: digests, reads, proofs, pruning, reorganisations and snapshots.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod compare;
+mod node;
+
+mod agreement;
+mod commits;
+mod damage;
+mod forgery;
+mod grinding;
+mod lookups;
+mod mainnet;
+mod proposals;
+mod pruning;
+mod readers;
+mod restore;
+mod rewinds;
+mod snapshot_forgery;
+mod vectors;
