@@ -1,5 +1,7 @@
 //! What all parts of one open store share: its directory, disk, buffer pool and parameters, and whether it has halted.
 
+#![deny(clippy::disallowed_methods)]
+
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;

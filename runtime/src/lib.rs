@@ -6,7 +6,6 @@
 //! This crate is an implementation detail of `colestore`, and its API may change in any release.
 
 #![deny(unsafe_code, missing_docs, clippy::undocumented_unsafe_blocks)]
-#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate is the door that others must use")]
 
 #[cfg(not(target_os = "linux"))]
 compile_error!("colestore runs on Linux only: it is built on io_uring and O_DIRECT. Use a Linux machine or container.");

@@ -1,5 +1,7 @@
 //! The chain of states: which groups and runs make up the store after each block.
 
+#![deny(clippy::disallowed_methods)]
+
 mod layout;
 mod read;
 pub(crate) mod schedule;

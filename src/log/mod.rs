@@ -4,6 +4,8 @@
 //! an acknowledged block is never written again with other bytes. A log is known by its random salt: to replace the log,
 //! write one with a new salt and switch the manifest to it.
 
+#![deny(clippy::disallowed_methods)]
+
 mod event;
 mod frame;
 mod scan;

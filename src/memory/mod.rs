@@ -3,6 +3,8 @@
 //! A `Group` is one state. Cloning it is cheap and adding to the clone leaves the original as it was, which is all that
 //! snapshots, proposals and rewinds need. Its root depends on its entries alone.
 
+#![deny(clippy::disallowed_methods)]
+
 mod entries;
 mod grow;
 mod list;

@@ -3,6 +3,8 @@
 //! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
 //! that the block sequence fixes, however early it is done.
 
+#![deny(clippy::disallowed_methods)]
+
 mod job;
 mod task;
 

@@ -1,5 +1,7 @@
 //! Going back: the window of recent layouts, and the rebuilding of older ones.
 
+#![deny(clippy::disallowed_methods)]
+
 mod deep;
 mod split;
 mod window;

@@ -3,6 +3,8 @@
 //! The state file has each key's latest version, the version file its earlier ones, the hash file the Merkle tree over
 //! the keys, and the index file all that stays in memory: the facts, the learned index and the Bloom filter.
 
+#![deny(clippy::disallowed_methods)]
+
 mod audit;
 mod builder;
 mod facts;

@@ -2,6 +2,8 @@
 //!
 //! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
 
+#![deny(clippy::disallowed_methods)]
+
 mod background;
 mod check;
 mod chunks;
