@@ -109,16 +109,20 @@ fn a_damaged_page_is_named_by_file_and_offset_and_gives_no_wrong_value() {
     let intact = sandbox.ok("scan s");
     let files = fs::read_dir(sandbox.path("s")).unwrap().map(|entry| entry.unwrap().path());
     let states = files.filter(|path| path.extension().is_some_and(|extension| extension == "state"));
-    let path = states.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
-    let mut bytes = fs::read(&path).unwrap();
-    bytes[8192 + 100] ^= 1;
-    fs::write(&path, bytes).unwrap();
+    // Every run, since a scan reads none that a finished merge has replaced.
+    let mut names = Vec::new();
+    for path in states.filter(|path| path.metadata().unwrap().len() > 4 * 4096) {
+        let mut bytes = fs::read(&path).unwrap();
+        bytes[8192 + 100] ^= 1;
+        fs::write(&path, bytes).unwrap();
+        names.push(path.file_name().unwrap().to_str().unwrap().to_owned());
+    }
 
-    let name = path.file_name().unwrap().to_str().unwrap();
-    let scan = sandbox.run("scan s").exits(4).says(name).says("offset 8192");
+    let scan = sandbox.run("scan s").exits(4).says("offset 8192");
+    assert!(names.iter().any(|name| scan.stderr.contains(name)), "{}", scan.stderr);
     assert!(intact.starts_with(&scan.stdout));
     let check = sandbox.run("check s").exits(1);
-    assert!(check.stdout.contains(&format!("{name} at offset 8192")), "{}", check.stdout);
+    assert!(names.iter().all(|name| check.stdout.contains(&format!("{name} at offset 8192"))), "{}", check.stdout);
     let report: Value = serde_json::from_str(&sandbox.run("check s --json").exits(1).stdout).unwrap();
     assert_eq!(report["damage"][0]["offset"], 8192);
 }
