@@ -118,6 +118,15 @@ fn csv_cells_keep_their_bytes() {
 }
 
 #[test]
+fn a_cell_with_thousands_separators_is_taken_only_on_request() {
+    let sandbox = Sandbox::new();
+    sandbox.write("blocks", "height,key,value\n1,a,\"2,500,000\"\n");
+    sandbox.run("import s blocks").exits(2).says("line 2").says("--literal");
+    sandbox.ok("import s blocks --literal");
+    assert_eq!(sandbox.ok("get s a --text"), "2,500,000");
+}
+
+#[test]
 fn a_compressed_file_cut_short_is_an_error() {
     let sandbox = Sandbox::new();
     for (format, file) in [("gzip", gzip(CSV.as_bytes())), ("zstd", zstd(CSV.as_bytes()))] {

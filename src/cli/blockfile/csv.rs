@@ -6,6 +6,7 @@
 use super::csv_header::{Header, is_repeated};
 use super::csv_record::{Cell, Record};
 use super::input::Input;
+use super::spreadsheet::looks_reformatted;
 use super::{Entry, bad, decode_key, decode_value};
 use crate::cli::Result;
 use crate::text::{Quoted, parse_u64};
@@ -13,11 +14,11 @@ use crate::{Block, Height};
 
 /// How databases write NULL, when not in quotes.
 const NULLS: [&str; 3] = ["\\N", "NULL", "null"];
-const SHEET_ERRORS: [&str; 7] = ["#N/A", "#VALUE!", "#NAME?", "#REF!", "#NUM!", "#DIV/0!", "#NULL!"];
 
 pub(super) struct CsvBlocks<'a> {
     input: Input<'a>,
     header: Header,
+    literal: bool,
     row: Record,
     /// How reading `row` ended, if it belongs to the next block.
     unused: Option<Result<bool>>,
@@ -26,9 +27,9 @@ pub(super) struct CsvBlocks<'a> {
 }
 
 impl<'a> CsvBlocks<'a> {
-    pub(super) fn new(mut input: Input<'a>) -> Result<Self> {
+    pub(super) fn new(mut input: Input<'a>, literal: bool) -> Result<Self> {
         let header = Header::find(&mut input)?;
-        Ok(Self { input, header, row: Record::default(), unused: None, key: Vec::new(), value: Vec::new() })
+        Ok(Self { input, header, literal, row: Record::default(), unused: None, key: Vec::new(), value: Vec::new() })
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Entry>> {
@@ -113,8 +114,8 @@ impl<'a> CsvBlocks<'a> {
 
     /// Refuses a cell whose bytes may not be the ones that its author meant.
     fn check(&self, what: &str, Cell { text, quoted }: Cell<'_>) -> Result<(), String> {
-        let doubt = if is_rounded(text) || SHEET_ERRORS.contains(&text) {
-            "looks mangled by a spreadsheet; export the file again with this column as text, or write the cell as hex"
+        let doubt = if !self.literal && looks_reformatted(text, self.header.separator.mark) {
+            "looks mangled by a spreadsheet; export this column as text, or pass --literal if the cell is right"
         } else if quoted {
             return Ok(());
         } else if NULLS.contains(&text) {
@@ -126,13 +127,4 @@ impl<'a> CsvBlocks<'a> {
         };
         Err(format!("the {what} {} {doubt}", Quoted(text)))
     }
-}
-
-/// Whether this is a number as spreadsheets shorten it, such as `1.23457E+18`.
-fn is_rounded(text: &str) -> bool {
-    let digits = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    text.len() <= 32
-        && text.split_once("E+").or_else(|| text.split_once("e+")).is_some_and(|(mantissa, exponent)| {
-            digits(exponent) && mantissa.trim_start_matches('-').splitn(2, ['.', ',']).all(digits)
-        })
 }

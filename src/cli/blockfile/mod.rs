@@ -9,6 +9,7 @@ mod csv_record;
 mod input;
 mod json;
 mod json_lexer;
+mod spreadsheet;
 
 use std::io::Read;
 
@@ -34,11 +35,12 @@ enum Format<'a> {
 }
 
 impl<'a> BlockFile<'a> {
-    pub(super) fn new(source: impl Read + Send + 'a) -> Result<Self> {
+    /// `literal` accepts CSV cells that look as if a spreadsheet had reformatted them.
+    pub(super) fn new(source: impl Read + Send + 'a, literal: bool) -> Result<Self> {
         let mut input = Input::new(source)?;
         Ok(Self(match input.first_visible()? {
             None | Some(b'{' | b'[') => Format::Json(JsonBlocks::new(input)),
-            Some(_) => Format::Csv(CsvBlocks::new(input)?),
+            Some(_) => Format::Csv(CsvBlocks::new(input, literal)?),
         }))
     }
 
@@ -53,7 +55,7 @@ impl<'a> BlockFile<'a> {
 
 /// Reads `bytes` as a block file, and panics if a reader breaks its promises. For fuzzing; not part of the stable API.
 pub fn fuzz_block_file(bytes: &[u8]) {
-    let outcome = BlockFile::new(bytes).and_then(|mut file| {
+    let outcome = BlockFile::new(bytes, false).and_then(|mut file| {
         while let Some(entry) = file.next()? {
             entry.block.validate().expect("a reader hands out only valid blocks");
         }

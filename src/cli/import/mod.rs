@@ -44,13 +44,17 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value_t = 1_000_000, requires = "fill_gaps")]
     max_gap: u64,
 
+    /// Accept, as they stand, CSV cells that look reformatted by a spreadsheet, such as 1,000 or 1.2E+18
+    #[arg(long)]
+    literal: bool,
+
     #[command(flatten)]
     writer: WriterArgs,
 }
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     // The parser starts before this thread is pinned, so that it may run on another CPU.
-    let mut parser = Parser::start(args.files)?;
+    let mut parser = Parser::start(args.files, args.literal)?;
     let started = Instant::now();
     // Reading one block first means that a file of the wrong kind creates no store.
     let first = parser.next()?;

@@ -33,12 +33,12 @@ pub(super) struct Parser {
 
 impl Parser {
     /// Fails at once if a file is missing.
-    pub(super) fn start(paths: Vec<PathBuf>) -> Result<Self> {
+    pub(super) fn start(paths: Vec<PathBuf>, literal: bool) -> Result<Self> {
         let lengths: Vec<_> = paths.iter().map(|path| length(path)).collect::<Result<_>>()?;
         let progress = byte_progress(lengths.into_iter().sum());
         let (sender, queue) = bounded(SLOTS);
         let bar = progress.clone();
-        let parse_all = move || paths.iter().try_for_each(|path| parse(path, &bar, &sender));
+        let parse_all = move || paths.iter().try_for_each(|path| parse(path, literal, &bar, &sender));
         let thread = thread::Builder::new().name("parse".to_owned()).spawn(parse_all).map_err(Failure::failed)?;
         Ok(Self { queue, thread: Some(thread), progress })
     }
@@ -71,13 +71,13 @@ fn length(path: &Path) -> Result<Option<u64>> {
     }
 }
 
-fn parse(path: &Path, progress: &ProgressBar, queue: &Sender<Slot>) -> Result<()> {
+fn parse(path: &Path, literal: bool, progress: &ProgressBar, queue: &Sender<Slot>) -> Result<()> {
     let (name, source): (Arc<str>, Box<dyn Read + Send>) = if is_standard_stream(path) {
         ("stdin".into(), Box::new(io::stdin()))
     } else {
         (path.to_string_lossy().into(), Box::new(File::open(path).map_err(|error| cannot_read(path, error))?))
     };
-    let mut file = BlockFile::new(progress.wrap_read(source)).map_err(|failure| failure.at(&name))?;
+    let mut file = BlockFile::new(progress.wrap_read(source), literal).map_err(|failure| failure.at(&name))?;
     let mut is_empty = true;
     while let Some(entry) = file.next().map_err(|failure| failure.at(&name))? {
         is_empty = false;
