@@ -48,7 +48,9 @@ impl<R: Read> Read for Named<R> {
         self.decoder.read(buf).map_err(|error| match error.raw_os_error() {
             Some(_) => error,
             None => {
-                let cause = format!("the {} data is damaged or cut short ({error}); copy the file again", self.format);
+                // The checksum comes last, so damage may have passed for text before it was noticed.
+                let remedy = "what was read from it may be wrong too, so start again with a good copy";
+                let cause = format!("the {} data is damaged or cut short ({error}); {remedy}", self.format);
                 io::Error::new(io::ErrorKind::InvalidData, cause)
             }
         })
