@@ -59,6 +59,8 @@ pub use cli::{cli_main, fuzz_block_file};
 pub mod server;
 
 // Ethereum execution.
+#[cfg(feature = "evm")]
+pub mod evm;
 
 pub use block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
 pub use bytes::Bytes;

@@ -7,6 +7,8 @@ mod args;
 mod bench;
 mod blockfile;
 mod error;
+#[cfg(feature = "evm")]
+mod eth;
 mod files;
 mod import;
 mod local;
@@ -95,6 +97,10 @@ enum Command {
     Snapshot(snapshot::Command),
     /// Measure a workload on an empty store
     Bench(Box<bench::Args>),
+    /// Load a genesis file, recompute Ethereum's state root, replay blocks and run Ethereum's tests
+    #[cfg(feature = "evm")]
+    #[command(subcommand)]
+    Eth(Box<eth::Command>),
     /// Print a shell's completion script
     #[command(after_help = "Examples:\n  source <(colestore completions bash)")]
     Completions {
@@ -140,6 +146,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::Serve(args) => serve::run(*args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Bench(args) => on_own_thread(|| bench::run(*args, out)),
+        #[cfg(feature = "evm")]
+        Command::Eth(command) => on_own_thread(|| eth::run(*command, out)),
         Command::Completions { shell } => completions(shell),
     }
 }

@@ -10,7 +10,7 @@ use super::workload::{Generator, Op, Workload};
 use super::{Call, Executor};
 use crate::cli::files::block_progress;
 use crate::cli::target::{Keys, Start};
-use crate::cli::{Failure, Result, Target};
+use crate::cli::{Result, Target};
 use crate::{Block, Height};
 
 /// What the timed blocks did.
@@ -110,7 +110,10 @@ impl<'a> Driver<'a> {
             self.counts.writes += u64::from(matches!(op, Op::Write(_) | Op::ReadModifyWrite(_)));
         }
         let block = match &mut self.executor {
-            Some(executor) => executor.execute(self.target, self.height, &calls(ops, &mut self.generator)?)?,
+            Some(executor) => {
+                let calls = calls(ops, self.workload, &mut self.generator, &mut self.counts);
+                executor.execute(self.target, self.height, &calls)?
+            }
             None => {
                 ops.iter().try_for_each(|op| self.read(op))?;
                 self.generator.block(self.height, ops)
@@ -137,24 +140,24 @@ impl<'a> Driver<'a> {
     }
 }
 
-/// The contract's refusal of a workload, if it has one.
-pub(super) fn check_for_contract(workload: &Workload) -> Result<()> {
-    if workload.mix.scan > 0.0 || workload.value_len != 32 { Err(not_for_contract()) } else { Ok(()) }
-}
-
-fn not_for_contract() -> Failure {
-    Failure::bad_input("--evm runs reads and writes of 32-byte values only: a contract cannot scan its storage")
-}
-
-fn calls(ops: &[Op], generator: &mut Generator) -> Result<Vec<Call>> {
+/// A contract cannot scan its storage, so a scan becomes reads of as many loaded keys, from a place that its key picks.
+fn calls(ops: &[Op], workload: &Workload, generator: &mut Generator, counts: &mut Counts) -> Vec<Call> {
     let mut calls = Vec::with_capacity(ops.len());
+    let read = |key| Call::Read { key, len: workload.value_len };
     for op in ops {
         if let Op::Read(key) | Op::ReadModifyWrite(key) = *op {
-            calls.push(Call::Read { key });
+            calls.push(read(key));
         }
         if let Op::Write(key) | Op::ReadModifyWrite(key) = *op {
-            calls.push(Call::Write { key, value: generator.value().try_into().map_err(|_| not_for_contract())? });
+            calls.push(Call::Write { key, value: generator.value().to_vec() });
+        }
+        if let Op::Scan(key, len) = *op {
+            let first = u64::from_le_bytes(std::array::from_fn(|at| key[24 + at])) % workload.keys;
+            let indexes = first..first.saturating_add(len).min(workload.keys);
+            counts.scans += 1;
+            counts.scanned_keys += indexes.end - first;
+            calls.extend(indexes.map(|index| read(generator.key(index))));
         }
     }
-    Ok(calls)
+    calls
 }

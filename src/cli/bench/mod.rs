@@ -2,6 +2,8 @@
 
 mod args;
 mod blocks;
+#[cfg(feature = "evm")]
+mod contract;
 mod executor;
 mod latency;
 mod machine;
@@ -13,7 +15,7 @@ mod ycsb;
 use std::time::Duration;
 
 pub(super) use self::args::Args;
-use self::blocks::{Driver, check_for_contract};
+use self::blocks::Driver;
 pub(super) use self::executor::{Call, Executor};
 use self::latency::Log;
 use self::reads::{KeySet, Reads};
@@ -23,7 +25,7 @@ use super::{Failure, Output, Result, Target, note};
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let workload = args.workload()?;
-    let executor = args.evm.then(|| check_for_contract(&workload).and_then(|()| executor())).transpose()?;
+    let executor = args.evm.then(executor).transpose()?;
     // The log's thread starts before this one is pinned, so that it may run on another CPU.
     let log = args.hdr_log.as_deref().map(Log::create).transpose()?;
     let target = &*args.writer.open(&args.store, require_empty)?;
@@ -93,6 +95,12 @@ fn require_empty(target: &dyn Target) -> Result<()> {
     }
 }
 
+#[cfg(feature = "evm")]
+fn executor() -> Result<Box<dyn Executor>> {
+    Ok(Box::new(contract::Contract::new()))
+}
+
+#[cfg(not(feature = "evm"))]
 fn executor() -> Result<Box<dyn Executor>> {
     Err(Failure::bad_input("--evm needs a build with the `evm` feature"))
 }

@@ -1,0 +1,46 @@
+//! One block's state of a `STORE` argument, as the Ethereum code reads it.
+
+use std::sync::OnceLock;
+
+use crate::cli::target::{Keys, Start};
+use crate::cli::{Failure, Result, Target};
+use crate::evm::{self, Source, Visit};
+use crate::{Bytes, Error, Height};
+
+/// Calls `read` with the state at the end of block `at`, or of the newest.
+pub(in crate::cli) fn with_state<T>(
+    target: &dyn Target,
+    at: Option<Height>,
+    read: impl FnOnce(&dyn Source) -> Result<T>,
+) -> Result<T> {
+    if let Some(store) = target.local() {
+        return read(&at.map_or_else(|| Ok(store.snapshot()), |height| store.snapshot_at(height))?);
+    }
+    let remote = Remote { target, at, failure: OnceLock::new() };
+    let outcome = read(&remote);
+    remote.failure.into_inner().map_or(outcome, Err)
+}
+
+struct Remote<'a> {
+    target: &'a dyn Target,
+    at: Option<Height>,
+    /// The server's own failure, whose exit code a library error cannot carry.
+    failure: OnceLock<Failure>,
+}
+
+impl Remote<'_> {
+    fn stop(&self, failure: Failure) -> evm::Error {
+        Error::InvalidInput(self.failure.get_or_init(|| failure).to_string()).into()
+    }
+}
+
+impl Source for Remote<'_> {
+    fn value(&self, key: &[u8]) -> evm::Result<Option<Bytes>> {
+        self.target.get(key, self.at).map_err(|failure| self.stop(failure))
+    }
+
+    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> evm::Result<()> {
+        let keys = Keys { start: Start::Prefix(prefix), limit: None };
+        self.target.scan(keys, self.at, &mut |key, value| Ok(visit(key, value)?)).map_err(|failure| self.stop(failure))
+    }
+}

@@ -1,0 +1,121 @@
+//! A state written out in JSON, as a map from addresses to accounts: a genesis `alloc`, or a test's pre-state.
+
+use std::collections::BTreeMap;
+
+use revm::primitives::{Address, B256, Bytes, KECCAK_EMPTY, U256, keccak256};
+
+use super::Result;
+use super::json::{self, Json};
+use super::layout::{self, Account};
+use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_VALUE_LEN};
+
+const FIELDS: [&str; 5] = ["balance", "nonce", "code", "code_hash", "storage"];
+
+/// Notes that geth's and Besu's development networks keep beside an account.
+const NOTES: [&str; 4] = ["comment", "_comment", "privateKey", "secretKey"];
+
+/// The least that an account and a slot add to a block. Counting them stops an oversized file early.
+const MIN_ACCOUNT_BYTES: usize = 21 + 3 + 16;
+const MIN_SLOT_BYTES: usize = 53 + 16;
+
+#[derive(Default)]
+pub(super) struct Alloc {
+    /// The slots include those listed as zero.
+    pub(super) accounts: BTreeMap<Address, (Account, BTreeMap<U256, U256>)>,
+    pub(super) code: BTreeMap<B256, Bytes>,
+    bytes: usize,
+}
+
+impl Alloc {
+    pub(super) fn parse(json: Json<'_>) -> Result<Self> {
+        Self::parse_with_code(json, BTreeMap::new())
+    }
+
+    /// An account may name one of `code` by its `code_hash`.
+    pub(super) fn parse_with_code(json: Json<'_>, code: BTreeMap<B256, Bytes>) -> Result<Self> {
+        let mut alloc = Self { code, ..Self::default() };
+        json.members(|name, value| {
+            let address = json::fixed(name).map_err(|cause| value.error(format_args!("not an address: {cause}")))?;
+            let account = alloc.account(value)?;
+            match alloc.accounts.insert(Address(address), account) {
+                Some(_) => Err(value.error("this address is listed twice; keep one")),
+                None => Ok(()),
+            }
+        })?;
+        Ok(alloc)
+    }
+
+    fn account(&mut self, json: Json<'_>) -> Result<(Account, BTreeMap<U256, U256>)> {
+        self.count(MIN_ACCOUNT_BYTES, json)?;
+        let fields = json.fields()?;
+        let known = |name: &str| FIELDS.iter().chain(&NOTES).any(|known| known.eq_ignore_ascii_case(name));
+        if let Some((_, value)) = fields.iter().find(|(name, _)| !known(name)) {
+            return Err(value.error("unknown field; an account has `balance`, `nonce`, `code` and `storage`"));
+        }
+        let mut account = Account {
+            balance: fields.require("balance")?.number()?,
+            nonce: fields.optional("nonce", Json::number)?.unwrap_or(0),
+            code_hash: fields.optional("code", |code| self.add_code(code))?.unwrap_or(KECCAK_EMPTY),
+        };
+        if let Some(field) = fields.get("code_hash") {
+            let hash = field.fixed()?;
+            if fields.get("code").is_some() && hash != account.code_hash {
+                return Err(field.error(format_args!("`code` has another hash, {}", account.code_hash)));
+            } else if hash != KECCAK_EMPTY && !self.code.contains_key(&hash) {
+                return Err(field.error("no code with this hash is given"));
+            }
+            account.code_hash = hash;
+        }
+        Ok((account, fields.optional("storage", |storage| self.storage(storage))?.unwrap_or_default()))
+    }
+
+    fn add_code(&mut self, json: Json<'_>) -> Result<B256> {
+        let code = json.bytes()?;
+        if code.len() > MAX_VALUE_LEN {
+            return Err(json.error(format_args!("the code has {} bytes, but the limit is 16 MiB", code.len())));
+        }
+        let (hash, len) = (keccak256(&code), code.len());
+        if len > 0 && self.code.insert(hash, code).is_none() {
+            self.count(len, json)?;
+        }
+        Ok(hash)
+    }
+
+    fn storage(&mut self, json: Json<'_>) -> Result<BTreeMap<U256, U256>> {
+        let mut slots = BTreeMap::new();
+        json.members(|name, value| {
+            self.count(MIN_SLOT_BYTES, value)?;
+            let slot = json::word(name).map_err(|cause| value.error(format_args!("not a slot: {cause}")))?;
+            match slots.insert(slot, value.word()?) {
+                Some(_) => Err(value.error("this slot is listed twice; keep one")),
+                None => Ok(()),
+            }
+        })?;
+        Ok(slots)
+    }
+
+    fn count(&mut self, bytes: usize, json: Json<'_>) -> Result<()> {
+        self.bytes += bytes;
+        match self.bytes {
+            0..=MAX_BLOCK_BYTES => Ok(()),
+            _ => Err(json.error("the state is larger than the limit of one block, 256 MiB")),
+        }
+    }
+
+    /// The whole state, in the order of its keys. Empty accounts are part of it; zero slots are not.
+    pub(super) fn block(&self, height: Height) -> Result<Block> {
+        let (mut block, mut scratch) = (Block::new(height), Vec::new());
+        for (&address, (account, slots)) in &self.accounts {
+            layout::encode_account(account, &mut scratch);
+            block.put(layout::account_key(address), &scratch);
+            for (&slot, &value) in slots.iter().filter(|(_, value)| !value.is_zero()) {
+                block.put(layout::slot_key(address, slot), layout::encode_slot(value, &mut [0; 32]));
+            }
+        }
+        for (&hash, code) in &self.code {
+            block.put(layout::code_key(hash), code);
+        }
+        block.validate()?;
+        Ok(block)
+    }
+}

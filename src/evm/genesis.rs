@@ -1,0 +1,102 @@
+//! A chain's genesis file, as geth, Besu, reth and the OP Stack publish it.
+
+use std::path::Path;
+
+use revm::primitives::B256;
+
+use super::Result;
+use super::alloc::Alloc;
+use super::json::{self, Fields, Json};
+use super::root::{Summary, summarise_block};
+use crate::Block;
+
+/// The fields that decide the state or check it. The others describe the header and the chain's rules.
+const READ: [&str; 4] = ["alloc", "number", "stateRoot", "stateHash"];
+
+/// The header's and the rules' fields, known so that their misspellings are noticed.
+const UNREAD: [&str; 17] = [
+    "baseFeePerGas",
+    "blobGasUsed",
+    "coinbase",
+    "config",
+    "difficulty",
+    "excessBlobGas",
+    "extraData",
+    "gasLimit",
+    "gasUsed",
+    "hash",
+    "mixHash",
+    "name",
+    "nonce",
+    "parentHash",
+    "timestamp",
+    "uncleHash",
+    "uncles",
+];
+
+/// A chain's first state, checked and ready to commit.
+#[derive(Clone, Debug)]
+pub struct Genesis {
+    block: Block,
+    pub(crate) summary: Summary,
+}
+
+impl Genesis {
+    /// Reads a genesis file of at most 512 MiB, in UTF-8 or UTF-16, plain or compressed with gzip or zstd.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
+        json::read(path.as_ref(), Self::from_json)
+    }
+
+    /// Parses the text of a genesis file. If it has a `stateRoot`, that must be the root of its `alloc`.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::from_json(Json::parse(text)?)
+    }
+
+    /// The block that writes the state, at the file's `number` or else at height 0.
+    pub fn block(&self) -> &Block {
+        &self.block
+    }
+
+    /// The Ethereum state root of that state.
+    pub fn state_root(&self) -> B256 {
+        self.summary.root
+    }
+
+    fn from_json(json: Json<'_>) -> Result<Self> {
+        let fields = json.fields()?;
+        refuse_misspellings(&fields)?;
+        let height = fields.optional("number", Json::number)?.unwrap_or(0);
+        let alloc = fields.require("alloc")?;
+        let block = Alloc::parse(alloc)?.block(height).map_err(|error| alloc.error(error))?;
+        let summary = summarise_block(&block)?;
+        for field in ["stateRoot", "stateHash"].into_iter().filter_map(|name| fields.get(name)) {
+            let (stated, root) = (field.fixed()?, summary.root);
+            // Tools that fill in every header field write zeros where they know no root.
+            if stated != root && !stated.is_zero() {
+                return Err(field.error(match summary.accounts {
+                    0 => format!(
+                        "{stated} contradicts the empty `alloc`, whose root is {root}; this chain's first state is \
+                         not in the file, so put a dump of it into `alloc`"
+                    ),
+                    _ => format!("{stated} contradicts `alloc`, whose root is {root}; one of the two was changed"),
+                }));
+            }
+        }
+        Ok(Self { block, summary })
+    }
+}
+
+/// Chains add fields of their own, so an unknown one is refused only if it is a slip away from a known one.
+fn refuse_misspellings(fields: &Fields<'_>) -> Result<()> {
+    for (name, value) in fields.iter().filter(|(name, _)| name.len() <= 32) {
+        let name = name.to_ascii_lowercase();
+        let distances =
+            READ.iter().chain(&UNREAD).map(|known| (strsim::osa_distance(&name, &known.to_lowercase()), known));
+        if let Some((distance @ 1.., known)) = distances.min()
+            && distance <= if known.len() > 6 { 2 } else { 1 }
+        {
+            return Err(value.error(format_args!("unknown field; did you mean `{known}`?")));
+        }
+    }
+    Ok(())
+}

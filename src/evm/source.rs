@@ -1,0 +1,47 @@
+//! Typed reads of one block's state, from a snapshot or, for the command line, from a server.
+
+use revm::primitives::{Address, B256, U256};
+
+use super::Result;
+use super::layout::{self, Account};
+use crate::{Bytes, Snapshot};
+
+/// Takes a key and its value.
+pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
+
+/// The keys and values of one block's state.
+pub(crate) trait Source: Sync {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Visits the live keys with this prefix, in order.
+    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()>;
+
+    fn account(&self, address: Address) -> Result<Option<Account>> {
+        let key = layout::account_key(address);
+        self.value(&key)?.map(|value| layout::account_at(&key, &value)).transpose()
+    }
+
+    fn slot(&self, address: Address, slot: U256) -> Result<U256> {
+        let key = layout::slot_key(address, slot);
+        self.value(&key)?.map_or(Ok(U256::ZERO), |value| layout::slot_at(&key, &value))
+    }
+
+    /// The block that holds `number`'s place among the 256 recorded ones.
+    fn block_hash(&self, number: u64) -> Result<Option<(u64, B256)>> {
+        let key = layout::block_hash_key(number);
+        self.value(&key)?.map(|value| layout::block_hash_at(&key, &value)).transpose()
+    }
+}
+
+impl Source for Snapshot {
+    fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        Ok(self.get(key)?)
+    }
+
+    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()> {
+        self.scan_prefix(prefix).try_for_each(|pair| {
+            let (key, value) = pair?;
+            visit(&key, &value)
+        })
+    }
+}

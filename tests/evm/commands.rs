@@ -1,0 +1,126 @@
+//! `colestore eth` and `colestore bench --evm`, as a user runs them.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use colestore::evm::Genesis;
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+use crate::common::data::test_data;
+use crate::genesis::CLEAN;
+use crate::support::entries;
+use crate::{consensus, mainnet};
+
+/// Runs the binary in `dir`, checks its exit code, and returns its stdout and stderr.
+#[track_caller]
+fn colestore(dir: &TempDir, code: i32, words: &str, paths: &[&Path]) -> (String, String) {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_colestore"));
+    let output = command.current_dir(dir).args(words.split(' ')).args(paths).output().unwrap();
+    let (stdout, stderr) = (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
+    assert_eq!(output.status.code(), Some(code), "{words}: {stdout}{stderr}");
+    (stdout, stderr)
+}
+
+fn with_file(name: &str, text: &str) -> TempDir {
+    let dir = TempDir::new().unwrap();
+    fs::write(dir.path().join(name), text).unwrap();
+    dir
+}
+
+fn clean_root() -> String {
+    format!("{}\n", Genesis::parse(CLEAN).unwrap().state_root())
+}
+
+#[test]
+fn genesis_loads_once_and_root_follows_the_height() {
+    let dir = with_file("genesis.json", CLEAN);
+    let (loaded, _) = colestore(&dir, 0, "eth genesis state genesis.json --json", &[]);
+    let report: Value = serde_json::from_str(&loaded).unwrap();
+    assert_eq!([&report["accounts"], &report["height"]], [1, 16]);
+    assert_eq!(report["balance_wei"], "1000000000000000000001");
+    assert_eq!(colestore(&dir, 0, "eth root state", &[]).0, clean_root());
+
+    let account = "0x01abcdef0000000000000000000000000000000001";
+    fs::write(dir.path().join("next.jsonl"), json!({"height": 17, "writes": {account: "0xc20101"}}).to_string())
+        .unwrap();
+    colestore(&dir, 0, "import state next.jsonl", &[]);
+    assert_ne!(colestore(&dir, 0, "eth root state", &[]).0, clean_root());
+    assert_eq!(colestore(&dir, 0, "eth root state --at 16", &[]).0, clean_root());
+    colestore(&dir, 3, "eth root state --at 18", &[]);
+
+    let (again, note) = colestore(&dir, 0, "eth genesis state genesis.json --json", &[]);
+    assert!(again == loaded && note.contains("already committed"), "{again}{note}");
+}
+
+#[test]
+fn a_refused_genesis_leaves_the_store_as_it_was() {
+    let dir = with_file("bad.json", &CLEAN.replace("0x60ff", "0x60fg"));
+    let (_, message) = colestore(&dir, 2, "eth genesis state bad.json", &[]);
+    assert!(message.contains("bad.json: line 8: alloc.0xabcdef") && message.contains(".code: 'g'"), "{message}");
+    assert!(!dir.path().join("state").exists());
+
+    fs::write(dir.path().join("genesis.json"), CLEAN).unwrap();
+    colestore(&dir, 0, "eth genesis state genesis.json", &[]);
+    let state = || ["digest state", "scan state"].map(|words| colestore(&dir, 0, words, &[]).0);
+    let before = state();
+    // Malformed, another state, the next height, and an earlier one.
+    for (from, to) in [("0x60ff", "0x60fg"), ("0x60ff", "0x6000"), ("0x10", "0x11"), ("0x10", "0x0")] {
+        fs::write(dir.path().join("bad.json"), CLEAN.replace(from, to)).unwrap();
+        colestore(&dir, 2, "eth genesis state bad.json", &[]);
+        assert_eq!(state(), before);
+    }
+}
+
+#[test]
+fn replay_prints_a_line_for_each_block() {
+    let Some(root) = test_data("mainnet-blocks") else { return };
+    let dir = TempDir::new().unwrap();
+    let (lines, _) = colestore(&dir, 0, "eth replay", &[&root.join("7279999"), &root.join("7280000")]);
+    let expected = "ok   7279999: 122 transactions, 7998886 gas; the next block's pre-state agrees on 49 keys\n\
+                    ok   7280000: 118 transactions, 7992790 gas\n2 passed, 0 failed\n";
+    assert_eq!(lines, expected);
+
+    let wrong = mainnet::edited(&root.join("1150000"), "block.json", |block| block["gasUsed"] = json!(1));
+    let (lines, _) = colestore(&dir, 1, "eth replay", &[wrong.path()]);
+    assert_eq!(lines, "FAIL 1150000: gasUsed is 649041, but should be 1\n0 passed, 1 failed\n");
+    assert!(colestore(&dir, 2, "eth replay nowhere", &[]).1.contains("nowhere/block.json"));
+}
+
+#[test]
+fn test_counts_passed_failed_and_skipped_cases_apart() {
+    let Some(good) = consensus::edited(|_| {}) else { return };
+    let failing = consensus::edited(|case| case["lastblockhash"] = json!("11".repeat(32))).unwrap();
+    let skipped = consensus::edited(|case| case["network"] = json!("Osaka\u{1b}[2J")).unwrap();
+    let dir = TempDir::new().unwrap();
+    fs::create_dir_all(dir.path().join("suite/inner")).unwrap();
+    fs::copy(&good, dir.path().join("suite/inner/good.json")).unwrap();
+    fs::write(dir.path().join("suite/LICENSE.txt"), "not a test").unwrap();
+
+    let (lines, _) = colestore(&dir, 0, "eth test suite --group-size 2 --size-ratio 2 --pruned", &[]);
+    assert_eq!(lines, "ok   Edited: 7 blocks, 1 reorganisation\n1 passed, 0 failed\n");
+    let (lines, _) = colestore(&dir, 1, "eth test", &[good.path(), failing.path(), skipped.path()]);
+    assert!(
+        lines.contains("\nFAIL Edited: the head") && lines.contains(r"skip Edited: the block rules of Osaka\u{1b}")
+    );
+    assert!(lines.ends_with("\n1 passed, 1 failed, 1 skipped\n"), "{lines}");
+    colestore(&dir, 1, "eth test", &[skipped.path()]);
+
+    let malformed = consensus::edited(|case| case["blocks"][1]["rlp"] = json!("0xc0")).unwrap();
+    assert!(colestore(&dir, 2, "eth test", &[malformed.path()]).1.contains("Edited.blocks[1].rlp: it is not"));
+    assert_eq!(entries(dir.path()).len(), 1);
+}
+
+#[test]
+fn bench_runs_any_mix_through_the_contract() {
+    let mix = "recordcount=50\noperationcount=200\nfieldcount=1\nfieldlength=70\nmaxscanlength=5\n\
+               readproportion=0.25\nupdateproportion=0.25\nscanproportion=0.25\nreadmodifywriteproportion=0.25\n";
+    let dir = with_file("mix", mix);
+    let (report, _) = colestore(&dir, 0, "bench state --evm --workload mix --sample-time 0.01 --json", &[]);
+    assert!(serde_json::from_str::<Value>(&report).unwrap()["writes_per_s"].as_f64().unwrap() > 0.0);
+    // The contract's account, and three slots for each record.
+    let (contract, _) = colestore(&dir, 0, &format!("scan state --prefix 0x01{}", "c0".repeat(20)), &[]);
+    assert_eq!(contract.lines().count(), 1 + 3 * 50);
+    colestore(&dir, 0, "eth root state", &[]);
+}

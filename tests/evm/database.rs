@@ -1,0 +1,203 @@
+//! The revm database: its layout, the states that it reads, and proofs of what it wrote.
+
+use colestore::evm::revm::DatabaseRef;
+use colestore::evm::revm::primitives::hardfork::SpecId::{CANCUN, HOMESTEAD, SHANGHAI, SPURIOUS_DRAGON};
+use colestore::evm::revm::primitives::{Address, B256, U256, hex, keccak256};
+use colestore::evm::{self, CodeCache, Database, Error, layout};
+use colestore::{Block, Retention, Snapshot};
+use serde_json::json;
+
+use crate::support::*;
+
+const CONTRACT: Address = Address::repeat_byte(0xc0);
+const FACTORY: Address = Address::repeat_byte(0xfa);
+
+fn slots(state: &Snapshot, address: Address) -> Vec<(u64, u64)> {
+    let pairs = state.scan_prefix(layout::account_key(address)).map(Result::unwrap).filter(|(key, _)| key.len() > 21);
+    pairs
+        .map(|(key, value)| (U256::from_be_slice(&key[21..]).to(), layout::decode_slot(&value).unwrap().to()))
+        .collect()
+}
+
+fn exists(state: &Snapshot, address: Address) -> bool {
+    Database::new(state).basic_ref(address).unwrap().is_some()
+}
+
+#[test]
+fn the_layout_is_frozen() {
+    let contract =
+        json!({"balance": "0x0400", "nonce": 1, "code": "0x00", "storage": {"0x02": "0x0100", "0x03": "0x0"}});
+    let store = chain(tiny(), json!({CONTRACT.to_string(): contract, Address::ZERO.to_string(): {"balance": 0}}));
+    let parent = store.snapshot();
+    let mut db = Database::new(&parent);
+    db.set_block_hash(0x0102, B256::repeat_byte(0xbb));
+    store.commit(&db.into_block(1).unwrap()).unwrap();
+
+    let pairs = store.snapshot().scan().map(Result::unwrap);
+    let stored: Vec<_> = pairs.map(|(key, value)| format!("{} {}", hex::encode(key), hex::encode(value))).collect();
+    let code_hash = "bc36789e7a1e281436464229828f817d6612f7b477d66591ff96a9e064bcc98a";
+    let expected = [
+        format!("01{} c28080", "00".repeat(20)),
+        format!("01{} c580830f4240", "5e".repeat(20)),
+        format!("01{} e501820400a0{code_hash}", "c0".repeat(20)),
+        format!("01{}{}02 0100", "c0".repeat(20), "00".repeat(31)),
+        format!("02{code_hash} 00"),
+        format!("0302 0000000000000102{}", "bb".repeat(32)),
+    ];
+    assert_eq!(stored, expected);
+}
+
+#[test]
+fn each_value_has_one_encoding() {
+    let empty_code = format!("e38080a0{}", hex::encode(keccak256([])));
+    for value in ["", "c0", "c180", "c28080ff", "c3808080", "c20080", "c3810180", "8180", &empty_code] {
+        assert_eq!(layout::decode_account(&hex::decode(value).unwrap()), None, "{value}");
+    }
+    for value in [&[][..], &[0], &[0, 1], &[1; 33]] {
+        assert_eq!(layout::decode_slot(value), None, "{value:?}");
+    }
+}
+
+#[test]
+fn self_destruct_and_re_creation_clear_the_old_storage() {
+    let store = chain(tiny(), json!({FACTORY.to_string(): {"balance": 0, "code": factory_code()}}));
+    let cell = cell_of(FACTORY);
+    let (deploy, destroy) = (call(FACTORY, 0, &[]), call(cell, 0, &[]));
+    let blocks = [
+        (vec![deploy.clone(), call(cell, 0, &[2, 20]), call(cell, 0, &[3, 30])], vec![(1, 7), (2, 20), (3, 30)]),
+        (vec![destroy.clone(), deploy.clone(), call(cell, 0, &[3, 30])], vec![(1, 7), (3, 30)]),
+        (vec![call(cell, 0, &[4, 40]), destroy.clone()], vec![]),
+        (vec![deploy], vec![(1, 7)]),
+    ];
+    for (transactions, expected) in &blocks {
+        store.commit(&execute(&store.snapshot(), SHANGHAI, transactions)).unwrap();
+        assert_eq!(slots(&store.snapshot(), cell), *expected);
+        assert_eq!(exists(&store.snapshot(), cell), !expected.is_empty());
+    }
+    // From Cancun on, only a contract of the same transaction is destroyed.
+    store.commit(&execute(&store.snapshot(), CANCUN, &[destroy])).unwrap();
+    assert_eq!(slots(&store.snapshot(), cell), [(1, 7)]);
+
+    let state = store.snapshot();
+    for (at, value) in [(Some(0), 0), (Some(1), 30), (Some(2), 30), (Some(3), 0), (None, 0)] {
+        let proof = evm::prove_slot(&state, cell, U256::from(3), at).unwrap();
+        assert_eq!(evm::verify_slot(&proof, &state.digest(), cell, U256::from(3), at).unwrap(), U256::from(value));
+    }
+}
+
+#[test]
+fn empty_accounts_follow_each_forks_rule() {
+    let (old, new, untouched) = (Address::repeat_byte(0x11), Address::repeat_byte(0x22), Address::repeat_byte(0x33));
+    for (spec, kept) in [(HOMESTEAD, true), (SPURIOUS_DRAGON, false), (CANCUN, false)] {
+        let alloc =
+            json!({old.to_string(): {"balance": 0, "storage": {"01": "01"}}, untouched.to_string(): {"balance": 0}});
+        let store = chain(tiny(), alloc);
+        store.commit(&execute(&store.snapshot(), spec, &[call(old, 0, &[]), call(new, 0, &[])])).unwrap();
+        let state = store.snapshot();
+        assert_eq!([old, new, untouched].map(|address| exists(&state, address)), [kept, kept, true], "{spec:?}");
+        assert_eq!(slots(&state, old).len(), usize::from(kept));
+    }
+}
+
+#[test]
+fn reads_the_tip_a_past_height_and_a_proposal() {
+    let store = chain(tiny(), json!({CONTRACT.to_string(): {"balance": 0, "code": CELL}}));
+    let set = |parent: &Snapshot, value| execute(parent, CANCUN, &[call(CONTRACT, 0, &[1, value])]);
+    for value in 1..=8 {
+        store.commit(&set(&store.snapshot(), value)).unwrap();
+    }
+    let first = store.propose(&set(&store.snapshot(), 9)).unwrap();
+    let second = first.propose(&set(&first, 10)).unwrap();
+    let read = |state: &Snapshot| Database::new(state).storage_ref(CONTRACT, U256::ONE).unwrap().to::<u64>();
+    assert_eq!([read(&store.snapshot()), read(&first), read(&second)], [8, 9, 10]);
+    for height in 0..=8 {
+        assert_eq!(read(&store.snapshot_at(height).unwrap()), height);
+    }
+}
+
+#[test]
+fn account_proofs_answer_only_their_own_question() {
+    let store = chain(tiny(), json!({}));
+    let before = store.snapshot().digest();
+    store.commit(&execute(&store.snapshot(), CANCUN, &[call(CONTRACT, 5, &[])])).unwrap();
+    let state = store.snapshot();
+    let verified = |address, at| {
+        let proof = evm::prove_account(&state, address, at).unwrap();
+        let account = evm::verify_account(&proof, &state.digest(), address, at).unwrap();
+        account.map(|account| (account.nonce, account.balance.to::<u64>()))
+    };
+    assert_eq!([verified(SENDER, None), verified(SENDER, Some(0))], [Some((1, 999_995)), Some((0, 1_000_000))]);
+    assert_eq!([verified(CONTRACT, None), verified(CONTRACT, Some(0))], [Some((0, 5)), None]);
+
+    let proof = evm::prove_account(&state, SENDER, None).unwrap();
+    for (digest, address, at) in
+        [(before, SENDER, None), (state.digest(), CONTRACT, None), (state.digest(), SENDER, Some(0))]
+    {
+        assert!(matches!(evm::verify_account(&proof, &digest, address, at), Err(Error::Proof(_))));
+    }
+}
+
+#[test]
+fn blockhash_reaches_back_256_blocks_on_a_pruned_store() {
+    let options = colestore::Options::new().retention(Retention::Blocks(2));
+    let store = chain(options, json!({CONTRACT.to_string(): {"balance": 0, "code": "6000354060005260206000f3"}}));
+    let hash = |number: u64| keccak256(number.to_be_bytes());
+    for height in 1..300 {
+        let parent = store.snapshot();
+        let mut db = Database::new(&parent);
+        db.set_block_hash(height - 1, hash(height - 1));
+        store.commit(&db.into_block(height).unwrap()).unwrap();
+    }
+    let parent = store.snapshot();
+    let mut db = Database::new(&parent);
+    assert!(matches!(db.block_hash_ref(299), Err(Error::MissingBlockHash(299))));
+    db.set_block_hash(299, hash(299));
+    for (number, expected) in [(43, B256::ZERO), (44, hash(44)), (298, hash(298)), (299, hash(299))] {
+        assert_eq!(run(&mut db, CANCUN, 300, &[call(CONTRACT, 0, &[number])])[..], expected[..]);
+    }
+}
+
+#[test]
+fn cached_code_from_an_abandoned_branch_is_stored_again() {
+    let (store, cache) = (chain(tiny(), json!({})), CodeCache::default());
+    let digests = [(); 2].map(|()| {
+        store.rewind(0).unwrap();
+        for (height, transaction) in (1..).zip([create(&cell_init()), call(SENDER.create(0), 0, &[2, 2])]) {
+            let parent = store.snapshot();
+            let mut db = Database::new(&parent).with_code_cache(&cache);
+            run(&mut db, CANCUN, height, &[transaction]);
+            store.commit(&db.into_block(height).unwrap()).unwrap();
+        }
+        let code = hex::decode(CELL).unwrap();
+        assert_eq!(store.snapshot().get(layout::code_key(keccak256(&code))).unwrap().unwrap(), code);
+        store.snapshot().digest()
+    });
+    assert_eq!(digests[0], digests[1]);
+}
+
+#[test]
+fn a_state_that_breaks_the_layout_has_no_root() {
+    let code_key = layout::code_key(keccak256([0]));
+    let cases: [(&[u8], Option<&[u8]>, &str); 6] = [
+        (&layout::account_key(SENDER), Some(b"100"), "not an account"),
+        (&layout::slot_key(CONTRACT, U256::ONE), Some(&[0, 1]), "leading zeros"),
+        (&layout::slot_key(FACTORY, U256::ONE), Some(&[1]), "account that does not exist"),
+        (&[1, 2, 3], Some(&[1]), "its length"),
+        (&code_key, Some(&[1]), "not the code with that hash"),
+        (&code_key, None, "no such code"),
+    ];
+    for (key, value, cause) in cases {
+        let store = chain(tiny(), json!({CONTRACT.to_string(): {"balance": 0, "code": "00"}}));
+        let root = evm::state_root(&store.snapshot()).unwrap();
+        store.commit(Block::new(1).put("the chain's own key", "is not part of the root")).unwrap();
+        assert_eq!(evm::state_root(&store.snapshot()).unwrap(), root);
+        let mut block = Block::new(2);
+        match value {
+            Some(value) => block.put(key, value),
+            None => block.delete(key),
+        };
+        store.commit(&block).unwrap();
+        let message = evm::state_root(&store.snapshot()).unwrap_err().to_string();
+        assert!(message.contains(cause), "{message}");
+    }
+}
