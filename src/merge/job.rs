@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use colestore_runtime::Queue;
 use parking_lot::Mutex;
+use xxhash_rust::xxh3::Xxh3Default;
 
 use super::task::{Progress, Task};
 use crate::home::Home;
@@ -30,9 +31,26 @@ pub(crate) enum Source {
     Runs(Vec<Arc<Run>>),
 }
 
+impl Source {
+    /// Tells apart the sources of one key. The digest does not, since it leaves out the blocks' metadata.
+    pub(super) fn identity(&self) -> u128 {
+        let mut hasher = Xxh3Default::new();
+        match self {
+            Self::Group(group) => group.records().for_each(|record| {
+                hasher.update([record.height, record.metadata.len() as u64].map(u64::to_le_bytes).as_flattened());
+                hasher.update(&record.metadata);
+            }),
+            Self::Runs(runs) => runs.iter().for_each(|run| hasher.update(&run.id().0.to_le_bytes())),
+        }
+        hasher.digest128()
+    }
+}
+
 /// Times are on the chain's clock, which counts seals and the filled share of the dynamic group.
 pub(crate) struct Job {
     pub(crate) key: RunKey,
+    /// The identity of its source, unless its run existed from the start.
+    pub(super) origin: Option<u128>,
     due: f64,
     /// When the job got its time, and how far it is, from 0 to 1.
     pace: Mutex<(f64, f64)>,
@@ -57,15 +75,15 @@ pub(super) enum Outcome {
 
 impl Job {
     pub(super) fn new(outline: Outline, source: Source, start: f64, due: f64) -> Self {
-        let key = outline.key;
+        let (key, origin) = (outline.key, Some(source.identity()));
         let work = Mutex::new(Some(Work { outline, source, task: None, busy: Duration::ZERO }));
-        Self { key, due, pace: Mutex::new((start, 0.0)), work, outcome: Mutex::new(Outcome::Pending) }
+        Self { key, origin, due, pace: Mutex::new((start, 0.0)), work, outcome: Mutex::new(Outcome::Pending) }
     }
 
     /// A job whose run exists already.
     pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
         let (key, outcome) = (run.outline().key, Mutex::new(Outcome::Done(run)));
-        Arc::new(Self { key, due: 0.0, pace: Mutex::default(), work: Mutex::new(None), outcome })
+        Arc::new(Self { key, origin: None, due: 0.0, pace: Mutex::default(), work: Mutex::new(None), outcome })
     }
 
     pub(super) fn outcome(&self) -> Outcome {

@@ -42,6 +42,15 @@ impl Logged {
     }
 }
 
+/// What the log comes to.
+struct Replayed {
+    /// The blocks that no rewind has undone.
+    blocks: Vec<Logged>,
+    newest: Option<Height>,
+    /// The lowest target of the rewinds that came after the manifest.
+    kept: Height,
+}
+
 pub(super) struct Recovered {
     pub(super) tip: Tip,
     /// The newest block's record, if the log lacks its summary.
@@ -60,7 +69,11 @@ pub(super) fn recover(
     let covered = base.last().map(|run| run.last());
     let mut digest = base.last().map_or(empty_digest(&home.params), |run| run.outline().key.digest);
     let mut reader = LogReader { home, log, queue, body: Vec::new(), loaded: None };
-    let (blocks, newest) = reader.blocks(manifest.log_start, covered)?;
+    let Replayed { blocks, newest, kept } = reader.blocks(manifest, covered)?;
+    let floor = supply.existing.iter().map(|run| run.outline().floor).fold(manifest.floor, Height::max);
+    // A run of a fork that was left may have the right digest, and still hold other metadata.
+    let current: Vec<_> = supply.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
+    let supply = Supply { existing: &current, ..supply };
     let first = manifest.first.or(blocks.first().map(|block| block.height));
 
     let (sealed, open) = cut_into_groups(&blocks, home);
@@ -101,7 +114,6 @@ pub(super) fn recover(
     let epoch = epochs.last().ok_or_else(|| home.inconsistent("the log lacks the blocks that follow the runs"))?;
     let sealed_chain = chain_over(home, epoch.waiting.as_deref(), epoch.layout.chain());
     let dynamic = reader.group(digest, open, &sealed_chain)?;
-    let floor = supply.existing.iter().map(|run| run.outline().floor).fold(manifest.floor, Height::max);
     let state =
         State::new(home, epoch.layout.clone(), epoch.waiting.clone(), dynamic, first.zip(newest), floor).verified()?;
     let unlogged =
@@ -175,10 +187,10 @@ impl LogReader<'_> {
         Ok(())
     }
 
-    /// The blocks above `covered` that no rewind has undone, and the newest height.
-    fn blocks(&mut self, start: u64, covered: Option<Height>) -> Result<(Vec<Logged>, Option<Height>)> {
-        let (mut blocks, mut newest) = (Vec::<Logged>::new(), None);
-        for record in start..self.log.end().next {
+    /// Leaves out the blocks up to `covered`.
+    fn blocks(&mut self, manifest: &Manifest, covered: Option<Height>) -> Result<Replayed> {
+        let (mut blocks, mut newest, mut kept) = (Vec::<Logged>::new(), None, Height::MAX);
+        for record in manifest.log_start..self.log.end().next {
             self.load(record)?;
             let mut input = Reader(&self.body);
             while !input.0.is_empty() {
@@ -199,12 +211,15 @@ impl LogReader<'_> {
                     Some(Event::Rewind(height)) => {
                         blocks.truncate(blocks.partition_point(|block| block.height <= height));
                         newest = Some(height);
+                        if record >= manifest.log_end.next {
+                            kept = kept.min(height);
+                        }
                     }
                     _ => return Err(self.log.damaged(record, MISFIT)),
                 }
             }
         }
-        Ok((blocks, newest))
+        Ok(Replayed { blocks, newest, kept })
     }
 
     fn writes(&mut self, block: &Logged) -> Result<Writes> {
