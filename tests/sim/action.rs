@@ -25,6 +25,13 @@ impl Expected {
     }
 }
 
+/// The same writes under other metadata: another block, with the same digest.
+pub fn twin(block: &Block) -> Block {
+    let mut twin = block.clone();
+    twin.set_metadata((!xxhash_rust::xxh3::xxh3_64(block.metadata())).to_le_bytes());
+    twin
+}
+
 #[derive(Clone, Debug)]
 pub enum Action {
     Commit(Block),

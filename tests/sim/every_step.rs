@@ -3,7 +3,7 @@
 use colestore::{Height, Retention};
 use colestore_runtime::Fault;
 
-use crate::action::Action;
+use crate::action::{Action, twin};
 use crate::common::chain::params;
 use crate::common::seeds::for_each_seed;
 use crate::world::World;
@@ -101,6 +101,27 @@ fn a_fork_switch_is_all_or_nothing() {
             let ancestor = tip(&world) - depth;
             let fork = world.generator.blocks(ancestor + 1, blocks);
             assert_all_or_nothing(&world, &Action::SwitchFork(ancestor, fork));
+        }
+    });
+}
+
+#[test]
+fn a_fork_that_differs_only_in_metadata_keeps_its_own() {
+    for_each_seed(3, |seed| {
+        for merged in [false, true] {
+            let mut world = grown(seed, Retention::Archive);
+            if merged {
+                world.act(&Action::WaitForMerges).unwrap();
+            }
+            let ancestor = tip(&world) - WINDOW;
+            let twins = (ancestor + 1..=tip(&world)).map(|height| twin(world.model().block(height))).collect();
+            world.act(&Action::SwitchFork(ancestor, twins)).unwrap();
+            let mut killed = world.fork(seed);
+            killed.open();
+            for mut world in [world, killed] {
+                world.extend(20).unwrap();
+                world.compare_everything();
+            }
         }
     });
 }

@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use colestore::{Error, Retention, Snapshot};
 use colestore_runtime::{Fault, SyncKind};
 
-use crate::action::Action;
+use crate::action::{Action, twin};
 use crate::common::chain::pick;
 use crate::common::model::Model;
 use crate::common::seeds::{for_each_seed, seeds};
@@ -167,7 +167,11 @@ impl Simulation<'_> {
             _ => tip.saturating_sub(self.rng().u64(1..=depth)).max(lowest),
         };
         let action = match self.rng().u64(..10) {
-            0..4 => Action::Rewind(target),
+            0..3 => Action::Rewind(target),
+            3 => {
+                let twins = (target..tip).map(|height| twin(self.world.model().block(height + 1)));
+                Action::SwitchFork(target, twins.take(6).collect())
+            }
             count => Action::SwitchFork(target, self.world.generator.blocks(target + 1, count - 3)),
         };
         self.act(&action);
@@ -176,10 +180,14 @@ impl Simulation<'_> {
     /// Stacks two proposals beside a sibling, reads the upper one, commits both, and sees the sibling refused.
     fn propose(&mut self) {
         let height = self.world.next_height();
-        let blocks = [height, height + 1, height].map(|height| self.world.generator.block(height));
+        let mut blocks = [height, height + 1, height].map(|height| self.world.generator.block(height));
+        if self.rng().bool() {
+            blocks[2] = twin(&blocks[0]);
+        }
         let store = self.world.store();
-        let proposals = store.propose(&blocks[0]).and_then(|first| {
-            let (second, sibling) = (first.propose(&blocks[1])?, store.propose(&blocks[2])?);
+        let proposals = store.propose(&blocks[2]).and_then(|sibling| {
+            let first = store.propose(&blocks[0])?;
+            let second = first.propose(&blocks[1])?;
             Ok((first, second, sibling))
         });
         let (first, second, sibling) = match proposals {

@@ -146,6 +146,7 @@ impl World {
         action: &Action,
         call: impl FnOnce(&Store) -> Result<Option<Committed>>,
     ) -> Result<()> {
+        let ancestor = if let Action::Rewind(at) | Action::SwitchFork(at, _) = action { Some(*at) } else { None };
         let result = call(self.store());
         if std::env::var_os("COLESTORE_SEED").is_some() {
             println!("step {}: {action:?} -> {result:?}", self.sim.steps());
@@ -157,7 +158,7 @@ impl World {
                     let expected = (self.model().height(), self.model().digest());
                     assert_eq!((Some(committed.height), committed.digest), expected, "wrong answer: {action:?}");
                     // A rewind to the newest block writes nothing, so it decides nothing.
-                    if !matches!(action, Action::Rewind(_)) {
+                    if Some(committed.height) != ancestor {
                         self.undecided.clear();
                     }
                 }
@@ -169,8 +170,7 @@ impl World {
         }
         for state in self.undecided.iter().chain([&self.acknowledged]) {
             let tip = state.model.height().unwrap_or(0);
-            let reach = if let Action::SwitchFork(ancestor, _) = action { tip.max(*ancestor) } else { tip };
-            self.highest_ever = self.highest_ever.max(reach);
+            self.highest_ever = self.highest_ever.max(tip);
             if let Retention::Blocks(keep) = state.retention {
                 self.must_keep = self.must_keep.max((tip + 1).saturating_sub(keep));
             }

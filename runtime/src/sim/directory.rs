@@ -44,8 +44,11 @@ impl Directory {
         self.unsynced.push(change);
     }
 
-    pub(super) fn sync(&mut self) {
+    /// Returns whether there was anything to sync.
+    pub(super) fn sync(&mut self) -> bool {
+        let changed = !self.unsynced.is_empty();
         self.unsynced.drain(..).for_each(|change| change.apply(&mut self.durable));
+        changed
     }
 
     pub(super) fn lose_power(&mut self, rng: &mut Rng) {

@@ -86,8 +86,7 @@ impl Process {
     pub(crate) fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         self.state()?.atomic_step(|state| {
             let id = state.resolve(dir)?;
-            if state.ignored_syncs != Some(SyncKind::Directory) {
-                state.directory(id)?.sync();
+            if state.ignored_syncs != Some(SyncKind::Directory) && state.directory(id)?.sync() {
                 state.collect_garbage();
             }
             Ok(())

@@ -86,7 +86,6 @@ impl State {
         (self.scheduled, self.reads_until_error) = (None, None);
         self.handles.clear();
         self.locks.clear();
-        self.collect_garbage();
     }
 
     /// Counts a step, and says whether it is struck. A struck step fails, but may have had its effect.
