@@ -43,7 +43,7 @@ pub(super) fn write_whole<T>(path: &Path, fill: impl FnOnce(&mut dyn Write) -> R
     let directory = path.parent().unwrap_or(&path);
     let mut builder = tempfile::Builder::new();
     builder.prefix(".colestore-").suffix(".partial").permissions(Permissions::from_mode(0o666));
-    let partial = builder.tempfile_in(directory).map_err(|error| failed(error.kind().into()))?;
+    let partial = builder.tempfile_in(directory).map_err(failed)?;
     let filled = fill(partial.as_file())?;
     partial.as_file().sync_all().map_err(failed)?;
     partial.persist(&path).map_err(|error| failed(error.error))?;
