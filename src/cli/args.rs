@@ -44,8 +44,6 @@ pub(super) fn require_directory(location: &Path, command: &str) -> Result<()> {
 pub(super) enum Access {
     Read,
     Write,
-    /// Writes, and creates a missing store.
-    Create,
 }
 
 /// The `STORE` argument, with the settings for either kind.
@@ -64,22 +62,13 @@ pub(super) struct StoreArgs {
 
 impl StoreArgs {
     pub(super) fn open(&self, access: Access) -> Result<Box<dyn Target>> {
-        self.open_with(access, Options::new())
-    }
-
-    /// `options` apply to a directory only.
-    pub(super) fn open_with(&self, access: Access, options: Options) -> Result<Box<dyn Target>> {
         if let Some(url) = as_url(&self.store) {
             if self.io.io.is_some() || self.io.cache.is_some() {
                 note("note: --io and --cache have no effect on a server, which has its own settings");
             }
             return self.server.connect(url);
         }
-        let options = self.io.apply(options).read_only(access == Access::Read);
-        let store = match access {
-            Access::Create => options.open_or_create(&self.store)?,
-            Access::Read | Access::Write => options.open(&self.store)?,
-        };
+        let store = self.io.apply(Options::new()).read_only(access == Access::Read).open(&self.store)?;
         report_notices(&store);
         Ok(Box::new(Local(store)))
     }
@@ -202,7 +191,7 @@ impl ParamArgs {
 
 /// How much history a store keeps.
 #[derive(clap::Args)]
-pub(super) struct RetentionArgs {
+struct RetentionArgs {
     /// Keep the history of the last N blocks only [default: as before; a new store keeps everything]
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..), help_heading = "Local settings")]
     keep: Option<u64>,
@@ -211,19 +200,14 @@ pub(super) struct RetentionArgs {
     #[arg(long, conflicts_with = "keep", help_heading = "Local settings")]
     archive: bool,
 
-    /// Keep what makes a rewind of up to N blocks quick [default: 128]
+    /// Keep what makes a rewind of up to N blocks quick [default: as before; 128 for a new store]
     #[arg(long, value_name = "N", help_heading = "Local settings")]
     reorg_window: Option<u64>,
 }
 
 impl RetentionArgs {
-    pub(super) fn retention(&self) -> Option<Retention> {
+    fn retention(&self) -> Option<Retention> {
         self.keep.map(Retention::Blocks).or(self.archive.then_some(Retention::Archive))
-    }
-
-    pub(super) fn apply(&self, options: Options) -> Options {
-        let options = self.retention().into_iter().fold(options, Options::retention);
-        self.reorg_window.into_iter().fold(options, Options::reorg_window)
     }
 }
 

@@ -89,6 +89,7 @@ impl Generator {
     }
 
     /// The writes of the next block's operations.
+    #[allow(dead_code, reason = "for the benchmarks that include this module by path")]
     pub fn write_block(&mut self, height: u64) -> Block {
         let mut ops = Vec::new();
         self.next_ops(self.workload.block_size, &mut ops);
