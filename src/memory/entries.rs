@@ -1,5 +1,7 @@
 //! One block's entries in a group: its writes, each with its hash and rank.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, Subtree, Value, ZERO, entry_message, rank, writes_hash};
 
@@ -8,9 +10,10 @@ use crate::lanes::Lanes;
 use crate::writes::Writes;
 use crate::{HashFunction, Height, Params};
 
+#[derive(Clone)]
 pub(crate) struct Entries {
     pub(crate) writes: Writes,
-    pub(super) slots: Vec<Slot>,
+    pub(super) slots: Arc<[Slot]>,
     /// The group's totals up to and including this block.
     pub(super) total: Fill,
 }
@@ -72,7 +75,7 @@ impl Entries {
         for (slot, hash) in slots.iter_mut().zip(lanes.finish()) {
             (slot.hash, slot.rank) = (*hash, rank(hash, params.chunk_fanout));
         }
-        Self { writes, slots, total: Fill::default() }
+        Self { writes, slots: slots.into(), total: Fill::default() }
     }
 
     pub(crate) fn fingerprint(&self, function: HashFunction) -> Hash {
@@ -124,6 +127,11 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(super) fn position(self) -> (&'a [u8], Height) {
         (self.key(), self.height())
+    }
+
+    #[inline]
+    pub(super) fn hash(self) -> &'a Hash {
+        &self.slot.hash
     }
 
     #[inline]

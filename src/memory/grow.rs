@@ -6,7 +6,7 @@
 use colestore_proof::internal::{Domain, Subtree, node_message};
 
 use super::Group;
-use super::tree::{Child, Layer, Node, short_head};
+use super::tree::{Child, Layer, Node, short_head, touch};
 use crate::Params;
 use crate::lanes::Lanes;
 
@@ -37,7 +37,10 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
         made: Vec::new(),
     };
     match top {
-        Some(top) => cutter.merge(top.root, top.depth, &batch),
+        Some(top) => {
+            warm_paths(group, top, &batch);
+            cutter.merge(top.root, top.depth, &batch);
+        }
         None => batch.iter().for_each(|&entry| cutter.push(entry, 0)),
     }
     let (root, depth) = cutter.close_all();
@@ -51,6 +54,31 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
         blocks: group.blocks.len(),
         total_bytes: top.map_or(0, |top| top.total_bytes) + bytes as u64,
     }
+}
+
+/// Brings the batch's paths into the CPU's cache a row at a time. The old nodes are scattered over many megabytes, and
+/// the depth-first walk that follows would wait for each of them in turn.
+fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
+    let (mut reached, mut below) = (vec![(top.root, batch)], Vec::with_capacity(batch.len()));
+    let mut lists = Vec::with_capacity(batch.len());
+    for _ in 0..top.depth {
+        lists.clear();
+        lists.extend(reached.iter().map(|&(node, _)| group.children(node)));
+        touch(lists.iter().map(|children| children[0].head ^ children[children.len() - 1].head));
+        for (children, (_, mut batch)) in lists.iter().zip(reached.drain(..)) {
+            while let Some(new) = batch.first() {
+                let index = children[..children.len() - 1].iter().filter(|child| child.head < new.head).count();
+                let count = 1 + batch[1..].iter().take_while(|new| new.head <= children[index].head).count();
+                below.push((children[index], &batch[..count]));
+                batch = &batch[count..];
+            }
+        }
+        std::mem::swap(&mut reached, &mut below);
+    }
+    // Equal heads are told apart by their keys.
+    reached.retain(|(entry, batch)| entry.head == batch[0].head);
+    touch(reached.iter().map(|&(entry, _)| group.entry(entry).key().len() as u32));
+    touch(reached.iter().map(|&(entry, _)| group.entry(entry).key()[0].into()));
 }
 
 struct Cutter<'a> {
@@ -74,13 +102,26 @@ impl Cutter<'_> {
         let group = self.group;
         let children = group.children(node);
         let row = row - 1;
-        for (index, &child) in children.iter().enumerate() {
+        let mut index = 0;
+        while index < children.len() {
+            // Any child but the last ended no chunk by its rank, so those before the next new entry pass in one piece.
+            if let Some(open) = self.open.get_mut(usize::from(row)).filter(|_| self.open_rows & ((1 << row) - 1) == 0) {
+                let inner = &children[index..children.len() - 1];
+                let passed =
+                    batch.first().map_or(inner.len(), |new| inner.iter().filter(|child| child.head < new.head).count());
+                let passed = passed.min(self.max_fanout - 1 - open.len());
+                open.extend_from_slice(&inner[..passed]);
+                self.open_rows |= u128::from(passed > 0) << row;
+                index += passed;
+            }
+            let child = children[index];
+            index += 1;
             // A new entry is higher than any old one, so it sorts after an equal key.
             let sorts_before = |new: &&Child| {
                 new.head < child.head
                     || new.head == child.head && group.entry(**new).key() < group.last_entry(child, row).key()
             };
-            let takes_rest = row > 0 && index + 1 == children.len();
+            let takes_rest = row > 0 && index == children.len();
             let count = if takes_rest { batch.len() } else { batch.iter().take_while(sorts_before).count() };
             let inside;
             (inside, batch) = batch.split_at(count);
@@ -139,27 +180,42 @@ impl Cutter<'_> {
     }
 
     fn hash(&mut self, lanes: &mut Lanes) {
-        let mut subtrees = Vec::with_capacity(self.max_fanout);
-        for (row, made) in (0..).zip(&self.made) {
-            for &index in made {
+        let mut subtrees = Vec::new();
+        // In pieces, so that the children's hashes are still in the cache when they are copied into messages.
+        for (row, made) in (0..).zip(&self.made).flat_map(|(row, made)| made.chunks(256).map(move |made| (row, made))) {
+            let children = |index: u32| {
                 let node = &self.nodes[index as usize];
-                let children = &self.children[node.start as usize..][..node.len.into()];
-                let mut last = node.last;
-                subtrees.clear();
-                subtrees.extend(children.iter().map(|&child| {
-                    if row == 0 {
-                        return self.group.entry(child).subtree();
-                    }
-                    let is_new = child.owner() == self.owner;
-                    let below = if is_new { &self.nodes[child.index as usize] } else { self.group.node(child) };
-                    last = below.last;
-                    below.subtree
-                }));
+                &self.children[node.start as usize..][..node.len.into()]
+            };
+            let node = |child: Child| match child.owner() == self.owner {
+                true => &self.nodes[child.index as usize],
+                false => self.group.node(child),
+            };
+            subtrees.clear();
+            let mut lasts = Vec::new();
+            if row == 0 {
+                let mut below = Vec::with_capacity(8 * made.len());
+                made.iter()
+                    .for_each(|&index| below.extend(children(index).iter().map(|&child| self.group.entry(child))));
+                touch(below.iter().map(|entry| u32::from(entry.hash()[0] ^ entry.hash()[31])));
+                subtrees.extend(below.iter().map(|entry| entry.subtree()));
+            } else {
+                let mut below = Vec::with_capacity(8 * made.len());
+                made.iter().for_each(|&index| below.extend(children(index).iter().map(|&child| node(child))));
+                touch(below.iter().map(|node| node.start ^ u32::from(node.subtree.hash[31])));
+                subtrees.extend(below.iter().map(|node| node.subtree));
+                lasts.extend(made.iter().map(|&index| node(self.nodes[index as usize].last).last));
+            }
+
+            let (mut rest, mut lasts) = (&subtrees[..], lasts.into_iter());
+            for &index in made {
                 let node = &mut self.nodes[index as usize];
-                node.last = last;
-                match subtrees[..] {
-                    [only] => node.subtree = only,
-                    _ => lanes.push(Domain::Node, |out| node_message(out, row + 1, subtrees.iter().copied())),
+                node.last = lasts.next().unwrap_or(node.last);
+                let own;
+                (own, rest) = rest.split_at(node.len.into());
+                match own {
+                    [only] => node.subtree = *only,
+                    _ => lanes.push(Domain::Node, |out| node_message(out, row + 1, own.iter().copied())),
                 }
             }
             let mut hashes = lanes.finish().iter();

@@ -3,23 +3,25 @@
 use std::ops::Index;
 use std::sync::Arc;
 
-const CHUNK: usize = 32;
+const CHUNK: usize = 16;
 
+/// Items lie side by side, since a walk of the tree looks up many. They should be cheap to clone.
 pub(super) struct List<T> {
-    full: Arc<Vec<Arc<[Arc<T>]>>>,
+    full: Arc<Vec<Arc<[T; CHUNK]>>>,
     /// Fewer than `CHUNK` items.
-    tail: Vec<Arc<T>>,
+    tail: Vec<T>,
 }
 
-impl<T> List<T> {
+impl<T: Clone> List<T> {
     pub(super) fn len(&self) -> usize {
         self.full.len() * CHUNK + self.tail.len()
     }
 
     pub(super) fn push(&mut self, item: T) {
-        self.tail.push(Arc::new(item));
-        if self.tail.len() == CHUNK {
-            Arc::make_mut(&mut self.full).push(std::mem::take(&mut self.tail).into());
+        self.tail.push(item);
+        match std::mem::take(&mut self.tail).try_into() {
+            Ok(chunk) => Arc::make_mut(&mut self.full).push(Arc::new(chunk)),
+            Err(tail) => self.tail = tail,
         }
     }
 
@@ -42,8 +44,8 @@ impl<T> List<T> {
     /// The number of leading items that satisfy `before`.
     pub(super) fn partition_point(&self, before: impl Fn(&T) -> bool) -> usize {
         let chunks = self.full.partition_point(|chunk| before(&chunk[CHUNK - 1]));
-        let rest = self.full.get(chunks).map_or(&self.tail[..], |chunk| chunk);
-        chunks * CHUNK + rest.partition_point(|item| before(item))
+        let rest = self.full.get(chunks).map_or(&self.tail[..], |chunk| &chunk[..]);
+        chunks * CHUNK + rest.partition_point(before)
     }
 }
 
@@ -52,11 +54,11 @@ impl<T> Index<usize> for List<T> {
 
     #[inline]
     fn index(&self, index: usize) -> &T {
-        &self.full.get(index / CHUNK).map_or(&self.tail[..], |chunk| chunk)[index % CHUNK]
+        self.full.get(index / CHUNK).map_or_else(|| &self.tail[index % CHUNK], |chunk| &chunk[index % CHUNK])
     }
 }
 
-impl<T> Clone for List<T> {
+impl<T: Clone> Clone for List<T> {
     fn clone(&self) -> Self {
         let mut tail = Vec::with_capacity(self.tail.len() + 1);
         tail.extend_from_slice(&self.tail);

@@ -5,6 +5,7 @@
 //! though it keeps that child's hash.
 
 use std::cmp::Ordering::{Greater, Less};
+use std::sync::Arc;
 
 use colestore_proof::internal::Subtree;
 
@@ -54,9 +55,10 @@ pub(super) struct Node {
     pub(super) last: Child,
 }
 
+#[derive(Clone)]
 pub(super) struct Layer {
-    pub(super) nodes: Box<[Node]>,
-    pub(super) children: Box<[Child]>,
+    pub(super) nodes: Arc<[Node]>,
+    pub(super) children: Arc<[Child]>,
     pub(super) root: Child,
     /// The row of the root, at least 1.
     pub(super) depth: u8,
@@ -164,6 +166,23 @@ impl Cursor {
         self.path.last().map(|&(node, index)| group.entry(group.children(node)[index]))
     }
 
+    /// Appends the next entries to `out`: at least `count` unless the group ends, and all of the last key's.
+    pub(crate) fn take<'a>(&mut self, group: &'a Group, count: usize, out: &mut Vec<Entry<'a>>) {
+        while let Some((node, index)) = self.path.last_mut().filter(|_| out.len() < count) {
+            let children = group.children(*node);
+            out.extend(children[*index..].iter().map(|&child| group.entry(child)));
+            *index = children.len() - 1;
+            self.advance(group);
+        }
+        while let Some(next) = self.entry(group).filter(|next| out.last().is_some_and(|last| last.key() == next.key()))
+        {
+            out.push(next);
+            self.advance(group);
+        }
+        touch(out.iter().map(|entry| entry.key().len() as u32));
+        touch(out.iter().map(|entry| u32::from(entry.key()[0] ^ entry.value().and_then(<[u8]>::last).unwrap_or(&0))));
+    }
+
     #[inline]
     pub(crate) fn advance(&mut self, group: &Group) {
         let depth = self.path.len();
@@ -178,4 +197,10 @@ impl Cursor {
             self.path.push((group.children(node)[index], 0));
         }
     }
+}
+
+/// Reads scattered memory in one tight loop, so that the cache misses overlap instead of coming one by one later.
+#[inline]
+pub(super) fn touch(words: impl Iterator<Item = u32>) {
+    std::hint::black_box(words.fold(0, |sum, word| sum ^ word));
 }

@@ -11,6 +11,9 @@ use crate::memory::{Cursor, Group};
 use crate::run::{BlockTable, Body, Inputs, LeafReader, Outline, Run, RunBuilder, VersionReader};
 use crate::{Digest, Height, Result};
 
+/// Entries that one slice of a flush takes.
+const FLUSH_SLICE: usize = 640;
+
 /// Pieces of a block table that one slice copies.
 const TABLE_SLICE: usize = 64;
 
@@ -120,27 +123,26 @@ fn flush_slice(
     done: &mut u64,
     queue: &mut Queue,
 ) -> Result<bool> {
-    let mut next = cursor.entry(group);
-    while let Some(entry) = next {
-        builder.items.push_version(entry.height(), entry.value());
-        *done += 1;
-        cursor.advance(group);
-        next = cursor.entry(group);
-        if next.is_none_or(|next| next.key() != entry.key()) {
-            builder.end_key(entry.key());
-            if builder.batch_is_full() {
-                break;
-            }
+    let mut entries = Vec::new();
+    cursor.take(group, FLUSH_SLICE, &mut entries);
+    *done += entries.len() as u64;
+    let mut inputs = Inputs { queue, readers: &mut [] };
+    for versions in entries.chunk_by(|a, b| a.key() == b.key()) {
+        if builder.batch_is_full() {
+            builder.write_batch(&mut inputs)?;
         }
+        versions.iter().for_each(|entry| builder.items.push_version(entry.height(), entry.value()));
+        builder.end_key(versions[0].key());
     }
-    builder.write_batch(&mut Inputs { queue, readers: &mut [] })?;
-    if next.is_none() {
+    builder.write_batch(&mut inputs)?;
+    let more = cursor.entry(group).is_some();
+    if !more {
         let mut parent = group.parent();
         group
             .records()
             .try_for_each(|record| builder.push_record(replace(&mut parent, record.digest), record, queue))?;
     }
-    Ok(next.is_some())
+    Ok(more)
 }
 
 impl Runs {
