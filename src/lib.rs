@@ -77,6 +77,11 @@ pub use store::{
     PruneReport, Scan, Snapshot, Status, Store,
 };
 
+/// Runs the README's example as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;
+
 /// Parts of the engine that the ablation benchmarks measure alone. Not part of the stable API.
 #[doc(hidden)]
 pub mod internal {
