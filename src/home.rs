@@ -108,10 +108,6 @@ impl Home {
         *self.run_bytes.lock().entry(id).or_default() += bytes;
     }
 
-    pub(crate) fn set_run_bytes(&self, id: RunId, bytes: u64) {
-        self.run_bytes.lock().insert(id, bytes);
-    }
-
     pub(crate) fn run_bytes(&self) -> u64 {
         self.run_bytes.lock().values().sum()
     }

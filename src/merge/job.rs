@@ -152,7 +152,7 @@ impl Job {
                 telemetry::record(if self.key.position.level == 1 { Timer::Flush } else { Timer::Merge }, work.busy);
                 tracing::debug!(level = self.key.position.level, bytes = run.disk_bytes(), busy = ?work.busy, "made a run");
                 *guard = None;
-                *self.outcome.lock() = Outcome::Done(Arc::new(run));
+                *self.outcome.lock() = Outcome::Done(run);
             }
             Err(error) => {
                 tracing::warn!(level = self.key.position.level, %error, "a flush or merge failed and will be tried again");

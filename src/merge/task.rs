@@ -50,7 +50,7 @@ struct Table {
 
 pub(crate) enum Progress {
     Working(Box<Task>),
-    Done(Run),
+    Done(Arc<Run>),
 }
 
 impl Task {
@@ -101,11 +101,15 @@ impl Task {
                     || runs.table_slice(&mut self.builder, queue)?
             }
         };
-        if more { Ok(Progress::Working(self)) } else { self.builder.finish(queue).map(Progress::Done) }
+        if more {
+            Ok(Progress::Working(self))
+        } else {
+            self.builder.finish(queue).map(|run| Progress::Done(Arc::new(run)))
+        }
     }
 
     /// Does all the work on this thread.
-    pub(crate) fn complete(mut self: Box<Self>, queue: &mut Queue) -> Result<Run> {
+    pub(crate) fn complete(mut self: Box<Self>, queue: &mut Queue) -> Result<Arc<Run>> {
         loop {
             match self.step(queue)? {
                 Progress::Working(task) => self = task,

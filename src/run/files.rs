@@ -53,13 +53,11 @@ pub(crate) struct Claim {
     pub(crate) id: RunId,
     /// The files that may have pages in the buffer pool.
     pub(super) cached: Vec<PagedFile>,
-    /// Set to leave the files in place.
-    pub(super) released: bool,
 }
 
 impl Claim {
     pub(crate) fn fresh(home: &Arc<Home>) -> Self {
-        Self { home: home.clone(), id: home.next_run_id(), cached: Vec::new(), released: false }
+        Self { home: home.clone(), id: home.next_run_id(), cached: Vec::new() }
     }
 
     pub(crate) fn create(&self, kind: FileKind) -> Result<PagedFile> {
@@ -70,9 +68,7 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        if !self.released {
-            self.home.discard_run(self.id, std::mem::take(&mut self.cached));
-        }
+        self.home.discard_run(self.id, std::mem::take(&mut self.cached));
     }
 }
 

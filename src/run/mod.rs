@@ -98,12 +98,11 @@ impl Run {
             )?);
         }
         let body = Body { facts, state: id.open(home, FileKind::State)?, version: id.open(home, FileKind::Version)? };
-        let (hash, claim) =
-            (id.open(home, FileKind::Hash)?, Claim { home: home.clone(), id, cached: Vec::new(), released: false });
+        let (hash, claim) = (id.open(home, FileKind::Hash)?, Claim { home: home.clone(), id, cached: Vec::new() });
         let mut run =
             Self { body, hash, hash_pages, index_pages, root, rows, index, filter, successor: OnceLock::new(), claim };
         run.claim.cached = run.cached_files();
-        home.set_run_bytes(id, run.disk_bytes());
+        home.count_run_bytes(id, run.disk_bytes());
         Ok(run)
     }
 
@@ -128,12 +127,6 @@ impl Run {
 
     pub(crate) fn id(&self) -> RunId {
         self.claim.id
-    }
-
-    /// Closes the run without deleting its files, for `open` to find.
-    pub(crate) fn leave_on_disk(mut self) -> RunId {
-        self.claim.released = true;
-        self.id()
     }
 
     pub(crate) fn outline(&self) -> &Outline {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -18,10 +18,12 @@ use crate::{Error, Result};
 /// An idle thread looks for failed work to retry this often, and failed chores pause this long.
 const RETRY: Duration = Duration::from_secs(1);
 
+type Groups = Vec<Arc<Group>>;
+
 pub(super) struct Chores {
     stop: AtomicBool,
     /// Groups that the writer has let go of. Freeing one takes too long for a commit.
-    garbage: (Sender<Vec<Arc<Group>>>, Receiver<Vec<Arc<Group>>>),
+    garbage: (Sender<Groups>, Receiver<Groups>),
     /// The last failure, and when to try again.
     failure: Mutex<Option<(Error, Duration)>>,
 }
@@ -31,7 +33,7 @@ impl Chores {
         Self { stop: AtomicBool::new(false), garbage: crossbeam_channel::bounded(1), failure: Mutex::default() }
     }
 
-    pub(super) fn free_later(&self, groups: Vec<Arc<Group>>) {
+    pub(super) fn free_later(&self, groups: Groups) {
         // With the queue full, they are freed here after all.
         let _ = self.garbage.0.try_send(groups);
     }
@@ -75,7 +77,7 @@ impl Shared {
     fn checkpoint(&self, queue: &mut Queue) -> Result<()> {
         let mut durable = self.durable.lock();
         // Cleared before the tip is read, so that a change after that is not missed.
-        self.scheduler.manifest_is_stale.swap(false, std::sync::atomic::Ordering::SeqCst);
+        self.scheduler.manifest_is_stale.swap(false, SeqCst);
         let recorded = durable.record(&self.tip.load_full(), queue);
         recorded.inspect_err(|_| self.scheduler.manifest_is_stale.store(true, Relaxed))?;
         durable.release_log(&self.segments)

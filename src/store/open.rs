@@ -153,7 +153,7 @@ impl Options {
         let mut queue = locked.disk.queue(&[]);
         let home = locked.into_home(self, dir, &manifest);
         replace_manifest(&home, &manifest, &mut queue)?;
-        self.start(self.load(&home, manifest, queue)?)
+        self.start(self.load(&home, manifest, Vec::new(), queue)?)
     }
 
     fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
@@ -167,13 +167,19 @@ impl Options {
             )));
         }
         let home = locked.into_home(self, dir, &manifest);
-        self.start(self.load(&home, manifest, queue)?)
+        let runs = manifest.runs().map(|id| Run::open(&home, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
+        let runs = runs.collect::<Result<_>>()?;
+        self.start(self.load(&home, manifest, runs, queue)?)
     }
 
-    /// Recovers the store that `manifest` describes. Every file is read and accepted before any is changed.
-    pub(super) fn load(&self, home: &Arc<Home>, manifest: Manifest, mut queue: Queue) -> Result<Shared> {
-        let mut runs =
-            manifest.runs().map(|id| open_run(home, id, &mut queue).map(Arc::new)).collect::<Result<Vec<_>>>()?;
+    /// Recovers the store that `manifest` describes, and whose runs are open. Every file is read and accepted before any is changed.
+    pub(super) fn load(
+        &self,
+        home: &Arc<Home>,
+        manifest: Manifest,
+        mut runs: Vec<Arc<Run>>,
+        mut queue: Queue,
+    ) -> Result<Shared> {
         runs.sort_by_key(|run| run.id());
         let mut log = Scanned::read(home, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
         if !self.read_only {
@@ -210,10 +216,6 @@ pub(super) fn missing_is_damage(error: Error) -> Error {
         }
         error => error,
     }
-}
-
-fn open_run(home: &Arc<Home>, id: RunId, queue: &mut Queue) -> Result<Run> {
-    Run::open(home, id, queue).map_err(missing_is_damage)
 }
 
 /// Deletes the files of runs that were unfinished, or superseded, when the last writer stopped.

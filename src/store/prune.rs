@@ -50,7 +50,7 @@ impl Store {
             let Some(run) = tip.runs().into_iter().rev().find(|run| needs_pruning(run, floor, &tip)) else { break };
             drop(tip);
             let task = Task::merge(&shared.home, run.outline().clone(), &[&run.body], floor, &mut queue)?;
-            let pruned = Arc::new(task.complete(&mut queue)?);
+            let pruned = task.complete(&mut queue)?;
             if pruned.link() != run.link() {
                 return Err(shared.home.inconsistent("a run no longer hashes to its root"));
             }

@@ -63,17 +63,18 @@ impl Options {
         home: &Arc<Home>,
         mut input: ChunkReader<impl Read>,
         mut manifest: Manifest,
-        runs: usize,
+        run_count: usize,
         trusted: &Digest,
     ) -> Result<Shared> {
         home.disk.create(&home.path(RESTORING), FileKind::Manifest)?;
         home.disk.sync_dir(&home.dir)?;
         let mut queue = home.disk.queue(&[]);
-        for _ in 0..runs {
-            let run = receive_run(home, &mut input, &mut queue)?;
+        let mut runs = Vec::new();
+        for _ in 0..run_count {
+            runs.push(receive_run(home, &mut input, &mut queue)?);
             while home.delete_one_run()? {}
-            manifest.base.push(run.leave_on_disk());
         }
+        manifest.base = runs.iter().map(|run| run.id()).collect();
         let mut log = Log::new(&Segments::new(home));
         // A group holds less than its byte limit and one more block, and up to 2^24 entries' lengths besides.
         let max_group = u64::from(home.params.group_bytes) + 3 * MAX_BLOCK_BYTES as u64;
@@ -84,7 +85,7 @@ impl Options {
         (manifest.log_start, manifest.log_end) = (0, log.end);
         drop(log);
 
-        let shared = self.load(home, manifest.clone(), queue)?;
+        let shared = self.load(home, manifest.clone(), runs, queue)?;
         let state = shared.tip.load().state.clone();
         if state.digest() != *trusted || state.height().is_none() {
             return Err(rejected(format!("it has the digest {}, not the trusted {trusted}", state.digest())));
@@ -95,7 +96,7 @@ impl Options {
     }
 }
 
-fn receive_run(home: &Arc<Home>, input: &mut ChunkReader<impl Read>, queue: &mut Queue) -> Result<Run> {
+fn receive_run(home: &Arc<Home>, input: &mut ChunkReader<impl Read>, queue: &mut Queue) -> Result<Arc<Run>> {
     let facts = Facts::decode(&mut Reader(&input.section(MAX_DESCRIPTION)?), &home.params);
     let facts = facts.ok_or_else(|| rejected("the description of a run is malformed"))?;
     let claim = Claim::fresh(home);
