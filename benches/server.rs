@@ -1,6 +1,7 @@
 //! The server's speed over loopback: `cargo bench --bench server`. Only the ratios within one run mean much.
 //!
-//! `COLESTORE_BENCH_SCALE=0.1` shortens every phase. Stores go in `TMPDIR`, which should be on the disk of interest.
+//! `COLESTORE_BENCH_SCALE=0.1` shortens every phase, and `COLESTORE_BENCH_CONFIG='cores.writer = 1'` adds settings.
+//! Stores go in `TMPDIR`, which should be on the disk of interest.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this measures real processes and time")]
 
@@ -112,7 +113,8 @@ fn run<T>(work: impl Future<Output = T>) -> T {
 }
 
 fn loaded_server(config: &str) -> Served {
-    let server = Home::with_params(Params::default(), config).serve();
+    let config = format!("{config}\n{}", std::env::var("COLESTORE_BENCH_CONFIG").unwrap_or_default());
+    let server = Home::with_params(Params::default(), &config).serve();
     write_served(&server, 0..LOAD_BLOCKS);
     server
 }

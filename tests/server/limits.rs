@@ -8,7 +8,7 @@ use std::task::{Context, Poll};
 use colestore::Bytes;
 use http_body::Frame;
 use tonic::codegen::Service;
-use tonic::{Code, Status};
+use tonic::{Code, Status, Streaming};
 
 use crate::harness::*;
 use crate::writes::{decide, propose};
@@ -42,34 +42,53 @@ pub async fn announce(server: &Served, method: &str, length: usize, token: Optio
     Status::from_header_map(channel.call(request).await.unwrap().headers()).map_or(Ok(()), Err)
 }
 
-/// Twenty blocks that each rewrite the same 1,000 keys, with 20 MB in all.
-async fn churn(client: &mut Client) {
-    for height in 1..=20 {
-        commit(client, &bulky(height, 1000, 1000)).await;
+/// A scan whose client has stopped reading, of a store that was pruned since.
+struct Stalled {
+    server: Served,
+    scan: Streaming<pb::ScanResponse>,
+    unpruned_bytes: u64,
+}
+
+impl Stalled {
+    /// Twenty blocks rewrite the same keys, and 7 of their 8 MB are history that the prune drops.
+    async fn start(limits: &str) -> Self {
+        let server = Home::new(&format!("store.reorg_window = 1\n{limits}")).serve();
+        let mut client = server.client().await;
+        for height in 1..=20 {
+            commit(&mut client, &bulky(height, 100, 4000)).await;
+        }
+        client.wait_for_merges(pb::WaitForMergesRequest {}).await.unwrap();
+        let unpruned_bytes = space_used(&server.home.path("store"), server.pid());
+        let mut scan = server.narrow_client().await.scan(pb::ScanRequest::default()).await.unwrap().into_inner();
+        assert!(!scan.message().await.unwrap().unwrap().pairs.is_empty());
+        client.prune(pb::PruneRequest { keep_blocks: 1 }).await.unwrap();
+        Self { server, scan, unpruned_bytes }
     }
-    client.wait_for_merges(pb::WaitForMergesRequest {}).await.unwrap();
+}
+
+fn space_returned(server: &Served, unpruned_bytes: u64) -> bool {
+    space_used(&server.home.path("store"), server.pid()) + 4_000_000 < unpruned_bytes
 }
 
 #[tokio::test]
 async fn row_16_a_stalled_scan_expires_and_its_space_returns() {
-    for limit in ["snapshot_age", "stall_time"] {
-        let server = Home::new(&format!("store.reorg_window = 1\nlimits.{limit} = '3s'")).serve();
-        let mut client = server.client().await;
-        churn(&mut client).await;
-        let space = || space_used(&server.home.path("store"), server.pid());
-        let before = space();
-
-        let mut slow = server.narrow_client().await;
-        let mut stalled = slow.scan(pb::ScanRequest::default()).await.unwrap().into_inner();
-        assert!(!stalled.message().await.unwrap().unwrap().pairs.is_empty());
-        client.prune(pb::PruneRequest { keep_blocks: 1 }).await.unwrap();
-
+    let expire = async |limit| {
+        let Stalled { server, scan, unpruned_bytes } = Stalled::start(&format!("limits.{limit} = '3s'")).await;
         // The client stays connected and silent throughout.
         eventually("the scan expires", async || server.limit_hits(limit) > 0.0).await;
-        eventually("the space returns", async || space() + 10_000_000 < before).await;
-        assert_eq!(server.metric("colestore_open_streams"), 0.0);
-        refused(pairs(stalled).await, Code::DeadlineExceeded, limit);
-    }
+        eventually("the space returns", async || space_returned(&server, unpruned_bytes)).await;
+        eventually("the stream ends", async || server.metric("colestore_open_streams") == 0.0).await;
+        refused(pairs(scan).await, Code::DeadlineExceeded, limit);
+    };
+    tokio::join!(expire("snapshot_age"), expire("stall_time"));
+}
+
+#[tokio::test]
+async fn row_16_a_paused_scan_keeps_its_space_until_it_finishes() {
+    let Stalled { server, scan, unpruned_bytes } = Stalled::start("limits.stall_time = '1h'").await;
+    assert!(!space_returned(&server, unpruned_bytes));
+    assert_eq!(pairs(scan).await.unwrap().last().unwrap().0, "key000099");
+    eventually("the space returns", async || space_returned(&server, unpruned_bytes)).await;
 }
 
 #[tokio::test]

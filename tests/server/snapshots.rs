@@ -69,7 +69,7 @@ async fn row_17_a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_s
 #[tokio::test]
 async fn row_17_a_download_that_the_server_cuts_off_leaves_no_store() {
     let server = Home::new("limits.export_age = '1ms'").serve();
-    let trusted = commit(&mut server.client().await, &bulky(1, 48, 1 << 20)).await;
+    let trusted = commit(&mut server.client().await, &bulky(1, 24, 1 << 20)).await;
     server.run(&format!("snapshot restore URL copy --digest {trusted}")).fails(4, "limits.export_age");
     server.run("status copy").fails(2, "no store");
     server.run("snapshot create URL file").fails(4, "limits.export_age");
