@@ -1,0 +1,13 @@
+//! Checks `deploy/`, `dashboards/` and the metrics with the real tools, which `.ci/install` installs.
+
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests drive real processes")]
+
+mod alerts;
+#[allow(dead_code, reason = "only `skip` is needed")]
+#[path = "../common/data.rs"]
+mod data;
+mod embedding;
+mod grafana;
+mod sandbox;
+mod scraping;
+mod support;
