@@ -8,6 +8,7 @@ use super::forest::{CHAIN_START, Forest, Purpose, Seedling};
 use super::input::{Inputs, LeafReader, VersionReader};
 use super::item::{Apart, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, VersionFiles};
 use super::merkle::MerkleBuilder;
+use super::seals::SealCheck;
 use super::stream::{StreamReader, damaged};
 use super::{Body, Run};
 use crate::home::Home;
@@ -55,6 +56,7 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, home: &Home, queue: &mut Que
         floor: outline.floor,
         inputs: Inputs { queue, readers: &mut readers },
         forest: Forest::new(params),
+        seals: SealCheck::new(&outline.seals),
     };
     let anchor = if outline.key.position.index == 0 { CHAIN_START } else { 0 };
     let (mut lanes, mut merkle) = (Lanes::new(params.hash), MerkleBuilder::new(params));
@@ -73,6 +75,7 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, home: &Home, queue: &mut Que
             PlacedValue::Apart(apart) => auditor.value(&apart)?,
             _ => {}
         }
+        auditor.seals.add_leaf(key, leaf.height, &leaf.value);
         if let Some((root, extent)) = leaf.history {
             items.clear();
             items.load(&mut auditor.inputs, extent)?;
@@ -98,6 +101,9 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, home: &Home, queue: &mut Que
     }
     if count != body.facts.leaves {
         return Err(leaves.damaged("the run does not have the number of keys that it states"));
+    }
+    if outline.floor == 0 && !auditor.seals.holds(params) {
+        return Err(damaged(&body.state, 0, "the run's groups do not end at the heights that it states"));
     }
     if let Some((run, mut hash_file)) = run.zip(hash_file) {
         merkle.extend(lanes.finish());
@@ -133,12 +139,16 @@ struct Auditor<'a> {
     floor: Height,
     inputs: Inputs<'a>,
     forest: Forest,
+    seals: SealCheck<'a>,
 }
 
 impl Auditor<'_> {
     /// Checks all that a record's items point to. Returns their root, and whether it ends by the cut rule.
     fn tree(&mut self, key: &[u8], items: &mut Items, next: Height, anchor: u8) -> Result<(Subtree, bool)> {
         for item in &items.list {
+            if let Item::Version(height, value) = item {
+                self.seals.add_item(key, *height, value);
+            }
             match item {
                 Item::Version(_, ItemValue::Apart(apart)) => self.value(apart)?,
                 Item::Stored(stored) => {

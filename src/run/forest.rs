@@ -3,6 +3,9 @@
 //! A subtree is *settled* when no merge can change it: it has ended by the cut rule, and somewhere before it lies an
 //! entry whose rank is at least its level (or the start of the oldest run). From such an entry on, the cuts of that level
 //! and below do not depend on anything earlier. Only settled subtrees are pruned, so pruned and whole trees merge alike.
+//!
+//! A hash does not show that a subtree has ended at F children. So one at the end of its tree stays open unless its rank
+//! ends it: otherwise a forged snapshot could pass off an unfinished one as settled, and the next merge would fork.
 
 use std::ops::Range;
 
@@ -22,6 +25,8 @@ pub(super) struct Node {
     pub(super) anchor: u8,
     /// It ended by the cut rule, not because the versions ran out.
     pub(super) complete: bool,
+    /// It holds the tree's last version.
+    at_end: bool,
     /// No readable height needs any version in it.
     pub(super) expired: bool,
     /// The lowest and highest height of its versions that have not expired.
@@ -39,7 +44,8 @@ pub(super) enum Kind {
 impl Node {
     /// Whether its hash can stand in for it from now on.
     pub(super) fn is_prunable(&self) -> bool {
-        self.expired && self.complete && self.anchor >= self.subtree.level
+        let Subtree { level, rank, .. } = self.subtree;
+        self.expired && self.complete && self.anchor >= level && (!self.at_end || rank >= level)
     }
 }
 
@@ -112,7 +118,7 @@ impl Forest {
         files: &mut impl VersionFiles,
     ) -> Result<u32> {
         self.anchor = seedling.anchor;
-        self.add(seedling, items, hashes, files)?;
+        self.add(seedling, true, items, hashes, files)?;
         loop {
             let row = self.open_rows.trailing_zeros() as u8;
             if let ([root], true) = (&self.open[usize::from(row)][..], self.open_rows == 1 << row) {
@@ -143,6 +149,7 @@ impl Forest {
     fn add(
         &mut self,
         seedling: &Seedling<'_>,
+        ends_tree: bool,
         items: &mut Items,
         hashes: &mut std::slice::Iter<'_, Hash>,
         files: &mut impl VersionFiles,
@@ -164,14 +171,15 @@ impl Forest {
                 Item::Pruned(subtree) | Item::Stored(Stored { subtree, .. }) => subtree,
             };
             let (kind, heights) = (Kind::Item(index as u32), item.heights().filter(|_| !expired));
-            let node = Node { subtree, kind, anchor: self.anchor, complete: true, expired, heights };
+            let at_end = ends_tree && index + 1 == seedling.items.end;
+            let node = Node { subtree, kind, anchor: self.anchor, complete: true, at_end, expired, heights };
             let fits = self.open_rows & ((1 << subtree.level) - 1) == 0;
             match *item {
                 Item::Stored(stored) if !fits || seedling.purpose.opens(&stored, &node) => {
                     let inner = Seedling { items: items.load_stored(files, &stored)?, next, ..*seedling };
                     hash_versions(&mut self.lanes, &self.params, seedling.key, items, inner.items.clone());
                     let hashes = self.lanes.finish().to_vec();
-                    self.add(&inner, items, &mut hashes.iter(), files)?;
+                    self.add(&inner, at_end, items, &mut hashes.iter(), files)?;
                 }
                 Item::Pruned(_)
                     if !fits || matches!(seedling.purpose, Purpose::Prune { .. }) && !node.is_prunable() =>
@@ -226,6 +234,7 @@ impl Forest {
             kind: Kind::Inner(self.children.len() as u32, open.len() as u8),
             anchor: first.anchor,
             complete,
+            at_end: last.at_end,
             expired: last.expired,
             heights: lowest.zip(last.heights).map(|(lowest, highest)| (lowest.0, highest.1)),
         };

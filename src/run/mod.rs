@@ -17,6 +17,7 @@ mod item;
 mod merkle;
 mod prove;
 mod read;
+mod seals;
 mod state;
 mod stream;
 mod table;

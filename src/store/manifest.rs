@@ -106,15 +106,21 @@ impl Manifest {
         let file = disk.open(&path, FileKind::Manifest, false)?;
         let mut bytes = AlignedBuf::zeroed(file.len()?.min(MAX_LEN) as usize / PAGE * PAGE);
         queue.read(&file, 0, &mut bytes)?;
+        let intact = |bytes: &[u8]| {
+            bytes
+                .split_last_chunk()
+                .is_some_and(|(content, &checksum)| xxh3_64(content) == u64::from_le_bytes(checksum))
+        };
         let mut input = Reader(&bytes);
         if let (Some(MAGIC), Some(version)) = (input.array(), input.array()) {
-            check_version(&path, u32::from_le_bytes(version))?;
-        }
-        match bytes.split_last_chunk() {
-            Some((content, &checksum)) if xxh3_64(content) == u64::from_le_bytes(checksum) => {
-                Self::decode_fields(&mut input).ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed"))
+            // If the checksum fits this release's version, any other is damage.
+            if !intact(&[&MAGIC, &FORMAT_VERSION.to_le_bytes(), input.0].concat()) {
+                check_version(&path, u32::from_le_bytes(version))?;
             }
-            _ => Err(Error::damaged(&path, 0, "it fails its checksum")),
+        }
+        match intact(&bytes) {
+            true => Self::decode_fields(&mut input).ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed")),
+            false => Err(Error::damaged(&path, 0, "it fails its checksum")),
         }
     }
 }
