@@ -100,6 +100,11 @@ impl Run {
         }
         let body = Body { facts, state: id.open(home, FileKind::State)?, version: id.open(home, FileKind::Version)? };
         let (hash, claim) = (id.open(home, FileKind::Hash)?, Claim { home: home.clone(), id, cached: Vec::new() });
+        for (file, kind) in
+            [(&body.state, FileKind::State), (&body.version, FileKind::Version), (&hash, FileKind::Hash)]
+        {
+            files::check_header(file, kind, &StreamReader::new(file, 1).page(queue, 0)?)?;
+        }
         let mut run =
             Self { body, hash, hash_pages, index_pages, root, rows, index, filter, successor: OnceLock::new(), claim };
         run.claim.cached = run.cached_files();
