@@ -4,5 +4,6 @@
 
 pub mod chain;
 pub mod data;
+pub mod image;
 pub mod model;
 pub mod seeds;

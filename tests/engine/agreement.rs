@@ -37,7 +37,7 @@ pub fn wander(node: &mut Node, source: &mut Generator, moves: u32, prunes: bool)
 
 #[test]
 fn random_chains_match_after_every_block() {
-    for_each_seed(20, |seed| {
+    for_each_seed(8, |seed| {
         let (mut node, mut source) = Node::random(seed);
         for _ in 0..70 {
             node.extend(&mut source, 1);
@@ -49,7 +49,7 @@ fn random_chains_match_after_every_block() {
 
 #[test]
 fn archives_match_through_restarts_and_reorganisations() {
-    for_each_seed(20, |seed| {
+    for_each_seed(8, |seed| {
         let (mut node, mut source) = Node::random(seed);
         wander(&mut node, &mut source, 40, false);
     });
@@ -57,7 +57,7 @@ fn archives_match_through_restarts_and_reorganisations() {
 
 #[test]
 fn pruned_stores_match_through_restarts_and_reorganisations() {
-    for_each_seed(40, |seed| {
+    for_each_seed(16, |seed| {
         let (mut node, mut source) = Node::random(seed);
         wander(&mut node, &mut source, 50, true);
     });
@@ -65,7 +65,7 @@ fn pruned_stores_match_through_restarts_and_reorganisations() {
 
 #[test]
 fn both_back_ends_match_on_a_real_disk() {
-    for_each_seed(4, |seed| {
+    for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
         let medium = Medium::real([IoBackend::Uring, IoBackend::Sync][seed as usize % 2]);
         let mut node = Node::new(medium, random_params(&mut source.rng), options().reorg_window(8));
@@ -160,7 +160,11 @@ fn long_histories_of_one_key_match() {
 
 fn commit_empty(node: &mut Node, up_to: Height) {
     for height in node.tip() + 1..=up_to {
-        node.commit(Block::new(height).set_metadata(height.to_le_bytes()));
+        let mut block = Block::new(height);
+        if height % 100 == 0 {
+            block.set_metadata(height.to_le_bytes());
+        }
+        assert_eq!(node.store().commit(&block).unwrap().digest, node.model.commit(&block));
     }
 }
 

@@ -14,7 +14,7 @@ use crate::common::model::Model;
 pub fn height_in(rng: &mut Rng, lowest: Height, highest: Height) -> Height {
     match rng.u8(..8) {
         0 | 1 => lowest,
-        2 => highest.min(lowest + 1),
+        2 => highest.min(lowest.saturating_add(1)),
         3 => highest,
         _ => rng.u64(lowest..=highest),
     }

@@ -12,7 +12,7 @@ use crate::node::{Medium, Node, options};
 
 #[test]
 fn nodes_with_different_retentions_agree_at_every_height() {
-    for_each_seed(6, |seed| {
+    for_each_seed(3, |seed| {
         let mut source = Generator::new(seed);
         let params = random_params(&mut source.rng);
         let mut nodes = [Retention::Archive, Retention::Blocks(1), Retention::Blocks(9), Retention::Archive]

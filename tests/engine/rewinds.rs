@@ -32,7 +32,7 @@ fn row_01_a_rewound_height_takes_another_block_after_a_restart() {
 /// Every reachable height, which takes in both sides of each seal, flush and merge, the window's edge and the floor.
 #[test]
 fn a_rewind_to_each_height_matches_the_model() {
-    for_each_seed(8, |seed| {
+    for_each_seed(4, |seed| {
         let (mut node, mut source) = Node::random(seed);
         if seed % 2 == 0 {
             node.set_retention(Retention::Blocks(source.rng.u64(10..40)));

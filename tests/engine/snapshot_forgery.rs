@@ -1,41 +1,15 @@
 //! Snapshots from a peer that alters them and then repairs their checksums.
 
 use colestore::{Block, Error, Height, Params, Query};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::common::chain::{Generator, params, random_bytes};
+use crate::common::image::{HEADER, sealed_snapshot, snapshot_chunks, snapshot_contents};
 use crate::common::model::hash::Entry;
 use crate::common::model::tree::entry_tree;
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, collect, same};
 use crate::node::{Medium, Node, options};
 use crate::restore::{assert_rejected, export};
-
-/// Magic and format version.
-const HEADER: usize = 8;
-/// A chunk's length and checksum.
-const CHUNK_HEADER: usize = 12;
-
-/// The chunks of a snapshot, each with its header. The last is empty.
-fn chunks(snapshot: &[u8]) -> Vec<&[u8]> {
-    let mut rest = &snapshot[HEADER..];
-    let next = || rest.split_off(..CHUNK_HEADER + u32::from_le_bytes(*rest.first_chunk()?) as usize);
-    std::iter::from_fn(next).collect()
-}
-
-fn contents(snapshot: &[u8]) -> Vec<u8> {
-    chunks(snapshot).iter().flat_map(|chunk| &chunk[CHUNK_HEADER..]).copied().collect()
-}
-
-/// A snapshot with these contents and valid checksums.
-fn sealed(contents: &[u8]) -> Vec<u8> {
-    let (mut snapshot, mut checksum) = (b"CSSN\x01\0\0\0".to_vec(), 0);
-    for chunk in contents.chunks(256 << 10).chain([&[][..]]) {
-        checksum = xxh3_64_with_seed(chunk, checksum);
-        snapshot.extend([&(chunk.len() as u32).to_le_bytes()[..], &checksum.to_le_bytes(), chunk].concat());
-    }
-    snapshot
-}
 
 fn position(haystack: &[u8], needle: &[u8]) -> usize {
     haystack.windows(needle.len()).position(|window| window == needle).expect("the snapshot's layout has changed")
@@ -49,8 +23,8 @@ fn row_17_a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
         node.commit(Block::new(height).put(source.probe_key(), random_bytes(&mut source.rng, 30_000)));
     }
     let (snapshot, digest) = (export(&node), node.model.digest());
-    assert!(sealed(&contents(&snapshot)) == snapshot);
-    let chunks = chunks(&snapshot);
+    assert!(sealed_snapshot(&snapshot_contents(&snapshot)) == snapshot);
+    let chunks = snapshot_chunks(&snapshot);
     assert!(chunks.len() >= 5);
     for at in 0..chunks.len() {
         let (mut dropped, mut repeated, mut swapped) = (chunks.clone(), chunks.clone(), chunks.clone());
@@ -61,7 +35,11 @@ fn row_17_a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
             let altered = [&snapshot[..HEADER], &chunks.concat()].concat();
             assert_rejected(&altered, &digest, &format!("chunk {at} {what}"));
             if at + 2 < chunks.len() {
-                assert_rejected(&sealed(&contents(&altered)), &digest, &format!("chunk {at} {what} and sealed"));
+                assert_rejected(
+                    &sealed_snapshot(&snapshot_contents(&altered)),
+                    &digest,
+                    &format!("chunk {at} {what} and sealed"),
+                );
             }
         }
     }
@@ -80,12 +58,12 @@ fn a_snapshot_that_prunes_an_unfinished_subtree_is_rejected() {
     node.prune(1);
     // The oldest run has block 3 in its leaf, and blocks 1 and 2 as two pruned entries under one node.
     let tree = entry_tree(&params, &node.model.entries(1, 2));
-    let mut forged = contents(&export(&node));
+    let mut forged = snapshot_contents(&export(&node));
     let (pointer, record) = (position(&forged, &tree.encode()), position(&forged, &tree.children[0].encode()));
     let record_len = pointer + position(&forged[pointer + 34..], &[0, 70]) + 35;
     forged[record_len] = 35;
     forged[record..record + 34].copy_from_slice(&tree.encode());
-    assert_rejected(&sealed(&forged), &node.model.digest(), "an unfinished node given by its hash");
+    assert_rejected(&sealed_snapshot(&forged), &node.model.digest(), "an unfinished node given by its hash");
 }
 
 /// Only what no digest covers may differ: the local settings, the floor, and empty blocks before the first.
@@ -121,7 +99,7 @@ fn an_altered_snapshot_is_rejected_or_still_makes_a_true_node() {
         if seed % 2 == 0 {
             origin.prune(20);
         }
-        let (contents, digest) = (contents(&export(&origin)), origin.model.digest());
+        let (contents, digest) = (snapshot_contents(&export(&origin)), origin.model.digest());
         // Small bytes are mostly lengths, heights and kinds; the rest are mostly hashes. Padding is left alone.
         let is_padding = |at: usize| contents[at.saturating_sub(2)..=at].iter().all(|&byte| byte == 0);
         for at in (0..contents.len()).filter(|&at| !is_padding(at)) {
@@ -136,7 +114,7 @@ fn an_altered_snapshot_is_rejected_or_still_makes_a_true_node() {
             };
             println!("byte {at} changed from {} to {}", contents[at], forged[at]);
             let medium = Medium::simulated();
-            match medium.apply(options()).restore(&sealed(&forged)[..], medium.dir(), &digest) {
+            match medium.apply(options()).restore(&sealed_snapshot(&forged)[..], medium.dir(), &digest) {
                 Ok(store) => {
                     let mut node = Node::adopt(store, origin.model.clone(), medium, options());
                     assert_true_node(&mut node, &mut source, 5);
