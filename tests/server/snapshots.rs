@@ -47,7 +47,8 @@ async fn row_17_a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_s
         server.home.write("snapshot", chunks.concat());
         server.run(&format!("snapshot restore snapshot copy --digest {digest}"))
     };
-    let faults: [fn(&mut Vec<Vec<u8>>, usize); 4] = [
+    type Fault = fn(&mut Vec<Vec<u8>>, usize);
+    let faults: [Fault; 4] = [
         |chunks, at| drop(chunks.remove(at)),
         |chunks, at| _ = chunks[at].pop(),
         |chunks, at| chunks.swap(at, (at + 1) % 4),
