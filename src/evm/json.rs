@@ -48,7 +48,7 @@ impl<'a> Json<'a> {
         match serde_json::from_str::<&RawValue>(file) {
             Ok(raw) => Ok(Self { file, raw: raw.get() }),
             Err(error) if error.is_eof() => Err(Error::InvalidFile(format!("the file is cut short: {error}"))),
-            Err(error) => Err(Error::InvalidFile(format!("the file is not valid JSON: {error}"))),
+            Err(error) => Err(Error::InvalidFile(describe_syntax(file, &error))),
         }
     }
 
@@ -198,6 +198,22 @@ impl<'a> Fields<'a> {
     pub(super) fn list<T>(&self, names: &str, convert: impl FnMut(Json<'a>) -> Result<T>) -> Result<Vec<T>> {
         self.get(names).map_or(Ok(Vec::new()), |array| array.list(convert))
     }
+}
+
+/// Quotes the text where parsing stopped, and recognises what people commonly leave in JSON.
+fn describe_syntax(file: &str, error: &serde_json::Error) -> String {
+    let line_start: usize = file.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
+    let (before, rest) = file.split_at(file.floor_char_boundary(line_start + error.column().saturating_sub(1)));
+    let cause = match rest.as_bytes() {
+        [b'}' | b']', ..] if before.trim_end().ends_with(',') => {
+            "JSON allows no comma before it; remove that".to_owned()
+        }
+        [b'/' | b'#', ..] => "JSON has no comments; remove it".to_owned(),
+        [b'`', ..] => "remove the Markdown fence".to_owned(),
+        _ if before.trim().is_empty() => "the file must start with `{`; remove what stands before that".to_owned(),
+        _ => error.to_string(),
+    };
+    format!("line {}: not valid JSON at {}: {cause}", error.line(), Quoted(rest.lines().next().unwrap_or_default()))
 }
 
 fn hex_digits(text: &str) -> &str {

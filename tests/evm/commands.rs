@@ -13,6 +13,10 @@ use crate::genesis::CLEAN;
 use crate::support::entries;
 use crate::{consensus, mainnet};
 
+/// A YCSB workload with values of three slots.
+const MIX: &str = "recordcount=50\noperationcount=200\nfieldcount=1\nfieldlength=70\nmaxscanlength=5\n\
+                   readproportion=0.25\nupdateproportion=0.25\nscanproportion=0.25\nreadmodifywriteproportion=0.25\n";
+
 /// Runs the binary in `dir`, checks its exit code, and returns its stdout and stderr.
 #[track_caller]
 fn colestore(dir: &TempDir, code: i32, words: &str, paths: &[&Path]) -> (String, String) {
@@ -54,6 +58,43 @@ fn genesis_loads_once_and_root_follows_the_height() {
     assert!(again == loaded && note.contains("already committed"), "{again}{note}");
 }
 
+#[cfg(feature = "server")]
+#[test]
+fn a_server_gives_the_same_results() {
+    use std::io::{BufRead, BufReader};
+    use std::process::{Child, Stdio};
+
+    struct Server(Child);
+    impl Drop for Server {
+        fn drop(&mut self) {
+            let _ = (self.0.kill(), self.0.wait());
+        }
+    }
+
+    let dir = with_file("genesis.json", CLEAN);
+    let serve = |name: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_colestore"));
+        command.current_dir(&dir).args(["serve", name, "--json", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
+        let mut server = Server(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
+        let line = BufReader::new(server.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
+        (serde_json::from_str::<Value>(&line).unwrap()["grpc"].as_str().unwrap().to_owned(), server)
+    };
+    let output = |store: &str, words: &str| colestore(&dir, 0, &words.replace("STORE", store), &[]).0;
+
+    let (url, _server) = serve("served");
+    assert_eq!(output(&url, "eth genesis STORE genesis.json"), output("local", "eth genesis STORE genesis.json"));
+    assert_eq!(output(&url, "eth root STORE"), clean_root());
+    colestore(&dir, 3, &format!("eth root {url} --at 17"), &[]);
+
+    fs::write(dir.path().join("mix"), MIX).unwrap();
+    let (url, _server) = serve("served-bench");
+    let digests = [&url, "local-bench"].map(|store| {
+        output(store, "bench STORE --evm --workload mix --sample-time 0.01");
+        output(store, "digest STORE")
+    });
+    assert_eq!(digests[0], digests[1]);
+}
+
 #[test]
 fn a_refused_genesis_leaves_the_store_as_it_was() {
     let dir = with_file("bad.json", &CLEAN.replace("0x60ff", "0x60fg"));
@@ -77,7 +118,12 @@ fn a_refused_genesis_leaves_the_store_as_it_was() {
 fn replay_prints_a_line_for_each_block() {
     let Some(root) = test_data("mainnet-blocks") else { return };
     let dir = TempDir::new().unwrap();
-    let (lines, _) = colestore(&dir, 0, "eth replay", &[&root.join("7279999"), &root.join("7280000")]);
+    let (lines, _) = colestore(
+        &dir,
+        0,
+        "eth replay",
+        &[&root.join("7279999"), &root.join("7280000"), &root.join("7280000/block.json")],
+    );
     let expected = "ok   7279999: 122 transactions, 7998886 gas; the next block's pre-state agrees on 49 keys\n\
                     ok   7280000: 118 transactions, 7992790 gas\n2 passed, 0 failed\n";
     assert_eq!(lines, expected);
@@ -114,9 +160,7 @@ fn test_counts_passed_failed_and_skipped_cases_apart() {
 
 #[test]
 fn bench_runs_any_mix_through_the_contract() {
-    let mix = "recordcount=50\noperationcount=200\nfieldcount=1\nfieldlength=70\nmaxscanlength=5\n\
-               readproportion=0.25\nupdateproportion=0.25\nscanproportion=0.25\nreadmodifywriteproportion=0.25\n";
-    let dir = with_file("mix", mix);
+    let dir = with_file("mix", MIX);
     let (report, _) = colestore(&dir, 0, "bench state --evm --workload mix --sample-time 0.01 --json", &[]);
     assert!(serde_json::from_str::<Value>(&report).unwrap()["writes_per_s"].as_f64().unwrap() > 0.0);
     // The contract's account, and three slots for each record.

@@ -140,6 +140,10 @@ fn a_malformed_file_names_the_line_the_field_and_the_cause() {
         (r#""number""#, &wrong_root, "line 3: stateRoot", "contradicts `alloc`"),
         ("}}}", "}", "line 10", "cut short"),
         (r#""0x60ff","#, r#""0x60ff""#, "line 9", "not valid JSON"),
+        ("}}}", "},}}", "line 10", "no comma before it"),
+        (r#""number""#, "// Note\n\"number\"", r#"line 3: not valid JSON at "// Note""#, "no comments"),
+        ("{\n\"config", "Genesis\n{\n\"config", "line 1", "must start with `{`"),
+        (r#""0x0a""#, "NaN", r#"line 7: not valid JSON at "NaN,""#, "expected value"),
         (CLEAN, "[]", "line 1", "expected an object"),
         (CLEAN, "\n", "", "empty"),
     ] {

@@ -7,11 +7,11 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::cli::args::ParamArgs;
-use crate::cli::{Failure, Output, Result};
+use crate::cli::{Failure, Output, Result, note};
 use crate::evm::CodeCache;
 use crate::evm::harness::{Case, Entry, Fault, Recording, read_cases};
 use crate::text::Escaped;
-use crate::{Options, Retention, Store};
+use crate::{Options, Retention};
 
 /// Symbolic links can make a directory endless.
 const MAX_DEPTH: usize = 32;
@@ -36,6 +36,12 @@ pub(in crate::cli) struct TestArgs {
 
 pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
     let (mut tally, code) = (Tally::default(), CodeCache::default());
+    // A pattern such as `blocks/*` also matches a licence or a README.
+    let (files, dirs): (Vec<_>, Vec<_>) = dirs.iter().partition(|path| path.is_file());
+    if dirs.is_empty() {
+        return Err(Failure::bad_input("a BLOCK_DIR is not a file, but the directory that holds block.json"));
+    }
+    files.iter().for_each(|file| note(format_args!("note: {} is not a directory, and is left out", file.display())));
     let mut recordings = dirs.iter().map(|dir| Recording::read(dir)).peekable();
     while let Some(recording) = recordings.next().transpose()? {
         let child = recordings.peek().and_then(|next| next.as_ref().ok()).filter(|next| recording.is_parent_of(next));
@@ -79,7 +85,7 @@ pub(super) fn test(args: &TestArgs, out: &mut Output) -> Result<()> {
 
 fn run_case(case: &Case, options: &Options, pruned: bool, dir: &Path) -> Result<String, Fault> {
     let retention = if pruned { Retention::Blocks(case.least_retention()) } else { Retention::Archive };
-    let store: Store = options.clone().retention(retention).create(dir.join("all"))?;
+    let store = options.clone().retention(retention).create(dir.join("all"))?;
     let report = case.run(&store, &options.create(dir.join("winning"))?)?;
     Ok(format!("{}, {}", count(report.blocks, "block"), count(report.reorganisations, "reorganisation")))
 }

@@ -81,14 +81,13 @@ fn case(fields: &Fields<'_>) -> Result<Result<Case, Fault>> {
 fn import(json: Json<'_>, fork: Fork, contradiction: &mut Option<String>) -> Result<Option<Import>> {
     let fields = json.fields()?;
     let rlp = fields.require("rlp")?;
-    let decoded = rlp.bytes().and_then(|bytes| EthBlock::decode(&bytes, fork).map_err(|cause| rlp.error(cause)));
     let exception = match fields.iter().find(|(name, _)| name.starts_with("expectException")) {
         Some((_, exception)) if fields.get("blockHeader").is_none() => Some(exception.string("a name")?.into_owned()),
         _ => None,
     };
-    let block = match (decoded, &exception) {
-        (Err(_), Some(_)) => return Ok(None),
-        (decoded, _) => decoded?,
+    let block = match (rlp.bytes().map(|bytes| EthBlock::decode(&bytes, fork)), &exception) {
+        (Err(_) | Ok(Err(_)), Some(_)) => return Ok(None),
+        (decoded, _) => decoded?.map_err(|cause| rlp.error(cause))?,
     };
     if exception.is_none() && contradiction.is_none() {
         *contradiction =
