@@ -1,0 +1,116 @@
+//! What the fuzz targets share: two small stores on the simulated disk, and a workout for an altered copy of one.
+//!
+//! The targets repair the checksums of what they alter, so that the parsers behind the checksums are reached.
+
+#[path = "../../tests/common/image.rs"]
+pub mod image;
+
+use std::fs;
+use std::path::Path;
+use std::sync::LazyLock;
+
+use colestore::{Block, Bytes, Digest, Height, Options, Params, Query, Result, Store};
+use colestore_runtime::SimDisk;
+
+use image::{DIR, Image, write_file};
+
+/// A sound store.
+pub struct Sample {
+    pub image: Image,
+    pub snapshot: Vec<u8>,
+    pub digest: Digest,
+    disk: SimDisk,
+    state: Vec<(Bytes, Bytes)>,
+}
+
+/// An archive and a pruned store, each with runs of several levels and a rewind in its log.
+pub static SAMPLES: LazyLock<[Sample; 2]> = LazyLock::new(|| [false, true].map(|pruned| sample(pruned).unwrap()));
+
+fn block(height: Height) -> Block {
+    let mut block = Block::new(height);
+    block.set_metadata(&height.to_le_bytes()[..height as usize % 2]);
+    match height % 11 {
+        0 => &mut block,
+        1 => block.delete("hot").put("long", vec![height as u8; if height == 12 { 1100 } else { 70 }]),
+        _ => block.put("hot", [height as u8]).put([b'k', height as u8 % 5], ""),
+    };
+    block
+}
+
+fn sample(pruned: bool) -> Result<Sample> {
+    let mut params = Params::default();
+    (params.group_size, params.size_ratio, params.merge_delay) = (8, 2, 1);
+    (params.chunk_fanout, params.max_chunk_fanout) = (2, 3);
+    let disk = SimDisk::new(1);
+    let store = options(&disk).params(params).reorg_window(2).create(DIR)?;
+    (3..=42).try_for_each(|height| store.commit(&block(height)).map(drop))?;
+    store.switch_fork(41, &[block(42)])?;
+    if pruned {
+        store.prune(28)?;
+    }
+    store.wait_for_merges()?;
+    let (mut snapshot, state) = (Vec::new(), store.snapshot().scan().collect::<Result<_>>()?);
+    let digest = store.export(&mut snapshot)?.digest;
+    drop(store);
+    Ok(Sample { image: Image::read(&disk), snapshot, digest, disk, state })
+}
+
+pub fn options(disk: &SimDisk) -> Options {
+    Options::new().cache_bytes(1 << 20).simulated(disk)
+}
+
+impl Sample {
+    /// Replaces one file in a copy of the store, and uses the copy. If `check` finds it sound and it has the same
+    /// digest, it must have the same state.
+    pub fn try_with(&self, name: &str, bytes: &[u8]) {
+        let disk = self.disk.fork(2);
+        write_file(&disk, name, bytes);
+        let report = options(&disk).check(DIR);
+        let Ok(store) = options(&disk).open(DIR) else { return };
+        if report.is_ok_and(|report| report.damage.is_empty() && report.digest == Some(self.digest)) {
+            self.assert_state(&store);
+        }
+        work_out(&store);
+    }
+
+    pub fn assert_state(&self, store: &Store) {
+        assert_eq!(store.snapshot().scan().collect::<Result<Vec<_>>>().unwrap(), self.state);
+    }
+}
+
+/// Reads, proves, rewinds, merges and prunes. Any of it may fail, and none of it may panic.
+pub fn work_out(store: &Store) {
+    let (status, snapshot) = (store.status(), store.snapshot());
+    let (lowest, tip) = (status.lowest_read.unwrap_or(0), status.height.unwrap_or(0));
+    let middle = lowest.midpoint(tip);
+    snapshot.scan().for_each(drop);
+    for key in [&b"hot"[..], b"long", b"k\x02", b"absent"] {
+        let _ = snapshot.get_at(key, middle);
+        let _ = snapshot.history(key, ..).map(Iterator::count);
+        let _ = snapshot.prove(key, Query::Range { from: lowest, to: middle });
+    }
+    let _ = (snapshot.block(lowest), snapshot.block(middle), status.lowest_proof.map(|at| store.snapshot_at(at)));
+    let _ = (1..=10).filter_map(|n| tip.checked_add(n)).try_for_each(|height| store.commit(&block(height)).map(drop));
+    let _ = store.rewind(middle.max(store.status().lowest_rewind.unwrap_or(0)));
+    let _ = store.prune(3);
+}
+
+/// Writes a target's first inputs. libFuzzer reads the corpus after `init`, so even a first run starts from them.
+pub fn seed_corpus(target: &str, inputs: impl IntoIterator<Item = Vec<u8>>) {
+    let corpus = Path::new(env!("CARGO_MANIFEST_DIR")).join("corpus").join(target);
+    fs::create_dir_all(&corpus).unwrap();
+    for (index, input) in inputs.into_iter().enumerate() {
+        fs::write(corpus.join(format!("seed-{index}")), input).unwrap();
+    }
+}
+
+/// The item that an input's first byte picks, and the rest of the input.
+pub fn pick<'a, 'b, T>(items: &'a [T], input: &'b [u8]) -> (&'a T, &'b [u8]) {
+    let (&index, rest) = input.split_first().unwrap_or((&0, &[]));
+    (&items[usize::from(index) % items.len()], rest)
+}
+
+/// The input for which [`pick`] gives item `index` and `rest`.
+pub fn input(index: usize, rest: &[u8]) -> Vec<u8> {
+    [&[u8::try_from(index).unwrap()], rest].concat()
+}
