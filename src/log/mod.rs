@@ -39,13 +39,15 @@ pub(crate) struct Log {
     /// The segment being filled, and where the next record goes.
     tail: Option<(Segment, u64)>,
     buffer: AlignedBuf,
+    /// Whether an earlier process may have tried to write the next record.
+    resumed: bool,
 }
 
 impl Log {
     /// A new log without records.
     pub(crate) fn new(segments: &Arc<Segments>) -> Self {
         let end = LogEnd { salt: segments.home.disk.entropy(), next: 0 };
-        Self { segments: segments.clone(), end, tail: None, buffer: AlignedBuf::default() }
+        Self { segments: segments.clone(), end, tail: None, buffer: AlignedBuf::default(), resumed: false }
     }
 
     /// Makes a record durable, and runs `meanwhile` while the disk works.
@@ -65,6 +67,12 @@ impl Log {
             Some(tail) => self.tail.insert(tail),
             None => self.tail.insert((self.segments.take(salt, next, len)?, 0)),
         };
+        if std::mem::take(&mut self.resumed) {
+            // If the sync of its wiping failed, that attempt reads as zeros but is still on the medium. Its stamps are
+            // ours, so it could make a torn record look complete, and so damaged.
+            let zeros = AlignedBuf::zeroed(self.buffer.len());
+            self.segments.home.synced(queue.write_durable(&segment.file, *offset, &zeros, || ()).0)?;
+        }
         let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
         self.segments.home.synced(written)?;
         if (*offset..*offset + len).contains(&(segment.len / 4)) {

@@ -103,7 +103,10 @@ impl Scanned {
                         record.written = stamps(pages).all(|other| other == stamp(end.salt, header.number));
                         record.intact = header.unframe(pages, end.salt, &mut body);
                     }
-                    found.insert(header.number, record);
+                    // An earlier, torn attempt at the same record may lie elsewhere.
+                    if found.get(&header.number).is_none_or(|known: &Found| !known.intact) {
+                        found.insert(header.number, record);
+                    }
                     if record.intact {
                         offset += record.at.len;
                         continue;
@@ -206,6 +209,6 @@ impl Scanned {
         }
         shelf.free = unused.into_iter().flatten().collect();
         shelf.next_id = self.files.next_id;
-        Log { segments: segments.clone(), end, tail, buffer: AlignedBuf::default() }
+        Log { segments: segments.clone(), end, tail, buffer: AlignedBuf::default(), resumed: true }
     }
 }

@@ -1,6 +1,6 @@
 //! A fault at each step of one operation in turn. The operation happens whole or not at all, and can be done again.
 
-use colestore::{Height, Retention};
+use colestore::{Block, Height, Retention};
 use colestore_runtime::Fault;
 
 use crate::action::{Action, twin};
@@ -196,5 +196,48 @@ fn power_loss_during_creation_again_and_again() {
         world.lose_power();
         world.open();
         world.compare_everything();
+    });
+}
+
+/// Two attempts at one record carry the same stamps. If the wiping of the first never reached the medium, what is left
+/// of it must neither complete a torn second attempt nor hide a whole one.
+#[test]
+fn a_torn_record_whose_wiping_failed_is_not_taken_for_damage() {
+    let mut base = World::with(1, params(1_000, 2, 1), WINDOW);
+    base.open();
+    let commit = |world: &World, byte, len| {
+        let mut block = Block::new(world.next_height());
+        block.put("key", vec![byte; len]);
+        Action::Commit(block)
+    };
+    base.act(&commit(&base, 0, 1)).unwrap();
+    // Loses power at the sync of the record, or if that is to be `whole`, just after.
+    let cut_short = |world: &mut World, action: &Action, whole: bool| {
+        let mut trial = world.fork(0);
+        trial.open();
+        let before = trial.sim.steps();
+        trial.act(action).unwrap();
+        world.sim.schedule(trial.sim.steps() - before - u64::from(!whole), Fault::PowerLoss);
+        assert_eq!(world.act(action).is_ok(), whole);
+        world.lose_power();
+    };
+    for_each_seed(60, |seed| {
+        let mut torn = base.fork(seed);
+        torn.open();
+        // The long one does not fit the segment, so the two attempts lie in different files.
+        let apart = seed.is_multiple_of(3);
+        cut_short(&mut torn, &commit(&base, 1, if apart { 30_000 } else { 3_000 }), false);
+        for attempt in 0..40 {
+            let mut world = torn.fork(seed << 8 | attempt);
+            // Opening syncs the directory, wipes one page or eight, and syncs those.
+            world.sim.schedule(if apart { 9 } else { 2 }, if attempt % 4 == 0 { Fault::Kill } else { Fault::Io });
+            world.try_open();
+            world.crash();
+            world.open();
+            let second = commit(&world, 2, 3_000);
+            cut_short(&mut world, &second, apart);
+            world.open();
+            world.compare_some(1);
+        }
     });
 }
