@@ -178,7 +178,8 @@ fn cached_code_from_an_abandoned_branch_is_stored_again() {
 #[test]
 fn a_state_that_breaks_the_layout_has_no_root() {
     let code_key = layout::code_key(keccak256([0]));
-    let cases: [(&[u8], Option<&[u8]>, &str); 6] = [
+    type Case<'a> = (&'a [u8], Option<&'a [u8]>, &'a str);
+    let cases: [Case; 6] = [
         (&layout::account_key(SENDER), Some(b"100"), "not an account"),
         (&layout::slot_key(CONTRACT, U256::ONE), Some(&[0, 1]), "leading zeros"),
         (&layout::slot_key(FACTORY, U256::ONE), Some(&[1]), "account that does not exist"),
