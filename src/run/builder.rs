@@ -103,7 +103,7 @@ impl RunBuilder {
             let history = root.map(|root| writer.history(root, &mut record)).transpose()?;
             let leaf = Leaf { height: *height, value: writer.place(value)?, history };
             self.lanes.push(Domain::Leaf, |out| leaf.message(function, key, out));
-            self.state.push(key, &leaf);
+            self.state.push(key, &leaf).ok_or_else(|| self.claim.home.inconsistent("a run's keys are out of order"))?;
         }
         // A loop of its own, so that the cache misses of a large filter overlap.
         for (key, _) in &self.keys {

@@ -96,11 +96,15 @@ impl StateWriter {
         Self { stream, index, leaves: 0, page, count: 0, restarts, previous, body }
     }
 
+    /// Gives `None` if the key is not above the one before, which only a malformed input run can cause.
     #[inline]
-    pub(super) fn push(&mut self, key: &[u8], leaf: &Leaf<'_>) {
+    pub(super) fn push(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Option<()> {
         self.body.clear();
         leaf.encode(&mut self.body);
         let common = shared_prefix(&self.previous, key);
+        if key.get(common) <= self.previous.get(common) {
+            return None;
+        }
         loop {
             let (start, restarts) = (self.page.len(), self.count.is_multiple_of(RESTART));
             let shared = if restarts { 0 } else { common };
@@ -120,6 +124,7 @@ impl StateWriter {
         self.count += 1;
         self.leaves += 1;
         key.clone_into(&mut self.previous);
+        Some(())
     }
 
     /// Ends the last page. The stream still has to be finished.

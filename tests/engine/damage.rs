@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use colestore::{Error, Query, Result, Store, verify};
+use colestore::{Block, Error, Query, Result, Store, verify};
 
 use crate::common::chain::{Generator, params};
+use crate::common::image::{DIR, Image, write_file};
 use crate::common::model::Model;
 use crate::common::seeds::for_each_seed;
 use crate::node::{Medium, Node, options};
@@ -71,4 +72,24 @@ fn a_flipped_bit_in_any_file_is_named_and_never_believed() {
         }
         assert!(kinds.len() >= 6, "{kinds:?}");
     });
+}
+
+#[test]
+fn a_merge_refuses_keys_that_are_out_of_order_under_a_valid_checksum() {
+    let block = |height| Block::new(height).put("key a", "").put("key b", "").clone();
+    let mut node = Node::simulated(params(2, 2, 0), options());
+    node.commit(&block(1));
+    node.commit(&block(2));
+    node.close();
+    let image = Image::read(node.medium.disk());
+    let (name, file) = image.0.iter().find(|(name, _)| name.ends_with(".state")).unwrap();
+    let mut file = file.clone();
+    let first_key = file.windows(5).position(|window| window == b"key a").unwrap();
+    file[first_key + 4] = b'c';
+    image.seal_run_page(name, &mut file, 1);
+    write_file(node.medium.disk(), name, &file);
+
+    assert!(!node.options.check(DIR).unwrap().damage.is_empty());
+    let store = node.options.open(DIR).unwrap();
+    assert!(matches!(store.commit(&block(3)), Err(Error::Damaged { .. })));
 }
