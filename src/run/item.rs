@@ -15,7 +15,7 @@ use crate::{Error, HashFunction, Height, MAX_VALUE_LEN, Result};
 pub(super) const MAX_INLINE_VALUE: usize = 1024;
 
 /// No tree of at most 2^64 entries is higher.
-const MAX_LEVEL: u8 = 66;
+pub(super) const MAX_LEVEL: u8 = 66;
 
 // An item starts with one of these, or with `INLINE` plus the length of its value.
 pub(super) const DELETED: u64 = 0;

@@ -10,7 +10,7 @@ use colestore_proof::internal::{Reader, Subtree, leaf_message, put_varint, share
 use colestore_runtime::PAYLOAD;
 
 use super::index::{Index, IndexBuilder};
-use super::item::{APART, Apart, DELETED, Extent, INLINE, Place, PlacedValue};
+use super::item::{APART, Apart, DELETED, Extent, INLINE, MAX_LEVEL, Place, PlacedValue};
 use super::stream::StreamWriter;
 use crate::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
@@ -61,7 +61,7 @@ impl<'a> Leaf<'a> {
         let history = match body.0 {
             [] => None,
             _ => Some((
-                Subtree::from_bytes(body.array()?),
+                body.array().map(Subtree::from_bytes).filter(|root| root.level <= MAX_LEVEL)?,
                 place(&mut body).and_then(|at| Extent::decode(&mut body, at))?,
             )),
         };

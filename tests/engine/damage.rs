@@ -3,11 +3,12 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use colestore::{Block, Error, Query, Result, Store, verify};
+use colestore::{Block, Error, Height, Query, Result, Store, verify};
 
 use crate::common::chain::{Generator, params};
 use crate::common::image::{DIR, Image, write_file};
 use crate::common::model::Model;
+use crate::common::model::tree::entry_tree;
 use crate::common::seeds::for_each_seed;
 use crate::node::{Medium, Node, options};
 
@@ -74,22 +75,35 @@ fn a_flipped_bit_in_any_file_is_named_and_never_believed() {
     });
 }
 
-#[test]
-fn a_merge_refuses_keys_that_are_out_of_order_under_a_valid_checksum() {
-    let block = |height| Block::new(height).put("key a", "").put("key b", "").clone();
-    let mut node = Node::simulated(params(2, 2, 0), options());
-    node.commit(&block(1));
-    node.commit(&block(2));
+/// Opens a store in whose one run a byte is changed under a valid checksum: the first of `pattern` in the state file.
+fn open_altered(pattern: impl Fn(&Model) -> Vec<u8>, byte: u8) -> Store {
+    let mut node = Node::simulated(params(4, 2, 0), options());
+    (1..=4).for_each(|height| node.commit(&two_keys(height)));
     node.close();
-    let image = Image::read(node.medium.disk());
+    let (image, pattern) = (Image::read(node.medium.disk()), pattern(&node.model));
     let (name, file) = image.0.iter().find(|(name, _)| name.ends_with(".state")).unwrap();
-    let mut file = file.clone();
-    let first_key = file.windows(5).position(|window| window == b"key a").unwrap();
-    file[first_key + 4] = b'c';
+    let (at, mut file) = (file.windows(pattern.len()).position(|window| window == pattern).unwrap(), file.clone());
+    file[at] = byte;
     image.seal_run_page(name, &mut file, 1);
     write_file(node.medium.disk(), name, &file);
-
     assert!(!node.options.check(DIR).unwrap().damage.is_empty());
-    let store = node.options.open(DIR).unwrap();
-    assert!(matches!(store.commit(&block(3)), Err(Error::Damaged { .. })));
+    node.options.open(DIR).unwrap()
+}
+
+fn two_keys(height: Height) -> Block {
+    Block::new(height).put("first", "").put("second", "").clone()
+}
+
+#[test]
+fn a_merge_refuses_keys_that_are_out_of_order() {
+    let store = open_altered(|_| b"first".to_vec(), b'z');
+    store.commit(&two_keys(5)).unwrap();
+    assert!(matches!(store.commit(&two_keys(6)), Err(Error::Damaged { .. })));
+}
+
+#[test]
+fn a_proof_refuses_a_version_tree_of_an_impossible_level() {
+    let root = |model: &Model| entry_tree(&model.params(), &model.entries(1, 1)[..1]).encode();
+    let proof = open_altered(root, 200).snapshot().prove("absent", Query::Latest);
+    assert!(matches!(proof, Err(Error::Damaged { .. })), "{proof:?}");
 }
