@@ -28,12 +28,12 @@ const STORES: [(HashFunction, bool, [&str; 2]); 4] = [
     (HashFunction::Sha256, true, SHA256_DIGESTS),
 ];
 const BLAKE3_DIGESTS: [&str; 2] = [
-    "0x32cc5abff033f496f4a092a2462b963a70c03d3b5f58e4a23291fcf759e3c86f",
-    "0xf5a3b1162722c78329984cda542fcdc4d273a3cd9d620dbe9bd4a26434318f50",
+    "0xc7469c5c0fefad73f85c3965f9fbaac3a41397c7ffcb8f92fa52e3b8c662067c",
+    "0x2ed0ad9a5576e45b5bf3f0f032b20d49b825c6052fdbd72edb6ca81a8f02d403",
 ];
 const SHA256_DIGESTS: [&str; 2] = [
-    "0xa692ab2626d2c21530d3fe1b5abfa85bdeb94de58cbcaf4309e8d47b6a8870ed",
-    "0x35c9cb72c02471a5017302e98a7bcc71cf7b36d363af1fc9e98560159f59ec6d",
+    "0xfba454263d0eb8f3bcaa9ae0fae4c83f9e5523ba9a74cf35b08cd914a4a271ef",
+    "0xea7dbb0934333a14ff854b7671bc880ed148f1b3c6ba25885cfafb16e00bba18",
 ];
 
 fn fixture(name: &str) -> PathBuf {
@@ -45,7 +45,7 @@ fn store_name(hash: HashFunction, pruned: bool) -> String {
 }
 
 fn fixed_params(hash: HashFunction) -> Params {
-    let mut params = params(24, 2, 1);
+    let mut params = params(12, 2, 1);
     (params.hash, params.group_bytes, params.fanout) = (hash, 1 << 20, 2);
     (params.chunk_fanout, params.max_chunk_fanout) = (2, 4);
     params
