@@ -57,7 +57,7 @@ fn block(height: Height) -> Block {
     block.set_metadata(&height.to_be_bytes()[8 - height as usize % 3..]);
     match height % 13 {
         0 => return block,
-        1 => block.delete(HOT_KEY).put("long", vec![height as u8; if height % 3 == 0 { 1100 } else { 70 }]),
+        1 => block.delete(HOT_KEY).put("long", vec![height as u8; if height.is_multiple_of(3) { 1100 } else { 70 }]),
         _ => block.put(HOT_KEY, height.to_string()).put([b'k', height as u8 % 7], ""),
     };
     if height == FIRST + 1 {
