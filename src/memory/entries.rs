@@ -130,11 +130,6 @@ impl<'a> Entry<'a> {
     }
 
     #[inline]
-    pub(super) fn hash(self) -> &'a Hash {
-        &self.slot.hash
-    }
-
-    #[inline]
     pub(super) fn subtree(self) -> Subtree {
         Subtree { level: 0, rank: self.slot.rank, hash: self.slot.hash }
     }

@@ -3,12 +3,35 @@
 //! An old node is kept if no new entry falls inside it and the new tree has a cut just before it. The cut rule looks
 //! no further back than that, so the result is the tree that one pass over all entries would give.
 
+use std::cell::Cell;
+
 use colestore_proof::internal::{Domain, Subtree, node_message};
 
 use super::Group;
 use super::tree::{Child, Layer, Node, short_head, touch};
 use crate::Params;
 use crate::lanes::Lanes;
+
+/// Buffers for more children than this are not kept for the next block.
+const MAX_KEPT_CHILDREN: usize = 1 << 17;
+
+thread_local! {
+    /// Finding room for large buffers among a group's layers costs more than filling them.
+    static SCRATCH: Cell<Scratch> = Cell::default();
+}
+
+#[derive(Default)]
+struct Scratch {
+    nodes: Vec<Node>,
+    children: Vec<Child>,
+    /// For each row, the children since its last cut.
+    open: Vec<Vec<Child>>,
+    /// For each row, the new nodes whose children lie in it.
+    made: Vec<Vec<u32>>,
+    /// The children of the nodes being hashed, and their subtrees.
+    below: Vec<Child>,
+    subtrees: Vec<Subtree>,
+}
 
 /// The layer that covers the blocks of `group` that its last layer does not.
 pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
@@ -25,17 +48,8 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
         batch.sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| position(a).cmp(&position(b))));
     }
 
-    let expected_nodes = if top.is_some() { 4 * batch.len().min(1 << 14) + 8 } else { batch.len() / 2 };
-    let mut cutter = Cutter {
-        group,
-        max_fanout: params.max_chunk_fanout as usize,
-        owner: group.layers.len(),
-        nodes: Vec::with_capacity(expected_nodes),
-        children: Vec::with_capacity(7 * expected_nodes),
-        open: Vec::new(),
-        open_rows: 0,
-        made: Vec::new(),
-    };
+    let (max_fanout, owner) = (params.max_chunk_fanout as usize, group.layers.len());
+    let mut cutter = Cutter { group, max_fanout, owner, new: SCRATCH.take(), open_rows: 0 };
     match top {
         Some(top) => {
             warm_paths(group, top, &batch);
@@ -45,15 +59,25 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
     }
     let (root, depth) = cutter.close_all();
     cutter.hash(lanes);
-    let bytes = size_of::<Layer>() + size_of_val(&cutter.nodes[..]) + size_of_val(&cutter.children[..]);
-    Layer {
-        nodes: cutter.nodes.into(),
-        children: cutter.children.into(),
+
+    let mut new = cutter.new;
+    let bytes = size_of::<Layer>() + size_of_val(&new.nodes[..]) + size_of_val(&new.children[..]);
+    let layer = Layer {
+        nodes: new.nodes[..].into(),
+        children: new.children[..].into(),
         root,
         depth,
         blocks: group.blocks.len(),
         total_bytes: top.map_or(0, |top| top.total_bytes) + bytes as u64,
+    };
+    if new.children.len() <= MAX_KEPT_CHILDREN {
+        new.nodes.clear();
+        new.children.clear();
+        new.open.iter_mut().for_each(Vec::clear);
+        new.made.iter_mut().for_each(Vec::clear);
+        SCRATCH.set(new);
     }
+    layer
 }
 
 /// Brings the batch's paths into the CPU's cache a row at a time. The old nodes are scattered over many megabytes, and
@@ -86,14 +110,9 @@ struct Cutter<'a> {
     max_fanout: usize,
     /// The index that the new layer will have.
     owner: usize,
-    nodes: Vec<Node>,
-    children: Vec<Child>,
-    /// For each row, the children since its last cut.
-    open: Vec<Vec<Child>>,
-    /// Bit `r` is set if `open[r]` has children.
+    new: Scratch,
+    /// Bit `r` is set if row `r` has open children.
     open_rows: u128,
-    /// For each row, the new nodes whose children lie in it.
-    made: Vec<Vec<u32>>,
 }
 
 impl Cutter<'_> {
@@ -105,7 +124,9 @@ impl Cutter<'_> {
         let mut index = 0;
         while index < children.len() {
             // Any child but the last ended no chunk by its rank, so those before the next new entry pass in one piece.
-            if let Some(open) = self.open.get_mut(usize::from(row)).filter(|_| self.open_rows & ((1 << row) - 1) == 0) {
+            if let Some(open) =
+                self.new.open.get_mut(usize::from(row)).filter(|_| self.open_rows & ((1 << row) - 1) == 0)
+            {
                 let inner = &children[index..children.len() - 1];
                 let passed =
                     batch.first().map_or(inner.len(), |new| inner.iter().filter(|child| child.head < new.head).count());
@@ -140,11 +161,11 @@ impl Cutter<'_> {
     #[inline]
     fn push(&mut self, mut child: Child, mut row: u8) {
         loop {
-            if self.open.len() <= row.into() {
-                self.open.resize_with(usize::from(row) + 1, || Vec::with_capacity(self.max_fanout));
-                self.made.resize_with(self.open.len(), Vec::new);
+            if self.new.open.len() <= row.into() {
+                self.new.open.resize_with(usize::from(row) + 1, || Vec::with_capacity(self.max_fanout));
+                self.new.made.resize_with(self.new.open.len(), Vec::new);
             }
-            let open = &mut self.open[usize::from(row)];
+            let open = &mut self.new.open[usize::from(row)];
             open.push(child);
             self.open_rows |= 1 << row;
             if child.rank() <= row && open.len() < self.max_fanout {
@@ -157,21 +178,21 @@ impl Cutter<'_> {
 
     /// Makes a node of the open children of `row`. Its `subtree` and, above row 0, its `last` are set by `hash`.
     fn close(&mut self, row: u8) -> Child {
-        let open = &mut self.open[usize::from(row)];
+        let open = &mut self.new.open[usize::from(row)];
         let last = open[open.len() - 1];
-        self.made[usize::from(row)].push(self.nodes.len() as u32);
+        self.new.made[usize::from(row)].push(self.new.nodes.len() as u32);
         let subtree = Subtree { level: row + 1, rank: last.rank(), ..Subtree::default() };
-        self.nodes.push(Node { subtree, start: self.children.len() as u32, len: open.len() as u8, last });
-        self.children.append(open);
+        self.new.nodes.push(Node { subtree, start: self.new.children.len() as u32, len: open.len() as u8, last });
+        self.new.children.append(open);
         self.open_rows &= !(1 << row);
-        Child::new(last.head, last.rank(), self.owner, self.nodes.len() - 1)
+        Child::new(last.head, last.rank(), self.owner, self.new.nodes.len() - 1)
     }
 
     /// Ends every row, and returns the root and its row.
     fn close_all(&mut self) -> (Child, u8) {
         loop {
             let row = self.open_rows.trailing_zeros() as u8;
-            if let ([root], true) = (&self.open[usize::from(row)][..], row > 0 && self.open_rows == 1 << row) {
+            if let ([root], true) = (&self.new.open[usize::from(row)][..], row > 0 && self.open_rows == 1 << row) {
                 return (*root, row);
             }
             let node = self.close(row);
@@ -180,37 +201,31 @@ impl Cutter<'_> {
     }
 
     fn hash(&mut self, lanes: &mut Lanes) {
-        let mut subtrees = Vec::new();
+        let Scratch { nodes, children, made, below, subtrees, .. } = &mut self.new;
         // In pieces, so that the children's hashes are still in the cache when they are copied into messages.
-        for (row, made) in (0..).zip(&self.made).flat_map(|(row, made)| made.chunks(256).map(move |made| (row, made))) {
-            let children = |index: u32| {
-                let node = &self.nodes[index as usize];
-                &self.children[node.start as usize..][..node.len.into()]
-            };
-            let node = |child: Child| match child.owner() == self.owner {
-                true => &self.nodes[child.index as usize],
-                false => self.group.node(child),
-            };
+        for (row, made) in (0..).zip(&*made).flat_map(|(row, made)| made.chunks(256).map(move |made| (row, made))) {
+            below.clear();
+            for node in made.iter().map(|&index| &nodes[index as usize]) {
+                below.extend_from_slice(&children[node.start as usize..][..node.len.into()]);
+            }
+            // One flat loop over all the children, so that their cache misses overlap.
             subtrees.clear();
-            let mut lasts = Vec::new();
             if row == 0 {
-                let mut below = Vec::with_capacity(8 * made.len());
-                made.iter()
-                    .for_each(|&index| below.extend(children(index).iter().map(|&child| self.group.entry(child))));
-                touch(below.iter().map(|entry| u32::from(entry.hash()[0] ^ entry.hash()[31])));
-                subtrees.extend(below.iter().map(|entry| entry.subtree()));
+                subtrees.extend(below.iter().map(|&child| self.group.entry(child).subtree()));
             } else {
-                let mut below = Vec::with_capacity(8 * made.len());
-                made.iter().for_each(|&index| below.extend(children(index).iter().map(|&child| node(child))));
-                touch(below.iter().map(|node| node.start ^ u32::from(node.subtree.hash[31])));
-                subtrees.extend(below.iter().map(|node| node.subtree));
-                lasts.extend(made.iter().map(|&index| node(self.nodes[index as usize].last).last));
+                let node = |nodes: &[Node], child: Child| match child.owner() == self.owner {
+                    true => nodes[child.index as usize],
+                    false => *self.group.node(child),
+                };
+                subtrees.extend(below.iter().map(|&child| node(nodes, child).subtree));
+                for &index in made {
+                    nodes[index as usize].last = node(nodes, nodes[index as usize].last).last;
+                }
             }
 
-            let (mut rest, mut lasts) = (&subtrees[..], lasts.into_iter());
+            let mut rest = &subtrees[..];
             for &index in made {
-                let node = &mut self.nodes[index as usize];
-                node.last = lasts.next().unwrap_or(node.last);
+                let node = &mut nodes[index as usize];
                 let own;
                 (own, rest) = rest.split_at(node.len.into());
                 match own {
@@ -220,7 +235,7 @@ impl Cutter<'_> {
             }
             let mut hashes = lanes.finish().iter();
             for &index in made {
-                let node = &mut self.nodes[index as usize];
+                let node = &mut nodes[index as usize];
                 if node.len > 1 {
                     node.subtree.hash = *hashes.next().expect("one hash for each message");
                 }

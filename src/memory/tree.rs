@@ -46,6 +46,7 @@ pub(super) fn short_head(key: &[u8]) -> u32 {
     (head(key) >> 32) as u32
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Node {
     pub(super) subtree: Subtree,
     /// Its children, in its layer's `children`.
