@@ -5,6 +5,7 @@
 use blake3::IncrementCounter;
 use blake3::platform::Platform;
 use colestore_proof::internal::{Domain, Hash, ZERO, hash};
+use colestore_runtime::cores::give_way;
 
 use crate::HashFunction;
 
@@ -54,6 +55,7 @@ impl Lanes {
         let blocks = (self.messages.len() - start).div_ceil(BLOCK);
         if self.function != HashFunction::Blake3 || blocks > MAX_BLOCKS {
             self.hashes.push(hash(self.function, domain, &self.messages[start..]));
+            give_way(1);
             return self.messages.truncate(start);
         }
         self.messages.resize(start + blocks * BLOCK, 0);
@@ -120,6 +122,7 @@ impl Bucket {
                 end,
                 out.as_flattened_mut(),
             );
+            give_way(WIDTH as u32);
             for (&(_, place), hash) in members.iter().zip(out) {
                 hashes[place as usize] = hash;
             }

@@ -1,7 +1,9 @@
 //! Named threads, pinned to the CPUs that the process may use.
 
+use std::cell::Cell;
 use std::io;
 use std::thread::{Builder, JoinHandle};
+use std::time::{Duration, Instant};
 
 use rustix::process::getpid;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -41,6 +43,45 @@ pub fn spawn(name: &str, cpu: Option<usize>, f: impl FnOnce() + Send + 'static) 
         }
         f();
     })
+}
+
+/// A busy thread offers its CPU this often.
+const OFFER_EVERY: Duration = Duration::from_micros(25);
+/// An offer that is taken for longer than this went to another busy thread, not to the kernel's I/O workers.
+const LONG_ABSENCE: Duration = Duration::from_micros(300);
+
+thread_local! {
+    /// Calls since the clock was last read, and when to offer the CPU next. `None` on threads that make no offers.
+    static NEXT_OFFER: Cell<Option<(u32, Instant)>> = const { Cell::new(None) };
+}
+
+/// Makes [`give_way`] take effect on this thread.
+pub fn be_courteous() {
+    NEXT_OFFER.set(Some((0, Instant::now())));
+}
+
+/// Call this often in long computations, with the number of keys handled since the last call.
+///
+/// A durable write is finished by a kernel thread on the CPU that took the disk's interrupt. If a computation runs there,
+/// that thread can wait for the next scheduler tick, and so can the commit. Yielding lets it in. Where another busy
+/// thread takes the offers, they become rare, so that this one keeps its share.
+#[inline]
+pub fn give_way(keys: u32) {
+    match NEXT_OFFER.get() {
+        Some((calls, next)) if calls + keys < 16 => NEXT_OFFER.set(Some((calls + keys, next))),
+        Some((_, next)) => NEXT_OFFER.set(Some((0, offer(next)))),
+        None => {}
+    }
+}
+
+fn offer(due: Instant) -> Instant {
+    let before = Instant::now();
+    if before < due {
+        return due;
+    }
+    std::thread::yield_now();
+    let absence = before.elapsed();
+    before + absence + if absence > LONG_ABSENCE { 8 * absence } else { OFFER_EVERY }
 }
 
 #[cfg(test)]

@@ -8,6 +8,7 @@ use std::cmp::Ordering::{Greater, Less};
 use std::sync::Arc;
 
 use colestore_proof::internal::Subtree;
+use colestore_runtime::cores::give_way;
 
 use super::Group;
 use super::entries::Entry;
@@ -173,6 +174,7 @@ impl Cursor {
             let children = group.children(*node);
             out.extend(children[*index..].iter().map(|&child| group.entry(child)));
             *index = children.len() - 1;
+            give_way(children.len() as u32);
             self.advance(group);
         }
         while let Some(next) = self.entry(group).filter(|next| out.last().is_some_and(|last| last.key() == next.key()))

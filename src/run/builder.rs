@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
 use colestore_proof::internal::{Domain, Subtree, hash};
+use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
 use super::facts::{Facts, Outline};
@@ -76,6 +77,7 @@ impl RunBuilder {
     /// Gives the items pushed since the last call to `key`. Without any, the key is not in this run.
     #[inline]
     pub(crate) fn end_key(&mut self, key: &[u8]) {
+        give_way(1);
         let items = self.keys.last().map_or(0, |(_, items)| items.end)..self.items.list.len();
         if !items.is_empty() {
             self.keys.push((self.key_bytes.len()..self.key_bytes.len() + key.len(), items));
@@ -102,6 +104,7 @@ impl RunBuilder {
             };
             let history = root.map(|root| writer.history(root, &mut record)).transpose()?;
             let leaf = Leaf { height: *height, value: writer.place(value)?, history };
+            give_way(1);
             self.lanes.push(Domain::Leaf, |out| leaf.message(function, key, out));
             self.state.push(key, &leaf).ok_or_else(|| self.claim.home.inconsistent("a run's keys are out of order"))?;
         }
@@ -130,6 +133,7 @@ impl RunBuilder {
         let purpose = Purpose::Prune { floor: self.outline.floor };
         let mut roots = Vec::with_capacity(self.keys.len());
         for (key, items) in &self.keys {
+            give_way(items.len() as u32);
             roots.push(match self.items.list[items.end - 1] {
                 Item::Version(next, _) if items.len() > 1 => {
                     let key = &self.key_bytes[key.clone()];

@@ -144,6 +144,7 @@ fn work(shared: &Shared, cpu: usize) {
         }
     }
     let (_guard, mut queue) = (HaltOnPanic(shared), shared.home.disk.queue(&[cpu]));
+    cores::be_courteous();
     while !shared.chores.stop.load(Relaxed) {
         if !shared.step(&mut queue) {
             let _ = shared.home.bell.1.recv_timeout(RETRY);
