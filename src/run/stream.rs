@@ -11,8 +11,10 @@ use super::files::{Claim, RunId, header};
 use crate::home::Home;
 use crate::{Error, Result};
 
-/// Pages in one read or write.
+/// Pages in one read, and in the first writes to a file. Commits queue behind a write, so small files keep them short.
 const PIECE: usize = 48;
+/// Writes grow with their file up to this many pages, where throughput matters more.
+const LARGEST_WRITE: usize = 256;
 
 /// The error for a stream offset that does not hold what it should.
 pub(super) fn damaged(file: &PagedFile, offset: u64, cause: &'static str) -> Error {
@@ -58,7 +60,8 @@ impl StreamWriter {
 
     /// Writes the whole pages in the buffer, if they are enough for a large write.
     pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
-        if self.buffer.len() < PIECE * PAYLOAD { Ok(()) } else { self.write_pages(queue) }
+        let enough = (self.written_pages as usize / 8).clamp(PIECE, LARGEST_WRITE);
+        if self.buffer.len() < enough * PAYLOAD { Ok(()) } else { self.write_pages(queue) }
     }
 
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
@@ -70,7 +73,7 @@ impl StreamWriter {
 
     fn write_pages(&mut self, queue: &mut Queue) -> Result<()> {
         let whole = self.buffer.len() / PAYLOAD * PAYLOAD;
-        for piece in self.buffer[..whole].chunks(2 * PIECE * PAYLOAD) {
+        for piece in self.buffer[..whole].chunks((LARGEST_WRITE + PIECE) * PAYLOAD) {
             let len = piece.len() / PAYLOAD * PAGE;
             self.scratch.resize(len.max(self.scratch.len()));
             let start = self.written_pages * PAGE as u64;
