@@ -34,7 +34,7 @@ impl Default for Params {
             group_size: 32_768,
             group_bytes: 16 << 20,
             size_ratio: 10,
-            merge_delay: 2,
+            merge_delay: 3,
             fanout: 2,
             chunk_fanout: 4,
             max_chunk_fanout: 16,
