@@ -243,3 +243,43 @@ impl Cutter<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use colestore_proof::internal::{Value, entry_message, hash, rank};
+
+    use super::*;
+    use crate::memory::MAX_TREE_BYTES_PER_ENTRY;
+    use crate::writes::Writes;
+    use crate::{Block, Digest};
+
+    /// Fills a default group with entries whose ranks pass `wanted`, and counts the children that are hashed on the way.
+    fn work(block_size: u64, wanted: fn(u8) -> bool) -> f64 {
+        let (params, mut random) = (Params::default(), fastrand::Rng::with_seed(4));
+        let (mut group, mut lanes, mut hashed) = (Group::new(Digest([0; 32])), Lanes::new(params.hash), 0);
+        for height in 0..u64::from(params.group_size).div_ceil(block_size) {
+            let mut block = Block::new(height);
+            while (block.len() as u64) < block_size {
+                let (key, mut message) = (random.u64(..).to_le_bytes(), Vec::new());
+                entry_message(&mut message, &key, height, &Value::Short(b"value"));
+                if wanted(rank(&hash(params.hash, Domain::Entry, &message), params.chunk_fanout)) {
+                    block.put(key, "value");
+                }
+            }
+            group.apply(Writes::of(&block), &params, &mut lanes);
+            let layer = group.layers.last().unwrap();
+            assert!(layer.children.len() as u64 <= 2 * group.fill().entries, "no block hashes more than the group");
+            assert!(group.tree_bytes() <= group.fill().entries * (MAX_TREE_BYTES_PER_ENTRY + 64) + (1 << 20));
+            hashed += layer.children.len();
+        }
+        hashed as f64
+    }
+
+    #[test]
+    fn ranks_ground_to_zero_cost_the_stated_factor_in_hashing() {
+        for (block_size, bound) in [(100, 8.0), (1_000, 2.0), (5_000, 1.0)] {
+            let factor = work(block_size, |rank| rank == 0) / work(block_size, |_| true);
+            assert!(factor <= bound, "{factor} times the work with blocks of {block_size}");
+        }
+    }
+}
