@@ -14,6 +14,9 @@ use crate::run::{Inputs, Item, Items, LeafReader, Outline, Run, RunBuilder, Vers
 use crate::writes::{Writes, put_write};
 use crate::{Digest, Height, Result};
 
+/// Each builder copies at its own time, so a copy costs a read of its own. Smaller subtrees are hashed again instead.
+const WORTH_COPYING: u64 = 32 << 10;
+
 /// One thing to make, from the heights `from` to `to`.
 pub(super) struct Part {
     pub(super) from: Height,
@@ -122,7 +125,11 @@ fn distribute(
         let next = items.list[index + 1..range.end].first().map_or(next, |item| item.heights().map(|(first, _)| first));
         match (item, &mut part.sink) {
             // A key's last version in a run goes in its leaf, so a subtree stays whole only if another version follows.
-            (Item::Stored(_), Sink::Run(builder)) if part.from <= first && next.is_some_and(|next| next <= part.to) => {
+            (Item::Stored(stored), Sink::Run(builder))
+                if stored.extent.len >= WORTH_COPYING
+                    && part.from <= first
+                    && next.is_some_and(|next| next <= part.to) =>
+            {
                 builder.items.push_from(items, item);
             }
             (Item::Stored(stored), _) => {

@@ -90,7 +90,10 @@ pub(crate) struct VersionReader {
 impl VersionReader {
     pub(crate) fn new(body: &Body) -> Self {
         let stream = || StreamReader::new(&body.version, body.facts.version_pages);
-        Self { records: stream(), copies: stream() }
+        let mut records = stream();
+        // A record is read before the subtrees that lie just in front of it.
+        records.behind = 3;
+        Self { records, copies: stream() }
     }
 }
 

@@ -97,11 +97,13 @@ pub(crate) struct StreamReader {
     /// Verified pages, from the one numbered `first`.
     window: Bytes,
     first: u64,
+    /// How many pages before the one asked for a new window starts.
+    pub(super) behind: u64,
 }
 
 impl StreamReader {
     pub(crate) fn new(file: &PagedFile, pages: u64) -> Self {
-        Self { file: file.clone(), pages, window: Bytes::new(), first: 0 }
+        Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0 }
     }
 
     /// The payload of a page.
@@ -157,6 +159,7 @@ impl StreamReader {
             return Err(damaged(&self.file, at(number), "the file ends before the data that points here"));
         }
         self.window = Bytes::new();
+        let number = number.saturating_sub(self.behind);
         let mut buffer = AlignedBuf::zeroed((self.pages - number).min(PIECE as u64) as usize * PAGE);
         queue.read(self.file.file(), number * PAGE as u64, &mut buffer)?;
         if let Some((_, bad)) =
