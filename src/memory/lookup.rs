@@ -92,15 +92,14 @@ impl Group {
         (self.lookup, self.indexed) = (parent.lookup.clone(), parent.indexed);
     }
 
-    /// Enters the blocks that the table lacks. Only for the state that is being committed.
+    /// Enters the blocks that the table lacks, or makes a new one if it has an abandoned branch's. Only for the state that is being committed.
     pub(crate) fn update_lookup(&mut self, params: &Params) {
-        if self.indexed == self.blocks.len() {
+        let is_own = |lookup: &Arc<Lookup>| lookup.blocks.load(Relaxed) == self.indexed;
+        if self.indexed == self.blocks.len() && self.lookup.as_ref().is_none_or(is_own) {
             return;
         }
         let entries = self.fill().entries;
-        let fits = |lookup: &Arc<Lookup>| {
-            lookup.blocks.load(Relaxed) == self.indexed && entries * 4 <= lookup.slots.len() as u64 * 3
-        };
+        let fits = |lookup: &Arc<Lookup>| is_own(lookup) && entries * 4 <= lookup.slots.len() as u64 * 3;
         let lookup = self.lookup.take().filter(fits).unwrap_or_else(|| {
             let expected = entries.max(u64::from(params.group_size).min(MAX_INITIAL_ENTRIES));
             let slots = (0..(expected * 3 / 2 + 2).next_power_of_two()).map(|_| AtomicU64::new(0)).collect();

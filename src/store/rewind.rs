@@ -1,6 +1,8 @@
 //! Rewinds and fork switches. The new tip is worked out in full first; then one log record, or for a deep rewind one
 //! manifest, makes it durable, and only then do readers see it.
 
+use std::sync::Arc;
+
 use super::write::{contents, count_block};
 use super::{Committed, Store};
 use crate::reorg::Tip;
@@ -57,7 +59,11 @@ impl Store {
             shared.publish_on_new_log(writer, &tip)?;
             shared.scheduler.restart_clock(clock);
         } else {
-            writer.log.append(events, &mut writer.queue, || ())?;
+            // Without its own table the group would be slow to read, and the next commit would have to make one.
+            let dynamic = &mut Arc::make_mut(&mut tip.state).dynamic;
+            writer
+                .log
+                .append(events, &mut writer.queue, || Arc::make_mut(dynamic).update_lookup(&shared.home.params))?;
             writer.unlogged = None;
             shared.publish(Tip { log: writer.log.end, ..tip });
         }
