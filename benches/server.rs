@@ -1,6 +1,6 @@
 //! The server's speed over loopback: `cargo bench --bench server`. Only the ratios within one run mean much.
 //!
-//! `COLESTORE_BENCH_SCALE=0.1` shortens every phase, and `COLESTORE_BENCH_CONFIG='cores.writer = 1'` adds settings.
+//! `COLESTORE_BENCH_SCALE=0.1` shortens every phase, and `COLESTORE_BENCH_CONFIG='cores.writer = 0'` adds settings.
 //! Stores go in `TMPDIR`, which should be on the disk of interest.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this measures real processes and time")]

@@ -1,4 +1,4 @@
-//! Which CPUs serve and which merge. All come from the process's affinity mask, which a cgroup's CPU set bounds.
+//! Which CPUs serve, merge and commit. All come from the process's affinity mask, which a cgroup's CPU set bounds.
 
 use colestore_runtime::cores;
 
@@ -7,6 +7,9 @@ use crate::{Error, Result};
 
 /// More would only matter for loads that deserve an explicit list.
 const MAX_DEFAULT_SERVING: usize = 16;
+
+/// With fewer CPUs, the writer is not worth one of its own.
+const OWN_WRITER_CORE_FROM: usize = 4;
 
 /// Fills in the lists that the settings leave open.
 pub(super) fn assign(wanted: &Cores) -> Result<Cores> {
@@ -39,7 +42,13 @@ fn divide(wanted: &Cores, allowed: &[usize], quota: usize) -> Result<Cores> {
     }
     if cores.serving.0.is_empty() {
         cores.serving.0 = others(&cores.merge);
-        cores.serving.0.truncate(quota.saturating_sub(cores.merge.0.len()).clamp(1, MAX_DEFAULT_SERVING));
+        let taken = cores.merge.0.len() + usize::from(quota >= OWN_WRITER_CORE_FROM);
+        cores.serving.0.truncate(quota.saturating_sub(taken).clamp(1, MAX_DEFAULT_SERVING));
+    }
+    if cores.writer.0.is_empty() {
+        // A writer that hashes on a serving core holds up its reads, so without a free core it shares a merge core.
+        let mut free = others(&cores.serving).into_iter().filter(|cpu| !cores.merge.0.contains(cpu));
+        cores.writer.0 = vec![free.next_back().unwrap_or(cores.merge.0[0])];
     }
     Ok(cores)
 }
@@ -48,25 +57,25 @@ fn divide(wanted: &Cores, allowed: &[usize], quota: usize) -> Result<Cores> {
 mod tests {
     use super::*;
 
-    fn lists(serving: &str, merge: &str, allowed: &str, quota: usize) -> Result<(String, String)> {
+    fn lists(serving: &str, merge: &str, allowed: &str, quota: usize) -> Result<(String, String, String)> {
         let wanted = Cores { serving: serving.parse().unwrap(), merge: merge.parse().unwrap(), ..Cores::default() };
         let cores = divide(&wanted, &allowed.parse::<CpuList>().unwrap().0, quota)?;
-        Ok((cores.serving.to_string(), cores.merge.to_string()))
+        Ok((cores.serving.to_string(), cores.merge.to_string(), cores.writer.to_string()))
     }
 
     #[test]
     fn merges_get_their_own_cores_when_there_are_two() {
         for (serving, merge, allowed, quota, expected) in [
-            ("", "", "5", 1, ("5", "5")),
-            ("", "", "0-1", 2, ("0", "1")),
-            ("", "", "4-11", 8, ("4,5,6,7,8,9", "10,11")),
-            ("", "", "0-63", 2, ("0", "63")),
-            ("1", "", "0-1", 2, ("1", "0")),
-            ("", "0", "0-2", 3, ("1,2", "0")),
-            ("0-1", "", "0-1", 2, ("0,1", "1")),
+            ("", "", "5", 1, ("5", "5", "5")),
+            ("", "", "0-1", 2, ("0", "1", "1")),
+            ("", "", "4-11", 8, ("4,5,6,7,8", "10,11", "9")),
+            ("", "", "0-63", 2, ("0", "63", "62")),
+            ("1", "", "0-1", 2, ("1", "0", "0")),
+            ("", "0", "0-2", 3, ("1,2", "0", "0")),
+            ("0-1", "", "0-1", 2, ("0,1", "1", "0")),
         ] {
-            let (serving, merge) = lists(serving, merge, allowed, quota).unwrap();
-            assert_eq!((&*serving, &*merge), expected, "{allowed}");
+            let (serving, merge, writer) = lists(serving, merge, allowed, quota).unwrap();
+            assert_eq!((&*serving, &*merge, &*writer), expected, "{allowed}");
         }
         assert!(lists("2", "", "0-1", 2).unwrap_err().to_string().contains("may only use 0,1"));
     }
