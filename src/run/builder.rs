@@ -26,7 +26,7 @@ use crate::lanes::Lanes;
 use crate::record::BlockRecord;
 use crate::{Digest, HashFunction, Result};
 
-/// A batch is about a quarter of a millisecond of work, which is the slice that merges are scheduled in.
+/// A batch is under a millisecond of work, which is the slice that merges are scheduled in.
 const BATCH_ITEMS: usize = 768;
 const BATCH_BYTES: usize = 128 << 10;
 
