@@ -40,6 +40,8 @@ def altered_bytes(proof: bytes) -> Iterator[bytes]:
     for at, byte in enumerate(proof):
         yield proof[:at] + bytes([byte ^ 1 << at % 8]) + proof[at + 1 :]
         yield proof[:at]
+        if byte < 128:  # If this ends a varint, the same number in a longer form.
+            yield proof[:at] + bytes([byte | 128, 0]) + proof[at + 1 :]
     for extra in (b"\0", b"\xff", bytes(32)):
         yield proof + extra
 

@@ -3,7 +3,6 @@
 import hashlib
 import struct
 from functools import cache
-from os.path import commonprefix
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -92,9 +91,10 @@ class Verifier:
 
     def item(self) -> tuple[bytes, int, bool, bytes]:
         """Reads an item and notes it if it answers. Returns its key, height, whether it is a delete, and `version`."""
-        shared = self.varint()
-        key = self.key[:shared] + self.take(self.varint())
-        require(len(key) <= MAX_KEY and shared == len(commonprefix([key, self.key])), "bad key")
+        shared, rest = self.varint(), self.take(self.varint())
+        key = self.key[:shared] + rest
+        require(shared <= len(self.key) and len(key) <= MAX_KEY, "key or shared prefix too long")
+        require(not rest or rest[:1] != self.key[shared : shared + 1], "shared prefix too short")
         height, code = self.varint(), self.varint()
         require(code <= MAX_VALUE + 1, "value too long")
         length = max(code - 1, 0)
@@ -178,7 +178,7 @@ class Verifier:
             opened = first <= self.to and (self.start is None or last >= self.start)
             root = self.take(32) if not opened else self.tree()[2:] if level == 0 else self.run(count)
             links.append(struct.pack("<BQQQ", level, count, first, last) + root)
-            if self.answer if self.start is None else first <= self.start:
+            if (self.start is None and self.answer) or (self.start is not None and first <= self.start):
                 chain = self.take(32)
                 break
         for link in reversed(links):
