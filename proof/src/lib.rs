@@ -10,22 +10,30 @@
 //!
 //! assert!(balance(b"not a proof", &Digest([0; 32])).is_err());
 //! ```
+//!
+//! What is documented here stays in later releases, and a proof that verifies today always will. No type of another
+//! crate is part of this API.
 
 #![no_std]
 #![forbid(unsafe_code)]
+#![warn(missing_docs, unnameable_types)]
 
 extern crate alloc;
 
 mod digest;
+#[allow(missing_docs, reason = "exported only through `internal`")]
 mod encode;
 mod error;
+#[allow(missing_docs, reason = "exported only through `internal`")]
 mod hash;
 mod params;
 mod query;
+#[allow(missing_docs, reason = "exported only through `internal`")]
 mod question;
 mod rank;
 mod verify;
 mod window;
+#[allow(missing_docs, reason = "exported only through `internal`")]
 mod wire;
 
 pub use digest::{Digest, HashFunction, ParseError};
@@ -50,6 +58,6 @@ pub mod internal {
     pub use crate::hash::*;
     pub use crate::params::{PARAMS_LEN, decode_params, encode_params};
     pub use crate::question::Question;
-    pub use crate::rank::rank;
+    pub use crate::rank::{MAX_LEVEL, MAX_RANK, rank};
     pub use crate::wire::{Reader, put_varint, shared_prefix};
 }

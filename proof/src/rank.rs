@@ -19,6 +19,12 @@ const GEAR: [u64; 256] = {
 /// Only this many leading bits of the fingerprint count, which caps the rank and so the depth of a tree.
 const RANK_BITS: u32 = 24;
 
+/// The highest rank under any parameters: that of a chunk fanout of 2.
+pub const MAX_RANK: u8 = RANK_BITS as u8;
+
+/// No tree of at most 2^64 entries is higher.
+pub const MAX_LEVEL: u8 = 66;
+
 /// The number of leading all-zero groups of log2(`chunk_fanout`) bits in the Gear fingerprint of an entry's hash.
 #[inline]
 pub fn rank(entry: &Hash, chunk_fanout: u32) -> u8 {

@@ -10,13 +10,10 @@ use crate::encode::{END, ENTRY, FORMAT_VERSION, HIDDEN, MAGIC};
 use crate::hash::{self, Domain, Hash, Link, MAX_SHORT_VALUE, Subtree, Value, ZERO};
 use crate::params::decode_params;
 use crate::question::Question;
-use crate::rank::rank;
+use crate::rank::{MAX_LEVEL, rank};
 use crate::window::Window;
 use crate::wire::Reader;
 use crate::{Answer, Digest, Height, MAX_KEY_LEN, MAX_VALUE_LEN, Params, Query, Version};
-
-/// No tree of at most 2^64 entries is higher.
-const MAX_LEVEL: u8 = 66;
 
 const CUT: VerifyError = Malformed("a field is cut short or out of range");
 

@@ -7,15 +7,12 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use colestore_proof::internal::{Hash, Reader, Subtree, Value, put_varint};
+use colestore_proof::internal::{Hash, MAX_LEVEL, MAX_RANK, Reader, Subtree, Value, put_varint};
 
 use crate::{Error, HashFunction, Height, MAX_VALUE_LEN, Result};
 
 /// A longer value lies apart in the version file, so that it does not thin pages and records.
 pub(super) const MAX_INLINE_VALUE: usize = 1024;
-
-/// No tree of at most 2^64 entries is higher.
-pub(super) const MAX_LEVEL: u8 = 66;
 
 // An item starts with one of these, or with `INLINE` plus the length of its value.
 pub(super) const DELETED: u64 = 0;
@@ -183,8 +180,9 @@ impl Items {
     fn decode(&mut self, record: &[u8], mut place: Place, level: u8) -> Option<u64> {
         let mut input = Reader(record);
         let mut previous: Option<Height> = None;
-        let subtree =
-            |input: &mut Reader<'_>| input.array().map(Subtree::from_bytes).filter(|s| s.level < level && s.rank <= 24);
+        let subtree = |input: &mut Reader<'_>| {
+            input.array().map(Subtree::from_bytes).filter(|s| s.level < level && s.rank <= MAX_RANK)
+        };
         while !input.0.is_empty() {
             let code = input.varint()?;
             if code == PRUNED {

@@ -6,11 +6,11 @@
 use std::cmp::Ordering;
 
 use bytes::{Buf, Bytes};
-use colestore_proof::internal::{Reader, Subtree, leaf_message, put_varint, shared_prefix};
+use colestore_proof::internal::{MAX_LEVEL, Reader, Subtree, leaf_message, put_varint, shared_prefix};
 use colestore_runtime::PAYLOAD;
 
 use super::index::{Index, IndexBuilder};
-use super::item::{APART, Apart, DELETED, Extent, INLINE, MAX_LEVEL, Place, PlacedValue};
+use super::item::{APART, Apart, DELETED, Extent, INLINE, Place, PlacedValue};
 use super::stream::StreamWriter;
 use crate::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
