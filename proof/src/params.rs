@@ -6,6 +6,8 @@ use core::fmt;
 use crate::HashFunction;
 
 /// The settings that all nodes of a chain must share. Start from [`Params::default`] and change fields.
+///
+/// The defaults are the same in every release, so nodes that rely on them agree whichever release created their stores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Params {
@@ -15,7 +17,7 @@ pub struct Params {
     pub group_size: u32,
     /// A group is also sealed once its keys and values add up to this many bytes: 1 to 2^30.
     pub group_bytes: u32,
-    /// How many runs of a level merge into one run of the next (T): 2 to 64.
+    /// How many runs of a level merge into one run of the next (T): 2 to 64. See [`Params::with_size_ratio`].
     pub size_ratio: u32,
     /// How many more runs a level receives before a merged run replaces its inputs (D): 0 to T.
     pub merge_delay: u32,
@@ -43,24 +45,40 @@ impl Default for Params {
 }
 
 impl Params {
+    /// Sets the size ratio, and lowers the merge delay to it if that is higher, as the command line's `--size-ratio` does.
+    ///
+    /// ```
+    /// use colestore_proof::Params;
+    ///
+    /// assert_eq!(Params::default().with_size_ratio(2).merge_delay, 2);
+    /// assert_eq!(Params::default().with_size_ratio(20).merge_delay, Params::default().merge_delay);
+    /// ```
+    #[must_use]
+    pub fn with_size_ratio(self, size_ratio: u32) -> Self {
+        Self { size_ratio, merge_delay: self.merge_delay.min(size_ratio), ..self }
+    }
+
     /// Checks every field against its stated range.
     pub fn validate(&self) -> Result<(), InvalidParams> {
         let ranges = [
             ("group size", self.group_size, 1, 1 << 24),
             ("group bytes", self.group_bytes, 1, 1 << 30),
             ("size ratio", self.size_ratio, 2, 64),
-            ("merge delay", self.merge_delay, 0, self.size_ratio),
             ("fanout", self.fanout, 2, 32),
             ("chunk fanout", self.chunk_fanout, 2, 16),
             ("maximum chunk fanout", self.max_chunk_fanout, self.chunk_fanout.saturating_add(1), 64),
         ];
         for (name, value, min, max) in ranges {
             if !(min..=max).contains(&value) {
-                return Err(InvalidParams { name, value, range: Some((min, max)) });
+                return Err(InvalidParams { name, value, rule: Rule::Within(min, max) });
             }
         }
+        if self.merge_delay > self.size_ratio {
+            let rule = Rule::AtMostSizeRatio(self.size_ratio);
+            return Err(InvalidParams { name: "merge delay", value: self.merge_delay, rule });
+        }
         if !self.chunk_fanout.is_power_of_two() {
-            return Err(InvalidParams { name: "chunk fanout", value: self.chunk_fanout, range: None });
+            return Err(InvalidParams { name: "chunk fanout", value: self.chunk_fanout, rule: Rule::PowerOfTwo });
         }
         Ok(())
     }
@@ -106,15 +124,23 @@ pub fn decode_params(bytes: &[u8; PARAMS_LEN]) -> Option<Params> {
 pub struct InvalidParams {
     name: &'static str,
     value: u32,
-    range: Option<(u32, u32)>,
+    rule: Rule,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Rule {
+    Within(u32, u32),
+    AtMostSizeRatio(u32),
+    PowerOfTwo,
 }
 
 impl fmt::Display for InvalidParams {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { name, value, range } = self;
-        match range {
-            Some((min, max)) => write!(f, "the {name} is {value}, but must be from {min} to {max}"),
-            None => write!(f, "the {name} is {value}, but must be a power of two"),
+        write!(f, "the {} is {}, but must be ", self.name, self.value)?;
+        match self.rule {
+            Rule::Within(min, max) => write!(f, "from {min} to {max}"),
+            Rule::AtMostSizeRatio(ratio) => write!(f, "at most the size ratio; set the merge delay to {ratio} or less"),
+            Rule::PowerOfTwo => f.write_str("a power of two"),
         }
     }
 }

@@ -180,8 +180,8 @@ impl ParamArgs {
         params.hash = self.hash.unwrap_or(params.hash);
         params.group_size = self.group_size.unwrap_or(params.group_size);
         params.group_bytes = self.group_bytes.unwrap_or(params.group_bytes);
-        params.size_ratio = self.size_ratio.unwrap_or(params.size_ratio);
-        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay.min(params.size_ratio));
+        params = params.with_size_ratio(self.size_ratio.unwrap_or(params.size_ratio));
+        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay);
         params.fanout = self.fanout.unwrap_or(params.fanout);
         params.chunk_fanout = self.chunk_fanout.unwrap_or(params.chunk_fanout);
         params.max_chunk_fanout = self.max_chunk_fanout.unwrap_or(params.max_chunk_fanout);

@@ -115,8 +115,8 @@ impl Settings {
         let mut params = Params::default();
         // Small groups let even a tiny run merge.
         params.group_size = self.group_size.unwrap_or(self.pick(500, params.group_size, params.group_size));
-        params.size_ratio = self.size_ratio.unwrap_or(params.size_ratio);
-        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay.min(params.size_ratio));
+        params = params.with_size_ratio(self.size_ratio.unwrap_or(params.size_ratio));
+        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay);
         params.fanout = self.fanout.unwrap_or(params.fanout);
         params.chunk_fanout = self.chunk_fanout.unwrap_or(params.chunk_fanout);
         params.max_chunk_fanout = self.max_chunk_fanout.unwrap_or(params.max_chunk_fanout);

@@ -12,7 +12,7 @@ use crate::workload::Workload;
 
 pub fn size_ratio(settings: &Settings, report: &mut Report) -> Result<()> {
     sweep(settings, report, "size ratio", &[2, 4, 6, 8, 10], |params, ratio| {
-        (params.size_ratio, params.merge_delay) = (ratio, params.merge_delay.min(ratio));
+        *params = params.with_size_ratio(ratio);
     })
 }
 
