@@ -43,13 +43,11 @@ impl Store {
             true => old.rebuilt_at(ancestor, shared.supply(), &mut writer.queue)?,
             false => old.at(ancestor, &mut writer.lanes)?,
         };
-        let mut events = writer.events();
-        events.rewind(ancestor);
+        let mut records = Vec::with_capacity(blocks.len());
         for (writes, metadata) in &blocks {
             let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.supply())?;
             let (state, record) = step.apply(&mut writer.lanes, shared.supply());
-            events.block(writes, metadata);
-            events.summary(&record);
+            records.push(record);
             tip = tip.extended(state.committed_on(&tip.state), writer.log.end.next);
         }
         let (committed, clock) =
@@ -59,6 +57,12 @@ impl Store {
             shared.publish_on_new_log(writer, &tip)?;
             shared.scheduler.restart_clock(clock);
         } else {
+            let mut events = writer.events();
+            events.rewind(ancestor);
+            for ((writes, metadata), record) in blocks.iter().zip(&records) {
+                events.block(writes, metadata);
+                events.summary(record);
+            }
             // Without its own table the group would be slow to read, and the next commit would have to make one.
             let dynamic = &mut Arc::make_mut(&mut tip.state).dynamic;
             writer
