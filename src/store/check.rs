@@ -77,7 +77,7 @@ impl Options {
         let mut queue = locked.disk.queue(&[]);
         let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
         (report.files, report.bytes) = (1, PAGE as u64);
-        let home = locked.into_home(self, dir, &manifest);
+        let home = locked.into_home(self, &manifest);
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))) {
             let mut bad_pages = Vec::new();
             let size = audit_pages(&home, id, kind, &mut queue, &mut |error| bad_pages.push(error));

@@ -1,7 +1,7 @@
 //! Creates and opens stores: takes the directory's lock, recovers, and starts the merge threads.
 
 use std::io::ErrorKind;
-use std::path::Path;
+use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -27,6 +27,8 @@ pub(super) struct Locked {
     pub(super) disk: Disk,
     pub(super) lock: Lock,
     pub(super) names: Vec<String>,
+    /// Files are made and reopened by name, and the program may change its working directory meanwhile.
+    absolute: PathBuf,
 }
 
 impl Locked {
@@ -39,7 +41,8 @@ impl Locked {
             }
             error => error,
         })?;
-        Ok(Self { names: disk.list(dir)?, disk, lock })
+        let absolute = path::absolute(dir).map_err(|error| Error::io("locate", dir, error))?;
+        Ok(Self { names: disk.list(dir)?, disk, lock, absolute })
     }
 
     pub(super) fn made(options: &Options, dir: &Path) -> Result<Self> {
@@ -69,7 +72,7 @@ impl Locked {
         if self.holds_store() {
             return refuse("already holds a store");
         }
-        self.expect_no_data(dir)?;
+        self.expect_no_data()?;
         if let Some(other) =
             self.names.iter().find(|name| !is_leftover(name) && !["lost+found", RESTORING].contains(&&name[..]))
         {
@@ -80,23 +83,24 @@ impl Locked {
     }
 
     /// Runs or a log without a manifest are a damaged store, not the lack of one.
-    fn expect_no_data(&self, dir: &Path) -> Result<()> {
+    fn expect_no_data(&self) -> Result<()> {
         match self.names.iter().any(|name| is_data_file(name)) && !self.names.iter().any(|name| name == RESTORING) {
-            true => Err(Error::damaged(&dir.join(NAME), 0, "the file is missing")),
+            true => Err(Error::damaged(&self.absolute.join(NAME), 0, "the file is missing")),
             false => Ok(()),
         }
     }
 
     pub(super) fn read_manifest(&self, dir: &Path, queue: &mut Queue) -> Result<Manifest> {
         if !self.holds_store() {
-            self.expect_no_data(dir)?;
+            self.expect_no_data()?;
             return Err(Error::NoStore { path: dir.to_owned() });
         }
-        Manifest::read(&self.disk, dir, queue)
+        Manifest::read(&self.disk, &self.absolute, queue)
     }
 
-    pub(super) fn into_home(self, options: &Options, dir: &Path, manifest: &Manifest) -> Arc<Home> {
-        let home = Home::new(self.disk, dir, self.lock, manifest.params, manifest.seed, options.cache_budget());
+    pub(super) fn into_home(self, options: &Options, manifest: &Manifest) -> Arc<Home> {
+        let home =
+            Home::new(self.disk, &self.absolute, self.lock, manifest.params, manifest.seed, options.cache_budget());
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
         home.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
         home.floor.store(manifest.floor, Relaxed);
@@ -151,7 +155,7 @@ impl Options {
             log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
         };
         let mut queue = locked.disk.queue(&[]);
-        let home = locked.into_home(self, dir, &manifest);
+        let home = locked.into_home(self, &manifest);
         replace_manifest(&home, &manifest, &mut queue)?;
         self.start(self.load(&home, manifest, Vec::new(), queue)?)
     }
@@ -166,7 +170,7 @@ impl Options {
                 manifest.params
             )));
         }
-        let home = locked.into_home(self, dir, &manifest);
+        let home = locked.into_home(self, &manifest);
         let runs = manifest.runs().map(|id| Run::open(&home, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
         let runs = runs.collect::<Result<_>>()?;
         self.start(self.load(&home, manifest, runs, queue)?)

@@ -29,7 +29,8 @@ impl Options {
     /// the `trusted` digest; otherwise this fails and leaves no store.
     ///
     /// No digest covers blocks' metadata, or empty blocks after the last that wrote something: compare the height with
-    /// the header that gave you the digest.
+    /// the header that gave you the digest. Nor does it cover the retention and the reorg window, which are the
+    /// exporting store's unless these options set them.
     pub fn restore(&self, input: impl Read, dir: impl AsRef<Path>, trusted: &Digest) -> Result<Store> {
         let dir = dir.as_ref();
         let mut input = ChunkReader::new(input)?;
@@ -45,7 +46,7 @@ impl Options {
         manifest.seed = locked.disk.entropy();
         let run_count = std::mem::take(&mut manifest.base).len();
         manifest.others.clear();
-        let home = locked.into_home(self, dir, &manifest);
+        let home = locked.into_home(self, &manifest);
         let shared = self.fill(&home, input, manifest, run_count, trusted).map_err(|error| {
             if let Err(error) = remove_all(&home, existed) {
                 tracing::warn!(%error, "could not remove the files of a failed restore");

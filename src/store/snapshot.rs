@@ -76,7 +76,8 @@ impl Snapshot {
         self.at_in(&mut self.pages(), height)
     }
 
-    /// A key's value, or `None` if it was never written or is deleted.
+    /// A key's value, or `None` if it was never written or is deleted. If it is cached, this makes no system call and
+    /// does not copy it.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.get_in(&mut self.pages(), key.as_ref())
     }

@@ -9,6 +9,7 @@ mod node;
 mod agreement;
 mod commits;
 mod damage;
+mod embedding;
 mod fixtures;
 mod forgery;
 mod grinding;
