@@ -10,9 +10,10 @@ use crate::Height;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// Why a store operation failed. [`Error::kind`] sorts the variants by what the caller does next.
+///
+/// Match on variants or kinds: the wording of messages may change.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message names its fields")]
 pub enum Error {
     /// A key, value, block, range or setting is outside its limits.
     #[error("{0}")]
@@ -20,44 +21,96 @@ pub enum Error {
 
     /// The block does not follow the newest one.
     #[error("block {height} leaves a gap: the next block must have height {expected}")]
-    HeightGap { height: Height, expected: Height },
+    #[non_exhaustive]
+    HeightGap {
+        /// The block's height.
+        height: Height,
+        /// The next block's height.
+        expected: Height,
+    },
 
     /// Another block is already committed at this height.
     #[error("a different block is already committed at height {height}; to replace it, `rewind` below it first")]
-    Conflict { height: Height },
+    #[non_exhaustive]
+    Conflict {
+        /// The block's height.
+        height: Height,
+    },
 
     /// The chain has moved since the proposal was made, or its parent is not committed yet.
     #[error("the proposal for height {height} is not built on the newest committed block")]
-    StaleProposal { height: Height },
+    #[non_exhaustive]
+    StaleProposal {
+        /// The proposal's height.
+        height: Height,
+    },
 
     /// The store no longer holds this height.
     #[error("height {height} is pruned; the lowest readable height is {lowest}")]
-    Pruned { height: Height, lowest: Height },
+    #[non_exhaustive]
+    Pruned {
+        /// The height asked for.
+        height: Height,
+        /// The lowest readable height.
+        lowest: Height,
+    },
 
     /// The chain starts above this height.
     #[error("height {height} is before the first block; the lowest readable height is {lowest}")]
-    BeforeFirstBlock { height: Height, lowest: Height },
+    #[non_exhaustive]
+    BeforeFirstBlock {
+        /// The height asked for.
+        height: Height,
+        /// The first block's height.
+        lowest: Height,
+    },
 
     /// The history that this rewind needs is not here. Nothing was changed.
     #[error("cannot rewind to height {height}; the lowest reachable height is {lowest}")]
-    RewindTooDeep { height: Height, lowest: Height },
+    #[non_exhaustive]
+    RewindTooDeep {
+        /// The height asked for.
+        height: Height,
+        /// The lowest height that a rewind can reach.
+        lowest: Height,
+    },
 
     /// Only a block in the reorg window can be read back whole, or have proofs made against its digest. A proof against
     /// a newer digest can still answer for this height.
     #[error("block {height} has left the reorg window, whose lowest block is {lowest}")]
-    OutsideWindow { height: Height, lowest: Height },
+    #[non_exhaustive]
+    OutsideWindow {
+        /// The height asked for.
+        height: Height,
+        /// The start of the reorg window.
+        lowest: Height,
+    },
 
     /// The chain has not reached this height.
     #[error("height {height} is not committed yet; {}", describe_tip(*.tip))]
-    NotCommitted { height: Height, tip: Option<Height> },
+    #[non_exhaustive]
+    NotCommitted {
+        /// The height asked for.
+        height: Height,
+        /// The newest block's height, if there is one.
+        tip: Option<Height>,
+    },
 
     /// There is no store in the directory.
     #[error("{} holds no store; create one with `init` or `import`", .path.display())]
-    NoStore { path: PathBuf },
+    #[non_exhaustive]
+    NoStore {
+        /// The directory.
+        path: PathBuf,
+    },
 
-    /// Another process, or another handle in this one, has the store open.
+    /// Another process has the store open, or this one still holds a handle, snapshot or proposal of it.
     #[error("{} is in use by another process; stop it, or give its server's URL instead", .path.display())]
-    Locked { path: PathBuf },
+    #[non_exhaustive]
+    Locked {
+        /// The directory, or a file in it.
+        path: PathBuf,
+    },
 
     /// The store was opened read-only.
     #[error("the store is open read-only")]
@@ -65,11 +118,25 @@ pub enum Error {
 
     /// A newer release wrote this file. It was left untouched.
     #[error("{} has format version {version}, which is newer than this release reads; upgrade colestore", .path.display())]
-    NewerFormat { path: PathBuf, version: u32 },
+    #[non_exhaustive]
+    NewerFormat {
+        /// The file, or `the snapshot` for a stream.
+        path: PathBuf,
+        /// Its format version.
+        version: u32,
+    },
 
     /// Stored bytes are not what was written.
     #[error("{} is damaged at offset {offset}: {cause}; restore the store from a snapshot", .path.display())]
-    Damaged { path: PathBuf, offset: u64, cause: &'static str },
+    #[non_exhaustive]
+    Damaged {
+        /// The file, or the directory if intact files do not fit together.
+        path: PathBuf,
+        /// Where in the file the damage starts.
+        offset: u64,
+        /// What is wrong, for people to read.
+        cause: &'static str,
+    },
 
     /// A snapshot is incomplete, altered, or does not have the trusted digest. No store was made.
     #[error("the snapshot is rejected: {0}")]
@@ -77,11 +144,23 @@ pub enum Error {
 
     /// The operating system refused. Try again when the cause, such as a full disk, is gone.
     #[error("cannot {action} {}: {error}{}", .path.display(), remedy(.error))]
-    Io { action: String, path: PathBuf, error: Arc<io::Error> },
+    #[non_exhaustive]
+    Io {
+        /// What was tried, for people to read.
+        action: String,
+        /// The file or directory, or `the snapshot` for a stream.
+        path: PathBuf,
+        /// What the system said.
+        error: Arc<io::Error>,
+    },
 
     /// A sync failed, so what is on disk is unknown. Reads go on; writes are refused until the store is reopened.
     #[error("writes are refused until the store is reopened, because of an earlier failure: {cause}")]
-    Halted { cause: String },
+    #[non_exhaustive]
+    Halted {
+        /// The failure, for people to read.
+        cause: String,
+    },
 
     /// A non-blocking read needs a page. The engine fetches it and tries again; callers never see this.
     #[doc(hidden)]
@@ -90,7 +169,7 @@ pub enum Error {
 }
 
 /// What the caller does about an [`Error`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
     /// Correct the request.

@@ -141,6 +141,7 @@ impl Home {
     }
 }
 
+#[doc(hidden)]
 impl From<colestore_runtime::Error> for Error {
     #[cold]
     fn from(error: colestore_runtime::Error) -> Self {

@@ -19,9 +19,20 @@
 //! assert_eq!(verify(&proof, &newest.digest, b"bob", Query::Latest)?.value(), Some(&b"30"[..]));
 //! # Ok(()) }
 //! ```
-
+//!
+//! # Features
+//!
+//! All are on by default. With `default-features = false` you get only the store.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `cli` | The `colestore` binary |
+//! | `server` | The module `server`: gRPC and metrics |
+//! | `evm` | The module `evm`: Ethereum execution with revm |
+//!
+#![doc = include_str!("../docs/compatibility.md")]
 #![forbid(unsafe_code)]
-#![warn(missing_docs)]
+#![warn(missing_docs, unnameable_types)]
 
 // The engine.
 mod block;
@@ -87,6 +98,6 @@ struct Readme;
 pub mod internal {
     pub use crate::lanes::Lanes;
     pub use crate::memory::Group;
-    pub use crate::run::index::IndexBuilder;
+    pub use crate::run::index::{Index, IndexBuilder};
     pub use crate::writes::Writes;
 }

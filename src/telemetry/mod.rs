@@ -3,6 +3,10 @@
 //! Hot paths write only to their own thread's counters and histograms. Nothing is shared until a [`Publisher`] or the
 //! server's `/metrics` page collects them, and memory stays bounded if nothing ever does. Timings and counters cover
 //! the whole process; gauges describe the store whose status is published. `docs/operations.md` lists every metric.
+//!
+//! A recorder must be one for version 0.25 of [`metrics`]: one for another version receives nothing.
+
+// Two layers: the engine records through `series` and `shard`, which know nothing of it; the rest reads its status.
 
 // Telemetry reads the real clock even under simulation: nothing that it records feeds back into the engine.
 #![allow(clippy::disallowed_methods)]

@@ -57,7 +57,11 @@ pub(super) const COUNTERS: [(Counter, &str, &str); 9] = [
     (Counter::MergeStalls, "colestore_merge_stalls_total", "Commits that had to wait for a flush or merge."),
     (Counter::RewoundBlocks, "colestore_rewound_blocks_total", "Blocks undone by rewinds."),
     (Counter::PrunedBytes, "colestore_pruned_bytes_total", "Disk space freed by prune calls."),
-    (Counter::BackgroundErrors, "colestore_background_errors_total", "Flushes and merges that failed."),
+    (
+        Counter::BackgroundErrors,
+        "colestore_background_errors_total",
+        "Flushes, merges and other background work that failed.",
+    ),
 ];
 
 /// One histogram.

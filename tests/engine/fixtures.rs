@@ -196,7 +196,7 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_the_store_is_untouched() {
         let disk = new.to_disk();
         let options = options().simulated(&disk);
         for error in [options.open(DIR).err(), options.open_or_create(DIR).err(), options.check(DIR).err()] {
-            let named = matches!(&error, Some(Error::NewerFormat { path, version: 2 }) if path.ends_with(name));
+            let named = matches!(&error, Some(Error::NewerFormat { path, version: 2, .. }) if path.ends_with(name));
             assert!(named, "{name}: {error:?}");
         }
         assert!(Image::read(&disk) == new, "{name}: the store was changed");
