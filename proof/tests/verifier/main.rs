@@ -114,7 +114,7 @@ fn the_python_verifier_agrees() {
         let missing = "python3 with the blake3 package is missing (pip install blake3)";
         assert!(std::env::var("CI").as_deref() != Ok("true"), "{missing}, and CI=true forbids skipping");
         // The harness would swallow `eprintln!` from a test that passes.
-        return writeln!(std::io::stderr(), "skipping the Python verifier: {missing}").unwrap();
+        return writeln!(std::io::stderr(), "skipping the_python_verifier_agrees: {missing}").unwrap();
     }
     let output = python(&["python/check_vectors.py", "tests/vectors.json"]).unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
