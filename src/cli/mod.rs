@@ -12,16 +12,20 @@ mod eth;
 mod files;
 mod import;
 mod local;
+mod open;
 mod output;
+mod params;
 mod proofs;
 mod read;
 #[cfg(feature = "server")]
 mod remote;
+mod retention;
 #[cfg(feature = "server")]
 mod serve;
 mod snapshot;
 mod status;
 mod target;
+mod writer;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -82,9 +86,9 @@ enum Command {
     /// Check a proof against a digest, without a store
     Verify(proofs::VerifyArgs),
     /// Keep only the last blocks' history, and free the space now
-    Prune(admin::PruneArgs),
+    Prune(retention::PruneArgs),
     /// Set how much history is kept from now on
-    Retention(admin::RetentionChange),
+    Retention(retention::SetArgs),
     /// Undo every block above a height
     Rewind(admin::RewindArgs),
     /// Read and re-hash a whole store, and name any damage
@@ -138,8 +142,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::History(args) => read::history(args, out),
         Command::Prove(args) => proofs::prove(args, out),
         Command::Verify(args) => proofs::verify(args, out),
-        Command::Prune(args) => admin::prune(args, out),
-        Command::Retention(args) => admin::retention(args, out),
+        Command::Prune(args) => retention::prune(args, out),
+        Command::Retention(args) => retention::set(args, out),
         Command::Rewind(args) => admin::rewind(args, out),
         Command::Check(args) => admin::check(args, out),
         #[cfg(feature = "server")]

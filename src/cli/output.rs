@@ -3,10 +3,11 @@
 use std::fmt::Display;
 use std::io::{self, BufWriter, Stdout, Write};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::{Failure, Result};
 use crate::text::Escaped;
+use crate::{Digest, Height};
 
 /// Buffered stdout. It is flushed when the command returns; a command that runs on calls `flush` itself.
 pub(crate) struct Output {
@@ -45,6 +46,15 @@ impl Output {
     pub(crate) fn flush(&mut self) -> Result<()> {
         self.stdout.flush().map_err(Failure::of_stdout)
     }
+}
+
+pub(super) fn print_block(out: &mut Output, height: Option<Height>, digest: Digest) -> Result<()> {
+    let rows = [("height", or_none(height)), ("digest", digest.to_string())];
+    out.table(&rows, || json!({"height": height, "digest": digest.to_string()}))
+}
+
+pub(super) fn or_none(value: Option<impl ToString>) -> String {
+    value.map_or_else(|| "none".to_owned(), |value| value.to_string())
 }
 
 /// One line on stderr, escaped.

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 
 use serde_json::json;
 
-use super::args::{self, Access, StoreArgs};
+use super::args;
 use super::files::{cannot_read, cannot_write, is_standard_stream, write_whole};
+use super::open::{Access, StoreArgs};
 use super::read::{Span, Style};
 use super::target::Proved;
 use super::{Failure, Output, Result, Target, note};

@@ -5,7 +5,8 @@ use std::fmt::{self, Display};
 use clap::value_parser;
 use serde_json::json;
 
-use super::args::{self, Access, StoreArgs};
+use super::args;
+use super::open::{Access, StoreArgs};
 use super::target::{Keys, Start};
 use super::{Failure, Output, Result};
 use crate::text::{Hex, Printable};

@@ -9,12 +9,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, prelude::*};
 
-use super::args::require_directory;
+use super::open::{IoArgs, require_directory};
 use super::{Exit, Failure, Output, Result, note};
-use crate::IoBackend;
 use crate::server::config::values::{CpuList, parse_address};
 use crate::server::{Config, Server};
-use crate::text::parse_size;
 
 #[derive(clap::Args)]
 #[command(after_help = "\
@@ -77,13 +75,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "LIST", help_heading = "Local settings")]
     merge_cores: Option<CpuList>,
 
-    /// The I/O back end [default: uring, or sync where the kernel refuses it]
-    #[arg(long, value_name = "uring|sync", help_heading = "Local settings")]
-    io: Option<IoBackend>,
-
-    /// The page cache's budget [default: 256MiB]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Local settings")]
-    cache: Option<u64>,
+    #[command(flatten)]
+    io: IoArgs,
 }
 
 impl Args {
@@ -91,8 +84,8 @@ impl Args {
         let Config(mut settings) = self.config.map(Config::load).transpose()?.unwrap_or_default();
         let (store, access) = (&mut settings.store, &mut settings.access);
         store.dir = self.dir.or(store.dir.take()).or(self.demo.then(|| "colestore-demo".into()));
-        store.io_backend = self.io.unwrap_or(store.io_backend);
-        store.cache_bytes = self.cache.map_or(store.cache_bytes, |bytes| bytes as usize);
+        store.io_backend = self.io.io.unwrap_or(store.io_backend);
+        store.cache_bytes = self.io.cache.map_or(store.cache_bytes, |bytes| bytes as usize);
         access.read_token_file = self.read_token_file.or(access.read_token_file.take());
         access.write_token_file = self.write_token_file.or(access.write_token_file.take());
         access.allow_unauthenticated |= self.allow_unauthenticated;

@@ -5,9 +5,9 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::thread;
 
-use super::args::{Access, IoArgs, ServerArgs, StoreArgs, as_url, report_notices, require_directory};
 use super::files::{byte_progress, cannot_read, is_standard_stream, write_whole};
-use super::status::print_block;
+use super::open::{Access, IoArgs, ServerArgs, StoreArgs, as_url, report_notices, require_directory};
+use super::output::print_block;
 use super::{Failure, Output, Result, Target, note};
 use crate::{Digest, Options, Store};
 

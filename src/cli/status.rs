@@ -1,11 +1,14 @@
-//! `status`, and the parts of it that other commands print too.
+//! `status`.
 
 use serde_json::{Value, json};
 
-use super::args::{Access, StoreArgs};
+use super::open::{Access, StoreArgs};
+use super::output::or_none;
+use super::params::{params_json, params_rows};
+use super::retention::{describe_retention, kept_blocks};
 use super::{Output, Result};
+use crate::Status;
 use crate::text::Size;
-use crate::{Digest, Height, Params, Retention, Status};
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  colestore status state\n  colestore status http://127.0.0.1:7600 --json")]
@@ -65,52 +68,5 @@ fn status_json(status: &Status) -> Value {
         "params": params_json(&status.params),
         "notices": status.notices,
         "failure": status.failure,
-    })
-}
-
-pub(super) fn or_none(value: Option<impl ToString>) -> String {
-    value.map_or_else(|| "none".to_owned(), |value| value.to_string())
-}
-
-/// `None` for an archive.
-pub(super) fn kept_blocks(retention: Retention) -> Option<u64> {
-    match retention {
-        Retention::Archive => None,
-        Retention::Blocks(blocks) => Some(blocks),
-    }
-}
-
-pub(super) fn describe_retention(retention: Retention) -> String {
-    kept_blocks(retention).map_or_else(|| "archive".to_owned(), |blocks| format!("the last {blocks} blocks"))
-}
-
-pub(super) fn print_block(out: &mut Output, height: Option<Height>, digest: Digest) -> Result<()> {
-    let rows = [("height", or_none(height)), ("digest", digest.to_string())];
-    out.table(&rows, || json!({"height": height, "digest": digest.to_string()}))
-}
-
-pub(super) fn params_rows(params: &Params) -> [(&'static str, String); 8] {
-    [
-        ("hash", params.hash.to_string()),
-        ("group size", params.group_size.to_string()),
-        ("group bytes", params.group_bytes.to_string()),
-        ("size ratio", params.size_ratio.to_string()),
-        ("merge delay", params.merge_delay.to_string()),
-        ("fanout", params.fanout.to_string()),
-        ("chunk fanout", params.chunk_fanout.to_string()),
-        ("max chunk fanout", params.max_chunk_fanout.to_string()),
-    ]
-}
-
-pub(super) fn params_json(params: &Params) -> Value {
-    json!({
-        "hash": params.hash.to_string(),
-        "group_size": params.group_size,
-        "group_bytes": params.group_bytes,
-        "size_ratio": params.size_ratio,
-        "merge_delay": params.merge_delay,
-        "fanout": params.fanout,
-        "chunk_fanout": params.chunk_fanout,
-        "max_chunk_fanout": params.max_chunk_fanout,
     })
 }

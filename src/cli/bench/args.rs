@@ -7,7 +7,8 @@ use clap::{ValueEnum, value_parser};
 use super::workload::{Distribution, Mix, Workload};
 use super::ycsb;
 use crate::MAX_BLOCK_BYTES;
-use crate::cli::args::{StoreArgs, WriterArgs};
+use crate::cli::open::StoreArgs;
+use crate::cli::writer::WriterArgs;
 use crate::cli::{Failure, Result};
 
 const AFTER_HELP: &str = "\

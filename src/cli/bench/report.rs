@@ -8,7 +8,9 @@ use super::machine::DiskRate;
 use super::reads::{Rate, Uncached};
 use super::workload::Workload;
 use crate::Status;
-use crate::cli::status::{kept_blocks, or_none, params_json};
+use crate::cli::output::or_none;
+use crate::cli::params::params_json;
+use crate::cli::retention::kept_blocks;
 use crate::cli::{Output, Result};
 use crate::text::Size;
 

@@ -9,7 +9,9 @@ use clap::Subcommand;
 use serde_json::json;
 
 pub(super) use self::state::with_state;
-use super::args::{self, Access, StoreArgs, WriterArgs};
+use super::args;
+use super::open::{Access, StoreArgs};
+use super::writer::WriterArgs;
 use super::{Failure, Output, Result, Target, note};
 use crate::Height;
 use crate::evm::{self, Genesis};

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::cli::args::ParamArgs;
+use crate::cli::params::ParamArgs;
 use crate::cli::{Failure, Output, Result, note};
 use crate::evm::CodeCache;
 use crate::evm::harness::{Case, Entry, Fault, Recording, read_cases};

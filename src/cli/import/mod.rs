@@ -10,8 +10,9 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use self::parser::{Parsed, Parser};
-use super::args::{StoreArgs, WriterArgs};
-use super::status::or_none;
+use super::open::StoreArgs;
+use super::output::or_none;
+use super::writer::WriterArgs;
 use super::{Failure, Output, Result, Target, note};
 use crate::{Block, Height};
 

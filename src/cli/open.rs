@@ -1,0 +1,102 @@
+//! The `STORE` argument, and how it is opened.
+
+use std::path::{Path, PathBuf};
+
+use super::local::Local;
+use super::{Failure, Result, Target, note};
+use crate::text::parse_size;
+use crate::{IoBackend, Options, Store};
+
+/// The argument as a URL, if it has a scheme.
+pub(super) fn as_url(location: &Path) -> Option<&str> {
+    let text = location.to_str()?;
+    let (scheme, _) = text.split_once("://")?;
+    scheme.chars().all(|c| c.is_ascii_alphanumeric()).then_some(text)
+}
+
+/// For commands that work on files, and would otherwise make a directory named `http:`.
+pub(super) fn require_directory(location: &Path, command: &str) -> Result<()> {
+    match as_url(location) {
+        Some(url) => Err(Failure::bad_input(format_args!("`{command}` needs a directory, but {url} is a URL"))),
+        None => Ok(()),
+    }
+}
+
+/// What a command does to its store.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    Read,
+    Write,
+}
+
+/// The `STORE` argument, with the settings for either kind.
+#[derive(clap::Args)]
+pub(super) struct StoreArgs {
+    /// A store's directory, or the URL of a running server
+    #[arg(value_name = "STORE")]
+    pub(super) store: PathBuf,
+
+    #[command(flatten)]
+    pub(super) io: IoArgs,
+
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+impl StoreArgs {
+    pub(super) fn open(&self, access: Access) -> Result<Box<dyn Target>> {
+        if let Some(url) = as_url(&self.store) {
+            if self.io.io.is_some() || self.io.cache.is_some() {
+                note("note: --io and --cache have no effect on a server, which has its own settings");
+            }
+            return self.server.connect(url);
+        }
+        let store = self.io.apply(Options::new()).read_only(access == Access::Read).open(&self.store)?;
+        report_notices(&store);
+        Ok(Box::new(Local(store)))
+    }
+}
+
+/// Says which fallbacks are in force.
+pub(super) fn report_notices(store: &Store) {
+    store.status().notices.iter().for_each(|notice| note(format_args!("note: {notice}")));
+}
+
+/// How to reach a server.
+#[derive(clap::Args)]
+pub(super) struct ServerArgs {
+    #[cfg(feature = "server")]
+    #[command(flatten)]
+    remote: super::remote::Args,
+}
+
+impl ServerArgs {
+    #[cfg(feature = "server")]
+    pub(super) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
+        super::remote::connect(url, &self.remote)
+    }
+
+    #[cfg(not(feature = "server"))]
+    pub(super) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
+        Err(Failure::bad_input(format_args!("cannot reach {url}: this build lacks the `server` feature")))
+    }
+}
+
+/// How a directory's files are read and written.
+#[derive(clap::Args)]
+pub(super) struct IoArgs {
+    /// The I/O back end [default: uring, or sync where the kernel refuses it]
+    #[arg(long, value_name = "uring|sync", help_heading = "Local settings")]
+    pub(super) io: Option<IoBackend>,
+
+    /// The page cache's budget [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Local settings")]
+    pub(super) cache: Option<u64>,
+}
+
+impl IoArgs {
+    pub(super) fn apply(&self, options: Options) -> Options {
+        let options = self.io.into_iter().fold(options, Options::io_backend);
+        self.cache.into_iter().fold(options, Options::cache_bytes)
+    }
+}

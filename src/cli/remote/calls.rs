@@ -1,0 +1,157 @@
+//! Each thing that a [`Target`] does, as a gRPC call.
+
+use std::io::Write;
+
+use tonic::Status;
+
+use super::{Remote, Stop};
+use crate::cli::target::{Keys, Proved, Start, VisitPair, VisitVersion};
+use crate::cli::{Failure, Result, Target};
+use crate::server::wire::{self, pb, pb::prove_request};
+use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
+
+fn malformed() -> Status {
+    Status::internal("the reply is incomplete, or from a newer release than this one understands")
+}
+
+fn digest(bytes: &[u8]) -> Result<Digest, Status> {
+    wire::decode_digest(bytes).map_err(|_| malformed())
+}
+
+fn view(height: Option<Height>) -> Option<pb::View> {
+    height.is_some().then_some(pb::View { base: None, height })
+}
+
+impl Target for Remote {
+    fn status(&self) -> Result<crate::Status> {
+        self.call(async |client| {
+            let reply = client.status(self.request(pb::StatusRequest {})).await?.into_inner();
+            Ok(wire::decode_status(reply).ok_or_else(malformed)?)
+        })
+    }
+
+    fn commit(&self, block: &Block) -> Result<Committed> {
+        // A block that broke a limit has stopped recording writes, and the rest of it would look valid.
+        block.validate()?;
+        let request = self.request(pb::CommitRequest { block: Some(wire::encode_block(block)), parent_digest: None });
+        self.call(async |client| {
+            let reply = client.commit(request).await?.into_inner();
+            Ok(Committed { height: reply.height, digest: digest(&reply.digest)?, repeated: reply.repeated })
+        })
+    }
+
+    fn block(&self, height: Height) -> Result<BlockInfo> {
+        let request = self.request(pb::GetBlockRequest { height: Some(height), with_writes: false });
+        self.call(async |client| {
+            let info = client.get_block(request).await?.into_inner().info;
+            Ok(info.and_then(|info| wire::decode_info(info).ok()).ok_or_else(malformed)?)
+        })
+    }
+
+    fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>> {
+        let request = self.request(pb::GetRequest { key: Bytes::copy_from_slice(key), view: view(at) });
+        self.call(async |client| Ok(client.get(request).await?.into_inner().value))
+    }
+
+    fn get_many(&self, keys: &[&[u8]], at: Option<Height>) -> Result<Vec<Option<Bytes>>> {
+        let mut joined = Bytes::from(keys.concat());
+        let sent = keys.iter().map(|key| joined.split_to(key.len())).collect();
+        let request = self.request(pb::GetManyRequest { keys: sent, view: view(at) });
+        self.call(async |client| {
+            let results = Some(client.get_many(request).await?.into_inner().results);
+            let results = results.filter(|results| results.len() == keys.len()).ok_or_else(malformed)?;
+            Ok(results.into_iter().map(|lookup| lookup.value).collect())
+        })
+    }
+
+    fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()> {
+        let mut request = pb::ScanRequest { limit: keys.limit.unwrap_or(0), view: view(at), ..Default::default() };
+        match keys.start {
+            Start::Prefix(prefix) => request.prefix = Bytes::copy_from_slice(prefix),
+            Start::From(key) => request.start = Bytes::copy_from_slice(key),
+        }
+        self.call(async |client| {
+            let mut replies = client.scan(self.request(request)).await?.into_inner();
+            while let Some(reply) = replies.message().await? {
+                reply.pairs.iter().try_for_each(|pair| visit(&pair.key, &pair.value)).map_err(Stop::Caller)?;
+            }
+            Ok(())
+        })
+    }
+
+    fn history(
+        &self,
+        key: &[u8],
+        from_height: Option<Height>,
+        to_height: Option<Height>,
+        visit: &mut VisitVersion<'_>,
+    ) -> Result<()> {
+        let request = pb::HistoryRequest { key: Bytes::copy_from_slice(key), from_height, to_height, view: None };
+        self.call(async |client| {
+            let mut replies = client.history(self.request(request)).await?.into_inner();
+            while let Some(reply) = replies.message().await? {
+                for version in reply.versions {
+                    visit(version.height, version.value.as_deref()).map_err(Stop::Caller)?;
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved> {
+        let query = match query {
+            Query::Latest => None,
+            Query::At(height) => Some(prove_request::Query::AtHeight(height)),
+            Query::Range { from, to } => {
+                Some(prove_request::Query::Range(pb::HeightRange { from_height: from, to_height: to }))
+            }
+            _ => return Err(Failure::bad_input("a server cannot be asked this kind of query")),
+        };
+        let request =
+            self.request(pb::ProveRequest { key: Bytes::copy_from_slice(key), query, against: view(against) });
+        self.call(async |client| {
+            let reply = client.prove(request).await?.into_inner();
+            Ok(Proved { proof: reply.proof.into(), height: reply.height, digest: digest(&reply.digest)? })
+        })
+    }
+
+    fn set_retention(&self, retention: Retention) -> Result<Option<Height>> {
+        let request = self.request(pb::SetRetentionRequest { keep_blocks: wire::encode_retention(retention) });
+        self.call(async |client| Ok(client.set_retention(request).await?.into_inner().lowest_read))
+    }
+
+    fn prune(&self, keep_blocks: u64) -> Result<PruneReport> {
+        self.call(async |client| {
+            let reply = client.prune(self.request(pb::PruneRequest { keep_blocks })).await?.into_inner();
+            Ok(PruneReport { bytes_freed: reply.bytes_freed, lowest_read: reply.lowest_read })
+        })
+    }
+
+    fn rewind(&self, height: Height) -> Result<Committed> {
+        self.call(async |client| {
+            let reply = client.rewind(self.request(pb::RewindRequest { height: Some(height) })).await?.into_inner();
+            Ok(Committed { height: reply.height, digest: digest(&reply.digest)?, repeated: false })
+        })
+    }
+
+    fn export(&self, output: &mut dyn Write) -> Result<Committed> {
+        let unwritable = |error| Stop::Caller(crate::Error::io("write", "the snapshot", error).into());
+        self.call(async |client| {
+            let (mut replies, mut block) =
+                (client.export(self.request(pb::ExportRequest {})).await?.into_inner(), None);
+            while let Some(reply) = replies.message().await? {
+                output.write_all(&reply.data).map_err(unwritable)?;
+                block = reply.block;
+            }
+            output.flush().map_err(unwritable)?;
+            let block = block.ok_or_else(malformed)?;
+            Ok(Committed { height: block.height, digest: digest(&block.digest)?, repeated: false })
+        })
+    }
+
+    fn wait_for_merges(&self) -> Result<()> {
+        self.call(async |client| {
+            Ok(client.wait_for_merges(self.request(pb::WaitForMergesRequest {})).await.map(drop)?)
+        })
+    }
+}
