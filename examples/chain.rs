@@ -41,7 +41,7 @@ fn proven_balance(store: &Store, address: Address) -> Result<U256> {
 pub fn main() -> Result<()> {
     let dir = tempfile::tempdir()?;
     let store = Store::open(dir.path())?;
-    let genesis = evm::Genesis::parse(&format!(r#"{{"alloc": {{"{ALICE}": {{"balance": "1000"}}}}}}"#))?;
+    let genesis: evm::Genesis = format!(r#"{{"alloc": {{"{ALICE}": {{"balance": "1000"}}}}}}"#).parse()?;
     store.commit(genesis.block())?;
 
     // Consensus sees a proposal's digest first, and the block is committed once it has decided.

@@ -49,7 +49,7 @@ pub(super) fn set(args: SetArgs, out: &mut Output) -> Result<()> {
     let retention = args.keep.map_or(Retention::Archive, Retention::Blocks);
     let lowest = change_retention(&*args.store.open(Access::Write)?, retention)?;
     let rows = [("retention", describe_retention(retention)), ("lowest read", or_none(lowest))];
-    out.table(&rows, || json!({"keep": args.keep, "lowest_read": lowest}))
+    out.table(&rows, || json!({"keep_blocks": args.keep, "lowest_read": lowest}))
 }
 
 /// Returns the lowest readable height.

@@ -61,11 +61,11 @@ pub(super) struct Args {
 
     /// A PEM certificate chain, to serve gRPC over TLS
     #[arg(long, value_name = "FILE", help_heading = "Access")]
-    tls_cert: Option<PathBuf>,
+    tls_cert_file: Option<PathBuf>,
 
     /// Its PEM private key
     #[arg(long, value_name = "FILE", help_heading = "Access")]
-    tls_key: Option<PathBuf>,
+    tls_key_file: Option<PathBuf>,
 
     /// The CPUs that take requests, such as 0-2,6 [default: those that do not merge]
     #[arg(long, value_name = "LIST", help_heading = "Local settings")]
@@ -81,7 +81,7 @@ pub(super) struct Args {
 
 impl Args {
     fn into_config(self) -> Result<Config> {
-        let Config(mut settings) = self.config.map(Config::load).transpose()?.unwrap_or_default();
+        let Config(mut settings) = self.config.map(Config::read).transpose()?.unwrap_or_default();
         let (store, access) = (&mut settings.store, &mut settings.access);
         store.dir = self.dir.or(store.dir.take()).or(self.demo.then(|| "colestore-demo".into()));
         store.io_backend = self.io.io.unwrap_or(store.io_backend);
@@ -89,8 +89,8 @@ impl Args {
         access.read_token_file = self.read_token_file.or(access.read_token_file.take());
         access.write_token_file = self.write_token_file.or(access.write_token_file.take());
         access.allow_unauthenticated |= self.allow_unauthenticated;
-        access.tls_cert_file = self.tls_cert.or(access.tls_cert_file.take());
-        access.tls_key_file = self.tls_key.or(access.tls_key_file.take());
+        access.tls_cert_file = self.tls_cert_file.or(access.tls_cert_file.take());
+        access.tls_key_file = self.tls_key_file.or(access.tls_key_file.take());
         settings.listen.grpc = self.listen.unwrap_or(settings.listen.grpc);
         settings.listen.http = self.http.unwrap_or(settings.listen.http);
         settings.cores.serving = self.serving_cores.unwrap_or(settings.cores.serving);

@@ -49,7 +49,7 @@ fn status_json(status: &Status) -> Value {
         "lowest_read": status.lowest_read,
         "lowest_rewind": status.lowest_rewind,
         "lowest_proof": status.lowest_proof,
-        "keep": kept_blocks(status.retention),
+        "keep_blocks": kept_blocks(status.retention),
         "reorg_window": status.reorg_window,
         "disk_bytes": status.disk_bytes,
         "disk_free_bytes": status.disk_free_bytes,

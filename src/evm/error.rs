@@ -29,6 +29,7 @@ pub enum Error {
 
     /// Something other than this module wrote under the layout's prefixes.
     #[error("key {} does not follow the Ethereum key layout: {cause}", Hex(.key))]
+    #[non_exhaustive]
     Layout {
         /// The key at fault.
         key: Vec<u8>,
@@ -40,7 +41,7 @@ pub enum Error {
     #[error("an account has the code hash {0}, but the state holds no such code")]
     MissingCode(B256),
 
-    /// `BLOCKHASH` asked for a block that was never given to [`Database::set_block_hash`](super::Database).
+    /// `BLOCKHASH` asked for a block that was never given to [`Database::set_block_hash`](super::Database::set_block_hash).
     #[error("the state holds no hash for block {0}; record each block's parent with `set_block_hash`")]
     MissingBlockHash(u64),
 }

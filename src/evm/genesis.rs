@@ -1,13 +1,14 @@
 //! A chain's genesis file, as geth, Besu, reth and the OP Stack publish it.
 
 use std::path::Path;
+use std::str::FromStr;
 
 use revm::primitives::B256;
 
-use super::Result;
 use super::alloc::Alloc;
 use super::json::{self, Fields, Json};
 use super::root::{Summary, summarise_block};
+use super::{Error, Result};
 use crate::Block;
 
 /// The fields that decide the state or check it. The others describe the header and the chain's rules.
@@ -34,7 +35,7 @@ const UNREAD: [&str; 17] = [
     "uncles",
 ];
 
-/// A chain's first state, checked and ready to commit.
+/// A chain's first state, ready to commit. If its file has a `stateRoot`, that is the root of its `alloc`.
 #[derive(Clone, Debug)]
 pub struct Genesis {
     block: Block,
@@ -45,11 +46,6 @@ impl Genesis {
     /// Reads a genesis file of at most 512 MiB, in UTF-8 or UTF-16, plain or compressed with gzip or zstd.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         json::read(path.as_ref(), Self::from_json)
-    }
-
-    /// Parses the text of a genesis file. If it has a `stateRoot`, that must be the root of its `alloc`.
-    pub fn parse(text: &str) -> Result<Self> {
-        Self::from_json(Json::parse(text)?)
     }
 
     /// The block that writes the state, at the file's `number` or else at height 0.
@@ -83,6 +79,15 @@ impl Genesis {
             }
         }
         Ok(Self { block, summary })
+    }
+}
+
+impl FromStr for Genesis {
+    type Err = Error;
+
+    /// Parses the text of a genesis file.
+    fn from_str(text: &str) -> Result<Self> {
+        Self::from_json(Json::parse(text)?)
     }
 }
 

@@ -12,7 +12,7 @@
 //! # let dir = tempfile::tempdir()?;
 //! let (alice, bob) = (Address::repeat_byte(0xaa), Address::repeat_byte(0xbb));
 //! let store = Store::open(dir.path())?;
-//! let genesis = evm::Genesis::parse(&format!(r#"{{"alloc": {{"{alice}": {{"balance": "100"}}}}}}"#))?;
+//! let genesis: evm::Genesis = format!(r#"{{"alloc": {{"{alice}": {{"balance": "100"}}}}}}"#).parse()?;
 //! store.commit(genesis.block())?;
 //!
 //! let parent = store.snapshot();
@@ -50,7 +50,6 @@ pub use code_cache::CodeCache;
 pub use database::Database;
 pub use error::{Error, Result};
 pub use genesis::Genesis;
-pub use layout::Account;
 pub use proof::{prove_account, prove_slot, verify_account, verify_slot};
 pub use revm;
 pub use root::state_root;

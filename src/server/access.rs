@@ -95,7 +95,7 @@ pub(super) fn load_tls(access: &Access) -> Result<Option<TlsAcceptor>> {
     let (cert_file, key_file) = match (&access.tls_cert_file, &access.tls_key_file) {
         (Some(cert), Some(key)) => (cert, key),
         (None, None) => return Ok(None),
-        _ => return Err(invalid("give both --tls-cert and --tls-key, or neither")),
+        _ => return Err(invalid("give both --tls-cert-file and --tls-key-file, or neither")),
     };
     let chain = read_certificates(cert_file)?;
     let key = PrivateKeyDer::from_pem_slice(read_text(key_file)?.as_bytes())

@@ -51,7 +51,8 @@ pub struct Server {
 }
 
 impl Server {
-    /// Opens or creates the store, and serves it on threads of its own.
+    /// Opens or creates the store, and serves it on threads of its own. It also applies `metrics.enabled` to the whole
+    /// process.
     pub fn start(config: &Config) -> Result<Self> {
         start::start(config.0.clone())
     }

@@ -114,7 +114,7 @@ fn a_pruned_store_keeps_its_digest_and_names_the_heights_it_has() {
 
     sandbox.run("import s blocks").exits(0).says("skipped 60 blocks").says("50 of them are pruned");
     sandbox.run("retention s --archive").exits(0).says("takes effect from height 51");
-    assert_eq!(sandbox.json("status s").get("keep"), Some(&Value::Null));
+    assert_eq!(sandbox.json("status s").get("keep_blocks"), Some(&Value::Null));
     sandbox.ok("check s");
 }
 

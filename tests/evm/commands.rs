@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::str::FromStr;
 
 use colestore::evm::Genesis;
 use serde_json::{Value, json};
@@ -34,7 +35,7 @@ fn with_file(name: &str, text: &str) -> TempDir {
 }
 
 fn clean_root() -> String {
-    format!("{}\n", Genesis::parse(CLEAN).unwrap().state_root())
+    format!("{}\n", Genesis::from_str(CLEAN).unwrap().state_root())
 }
 
 #[test]

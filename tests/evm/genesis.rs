@@ -1,6 +1,7 @@
 //! Genesis files: as chains publish them, as people save them, and malformed.
 
 use std::fs;
+use std::str::FromStr;
 
 use colestore::Options;
 use colestore::evm::revm::primitives::U256;
@@ -71,7 +72,7 @@ fn a_state_root_that_contradicts_an_empty_alloc_is_explained() {
 
 #[test]
 fn other_spellings_give_the_same_block() {
-    let clean = Genesis::parse(CLEAN).unwrap();
+    let clean = Genesis::from_str(CLEAN).unwrap();
     assert_eq!((clean.block().height(), clean.block().len()), (16, 3));
     let with_root = format!(r#""stateRoot": "{}", "number""#, clean.state_root());
     let padded = format!(r#""0x{:0>64}": "{:0>64}""#, "b", "10c");
@@ -92,7 +93,7 @@ fn other_spellings_give_the_same_block() {
         (r#""balance""#, r#""privateKey": "01", "Balance""#),
         ("\n", "\r\n\r\n\t"),
     ] {
-        assert_eq!(contents(&Genesis::parse(&edited(from, to)).unwrap()), contents(&clean), "{to}");
+        assert_eq!(contents(&Genesis::from_str(&edited(from, to)).unwrap()), contents(&clean), "{to}");
     }
 }
 
@@ -103,7 +104,7 @@ fn other_encodings_give_the_same_block() {
     let file = tempfile::NamedTempFile::new().unwrap();
     for bytes in [marked.clone().into_bytes(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
         fs::write(&file, bytes).unwrap();
-        assert_eq!(contents(&Genesis::read(&file).unwrap()), contents(&Genesis::parse(CLEAN).unwrap()));
+        assert_eq!(contents(&Genesis::read(&file).unwrap()), contents(&Genesis::from_str(CLEAN).unwrap()));
     }
 }
 
@@ -147,7 +148,7 @@ fn a_malformed_file_names_the_line_the_field_and_the_cause() {
         (CLEAN, "[]", "line 1", "expected an object"),
         (CLEAN, "\n", "", "empty"),
     ] {
-        let message = Genesis::parse(&edited(from, to)).unwrap_err().to_string();
+        let message = Genesis::from_str(&edited(from, to)).unwrap_err().to_string();
         assert!(message.contains(&place.replace('@', ADDRESS)) && message.contains(cause), "{cause}: {message}");
     }
 }
@@ -161,7 +162,7 @@ fn damaged_text_never_panics_or_leaks_control_characters() {
         let start = rng.usize(..CLEAN.len());
         let end = (start + rng.usize(..4)).min(CLEAN.len());
         let text = [&CLEAN[..start], pieces[rng.usize(..pieces.len())], &CLEAN[end..]].concat();
-        if let Err(error) = Genesis::parse(&text) {
+        if let Err(error) = Genesis::from_str(&text) {
             let message = error.to_string();
             assert!(message.contains("line ") && !message.contains(char::is_control), "{message:?}");
         }

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::str::FromStr;
 
 use colestore::evm::revm::context::{BlockEnv, CfgEnv, TxEnv};
 use colestore::evm::revm::primitives::hardfork::SpecId;
@@ -40,7 +41,7 @@ pub fn read_json(path: &Path) -> Value {
 pub fn chain(options: Options, mut alloc: Value) -> Store {
     alloc[SENDER.to_string()] = json!({"balance": "1000000"});
     let store = in_memory(options);
-    store.commit(Genesis::parse(&json!({"alloc": alloc}).to_string()).unwrap().block()).unwrap();
+    store.commit(Genesis::from_str(&json!({"alloc": alloc}).to_string()).unwrap().block()).unwrap();
     store
 }
 

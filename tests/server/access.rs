@@ -68,8 +68,8 @@ fn unsafe_access_settings_are_refused_before_anything_is_made() {
         ("--read-token-file read --write-token-file read", "equals"),
         ("--read-token-file read --write-token-file short", "16 to 1,024"),
         ("--read-token-file read --write-token-file missing", "missing"),
-        ("--tls-cert read", "both"),
-        ("--tls-cert read --tls-key read", "no certificate"),
+        ("--tls-cert-file read", "both"),
+        ("--tls-cert-file read --tls-key-file read", "no certificate"),
     ] {
         let ran = home.fail_to_serve(flags);
         ran.fails(2, cause);
@@ -90,9 +90,9 @@ fn tls_serves_only_clients_that_trust_the_certificate() {
         };
         Ran::from(output).ok();
     }
-    home.fail_to_serve("--tls-cert server.crt --tls-key other.key").fails(2, "does not suit");
+    home.fail_to_serve("--tls-cert-file server.crt --tls-key-file other.key").fails(2, "does not suit");
 
-    let server = home.serve_with(&["--tls-cert", "server.crt", "--tls-key", "server.key"]);
+    let server = home.serve_with(&["--tls-cert-file", "server.crt", "--tls-key-file", "server.key"]);
     assert!(server.url.starts_with("https://"));
     server.run("status URL --token-file read --ca-file other.crt").fails(4, "certificate");
     server.run(&format!("status http://{} --token-file read", server.address())).fails(4, "");

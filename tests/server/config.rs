@@ -9,7 +9,7 @@ const SHIPPED: &str = include_str!("../../deploy/colestore.toml");
 fn load(contents: impl AsRef<[u8]>) -> colestore::Result<Config> {
     let home = Home::without_store("");
     home.write("colestore.toml", contents);
-    Config::load(home.path("colestore.toml"))
+    Config::read(home.path("colestore.toml"))
 }
 
 #[test]
@@ -84,5 +84,5 @@ fn a_mistake_is_named_with_its_line() {
 fn paths_start_from_the_files_directory() {
     let home = Home::without_store("store.dir = 'data'");
     let expected: Config = format!("store.dir = {:?}", home.path("data")).parse().unwrap();
-    assert_eq!(Config::load(home.path("colestore.toml")).unwrap(), expected);
+    assert_eq!(Config::read(home.path("colestore.toml")).unwrap(), expected);
 }

@@ -39,7 +39,7 @@ async fn row_17_a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_s
     let mut client = server.client().await;
     commit_all(&mut client, &(1..=6).map(|height| bulky(height, 30, 2000)).collect::<Vec<_>>()).await;
     let mut replies = export(&mut client).await;
-    let trusted = digest(&replies.pop().unwrap().block.unwrap().digest);
+    let trusted = digest(&replies.pop().unwrap().info.unwrap().digest);
     let whole: Vec<u8> = replies.into_iter().flat_map(|reply| reply.data).collect();
     let chunks: Vec<Vec<u8>> = whole.chunks(whole.len().div_ceil(4)).map(<[u8]>::to_vec).collect();
 
@@ -98,7 +98,7 @@ async fn an_export_during_commits_restores_to_the_block_that_it_names() {
     let read = async { (export(&mut reader).await, done.store(true, Relaxed)).0 };
     let ((), replies) = tokio::join!(write, read);
 
-    let height = replies.last().unwrap().block.as_ref().unwrap().height;
+    let height = replies.last().unwrap().info.as_ref().unwrap().height;
     let data: Vec<u8> = replies.into_iter().flat_map(|reply| reply.data).collect();
     let copy = Options::new().restore(&data[..], server.home.path("copy"), &model.digest_at(height)).unwrap();
     assert_eq!(copy.snapshot().scan().collect::<Result<Vec<_>, _>>().unwrap(), model.scan_at(b"", height));

@@ -63,7 +63,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     };
     log.map(Log::finish).transpose()?;
 
-    let (status, peak_before_gets) = (target.status()?, machine::peak_rss_bytes());
+    let status = target.status()?;
     let (reads, batch) = (reads_of(driver.generator.keys())?, args.batch.into());
     // In this order, since each step warms the cache for the next.
     let report = Report {
@@ -72,7 +72,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         single: reads.all_keys(1)?,
         cached: reads.cached(1)?,
         cached_batched: reads.cached(batch)?,
-        peak_rss_bytes: [peak_before_gets, machine::peak_rss_bytes()],
+        peak_rss_bytes: machine::peak_rss_bytes(),
         name: args.workload.to_string_lossy().into_owned(),
         workload: workload.clone(),
         evm: args.evm,

@@ -31,8 +31,7 @@ pub(super) struct Report {
     pub(super) cached_batched: Rate,
     /// With the merges at rest.
     pub(super) status: Status,
-    /// After the timed blocks, and after the reads too.
-    pub(super) peak_rss_bytes: [Option<u64>; 2],
+    pub(super) peak_rss_bytes: Option<u64>,
 }
 
 impl Report {
@@ -80,7 +79,7 @@ impl Report {
             ),
             ("disk use", Some(Size(status.disk_bytes).to_string())),
             ("disk writes", self.write_amplification().map(|ratio| format!("{ratio:.2} bytes per byte committed"))),
-            ("peak memory", self.peak_rss_bytes[1].map(|bytes| Size(bytes).to_string())),
+            ("peak memory", self.peak_rss_bytes.map(|bytes| Size(bytes).to_string())),
             ("io backend", Some(status.io_backend.to_string())),
             ("height", Some(or_none(status.height))),
             ("digest", Some(status.digest.to_string())),
@@ -135,13 +134,10 @@ impl Report {
             "committed_bytes": timed.counts.committed_bytes,
             "written_bytes": timed.written_bytes,
             "write_amplification": self.write_amplification(),
-            "peak_rss_bytes": self.peak_rss_bytes[1],
-            "peak_rss_before_gets_bytes": self.peak_rss_bytes[0],
+            "peak_rss_bytes": self.peak_rss_bytes,
             "cache_bytes": status.cache.budget_bytes,
-            "group_memory_bytes": status.group_bytes,
-            "keys_on_disk": status.levels.iter().map(|level| level.keys).sum::<u64>(),
             "io_backend": status.io_backend.to_string(),
-            "keep": kept_blocks(status.retention),
+            "keep_blocks": kept_blocks(status.retention),
             "params": params_json(&status.params),
             "height": status.height,
             "digest": status.digest.to_string(),

@@ -141,7 +141,7 @@ impl Target for Remote {
                 (client.export(self.request(pb::ExportRequest {})).await?.into_inner(), None);
             while let Some(reply) = replies.message().await? {
                 output.write_all(&reply.data).map_err(unwritable)?;
-                block = reply.block;
+                block = reply.info;
             }
             output.flush().map_err(unwritable)?;
             let block = block.ok_or_else(malformed)?;

@@ -101,7 +101,7 @@ impl Recording {
             // A withdrawal's recipient may exist without being recorded.
             let paid = self.block.withdrawals.iter().any(|(to, _)| *to == address);
             if recorded.is_some() || (!paid && written(&layout::account_key(address))?) {
-                let found = after.account(address)?.unwrap_or(crate::evm::Account::of(&Default::default()));
+                let found = after.account(address)?.unwrap_or(layout::Account::of(&Default::default()));
                 expect(&format!("the nonce of {address:#x}"), found.nonce, account.nonce)?;
                 expect(&format!("the code hash of {address:#x}"), found.code_hash, account.code_hash)?;
                 // The recording does not say who mined the uncles, so any balance may lack a reward.

@@ -195,8 +195,8 @@ impl Limits {
 }
 
 impl Config {
-    /// Reads a TOML file. Relative paths in it start from the file's directory.
-    pub fn load(path: impl AsRef<Path>) -> Result<Self> {
+    /// Reads a TOML file of at most 1 MiB. Relative paths in it start from the file's directory.
+    pub fn read(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let named = |cause: String| Error::InvalidInput(format!("{}: {cause}", path.display()));
         let text = text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| named(error.to_string()))?;

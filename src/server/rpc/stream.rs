@@ -122,11 +122,11 @@ pub(super) async fn export(session: &Session, _: pb::ExportRequest) -> Result<Re
     // Ending this task closes the channel, which fails the export's next write and so frees its snapshot.
     Ok(slot.run(aged("export_age", shared.limits.export_age), |outlet| async move {
         while let Some(data) = chunks.recv().await {
-            outlet.send(pb::ExportResponse { data, block: None }).await?;
+            outlet.send(pb::ExportResponse { data, info: None }).await?;
         }
         let done = exported.await?;
-        let block = pb::BlockInfo { height: done.height, digest: encode_digest(done.digest), metadata: Bytes::new() };
-        outlet.send(pb::ExportResponse { data: Bytes::new(), block: Some(block) }).await
+        let info = pb::BlockInfo { height: done.height, digest: encode_digest(done.digest), metadata: Bytes::new() };
+        outlet.send(pb::ExportResponse { data: Bytes::new(), info: Some(info) }).await
     }))
 }
 
