@@ -72,8 +72,8 @@ impl NonblockingReader {
         self.read(|pages| snapshot.prove_in(pages, key, query)).await
     }
 
-    pub(crate) async fn next_pair(&self, scan: &mut Scan) -> Result<Option<(Bytes, Bytes)>> {
-        self.read(|pages| scan.next_in(pages)).await
+    pub(crate) async fn next_key(&self, scan: &mut Scan) -> Result<Option<(Bytes, Option<Bytes>)>> {
+        self.read(|pages| scan.next_key(pages)).await
     }
 
     pub(crate) async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {

@@ -50,7 +50,7 @@ impl Scan {
     }
 
     /// The next key that any group or run has, with its value if it has one at this height.
-    fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
+    pub(super) fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
         let (state, height) = (&*self.state, self.height);
         let runs = state.layout.runs.iter().rev().filter(|run| run.outline().first <= height);
         let (from, skip) = match &self.start {

@@ -95,6 +95,23 @@ async fn a_scan_keeps_to_its_prefix_bounds_and_limit() {
     }
 }
 
+/// The core serves other calls after each message, so their number shows that it is not held.
+#[tokio::test]
+async fn a_scan_pauses_within_a_long_stretch_of_deleted_keys() {
+    let server = Home::new("").serve();
+    let mut client = server.client().await;
+    let mut block = one(1, "first", "1");
+    for key in 0..1000 {
+        block.delete(format!("gone{key:0300}"));
+    }
+    commit(&mut client, block.put("last", "2").put("later", "3")).await;
+    let request = pb::ScanRequest { limit: 2, ..Default::default() };
+    let replies = drain(client.scan(request).await.unwrap().into_inner()).await.unwrap();
+    assert!(replies.len() >= 9, "{} messages", replies.len());
+    let keys: Vec<_> = replies.into_iter().flat_map(|reply| reply.pairs).map(|pair| pair.key).collect();
+    assert_eq!(keys, ["first", "last"]);
+}
+
 #[tokio::test]
 async fn absent_empty_pruned_and_future_are_four_answers() {
     let server = Home::new("store.reorg_window = 2").serve();

@@ -14,7 +14,7 @@ use crate::server::limit::refuse;
 use crate::server::state::Session;
 use crate::server::wire::{OrStatus, decode_info, encode_digest, pb};
 
-/// A message is sent once it has this much. Larger ones would delay the core's other calls.
+/// A message is sent once this much was read for it. Larger ones would delay the core's other calls.
 const CHUNK_BYTES: usize = 32 << 10;
 
 /// About what an entry takes besides its key and value.
@@ -33,11 +33,14 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
     Ok(slot.run(aged("snapshot_age", session.shared.limits.snapshot_age), |outlet| async move {
         let (mut pairs, mut bytes) = (Vec::new(), 0);
         while left > 0
-            && let Some((key, value)) = reader.next_pair(&mut scan).await.or_status()?
+            && let Some((key, value)) = reader.next_key(&mut scan).await.or_status()?
         {
-            left -= 1;
-            bytes += key.len() + value.len() + ENTRY_BYTES;
-            pairs.push(pb::Pair { key, value });
+            // Keys without a value count too, or a long stretch of them would keep the core.
+            bytes += key.len() + value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;
+            if let Some(value) = value {
+                left -= 1;
+                pairs.push(pb::Pair { key, value });
+            }
             if bytes >= CHUNK_BYTES {
                 bytes = 0;
                 outlet.send(pb::ScanResponse { pairs: take(&mut pairs), height }).await?;
