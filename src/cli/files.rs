@@ -1,11 +1,9 @@
-//! Output files that appear whole or not at all, and progress bars.
+//! File arguments: their errors, and binary output that appears whole and never on a terminal.
 
 use std::fs::{self, File, Permissions};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
-
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
 use super::{Failure, Result};
 
@@ -51,20 +49,43 @@ pub(super) fn write_whole<T>(path: &Path, fill: impl FnOnce(&mut dyn Write) -> R
     Ok(filled)
 }
 
-/// A bar that counts bytes, drawn only if stderr is a terminal.
-pub(super) fn byte_progress(total: Option<u64>) -> ProgressBar {
-    match total {
-        Some(_) => progress(total, "{bar:30} {bytes}/{total_bytes}, {eta} left  {msg}"),
-        None => progress(total, "{spinner} {bytes}  {msg}"),
+/// Has `fill` write to stdout. A closed pipe ends the command quietly.
+pub(super) fn write_stdout<T>(fill: impl FnOnce(&mut dyn Write) -> Result<T>) -> Result<T> {
+    if io::stdout().is_terminal() {
+        return Err(Failure::bad_input("the output is binary, and stdout is a terminal; redirect it, or name a file"));
+    }
+    let mut stdout = Pipe::new(io::stdout());
+    match fill(&mut stdout) {
+        Ok(filled) => stdout.flush().map(|()| filled).map_err(Failure::of_stdout),
+        Err(_) if stdout.closed => Err(Failure::of_stdout(io::ErrorKind::BrokenPipe.into())),
+        Err(failure) => Err(failure),
     }
 }
 
-/// A bar that counts blocks, drawn only if stderr is a terminal.
-pub(super) fn block_progress(what: &'static str, total: u64) -> ProgressBar {
-    progress(Some(total), "{bar:30} {msg} {pos}/{len} blocks, {eta} left").with_message(what)
+/// Remembers whether its reader has gone, which the error of whoever wrote to it may not tell.
+pub(super) struct Pipe<W> {
+    writer: W,
+    pub(super) closed: bool,
 }
 
-fn progress(total: Option<u64>, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style).with_finish(ProgressFinish::AndClear)
+impl<W> Pipe<W> {
+    pub(super) fn new(writer: W) -> Self {
+        Self { writer, closed: false }
+    }
+
+    fn watch<T>(&mut self, outcome: io::Result<T>) -> io::Result<T> {
+        outcome.inspect_err(|error| self.closed |= error.kind() == io::ErrorKind::BrokenPipe)
+    }
+}
+
+impl<W: Write> Write for Pipe<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let outcome = self.writer.write(bytes);
+        self.watch(outcome)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        let outcome = self.writer.flush();
+        self.watch(outcome)
+    }
 }

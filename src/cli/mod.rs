@@ -15,6 +15,7 @@ mod local;
 mod open;
 mod output;
 mod params;
+mod progress;
 mod proofs;
 mod read;
 #[cfg(feature = "server")]

@@ -2,10 +2,25 @@
 
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
+
 use super::local::Local;
 use super::{Failure, Result, Target, note};
 use crate::text::parse_size;
 use crate::{IoBackend, Options, Store};
+
+/// Parses a path or a URL. A bare `HOST:PORT` would otherwise become a new directory of that name.
+pub(super) fn location() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(|path| {
+        let text = path.to_str().filter(|text| !text.contains('/')).unwrap_or_default();
+        match text.rsplit_once(':') {
+            Some((_, port)) if port.parse::<u16>().is_ok() && !path.exists() => {
+                Err("start a server's address with http:// or https://, or a new directory's name with ./")
+            }
+            _ => Ok(path),
+        }
+    })
+}
 
 /// The argument as a URL, if it has a scheme.
 pub(super) fn as_url(location: &Path) -> Option<&str> {
@@ -33,7 +48,7 @@ pub(super) enum Access {
 #[derive(clap::Args)]
 pub(super) struct StoreArgs {
     /// A store's directory, or the URL of a running server
-    #[arg(value_name = "STORE")]
+    #[arg(value_name = "STORE", value_parser = location())]
     pub(super) store: PathBuf,
 
     #[command(flatten)]

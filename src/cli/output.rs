@@ -6,7 +6,7 @@ use std::io::{self, BufWriter, Stdout, Write};
 use serde_json::{Value, json};
 
 use super::{Failure, Result};
-use crate::text::Escaped;
+use crate::text::{Escaped, EscapedJson};
 use crate::{Digest, Height};
 
 /// Buffered stdout. It is flushed when the command returns; a command that runs on calls `flush` itself.
@@ -22,13 +22,13 @@ impl Output {
 
     /// One result: `text` and a line break, or with `--json` one line of JSON. The caller escapes untrusted text.
     pub(crate) fn result(&mut self, text: impl Display, json: impl FnOnce() -> Value) -> Result<()> {
-        if self.json { self.line(json()) } else { self.line(text) }
+        if self.json { self.json_line(&json()) } else { self.line(text) }
     }
 
     /// One result with named parts: aligned `name  value` lines, or with `--json` one line of JSON.
     pub(crate) fn table(&mut self, rows: &[(&str, String)], json: impl FnOnce() -> Value) -> Result<()> {
         if self.json {
-            return self.line(json());
+            return self.json_line(&json());
         }
         let width = rows.iter().map(|(name, _)| name.len()).max().unwrap_or(0);
         rows.iter().try_for_each(|(name, value)| self.line(format_args!("{name:width$}  {}", Escaped(value))))
@@ -39,7 +39,11 @@ impl Output {
         self.json
     }
 
-    pub(crate) fn line(&mut self, line: impl Display) -> Result<()> {
+    fn json_line(&mut self, value: &Value) -> Result<()> {
+        self.line(EscapedJson(&value.to_string()))
+    }
+
+    fn line(&mut self, line: impl Display) -> Result<()> {
         writeln!(self.stdout, "{line}").map_err(Failure::of_stdout)
     }
 

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::args;
-use super::files::{cannot_read, cannot_write, is_standard_stream, write_whole};
+use super::files::{cannot_read, cannot_write, is_standard_stream, write_stdout, write_whole};
 use super::open::{Access, StoreArgs};
+use super::output::or_none;
 use super::read::{Span, Style};
 use super::target::Proved;
 use super::{Failure, Output, Result, Target, note};
@@ -54,7 +55,7 @@ pub(super) struct ProveArgs {
     /// 0x and hex, or text
     #[arg(value_parser = args::key)]
     key: Bytes,
-    /// Where to write the proof
+    /// Where to write the proof; with -, it goes to stdout and the digest to stderr
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
@@ -71,6 +72,11 @@ pub(super) fn prove(args: ProveArgs, out: &mut Output) -> Result<()> {
         Err(failure) if failure.pruned && args.question.has_open_start() => prove_unpruned(&*target, &args)?,
         proved => (proved?, query),
     };
+    if is_standard_stream(&args.out) {
+        write_stdout(|stdout| stdout.write_all(&proof).map_err(Failure::of_stdout))?;
+        note(format_args!("height {}, digest {digest}", or_none(height)));
+        return Ok(());
+    }
     write_whole(&args.out, |file| file.write_all(&proof).map_err(|error| cannot_write(&args.out, error)))?;
     let from = if let Query::Range { from, .. } = query { Some(from) } else { None };
     out.result(digest, || json!({"digest": digest.to_string(), "height": height, "from": from, "bytes": proof.len()}))

@@ -119,7 +119,7 @@ pub(super) struct GetArgs {
 pub(super) fn get(GetArgs { store, key, at, style }: GetArgs, out: &mut Output) -> Result<()> {
     let Some(value) = store.open(Access::Read)?.get(&key, at.at)? else {
         if out.is_json() {
-            out.line(style.pair_json(&key, None))?;
+            out.result("", || style.pair_json(&key, None))?;
         }
         return Err(Failure::no("the key is absent"));
     };

@@ -5,9 +5,10 @@ use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::thread;
 
-use super::files::{byte_progress, cannot_read, is_standard_stream, write_whole};
-use super::open::{Access, IoArgs, ServerArgs, StoreArgs, as_url, report_notices, require_directory};
+use super::files::{Pipe, cannot_read, is_standard_stream, write_stdout, write_whole};
+use super::open::{Access, IoArgs, ServerArgs, StoreArgs, as_url, location, report_notices, require_directory};
 use super::output::print_block;
+use super::progress::byte_progress;
 use super::{Failure, Output, Result, Target, note};
 use crate::{Digest, Options, Store};
 
@@ -35,7 +36,7 @@ pub(super) struct CreateArgs {
     colestore snapshot restore http://127.0.0.1:7600 copy --digest $DIGEST")]
 pub(super) struct RestoreArgs {
     /// A snapshot file, - for stdin, or the URL of a running server
-    #[arg(value_name = "IN")]
+    #[arg(value_name = "IN", value_parser = location())]
     input: PathBuf,
     /// A directory that is missing or empty
     dir: PathBuf,
@@ -59,8 +60,7 @@ fn create(args: CreateArgs, out: &mut Output) -> Result<()> {
     let target = args.store.open(Access::Read)?;
     let export = |output: &mut dyn Write| target.export(&mut byte_progress(None).wrap_write(output));
     if is_standard_stream(&args.out) {
-        let block = export(&mut io::stdout())?;
-        io::stdout().flush().map_err(Failure::of_stdout)?;
+        let block = write_stdout(export)?;
         note(format_args!("height {}, digest {}", block.height, block.digest));
         return Ok(());
     }
@@ -97,28 +97,12 @@ impl RestoreArgs {
         let (reader, writer) = io::pipe().map_err(Failure::failed)?;
         thread::scope(|scope| {
             let download = scope.spawn(move || {
-                let mut pipe = Pipe { writer, closed: false };
+                let mut pipe = Pipe::new(writer);
                 server.export(&mut pipe).err().filter(|_| !pipe.closed)
             });
             let restored = self.restore_from(reader, None);
             // A download that broke off looks like a snapshot cut short, but its own error says more.
             restored.map_err(|failure| download.join().ok().flatten().unwrap_or(failure))
         })
-    }
-}
-
-/// Remembers whether the restore stopped reading first.
-struct Pipe {
-    writer: io::PipeWriter,
-    closed: bool,
-}
-
-impl Write for Pipe {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.writer.write(bytes).inspect_err(|error| self.closed = error.kind() == io::ErrorKind::BrokenPipe)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
     }
 }

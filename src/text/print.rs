@@ -38,6 +38,21 @@ impl Display for Escaped<'_> {
     }
 }
 
+/// Compact JSON, with the invisible characters that JSON itself allows in strings escaped too.
+pub(crate) struct EscapedJson<'a>(pub(crate) &'a str);
+
+impl Display for EscapedJson<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let mut written = 0;
+        for (at, invisible) in self.0.match_indices(|c| !is_visible(c)) {
+            f.write_str(&self.0[written..at])?;
+            invisible.encode_utf16().try_for_each(|unit| write!(f, "\\u{unit:04x}"))?;
+            written = at + invisible.len();
+        }
+        f.write_str(&self.0[written..])
+    }
+}
+
 /// A piece of input for a message: in quotes, escaped, and cut short if it is long.
 pub(crate) struct Quoted<'a>(pub(crate) &'a str);
 
@@ -84,5 +99,13 @@ mod tests {
             assert_eq!(Printable(text.as_bytes()).to_string(), Hex(text.as_bytes()).to_string());
         }
         assert_eq!(Escaped("é\x1b[2J\n").to_string(), "é\\u{1b}[2J\\n");
+    }
+
+    #[test]
+    fn escaped_json_has_the_same_value() {
+        let text = "é\u{9b}2J\x7f\u{202e}\u{e0041}\\";
+        let escaped = EscapedJson(&serde_json::to_string(text).unwrap()).to_string();
+        assert_eq!(escaped, r#""é\u009b2J\u007f\u202e\udb40\udc41\\""#);
+        assert_eq!(serde_json::from_str::<String>(&escaped).unwrap(), text);
     }
 }

@@ -166,7 +166,8 @@ fn a_snapshot_restores_only_whole_and_against_its_digest() {
 #[test]
 fn output_into_a_closed_pipe_ends_quietly() {
     let sandbox = Sandbox::with_sample();
-    for args in ["scan s", "status s --json", "history s alice", "completions bash", "--help"] {
+    let binary = ["snapshot create s -", "prove s alice --out -"];
+    for args in ["scan s", "status s --json", "history s alice", "completions bash", "--help"].iter().chain(&binary) {
         let (reader, writer) = std::io::pipe().unwrap();
         drop(reader);
         let outcome = Outcome::from(sandbox.command(args).stdout(writer).output().unwrap()).exits(0);
@@ -177,12 +178,35 @@ fn output_into_a_closed_pipe_ends_quietly() {
 }
 
 #[test]
+fn binary_output_goes_to_a_pipe_but_not_to_a_terminal() {
+    let sandbox = Sandbox::with_sample();
+    let digest = sandbox.ok("digest s");
+    let piped = format!("$0 prove s alice --out - | $0 verify - --digest {digest} --key alice --text");
+    assert_eq!(Outcome::from(sandbox.shell(&piped).output().unwrap()).exits(0).says(&digest).stdout, "60\n");
+    for args in ["snapshot create s -", "prove s alice --out -"] {
+        let terminal = fs::File::options().read(true).write(true).open("/dev/ptmx").unwrap();
+        Outcome::from(sandbox.command(args).stdout(terminal).output().unwrap()).exits(2).says("is a terminal");
+    }
+}
+
+#[test]
+fn an_address_without_a_scheme_does_not_become_a_directory() {
+    let sandbox = Sandbox::with_sample();
+    sandbox.run("import 127.0.0.1:7600 sample.jsonl").exits(2).says("http://");
+    assert!(!sandbox.path("127.0.0.1:7600").exists());
+    sandbox.ok("import ./copy:2 sample.jsonl");
+    assert_eq!(sandbox.ok("digest copy:2"), sandbox.ok("digest s"));
+}
+
+#[test]
 fn every_command_has_help_with_examples_and_completions() {
     let sandbox = Sandbox::new();
     let commands = "init,import,status,digest,get,scan,history,prove,verify,prune,retention,rewind,check,\
         snapshot create,snapshot restore,bench,completions";
+    let serve = cfg!(feature = "server").then_some("serve");
+    let eth = ["eth genesis", "eth root", "eth replay", "eth test"].into_iter().filter(|_| cfg!(feature = "evm"));
     let completions = sandbox.ok("completions zsh");
-    for command in commands.split(',') {
+    for command in commands.split(',').chain(serve).chain(eth) {
         let help = sandbox.ok(&format!("{command} --help"));
         assert!(help.split_once("Examples:").unwrap().1.contains(&format!("colestore {command} ")), "{help}");
         assert!(completions.contains(&format!("colestore {command} commands")), "{command}");

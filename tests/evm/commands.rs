@@ -139,7 +139,7 @@ fn replay_prints_a_line_for_each_block() {
 fn test_counts_passed_failed_and_skipped_cases_apart() {
     let Some(good) = consensus::edited(|_| {}) else { return };
     let failing = consensus::edited(|case| case["lastblockhash"] = json!("11".repeat(32))).unwrap();
-    let skipped = consensus::edited(|case| case["network"] = json!("Osaka\u{1b}[2J")).unwrap();
+    let skipped = consensus::edited(|case| case["network"] = json!("Osaka\u{1b}[2J\u{9b}")).unwrap();
     let dir = TempDir::new().unwrap();
     fs::create_dir_all(dir.path().join("suite/inner")).unwrap();
     fs::copy(&good, dir.path().join("suite/inner/good.json")).unwrap();
@@ -152,7 +152,11 @@ fn test_counts_passed_failed_and_skipped_cases_apart() {
         lines.contains("\nFAIL Edited: the head") && lines.contains(r"skip Edited: the block rules of Osaka\u{1b}")
     );
     assert!(lines.ends_with("\n1 passed, 1 failed, 1 skipped\n"), "{lines}");
-    colestore(&dir, 1, "eth test", &[skipped.path()]);
+    assert!(colestore(&dir, 1, "eth test --json", &[skipped.path()]).0.contains(r"Osaka\u001b[2J\u009b"));
+
+    let (_, closed) = std::io::pipe().unwrap();
+    let mut unread = Command::new(env!("CARGO_BIN_EXE_colestore"));
+    assert_eq!(unread.args(["eth", "test"]).arg(failing.path()).stdout(closed).status().unwrap().code(), Some(1));
 
     let malformed = consensus::edited(|case| case["blocks"][1]["rlp"] = json!("0xc0")).unwrap();
     assert!(colestore(&dir, 2, "eth test", &[malformed.path()]).1.contains("Edited.blocks[1].rlp: it is not"));

@@ -8,7 +8,7 @@ use super::machine::written_bytes;
 use super::reads::get_present;
 use super::workload::{Generator, Op, Workload};
 use super::{Call, Executor};
-use crate::cli::files::block_progress;
+use crate::cli::progress::block_progress;
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Result, Target};
 use crate::{Block, Height};

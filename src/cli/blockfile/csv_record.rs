@@ -1,7 +1,7 @@
 //! Splits CSV into rows, strictly.
 //!
-//! General CSV readers repair stray quotes and forget which cells were quoted. Here the first would change a key, and
-//! the second is all that tells SQL's NULL from an empty value.
+//! The `csv` crate repairs stray quotes and forgets which cells were quoted. Here the first would change a key, and the
+//! second is all that tells SQL's NULL from an empty value.
 
 use super::bad;
 use super::input::Input;

@@ -1,4 +1,6 @@
-//! JSON tokens from a stream. Unlike a general parser's, every token has a limit on its length.
+//! JSON tokens from a stream, each with a limit on its length.
+//!
+//! `serde_json` would hold a whole string, however long, before it could be refused. It is used only for escapes.
 
 use std::fmt::Display;
 

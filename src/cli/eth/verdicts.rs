@@ -7,7 +7,7 @@ use serde_json::json;
 use tempfile::TempDir;
 
 use crate::cli::params::ParamArgs;
-use crate::cli::{Failure, Output, Result, note};
+use crate::cli::{Exit, Failure, Output, Result, note};
 use crate::evm::CodeCache;
 use crate::evm::harness::{Case, Entry, Fault, Recording, read_cases};
 use crate::text::Escaped;
@@ -133,8 +133,12 @@ impl Tally {
         };
         *counter += 1;
         let line = format!("{word:4} {}: {}", Escaped(name), Escaped(&detail));
-        out.result(line, || json!({"name": name, "result": result, "detail": detail}))?;
-        out.flush()
+        let printed = out.result(line, || json!({"name": name, "result": result, "detail": detail}));
+        // A failure decides the exit code even if nobody reads its line.
+        printed.and_then(|()| out.flush()).map_err(|stop| match stop.exit {
+            Exit::Done if self.failed > 0 => Failure::no(""),
+            _ => stop,
+        })
     }
 
     fn finish(self, out: &mut Output) -> Result<()> {

@@ -10,7 +10,8 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::ProgressBar;
 
 use crate::cli::blockfile::{BlockFile, Entry};
-use crate::cli::files::{byte_progress, cannot_read, is_standard_stream};
+use crate::cli::files::{cannot_read, is_standard_stream};
+use crate::cli::progress::byte_progress;
 use crate::cli::{Failure, Result, note};
 
 /// The queue's length. A block takes a slot for each MiB or part of one, which bounds the queue in bytes.
