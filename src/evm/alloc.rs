@@ -1,13 +1,14 @@
 //! A state written out in JSON, as a map from addresses to accounts: a genesis `alloc`, or a test's pre-state.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use revm::primitives::{Address, B256, Bytes, KECCAK_EMPTY, U256, keccak256};
 
 use super::Result;
-use super::json::{self, Json};
+use super::json::Json;
 use super::layout::{self, Account};
-use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_VALUE_LEN};
+use super::scalar;
+use crate::{Block, MAX_BLOCK_BYTES, MAX_VALUE_LEN};
 
 const FIELDS: [&str; 5] = ["balance", "nonce", "code", "code_hash", "storage"];
 
@@ -18,34 +19,53 @@ const NOTES: [&str; 4] = ["comment", "_comment", "privateKey", "secretKey"];
 const MIN_ACCOUNT_BYTES: usize = 21 + 3 + 16;
 const MIN_SLOT_BYTES: usize = 53 + 16;
 
-#[derive(Default)]
-pub(super) struct Alloc {
-    /// The slots include those listed as zero.
-    pub(super) accounts: BTreeMap<Address, (Account, BTreeMap<U256, U256>)>,
-    pub(super) code: BTreeMap<B256, Bytes>,
+/// An account's storage, with the slots that are listed as zero.
+pub(super) type Slots = BTreeMap<U256, U256>;
+
+/// Code by its hash.
+pub(super) type Code = BTreeMap<B256, Bytes>;
+
+/// Visits the accounts in the file's order, holding one at a time, and returns all code.
+///
+/// An account may name one of `code` by its `code_hash`.
+pub(super) fn read(json: Json<'_>, code: Code, mut visit: impl FnMut(Address, Account, Slots)) -> Result<Code> {
+    let (mut reader, mut seen) = (Reader { code, bytes: 0 }, HashSet::new());
+    json.members(|name, value| {
+        let address = scalar::fixed(name).map_err(|cause| value.error(format_args!("not an address: {cause}")))?;
+        let (account, slots) = reader.account(value)?;
+        if !seen.insert(address) {
+            return Err(value.error("this address is listed twice; keep one"));
+        }
+        visit(Address(address), account, slots);
+        Ok(())
+    })?;
+    Ok(reader.code)
+}
+
+/// Writes an account, then its slots. An empty account is part of the state; a zero slot is not.
+pub(super) fn put_account(block: &mut Block, address: Address, account: &Account, slots: &Slots) {
+    let mut value = Vec::new();
+    layout::encode_account(account, &mut value);
+    block.put(layout::account_key(address), value);
+    for (&slot, &value) in slots.iter().filter(|(_, value)| !value.is_zero()) {
+        block.put(layout::slot_key(address, slot), layout::encode_slot(value, &mut [0; 32]));
+    }
+}
+
+pub(super) fn put_code(block: &mut Block, code: &Code) {
+    for (&hash, code) in code {
+        block.put(layout::code_key(hash), code);
+    }
+}
+
+struct Reader {
+    code: Code,
+    /// The least that a block of what was read would have.
     bytes: usize,
 }
 
-impl Alloc {
-    pub(super) fn parse(json: Json<'_>) -> Result<Self> {
-        Self::parse_with_code(json, BTreeMap::new())
-    }
-
-    /// An account may name one of `code` by its `code_hash`.
-    pub(super) fn parse_with_code(json: Json<'_>, code: BTreeMap<B256, Bytes>) -> Result<Self> {
-        let mut alloc = Self { code, ..Self::default() };
-        json.members(|name, value| {
-            let address = json::fixed(name).map_err(|cause| value.error(format_args!("not an address: {cause}")))?;
-            let account = alloc.account(value)?;
-            match alloc.accounts.insert(Address(address), account) {
-                Some(_) => Err(value.error("this address is listed twice; keep one")),
-                None => Ok(()),
-            }
-        })?;
-        Ok(alloc)
-    }
-
-    fn account(&mut self, json: Json<'_>) -> Result<(Account, BTreeMap<U256, U256>)> {
+impl Reader {
+    fn account(&mut self, json: Json<'_>) -> Result<(Account, Slots)> {
         self.count(MIN_ACCOUNT_BYTES, json)?;
         let fields = json.fields()?;
         let known = |name: &str| FIELDS.iter().chain(&NOTES).any(|known| known.eq_ignore_ascii_case(name));
@@ -81,11 +101,11 @@ impl Alloc {
         Ok(hash)
     }
 
-    fn storage(&mut self, json: Json<'_>) -> Result<BTreeMap<U256, U256>> {
+    fn storage(&mut self, json: Json<'_>) -> Result<Slots> {
         let mut slots = BTreeMap::new();
         json.members(|name, value| {
             self.count(MIN_SLOT_BYTES, value)?;
-            let slot = json::word(name).map_err(|cause| value.error(format_args!("not a slot: {cause}")))?;
+            let slot = scalar::word(name).map_err(|cause| value.error(format_args!("not a slot: {cause}")))?;
             match slots.insert(slot, value.word()?) {
                 Some(_) => Err(value.error("this slot is listed twice; keep one")),
                 None => Ok(()),
@@ -100,22 +120,5 @@ impl Alloc {
             0..=MAX_BLOCK_BYTES => Ok(()),
             _ => Err(json.error("the state is larger than the limit of one block, 256 MiB")),
         }
-    }
-
-    /// The whole state, in the order of its keys. Empty accounts are part of it; zero slots are not.
-    pub(super) fn block(&self, height: Height) -> Result<Block> {
-        let (mut block, mut scratch) = (Block::new(height), Vec::new());
-        for (&address, (account, slots)) in &self.accounts {
-            layout::encode_account(account, &mut scratch);
-            block.put(layout::account_key(address), &scratch);
-            for (&slot, &value) in slots.iter().filter(|(_, value)| !value.is_zero()) {
-                block.put(layout::slot_key(address, slot), layout::encode_slot(value, &mut [0; 32]));
-            }
-        }
-        for (&hash, code) in &self.code {
-            block.put(layout::code_key(hash), code);
-        }
-        block.validate()?;
-        Ok(block)
     }
 }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use revm::primitives::B256;
 
-use super::alloc::Alloc;
+use super::alloc::{self, Code};
 use super::json::{self, Fields, Json};
 use super::root::{Summary, summarise_block};
 use super::{Error, Result};
@@ -62,8 +62,11 @@ impl Genesis {
         let fields = json.fields()?;
         refuse_misspellings(&fields)?;
         let height = fields.optional("number", Json::number)?.unwrap_or(0);
-        let alloc = fields.require("alloc")?;
-        let block = Alloc::parse(alloc)?.block(height).map_err(|error| alloc.error(error))?;
+        let (accounts, mut block) = (fields.require("alloc")?, Block::new(height));
+        let put = |address, account, slots| alloc::put_account(&mut block, address, &account, &slots);
+        let code = alloc::read(accounts, Code::new(), put)?;
+        alloc::put_code(&mut block, &code);
+        block.validate().map_err(|error| accounts.error(error))?;
         let summary = summarise_block(&block)?;
         for field in ["stateRoot", "stateHash"].into_iter().filter_map(|name| fields.get(name)) {
             let (stated, root) = (field.fixed()?, summary.root);

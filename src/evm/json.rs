@@ -12,8 +12,8 @@ use serde::Deserializer as _;
 use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
-use super::{Error, Result};
-use crate::text::{self, Escaped, Quoted, strip_hex_prefix};
+use super::{Error, Result, scalar};
+use crate::text::{self, Escaped, Quoted};
 
 /// Room for the largest block in hex.
 const MAX_FILE_BYTES: u64 = 512 << 20;
@@ -144,18 +144,17 @@ impl<'a> Json<'a> {
     pub(super) fn number<T: TryFrom<U256>>(self) -> Result<T> {
         let bare = self.raw.starts_with(|first: char| first.is_ascii_digit() || first == '-');
         let text = if bare { self.raw.into() } else { self.string("a number")? };
-        number(&text).map_err(|cause| self.error(cause))
+        scalar::number(&text).map_err(|cause| self.error(cause))
     }
 
     /// Hex bytes, with or without `0x`.
     pub(super) fn bytes(self) -> Result<Bytes> {
-        let text = self.string("a string of hex digits")?;
-        text::decode_hex(hex_digits(&text)).map(Bytes::from).map_err(|cause| self.error(cause))
+        scalar::bytes(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 
     /// Exactly `N` hex bytes.
     pub(super) fn fixed<const N: usize>(self) -> Result<FixedBytes<N>> {
-        fixed(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
+        scalar::fixed(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 
     pub(super) fn address(self) -> Result<Address> {
@@ -164,7 +163,7 @@ impl<'a> Json<'a> {
 
     /// A storage value. Unquoted digits are refused, since nothing says whether they are hex.
     pub(super) fn word(self) -> Result<U256> {
-        word(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
+        scalar::word(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 }
 
@@ -214,49 +213,6 @@ fn describe_syntax(file: &str, error: &serde_json::Error) -> String {
         _ => error.to_string(),
     };
     format!("line {}: not valid JSON at {}: {cause}", error.line(), Quoted(rest.lines().next().unwrap_or_default()))
-}
-
-fn hex_digits(text: &str) -> &str {
-    strip_hex_prefix(text).unwrap_or(text)
-}
-
-pub(super) fn fixed<const N: usize>(text: &str) -> Result<FixedBytes<N>, String> {
-    match hex_digits(text) {
-        digits if digits.len() == 2 * N => text::decode_hex(digits).map(|bytes| FixedBytes::from_slice(&bytes)),
-        digits => Err(format!("{} has {} characters, but must be {} hex digits", Quoted(text), digits.len(), 2 * N)),
-    }
-}
-
-/// Up to 32 bytes of hex, with or without `0x`, padded on the left.
-pub(super) fn word(text: &str) -> Result<U256, String> {
-    match hex_digits(text) {
-        digits if digits.len() > 64 => Err(format!("{} is longer than 32 bytes", Quoted(text))),
-        digits => {
-            fixed(&format!("0x{digits:0>64}")).map(|bytes: FixedBytes<32>| bytes.into()).map_err(|_| not_hex(text))
-        }
-    }
-}
-
-fn not_hex(text: &str) -> String {
-    format!("{} is not hex", Quoted(text))
-}
-
-pub(super) fn number<T: TryFrom<U256>>(text: &str) -> Result<T, String> {
-    let (digits, radix) = strip_hex_prefix(text).map_or((text, 10), |digits| (digits, 16));
-    let shown = Quoted(text);
-    if !text.is_empty() && digits.chars().all(|digit| digit.is_digit(radix)) {
-        let value = U256::from_str_radix(digits.trim_start_matches('0'), radix.into()).ok();
-        value
-            .and_then(|value| value.try_into().ok())
-            .ok_or_else(|| format!("{shown} is too large: the limit is {} bits", 8 * size_of::<T>()))
-    } else if radix == 16 {
-        Err(not_hex(text))
-    } else {
-        Err(format!(
-            "{shown} is not a plain whole number; write all its digits, in decimal or after 0x, with no sign, \
-             separator, decimals or exponent"
-        ))
-    }
 }
 
 /// Takes a member's name, if the parent is an object, and the value.

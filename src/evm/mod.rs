@@ -43,6 +43,7 @@ mod json;
 pub mod layout;
 mod proof;
 mod root;
+mod scalar;
 mod source;
 mod trie;
 

@@ -38,7 +38,7 @@ pub(crate) fn summarise(source: &dyn Source) -> Result<Summary> {
     leaves.finish()
 }
 
-/// For a block that holds a whole state, with its writes in the order of their keys.
+/// For a block that holds a whole state: each account followed by its slots, and then the code.
 pub(super) fn summarise_block(block: &Block) -> Result<Summary> {
     let mut leaves = Leaves::default();
     block.writes().try_for_each(|(key, value)| match key[0] {

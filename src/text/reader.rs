@@ -53,12 +53,8 @@ impl<'a> TextReader<'a> {
         Ok(Self { source, encoding, raw, text, delivered: 0, lines, total: 0, limit: u64::MAX, fault: None })
     }
 
-    pub(crate) fn open(path: &Path) -> io::Result<Self> {
-        Self::new(File::open(path)?)
-    }
-
     /// Refuses text of more than `bytes`, counted after decompression.
-    pub(crate) fn limit(self, bytes: u64) -> Self {
+    fn limit(self, bytes: u64) -> Self {
         Self { limit: bytes, ..self }
     }
 
@@ -81,7 +77,7 @@ impl<'a> TextReader<'a> {
         self.total += self.text.len() as u64;
         if self.total > self.limit {
             self.text.clear();
-            self.fault = Some(format!("the file is larger than the limit of {}", Size(self.limit)));
+            self.fault = Some(too_large(self.limit));
         }
         self.lines.advance(&self.text);
         Ok(true)
@@ -156,9 +152,17 @@ impl Read for TextReader<'_> {
     }
 }
 
-/// A whole file as text, if that has at most `limit` bytes. The caller adds the file's name to an error.
+/// A whole file as text, if neither has more than `limit` bytes. The caller adds the file's name to an error.
 pub(crate) fn read_to_string(path: &Path, limit: u64) -> io::Result<String> {
-    io::read_to_string(TextReader::open(path)?.limit(limit))
+    let file = File::open(path)?;
+    if file.metadata()?.len() > limit {
+        return Err(invalid(too_large(limit)));
+    }
+    io::read_to_string(TextReader::new(file)?.limit(limit))
+}
+
+fn too_large(limit: u64) -> String {
+    format!("the file is larger than the limit of {}", Size(limit))
 }
 
 fn invalid(message: String) -> io::Error {

@@ -109,6 +109,16 @@ fn other_encodings_give_the_same_block() {
 }
 
 #[test]
+fn a_file_over_the_limit_is_refused_unread() {
+    // Reading would fail at the first byte, for another cause.
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, b"\xe9").unwrap();
+    file.as_file().set_len((512 << 20) + 1).unwrap();
+    let message = Genesis::read(&file).unwrap_err().to_string();
+    assert!(message.ends_with("the file is larger than the limit of 512 MiB"), "{message}");
+}
+
+#[test]
 fn a_malformed_file_names_the_line_the_field_and_the_cause() {
     let balance = r#""0x3635c9adc5dea00001""#;
     let again = format!(r#""alloc": {{"{}": {{"balance": 1}},"#, ADDRESS[2..].to_uppercase());

@@ -8,9 +8,10 @@ use alloy_consensus::Header;
 use revm::primitives::B256;
 
 use super::block::{header, transaction};
+use super::state::State;
 use super::{EthBlock, Fault, Fork};
 use crate::evm::Result;
-use crate::evm::alloc::Alloc;
+use crate::evm::alloc::Code;
 use crate::evm::json::{self, Fields, Json};
 
 /// A named case, or why it cannot be run.
@@ -25,7 +26,7 @@ pub struct Entry {
 pub struct Case {
     pub(super) fork: Fork,
     pub(super) genesis: Header,
-    pub(super) pre: Alloc,
+    pub(super) pre: State,
     /// In the order of import. Invalid blocks that do not even decode are left out.
     pub(super) blocks: Vec<Import>,
     pub(super) head: B256,
@@ -40,7 +41,7 @@ pub(super) struct Import {
 }
 
 pub(super) enum Post {
-    State(Alloc),
+    State(State),
     Root(B256),
 }
 
@@ -67,11 +68,11 @@ fn case(fields: &Fields<'_>) -> Result<Result<Case, Fault>> {
     let case = Case {
         fork,
         genesis: header(&fields.require("genesisBlockHeader")?.fields()?)?,
-        pre: Alloc::parse(fields.require("pre")?)?,
+        pre: State::parse(fields.require("pre")?, Code::new())?,
         blocks: blocks.into_iter().flatten().collect(),
         head: fields.require("lastblockhash")?.fixed()?,
         post: match fields.get("postState") {
-            Some(state) => Post::State(Alloc::parse(state)?),
+            Some(state) => Post::State(State::parse(state, Code::new())?),
             None => Post::Root(fields.require("postState|postStateHash")?.fixed()?),
         },
     };

@@ -9,9 +9,9 @@ use revm::primitives::B256;
 
 use super::case::{Import, Post};
 use super::execute::execute_on;
+use super::state::State;
 use super::tree::Tree;
 use super::{Case, Fault, expect};
-use crate::evm::alloc::Alloc;
 use crate::evm::layout::ACCOUNTS;
 use crate::evm::{CodeCache, state_root};
 use crate::text::Hex;
@@ -165,7 +165,7 @@ impl<'a> Chain<'a> {
 }
 
 /// Compares accounts and slots. Code is compared through its hash.
-fn compare(head: &Snapshot, post: &Alloc) -> Result<(), Fault> {
+fn compare(head: &Snapshot, post: &State) -> Result<(), Fault> {
     let post = post.block(0)?;
     let mut listed = post.writes().filter(|(key, _)| key[0] == ACCOUNTS);
     let mut stored = head.scan_prefix([ACCOUNTS]);

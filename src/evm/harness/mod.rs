@@ -7,6 +7,7 @@ mod chain;
 mod execute;
 mod fork;
 mod recording;
+mod state;
 mod tree;
 
 pub use block::EthBlock;

@@ -4,15 +4,16 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use revm::database::InMemoryDB;
-use revm::primitives::{B256, Bytes, U256, keccak256};
+use revm::primitives::{B256, U256, keccak256};
 
 use super::execute::execute_on;
+use super::state::State;
 use super::{EthBlock, Fault, Fork, Receipts, expect};
-use crate::evm::alloc::Alloc;
+use crate::evm::alloc::Code;
 use crate::evm::database::analyse;
 use crate::evm::json::{self, Json};
 use crate::evm::source::Source;
-use crate::evm::{CodeCache, Result, layout};
+use crate::evm::{CodeCache, Result, layout, scalar};
 use crate::{Block, Height, Snapshot, Store};
 
 /// A directory with `block.json`, `pre_state.json` and, where needed, `bytecodes.json` and `block_hashes.json`.
@@ -20,7 +21,7 @@ pub struct Recording {
     /// The block.
     pub block: EthBlock,
     hash: B256,
-    pre_state: Alloc,
+    pre_state: State,
     block_hashes: BTreeMap<u64, B256>,
 }
 
@@ -37,7 +38,7 @@ impl Recording {
             }
         })?;
         let code = read_optional(&dir.join("bytecodes.json"), bytecodes)?;
-        let pre_state = json::read(&dir.join("pre_state.json"), |json| Alloc::parse_with_code(json, code))?;
+        let pre_state = json::read(&dir.join("pre_state.json"), |json| State::parse(json, code))?;
         let mut block_hashes = read_optional(&dir.join("block_hashes.json"), block_hashes)?;
         block_hashes.retain(|number, _| (block.number().saturating_sub(256)..block.number()).contains(number));
         Ok(Self { block, hash, pre_state, block_hashes })
@@ -127,10 +128,10 @@ fn read_optional<T: Default>(path: &Path, parse: fn(Json<'_>) -> Result<T>) -> R
     if path.exists() { json::read(path, parse) } else { Ok(T::default()) }
 }
 
-fn bytecodes(json: Json<'_>) -> Result<BTreeMap<B256, Bytes>> {
+fn bytecodes(json: Json<'_>) -> Result<Code> {
     let mut all = BTreeMap::new();
     json.members(|name, value| {
-        let hash = json::fixed(name).map_err(|cause| value.error(format_args!("not a code hash: {cause}")))?;
+        let hash = scalar::fixed(name).map_err(|cause| value.error(format_args!("not a code hash: {cause}")))?;
         let code = value.bytes()?;
         if keccak256(&code) != hash {
             return Err(value.error(format_args!("the code has another hash, {}", keccak256(&code))));
@@ -144,7 +145,7 @@ fn bytecodes(json: Json<'_>) -> Result<BTreeMap<B256, Bytes>> {
 fn block_hashes(json: Json<'_>) -> Result<BTreeMap<u64, B256>> {
     let mut all = BTreeMap::new();
     json.members(|name, value| {
-        let number = json::number(name).map_err(|cause| value.error(format_args!("not a block number: {cause}")))?;
+        let number = scalar::number(name).map_err(|cause| value.error(format_args!("not a block number: {cause}")))?;
         all.insert(number, value.fixed()?);
         Ok(())
     })?;
