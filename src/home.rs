@@ -2,7 +2,7 @@
 
 #![deny(clippy::disallowed_methods)]
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
@@ -13,10 +13,14 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
 use crate::run::{KINDS, RunId};
+use crate::traffic::Traffic;
 use crate::{Error, Params, Result};
 
 /// The version of every file and snapshot that this release writes.
 pub(crate) const FORMAT_VERSION: u32 = 1;
+
+/// Freeing this many pieces takes a disk about as long as writing one.
+const PIECES_PER_DELETION: u64 = 4;
 
 pub(crate) fn check_version(path: &Path, version: u32) -> Result<()> {
     match version {
@@ -37,13 +41,23 @@ pub(crate) struct Home {
     pub(crate) floor: AtomicU64,
     pub(crate) next_run_id: AtomicU64,
     pub(crate) bell: Bell,
+    pub(crate) traffic: Traffic,
     /// The bytes on disk of each run, until its files are deleted.
     run_bytes: Mutex<BTreeMap<RunId, u64>>,
-    discarded: Mutex<Vec<(RunId, Vec<PagedFile>)>>,
+    discarded: Mutex<VecDeque<Discarded>>,
     /// Held while deleting, so that whoever finds nothing left to delete knows that the space is free.
     deleting: Mutex<()>,
     halted: OnceLock<String>,
     _lock: Lock,
+}
+
+/// A run on its way out.
+struct Discarded {
+    id: RunId,
+    /// The files that may have pages in the buffer pool.
+    cached: Vec<PagedFile>,
+    /// How many of its files are gone.
+    removed: usize,
 }
 
 /// Wakes one idle merge thread. Rings that nobody waits for collapse into one.
@@ -60,6 +74,7 @@ impl Home {
         let (ring, rung) = crossbeam_channel::bounded(1);
         Self {
             pool: Pool::new(&disk, cache_bytes),
+            traffic: Traffic::new(disk.backend()),
             disk,
             dir: dir.to_owned(),
             params,
@@ -85,23 +100,37 @@ impl Home {
 
     /// Notes that nothing needs a run's files any more. Any thread may drop a run, so the deletion waits for a merge core.
     pub(crate) fn discard_run(&self, id: RunId, cached: Vec<PagedFile>) {
-        self.discarded.lock().push((id, cached));
+        self.discarded.lock().push_back(Discarded { id, cached, removed: 0 });
         self.bell.ring();
     }
 
-    /// Deletes the files of one discarded run. Returns whether there was one.
-    pub(crate) fn delete_one_run(&self) -> Result<bool> {
+    /// Deletes one file of a discarded run, or the end of a large one: a disk that discards freed blocks does nothing else
+    /// meanwhile. Returns whether there was any.
+    pub(crate) fn delete_slice(&self) -> Result<bool> {
         // After a halt it is unknown which manifest is on disk, so nothing may go.
         self.check_running()?;
         let _turn = self.deleting.lock();
-        let Some((id, cached)) = self.discarded.lock().pop() else { return Ok(false) };
-        cached.into_iter().for_each(|file| self.pool.forget(&file));
-        if let Err(error) = KINDS.iter().try_for_each(|&(kind, ..)| self.remove(&id.path(self, kind))) {
-            self.discarded.lock().insert(0, (id, Vec::new()));
-            return Err(error);
+        let Some(mut run) = self.discarded.lock().pop_front() else { return Ok(false) };
+        run.cached.drain(..).for_each(|file| self.pool.forget(&file));
+        let path = run.id.path(self, KINDS[run.removed].0);
+        // A file that cannot be shortened may still be removed whole.
+        if !self.disk.shorten(&path, PIECES_PER_DELETION * self.traffic.piece()).unwrap_or(false) {
+            if let Err(error) = self.remove(&path) {
+                self.discarded.lock().push_back(run);
+                return Err(error);
+            }
+            run.removed += 1;
         }
-        self.run_bytes.lock().remove(&id);
+        match run.removed == KINDS.len() {
+            true => drop(self.run_bytes.lock().remove(&run.id)),
+            false => self.discarded.lock().push_front(run),
+        }
         Ok(true)
+    }
+
+    /// The runs that wait to be deleted.
+    pub(crate) fn discarded_runs(&self) -> usize {
+        self.discarded.lock().len()
     }
 
     pub(crate) fn count_run_bytes(&self, id: RunId, bytes: u64) {

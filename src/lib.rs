@@ -48,6 +48,7 @@ mod record;
 mod reorg;
 mod run;
 mod store;
+mod traffic;
 mod writes;
 
 // Telemetry.

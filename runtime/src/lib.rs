@@ -26,6 +26,8 @@ mod page;
 #[cfg(target_os = "linux")]
 mod pool;
 #[cfg(target_os = "linux")]
+mod prefetch;
+#[cfg(target_os = "linux")]
 mod ring;
 #[cfg(target_os = "linux")]
 mod sim;
@@ -35,6 +37,7 @@ on_linux! {
     pub use error::{Error, Op, Result};
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
+    pub use prefetch::prefetch;
     pub use ring::Queue;
     pub use sim::{Fault, SimDisk, SyncKind};
 }

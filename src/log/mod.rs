@@ -75,6 +75,7 @@ impl Log {
         }
         let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
         self.segments.home.synced(written)?;
+        self.segments.home.traffic.note_record(len);
         if (*offset..*offset + len).contains(&(segment.len / 4)) {
             self.segments.want_spare(len);
         }

@@ -13,6 +13,8 @@ use crate::home::Home;
 const MAX_SEGMENT: u64 = 16 << 20;
 /// A new segment has room for about this many records like the newest.
 const RECORDS_PER_SEGMENT: u64 = 16;
+/// With this many pieces after each commit, a spare is ready before the segment in use is full.
+const PIECES_PER_ZEROING: u64 = 2;
 
 #[derive(Clone)]
 pub(super) struct Segment {
@@ -41,6 +43,8 @@ pub(super) struct Shelf {
 pub(crate) struct Segments {
     pub(super) home: Arc<Home>,
     pub(super) shelf: Mutex<Shelf>,
+    /// The spare that is being filled, and how many zeros it has. Taken before `shelf`.
+    draft: Mutex<Option<(Segment, u64)>>,
 }
 
 /// The number in the name of a log file.
@@ -50,7 +54,8 @@ pub(crate) fn segment_id(name: &str) -> Option<u64> {
 
 impl Segments {
     pub(crate) fn new(home: &Arc<Home>) -> Arc<Self> {
-        Arc::new(Self { home: home.clone(), shelf: Mutex::new(Shelf { next_id: 1, ..Shelf::default() }) })
+        let shelf = Mutex::new(Shelf { next_id: 1, ..Shelf::default() });
+        Arc::new(Self { home: home.clone(), shelf, draft: Mutex::default() })
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
@@ -69,7 +74,7 @@ impl Segments {
         let spare = self.shelf.lock().free.pop();
         let mut segment = match spare {
             Some(segment) => segment,
-            None => self.create(self.size_for(len).max(len), None)?,
+            None => self.create(self.size_for(len).max(len))?,
         };
         if segment.len < len {
             if let Err(error) = segment.file.allocate(len) {
@@ -91,43 +96,48 @@ impl Segments {
         }
     }
 
-    /// Makes the segment that was asked for, if any. Returns whether there was work.
+    pub(crate) fn owes_spare(&self) -> bool {
+        self.draft.try_lock().is_none_or(|draft| draft.is_some()) || self.shelf.lock().spare_wanted
+    }
+
+    /// Writes one piece of the segment that was asked for, if any. Returns whether there was work.
     pub(crate) fn prepare_spare(&self, queue: &mut Queue) -> Result<bool> {
-        let size = {
+        let Some(mut draft) = self.draft.try_lock() else { return Ok(false) };
+        let Some((segment, filled)) = draft.take() else {
             let mut shelf = self.shelf.lock();
-            if !std::mem::take(&mut shelf.spare_wanted) || !shelf.free.is_empty() {
-                return Ok(false);
-            }
-            shelf.size
+            let size = (std::mem::take(&mut shelf.spare_wanted) && shelf.free.is_empty()).then_some(shelf.size);
+            drop(shelf);
+            *draft = size.map(|size| self.create(size)).transpose()?.map(|segment| (segment, 0));
+            return Ok(draft.is_some());
         };
-        let segment = self.create(size, Some(queue))?;
-        self.shelf.lock().free.push(segment);
+        let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.home.traffic.piece());
+        let written = queue.write(&segment.file, filled, &AlignedBuf::zeroed(len as usize));
+        written.inspect_err(|_| drop(self.home.remove(segment.file.path())))?;
+        if filled + len < segment.len {
+            *draft = Some((segment, filled + len));
+        } else {
+            self.home.synced(queue.sync(&[&segment.file]))?;
+            self.shelf.lock().free.push(segment);
+        }
         Ok(true)
     }
 
-    /// A new file with a durable name. With a queue it is filled with zeros; without, its space is only reserved.
-    fn create(&self, len: u64, queue: Option<&mut Queue>) -> Result<Segment> {
+    /// A new file with a durable name and its space reserved.
+    fn create(&self, len: u64) -> Result<Segment> {
         let id = {
             let mut shelf = self.shelf.lock();
             shelf.next_id += 1;
             shelf.next_id - 1
         };
         let path = self.home.path(&format!("{id:08}.log"));
-        let fill = || -> Result<File> {
+        let reserve = || -> Result<File> {
             let file = self.home.disk.create(&path, FileKind::Log)?;
             file.allocate(len)?;
-            if let Some(queue) = queue {
-                let zeros = AlignedBuf::zeroed(len.min(256 << 10) as usize);
-                for start in (0..len).step_by(zeros.len()) {
-                    queue.write(&file, start, &zeros[..zeros.len().min((len - start) as usize)])?;
-                }
-                self.home.synced(queue.sync(&[&file]))?;
-            }
             self.home.synced(self.home.disk.sync_dir(&self.home.dir))?;
             Ok(file)
         };
         // The first error is the one to report, and a file left behind is taken for a free segment at the next start.
-        let file = fill().inspect_err(|_| drop(self.home.remove(&path)))?;
+        let file = reserve().inspect_err(|_| drop(self.home.remove(&path)))?;
         Ok(Segment { file, len })
     }
 

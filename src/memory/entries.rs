@@ -46,6 +46,8 @@ impl Fill {
     }
 }
 
+/// In this order, for `Group::prefetch`.
+#[repr(C)]
 pub(super) struct Slot {
     pub(super) hash: Hash,
     pub(super) key_hash: u64,

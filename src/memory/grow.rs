@@ -6,9 +6,10 @@
 use std::cell::Cell;
 
 use colestore_proof::internal::{Domain, Subtree, node_message};
+use colestore_runtime::prefetch;
 
 use super::Group;
-use super::tree::{Child, Layer, Node, short_head, touch};
+use super::tree::{Child, Layer, Node, short_head};
 use crate::Params;
 use crate::lanes::Lanes;
 
@@ -85,11 +86,17 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
 fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
     let (mut reached, mut below) = (vec![(top.root, batch)], Vec::with_capacity(batch.len()));
     let mut lists = Vec::with_capacity(batch.len());
-    for _ in 0..top.depth {
+    for row in (0..top.depth).rev() {
         lists.clear();
-        lists.extend(reached.iter().map(|&(node, _)| group.children(node)));
-        touch(lists.iter().map(|children| children[0].head ^ children[children.len() - 1].head));
+        for &(node, _) in &reached {
+            let children = group.children(node);
+            prefetch(&children[0]);
+            prefetch(&children[children.len() - 1]);
+            lists.push(children);
+        }
         for (children, (_, mut batch)) in lists.iter().zip(reached.drain(..)) {
+            // All of them are hashed into the node's new copy.
+            children.iter().for_each(|&child| group.prefetch(child, row));
             while let Some(new) = batch.first() {
                 let index = children[..children.len() - 1].iter().filter(|child| child.head < new.head).count();
                 let count = 1 + batch[1..].iter().take_while(|new| new.head <= children[index].head).count();
@@ -100,9 +107,8 @@ fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
         std::mem::swap(&mut reached, &mut below);
     }
     // Equal heads are told apart by their keys.
-    reached.retain(|(entry, batch)| entry.head == batch[0].head);
-    touch(reached.iter().map(|&(entry, _)| group.entry(entry).key().len() as u32));
-    touch(reached.iter().map(|&(entry, _)| group.entry(entry).key()[0].into()));
+    let equal = reached.iter().filter(|(entry, batch)| entry.head == batch[0].head);
+    equal.for_each(|&(entry, _)| prefetch(&group.entry(entry).key()[0]));
 }
 
 struct Cutter<'a> {

@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use colestore_runtime::prefetch;
+
 use super::Group;
 use super::entries::Entry;
 use crate::key::Probe;
@@ -107,6 +109,7 @@ impl Group {
         });
         for owner in lookup.blocks.swap(self.blocks.len(), Relaxed)..self.blocks.len() {
             let block = &self.blocks[owner];
+            block.slots.iter().filter_map(|slot| lookup.probe(slot.key_hash).next()).for_each(prefetch);
             for (index, hash) in block.slots.iter().map(|slot| slot.key_hash).enumerate() {
                 let is_free_or_same = |slot: &&AtomicU64| {
                     let slot = slot.load(Relaxed);

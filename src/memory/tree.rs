@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use colestore_proof::internal::Subtree;
 use colestore_runtime::cores::give_way;
+use colestore_runtime::prefetch;
 
 use super::Group;
 use super::entries::Entry;
@@ -47,14 +48,16 @@ pub(super) fn short_head(key: &[u8]) -> u32 {
     (head(key) >> 32) as u32
 }
 
+/// In this order, for `Group::prefetch`.
 #[derive(Clone, Copy)]
+#[repr(C)]
 pub(super) struct Node {
-    pub(super) subtree: Subtree,
-    /// Its children, in its layer's `children`.
-    pub(super) start: u32,
-    pub(super) len: u8,
     /// The last entry beneath.
     pub(super) last: Child,
+    /// Its children, in its layer's `children`.
+    pub(super) start: u32,
+    pub(super) subtree: Subtree,
+    pub(super) len: u8,
 }
 
 #[derive(Clone)]
@@ -91,6 +94,20 @@ impl Group {
     #[inline]
     pub(super) fn subtree(&self, child: Child, row: u8) -> Subtree {
         if row == 0 { self.entry(child).subtree() } else { self.node(child).subtree }
+    }
+
+    /// Starts to fetch the entry or node, which may lie across two cache lines.
+    #[inline]
+    pub(super) fn prefetch(&self, child: Child, row: u8) {
+        if row == 0 {
+            let slot = &self.blocks[child.owner()].slots[child.index as usize];
+            prefetch(&slot.hash[0]);
+            prefetch(&slot.rank);
+        } else {
+            let node = self.node(child);
+            prefetch(&node.last);
+            prefetch(&node.len);
+        }
     }
 
     #[inline]

@@ -24,6 +24,8 @@ const RETRY_AFTER: Duration = Duration::from_secs(10);
 /// A job is behind if it has not started when this share of its time has passed, or will not end by `END_BY`.
 const START_BY: f64 = 0.25;
 const END_BY: f64 = 0.9;
+/// While blocks arrive, a job is spread evenly over this share of its time.
+const SPREAD_OVER: f64 = 0.75;
 
 /// What a job reads.
 pub(crate) enum Source {
@@ -123,6 +125,12 @@ impl Job {
     pub(super) fn deadline(&self) -> f64 {
         let (start, progress) = *self.pace.lock();
         start + (self.due - start) * (START_BY + (END_BY - START_BY) * progress)
+    }
+
+    /// The time at which the job, spread evenly, does its next slice.
+    pub(super) fn turn(&self) -> f64 {
+        let (start, progress) = *self.pace.lock();
+        start + (self.due - start) * SPREAD_OVER * progress
     }
 
     /// Spreads the job over the time that remains after `now`.

@@ -1,5 +1,6 @@
 //! Flushes and merges: which slice of which job runs next, and how a writer is slowed to let them keep up.
 //!
+//! While blocks arrive, each job keeps in step with them, so that every commit meets the same small share of its I/O.
 //! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
 //! that the block sequence fixes, however early it is done.
 
@@ -9,7 +10,7 @@ mod job;
 mod task;
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -34,6 +35,10 @@ pub(crate) struct Scheduler {
     read_only: bool,
     /// The bits of an `f64`: the chain's clock at the newest block.
     clock: AtomicU64,
+    /// Likewise, the clock expected at the next block.
+    horizon: AtomicU64,
+    /// Threads that wait for a job to end.
+    waiters: AtomicUsize,
     jobs: Mutex<Vec<Weak<Job>>>,
     /// Set when a run is made, so that the manifest records it.
     pub(crate) manifest_is_stale: AtomicBool,
@@ -43,12 +48,14 @@ pub(crate) struct Scheduler {
 
 impl Scheduler {
     pub(crate) fn new(home: &Arc<Home>, read_only: bool) -> Self {
-        let (threaded, clock, jobs, manifest_is_stale, slices, slice_done) = Default::default();
-        Self { home: home.clone(), threaded, read_only, clock, jobs, manifest_is_stale, slices, slice_done }
+        let (threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done) = Default::default();
+        let home = home.clone();
+        Self { home, threaded, read_only, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
     }
 
     pub(crate) fn set_clock(&self, clock: f64) {
-        self.clock.store(clock.to_bits(), Relaxed);
+        let before = f64::from_bits(self.clock.swap(clock.to_bits(), Relaxed));
+        self.horizon.store((clock + (clock - before).clamp(0.0, 1.0)).to_bits(), Relaxed);
     }
 
     /// After a restart or a deep rewind, jobs begin later than their seals, and have only the time that remains.
@@ -84,9 +91,15 @@ impl Scheduler {
     }
 
     /// Does one slice of the most urgent job that no other thread is at. Returns whether there was one.
-    pub(crate) fn step(&self, queue: &mut Queue) -> bool {
-        let now = self.home.disk.now();
-        let mut jobs: Vec<_> = self.unfinished().into_iter().map(|job| (job.deadline(), job)).collect();
+    ///
+    /// While blocks are `arriving`, a job that is ahead of them rests, unless somebody waits.
+    pub(crate) fn step(&self, queue: &mut Queue, arriving: bool) -> bool {
+        let (now, mut jobs) = (self.home.disk.now(), self.unfinished());
+        if arriving && self.waiters.load(Relaxed) == 0 {
+            let horizon = f64::from_bits(self.horizon.load(Relaxed));
+            jobs.retain(|job| job.turn() <= horizon);
+        }
+        let mut jobs: Vec<_> = jobs.into_iter().map(|job| (job.deadline(), job)).collect();
         jobs.iter().for_each(|(_, job)| job.retry(now));
         jobs.sort_by(|a, b| a.0.total_cmp(&b.0));
         if jobs.len() > 1 {
@@ -116,6 +129,13 @@ impl Scheduler {
             return Err(Error::ReadOnly);
         }
         job.retry(Duration::MAX);
+        self.waiters.fetch_add(1, Relaxed);
+        let run = self.wait_for_outcome(job);
+        self.waiters.fetch_sub(1, Relaxed);
+        run
+    }
+
+    fn wait_for_outcome(&self, job: &Job) -> Result<Arc<Run>> {
         let mut queue = None;
         loop {
             let seen = *self.slices.lock();
@@ -126,7 +146,7 @@ impl Scheduler {
             }
             if !self.threaded.load(Relaxed) {
                 // The files of a failed attempt may be what fills the disk.
-                while self.home.delete_one_run().unwrap_or(false) {}
+                while self.home.delete_slice().unwrap_or(false) {}
                 if self.step_job(job, queue.get_or_insert_with(|| self.home.disk.queue(&[]))) {
                     continue;
                 }

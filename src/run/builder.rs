@@ -96,9 +96,11 @@ impl RunBuilder {
         let (function, seed) = (self.claim.home.params.hash, self.claim.home.seed);
         let mut writer =
             HistoryWriter { function, forest: &self.forest, items: &self.items, inputs, out: &mut self.version };
-        let mut record = RecordWriter::default();
+        let (mut record, mut key_hashes) = (RecordWriter::default(), Vec::with_capacity(self.keys.len()));
         for ((key, items), root) in self.keys.iter().zip(roots) {
             let key = &self.key_bytes[key.clone()];
+            key_hashes.push(Probe::new(key, seed).hash);
+            self.filter.prefetch(key_hashes[key_hashes.len() - 1]);
             let Item::Version(height, value) = &self.items.list[items.end - 1] else {
                 unreachable!("a key's items end in a version");
             };
@@ -108,10 +110,7 @@ impl RunBuilder {
             self.lanes.push(Domain::Leaf, |out| leaf.message(function, key, out));
             self.state.push(key, &leaf).ok_or_else(|| self.claim.home.inconsistent("a run's keys are out of order"))?;
         }
-        // A loop of its own, so that the cache misses of a large filter overlap.
-        for (key, _) in &self.keys {
-            self.filter.insert(Probe::new(&self.key_bytes[key.clone()], seed).hash);
-        }
+        key_hashes.into_iter().for_each(|hash| self.filter.insert(hash));
         self.merkle.extend(self.lanes.finish());
         self.items.clear();
         self.keys.clear();

@@ -1,6 +1,7 @@
 //! A split-block Bloom filter over the hashes of a run's keys: one cache line a query, about 0.3% false positives.
 
 use colestore_proof::internal::Reader;
+use colestore_runtime::prefetch;
 
 const BITS_PER_KEY: u64 = 14;
 
@@ -40,6 +41,12 @@ impl Filter {
     pub(super) fn insert(&mut self, hash: u64) {
         let place = self.place(hash);
         self.blocks[place].0.iter_mut().zip(bits(hash)).for_each(|(word, bit)| *word |= bit);
+    }
+
+    /// Starts to fetch the block that `insert` will change.
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        prefetch(&self.blocks[self.place(hash)]);
     }
 
     #[inline]

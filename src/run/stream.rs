@@ -9,12 +9,13 @@ use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, p
 
 use super::files::{Claim, RunId, header};
 use crate::home::Home;
+use crate::traffic::LARGEST_PIECE;
 use crate::{Error, Result};
 
-/// Pages in one read, and in the first writes to a file. Commits queue behind a write, so small files keep them short.
+/// Pages in one read.
 const PIECE: usize = 48;
-/// Writes grow with their file up to this many pages, where throughput matters more.
-const LARGEST_WRITE: usize = 256;
+/// While no commit syncs the disk, a file is synced after this many pages, so that the next commit has little to wait for.
+const MAX_UNSYNCED_PAGES: u64 = 2048;
 
 /// The error for a stream offset that does not hold what it should.
 pub(super) fn damaged(file: &PagedFile, offset: u64, cause: &'static str) -> Error {
@@ -27,6 +28,8 @@ pub(crate) struct StreamWriter {
     /// The stream after the pages written.
     pub(super) buffer: Vec<u8>,
     written_pages: u64,
+    /// The pages written when the disk was last known to be synced, and the log's records by then.
+    synced: (u64, u64),
     scratch: AlignedBuf,
     owner: (Arc<Home>, RunId),
 }
@@ -35,7 +38,8 @@ impl StreamWriter {
     pub(crate) fn create(claim: &Claim, kind: FileKind) -> Result<Self> {
         let file = claim.create(kind)?;
         let owner = (claim.home.clone(), claim.id);
-        let mut writer = Self { file, buffer: header(kind), written_pages: 0, scratch: AlignedBuf::default(), owner };
+        let (written_pages, synced, scratch) = Default::default();
+        let mut writer = Self { file, buffer: header(kind), written_pages, synced, scratch, owner };
         writer.end_page();
         Ok(writer)
     }
@@ -58,10 +62,10 @@ impl StreamWriter {
         })
     }
 
-    /// Writes the whole pages in the buffer, if they are enough for a large write.
+    /// Writes the whole pages in the buffer, if they are enough for a piece.
+    #[inline]
     pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
-        let enough = (self.written_pages as usize / 8).clamp(PIECE, LARGEST_WRITE);
-        if self.buffer.len() < enough * PAYLOAD { Ok(()) } else { self.write_pages(queue) }
+        if self.buffer.len() < self.owner.0.traffic.piece() as usize { Ok(()) } else { self.write_pages(queue) }
     }
 
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
@@ -73,7 +77,7 @@ impl StreamWriter {
 
     fn write_pages(&mut self, queue: &mut Queue) -> Result<()> {
         let whole = self.buffer.len() / PAYLOAD * PAYLOAD;
-        for piece in self.buffer[..whole].chunks((LARGEST_WRITE + PIECE) * PAYLOAD) {
+        for piece in self.buffer[..whole].chunks((LARGEST_PIECE as usize / PAGE + PIECE) * PAYLOAD) {
             let len = piece.len() / PAYLOAD * PAGE;
             self.scratch.resize(len.max(self.scratch.len()));
             let start = self.written_pages * PAGE as u64;
@@ -86,6 +90,13 @@ impl StreamWriter {
             self.owner.0.count_run_bytes(self.owner.1, len as u64);
         }
         self.buffer.drain(..whole);
+        let (home, now) = (&self.owner.0, (self.written_pages, self.owner.0.traffic.records()));
+        if now.1 != self.synced.1 {
+            self.synced = now;
+        } else if now.0 - self.synced.0 >= MAX_UNSYNCED_PAGES {
+            home.synced(queue.sync(&[self.file.file()]))?;
+            self.synced = now;
+        }
         Ok(())
     }
 }

@@ -18,6 +18,15 @@ use crate::{Error, Result};
 /// An idle thread looks for failed work to retry this often, and failed chores pause this long.
 const RETRY: Duration = Duration::from_secs(1);
 
+/// Blocks count as arriving for this long after the last. Then the work that was spread over them goes on at full speed.
+const QUIET: Duration = Duration::from_millis(50);
+
+/// While blocks arrive, a resting thread looks for the next one this often. Waking it would cost each commit a system call.
+const GLANCE: Duration = Duration::from_micros(200);
+
+/// With more runs than this to delete, deletions no longer wait for their turn.
+const MAX_DISCARDED: usize = 100;
+
 type Groups = Vec<Arc<Group>>;
 
 pub(super) struct Chores {
@@ -43,9 +52,20 @@ impl Chores {
     }
 }
 
+/// Where a slice of background work falls among the commits.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Moment {
+    /// No blocks are arriving.
+    Quiet,
+    /// The first slice after a commit.
+    AfterCommit,
+    /// A later one.
+    Between,
+}
+
 impl Shared {
-    /// One slice of everything that is waiting. Returns whether there was any.
-    fn step(&self, queue: &mut Queue) -> bool {
+    /// One slice of everything that is waiting and has its turn. Returns whether there was any.
+    fn step(&self, queue: &mut Queue, moment: Moment) -> bool {
         let freed = self.chores.garbage.1.try_recv().is_ok();
         if self.read_only || self.home.check_running().is_err() {
             return freed;
@@ -53,7 +73,7 @@ impl Shared {
         let now = self.home.disk.now();
         let paused = self.chores.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
         let did_chores = !paused && {
-            let result = self.chores_slice(queue);
+            let result = self.chores_slice(queue, moment);
             let failure = result.as_ref().err().inspect(|error| {
                 tracing::warn!(%error, "background work failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
@@ -61,16 +81,22 @@ impl Shared {
             *self.chores.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
             result.unwrap_or(false)
         };
-        self.scheduler.step(queue) | did_chores | freed
+        self.scheduler.step(queue, moment != Moment::Quiet) | did_chores | freed
     }
 
-    fn chores_slice(&self, queue: &mut Queue) -> Result<bool> {
-        let deleted = self.home.delete_one_run()?;
+    /// The manifest comes at once. Of the other chores, each commit meets one slice.
+    fn chores_slice(&self, queue: &mut Queue, moment: Moment) -> Result<bool> {
+        let has_turn = moment != Moment::Between;
+        let deleted = (has_turn || self.home.discarded_runs() > MAX_DISCARDED) && self.home.delete_slice()?;
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
             self.checkpoint(queue)?;
         }
-        Ok(self.segments.prepare_spare(queue)? | deleted | stale)
+        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | stale)
+    }
+
+    fn has_work_left(&self) -> bool {
+        !self.scheduler.unfinished().is_empty() || self.home.discarded_runs() > 0 || self.segments.owes_spare()
     }
 
     /// Brings the manifest up to the tip.
@@ -85,9 +111,9 @@ impl Shared {
 
     /// Brings the manifest up to the tip, and deletes all that this frees.
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
-        while self.home.delete_one_run()? {}
+        while self.home.delete_slice()? {}
         self.checkpoint(queue)?;
-        while self.home.delete_one_run()? {}
+        while self.home.delete_slice()? {}
         *self.chores.failure.lock() = None;
         Ok(())
     }
@@ -108,7 +134,7 @@ impl Store {
     /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.
     #[doc(hidden)]
     pub fn step_background(&self) -> bool {
-        self.shared.step(&mut self.shared.home.disk.queue(&[]))
+        self.shared.step(&mut self.shared.home.disk.queue(&[]), Moment::Quiet)
     }
 }
 
@@ -145,9 +171,21 @@ fn work(shared: &Shared, cpu: usize) {
     }
     let (_guard, mut queue) = (HaltOnPanic(shared), shared.home.disk.queue(&[cpu]));
     cores::be_courteous();
+    // The log's records when this thread last looked, and when it first saw that many.
+    let mut seen = (0, None);
     while !shared.chores.stop.load(Relaxed) {
-        if !shared.step(&mut queue) {
-            let _ = shared.home.bell.1.recv_timeout(RETRY);
+        let (records, now) = (shared.home.traffic.records(), shared.home.disk.now());
+        let moment = match seen {
+            (before, _) if before != records => {
+                seen = (records, Some(now));
+                Moment::AfterCommit
+            }
+            (_, Some(since)) if now - since < QUIET => Moment::Between,
+            _ => Moment::Quiet,
+        };
+        if !shared.step(&mut queue, moment) {
+            let rests = moment != Moment::Quiet && shared.has_work_left();
+            let _ = shared.home.bell.1.recv_timeout(if rests { GLANCE } else { RETRY });
         }
     }
     shared.home.bell.ring();

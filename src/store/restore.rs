@@ -73,7 +73,7 @@ impl Options {
         let mut runs = Vec::new();
         for _ in 0..run_count {
             runs.push(receive_run(home, &mut input, &mut queue)?);
-            while home.delete_one_run()? {}
+            while home.delete_slice()? {}
         }
         manifest.base = runs.iter().map(|run| run.id()).collect();
         let mut log = Log::new(&Segments::new(home));

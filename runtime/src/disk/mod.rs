@@ -150,6 +150,12 @@ impl Disk {
         self.either(Op::Remove, path, Process::remove, descriptors::remove)
     }
 
+    /// Frees the last `bytes` of a file that nobody needs any more, in whole pages. Returns false, and does nothing, if
+    /// the file has no more than that or has another name too.
+    pub fn shorten(&self, path: &Path, bytes: u64) -> Result<bool> {
+        self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |path| os::shorten(path, bytes))
+    }
+
     /// Removes an empty directory.
     pub fn remove_dir(&self, path: &Path) -> Result<()> {
         self.either(Op::Remove, path, Process::remove, |path| fs::remove_dir(path))

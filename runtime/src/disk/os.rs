@@ -1,7 +1,7 @@
 //! Directories, locks and direct I/O on a real file system.
 
 use std::os::fd::AsFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, io};
@@ -33,6 +33,16 @@ pub(super) fn list(dir: &Path) -> io::Result<Vec<String>> {
 pub(super) fn free_space(path: &Path) -> io::Result<u64> {
     let stat = rustix::fs::statvfs(path)?;
     Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
+}
+
+pub(super) fn shorten(path: &Path, bytes: u64) -> io::Result<bool> {
+    // A hard or symbolic link may be somebody's backup.
+    let metadata = fs::symlink_metadata(path)?;
+    if !metadata.is_file() || metadata.nlink() > 1 || metadata.len() <= bytes {
+        return Ok(false);
+    }
+    with_room(|| fs::OpenOptions::new().write(true).open(path))?.set_len(metadata.len() - bytes)?;
+    Ok(true)
 }
 
 /// Switches `file` to `O_DIRECT` if its file system can do that with our pages, and says whether it did.

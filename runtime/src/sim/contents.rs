@@ -61,6 +61,14 @@ impl Contents {
         self.truncated = true;
     }
 
+    /// Durable at once, which is the worst case for whoever still needed the rest.
+    pub(super) fn shorten(&mut self, len: u64) {
+        let pages = len as usize / PAGE;
+        self.visible.truncate(pages);
+        self.durable.truncate(pages);
+        self.unsynced.retain(|&(index, _)| index < pages);
+    }
+
     pub(super) fn sync(&mut self) {
         if std::mem::take(&mut self.truncated) {
             self.durable.clear();

@@ -69,6 +69,15 @@ impl Process {
         })
     }
 
+    pub(crate) fn shorten(&self, path: &Path, bytes: u64) -> io::Result<bool> {
+        let Some(len) = self.size(path)?.checked_sub(bytes).filter(|&len| len > 0) else { return Ok(false) };
+        self.state()?.atomic_step(|state| {
+            let id = state.resolve(path)?;
+            state.file(id).map(|file| file.shorten(len))
+        })?;
+        Ok(true)
+    }
+
     pub(crate) fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.state()?.atomic_step(|state| {
             let (id, (source, old), (target, new)) = (state.resolve(from)?, state.parent(from)?, state.parent(to)?);
