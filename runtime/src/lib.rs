@@ -38,6 +38,6 @@ on_linux! {
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
     pub use prefetch::prefetch;
-    pub use ring::Queue;
+    pub use ring::{Queue, Transfer};
     pub use sim::{Fault, SimDisk, SyncKind};
 }

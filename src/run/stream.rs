@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, page_is_intact, seal_page};
+use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, Transfer, page_is_intact, seal_page};
 
 use super::files::{Claim, RunId, header};
 use crate::home::Home;
@@ -30,7 +30,8 @@ pub(crate) struct StreamWriter {
     written_pages: u64,
     /// The pages written when the disk was last known to be synced, and the log's records by then.
     synced: (u64, u64),
-    scratch: AlignedBuf,
+    /// The last pages written, which the disk may still be at.
+    in_flight: Option<Transfer>,
     owner: (Arc<Home>, RunId),
 }
 
@@ -38,8 +39,8 @@ impl StreamWriter {
     pub(crate) fn create(claim: &Claim, kind: FileKind) -> Result<Self> {
         let file = claim.create(kind)?;
         let owner = (claim.home.clone(), claim.id);
-        let (written_pages, synced, scratch) = Default::default();
-        let mut writer = Self { file, buffer: header(kind), written_pages, synced, scratch, owner };
+        let (written_pages, synced, in_flight) = Default::default();
+        let mut writer = Self { file, buffer: header(kind), written_pages, synced, in_flight, owner };
         writer.end_page();
         Ok(writer)
     }
@@ -72,36 +73,44 @@ impl StreamWriter {
     pub(crate) fn finish(&mut self, queue: &mut Queue) -> Result<u64> {
         self.end_page();
         self.write_pages(queue)?;
+        self.settle(queue)?;
         Ok(self.written_pages)
+    }
+
+    /// Waits for the write in flight, and returns a buffer for the next.
+    fn settle(&mut self, queue: &mut Queue) -> Result<AlignedBuf> {
+        Ok(self.in_flight.take().map(|write| write.finish(queue)).transpose()?.unwrap_or_default())
     }
 
     fn write_pages(&mut self, queue: &mut Queue) -> Result<()> {
         let whole = self.buffer.len() / PAYLOAD * PAYLOAD;
-        for piece in self.buffer[..whole].chunks((LARGEST_PIECE as usize / PAGE + PIECE) * PAYLOAD) {
-            let len = piece.len() / PAYLOAD * PAGE;
-            self.scratch.resize(len.max(self.scratch.len()));
-            let start = self.written_pages * PAGE as u64;
-            for (payload, page) in piece.chunks(PAYLOAD).zip(self.scratch.chunks_mut(PAGE)) {
+        let most = (LARGEST_PIECE as usize / PAGE + PIECE) * PAYLOAD;
+        for from in (0..whole).step_by(most) {
+            let (mut pages, start) = (self.settle(queue)?, self.written_pages * PAGE as u64);
+            let piece = &self.buffer[from..whole.min(from + most)];
+            pages.resize(piece.len() / PAYLOAD * PAGE);
+            for (payload, page) in piece.chunks(PAYLOAD).zip(pages.chunks_mut(PAGE)) {
                 page[..PAYLOAD].copy_from_slice(payload);
                 seal_page(page, self.file.salt(), self.written_pages);
                 self.written_pages += 1;
             }
-            queue.write(self.file.file(), start, &self.scratch[..len])?;
-            self.owner.0.count_run_bytes(self.owner.1, len as u64);
+            self.owner.0.count_run_bytes(self.owner.1, pages.len() as u64);
+            self.in_flight = Some(queue.start_write(self.file.file(), start, pages));
         }
         self.buffer.drain(..whole);
-        let (home, now) = (&self.owner.0, (self.written_pages, self.owner.0.traffic.records()));
+        let now = (self.written_pages, self.owner.0.traffic.records());
         if now.1 != self.synced.1 {
             self.synced = now;
         } else if now.0 - self.synced.0 >= MAX_UNSYNCED_PAGES {
-            home.synced(queue.sync(&[self.file.file()]))?;
+            self.settle(queue)?;
+            self.owner.0.synced(queue.sync(&[self.file.file()]))?;
             self.synced = now;
         }
         Ok(())
     }
 }
 
-/// Reads one file mostly forwards.
+/// Reads one file mostly forwards. While it does go forwards, the next window is read ahead.
 pub(crate) struct StreamReader {
     pub(super) file: PagedFile,
     pages: u64,
@@ -110,11 +119,13 @@ pub(crate) struct StreamReader {
     first: u64,
     /// How many pages before the one asked for a new window starts.
     pub(super) behind: u64,
+    /// The window that is expected next: its first page, and its read if that has been started.
+    next: (u64, Option<Transfer>),
 }
 
 impl StreamReader {
     pub(crate) fn new(file: &PagedFile, pages: u64) -> Self {
-        Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0 }
+        Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0, next: (0, None) }
     }
 
     /// The payload of a page.
@@ -164,15 +175,32 @@ impl StreamReader {
         Ok((number - self.first) as usize * PAGE)
     }
 
+    fn buffer_from(&self, page: u64) -> AlignedBuf {
+        AlignedBuf::zeroed((self.pages - page).min(PIECE as u64) as usize * PAGE)
+    }
+
     fn move_window(&mut self, queue: &mut Queue, number: u64) -> Result<()> {
         let at = |page: u64| page.saturating_mul(PAYLOAD as u64);
         if number >= self.pages {
             return Err(damaged(&self.file, at(number), "the file ends before the data that points here"));
         }
         self.window = Bytes::new();
-        let number = number.saturating_sub(self.behind);
-        let mut buffer = AlignedBuf::zeroed((self.pages - number).min(PIECE as u64) as usize * PAGE);
-        queue.read(self.file.file(), number * PAGE as u64, &mut buffer)?;
+        let (wanted, expected) = (number.saturating_sub(self.behind), self.next.0);
+        let goes_on = expected <= wanted && number < expected + PIECE as u64;
+        let (number, buffer) = match self.next.1.take().filter(|_| goes_on) {
+            Some(read) => (expected, read.finish(queue)?),
+            None => {
+                let mut buffer = self.buffer_from(wanted);
+                queue.read(self.file.file(), wanted * PAGE as u64, &mut buffer)?;
+                (wanted, buffer)
+            }
+        };
+        let end = number + (buffer.len() / PAGE) as u64;
+        self.next.0 = end.saturating_sub(self.behind);
+        if goes_on && end < self.pages {
+            self.next.1 =
+                Some(queue.start_read(self.file.file(), self.next.0 * PAGE as u64, self.buffer_from(self.next.0)));
+        }
         if let Some((_, bad)) =
             buffer.chunks(PAGE).zip(number..).find(|&(page, n)| !page_is_intact(page, self.file.salt(), n))
         {

@@ -209,3 +209,30 @@ impl Drop for Threads {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use colestore_runtime::SimDisk;
+
+    use super::*;
+    use crate::{Block, Options, Params};
+
+    #[test]
+    fn a_flush_keeps_in_step_with_arriving_blocks_and_ends_before_its_seal() {
+        let mut params = Params::default();
+        params.group_size = 10_000;
+        let store = Options::new().params(params).simulated(&SimDisk::new(1)).create("/store").unwrap();
+        let (shared, mut busy_blocks) = (&store.shared, 0);
+        let mut queue = shared.home.disk.queue(&[]);
+        for height in 1..20u64 {
+            let mut block = Block::new(height);
+            (0..1_000).fold(&mut block, |block, key| block.put((height * 1_000 + key).to_le_bytes(), "value"));
+            store.commit(&block).unwrap();
+            let slices =
+                std::iter::repeat_with(|| shared.scheduler.step(&mut queue, true)).take_while(|&did| did).count();
+            assert!(slices <= 4, "block {height} met {slices} slices");
+            busy_blocks += u32::from(slices > 0);
+        }
+        assert!(busy_blocks >= 5 && shared.scheduler.unfinished().is_empty(), "{busy_blocks}");
+    }
+}

@@ -216,7 +216,7 @@ impl Disk {
 
     /// A queue with its own ring. The kernel's workers for it run on `worker_cpus`, unless that is empty.
     pub fn queue(&self, worker_cpus: &[usize]) -> Queue {
-        Queue::new(self.ring(Queue::DEPTH, true), worker_cpus)
+        Queue::new(self, worker_cpus)
     }
 
     /// A new ring, if this disk uses them and one can be had.

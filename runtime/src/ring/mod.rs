@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod queue;
+mod transfer;
 
 use std::collections::VecDeque;
 use std::io;
@@ -14,6 +15,7 @@ use std::time::Duration;
 use io_uring::{IoUring, Probe, Submitter, opcode, squeue};
 
 pub use self::queue::Queue;
+pub use self::transfer::Transfer;
 
 /// The most that one request transfers. The caller goes on as after any short transfer.
 const MAX_TRANSFER: usize = 1 << 30;

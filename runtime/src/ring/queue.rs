@@ -1,31 +1,45 @@
-//! Reads, writes and syncs that bypass the buffer pool. No request outlives the call that made it.
+//! Reads, writes and syncs that bypass the buffer pool. No request here outlives the call that made it.
 
+use std::cell::OnceCell;
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::Arc;
 use std::thread::ThreadId;
 use std::{fmt, io};
 
 use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
+use parking_lot::Mutex;
 
+use super::transfer::Lane;
 use super::{Ring, request_len};
 use crate::disk::descriptors::Descriptor;
 use crate::disk::progress::Progress;
-use crate::{File, Op, PAGE, Result};
+use crate::{Disk, File, Op, PAGE, Result};
 
 /// One ring, or `pread` and `pwrite` where there is none. Buffers and offsets are aligned, whole pages.
 pub struct Queue {
     ring: Option<Ring>,
+    disk: Disk,
+    /// For transfers, once the first has asked for it.
+    lane: OnceCell<Option<Arc<Mutex<Lane>>>>,
     worker_cpus: Vec<usize>,
     /// The thread whose kernel workers were last confined.
     confined: Option<ThreadId>,
 }
 
 impl Queue {
-    pub(crate) const DEPTH: usize = 8;
+    const DEPTH: usize = 8;
 
-    pub(crate) fn new(ring: Option<Ring>, worker_cpus: &[usize]) -> Queue {
-        Queue { ring, worker_cpus: worker_cpus.to_vec(), confined: None }
+    pub(crate) fn new(disk: &Disk, worker_cpus: &[usize]) -> Queue {
+        let (ring, worker_cpus) = (disk.ring(Self::DEPTH, true), worker_cpus.to_vec());
+        Queue { ring, disk: disk.clone(), lane: OnceCell::new(), worker_cpus, confined: None }
+    }
+
+    pub(super) fn lane(&mut self) -> Option<&Arc<Mutex<Lane>>> {
+        // This confines the thread's kernel workers, which all its rings share.
+        self.ring()?;
+        self.lane.get_or_init(|| self.disk.ring(Lane::DEPTH, false).map(Lane::new)).as_ref()
     }
 
     fn ring(&mut self) -> Option<&mut Ring> {
@@ -184,11 +198,11 @@ impl Queue {
     }
 }
 
-fn fd(descriptor: &Descriptor) -> Fd {
+pub(super) fn fd(descriptor: &Descriptor) -> Fd {
     Fd(descriptor.0.as_raw_fd())
 }
 
-fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32) -> squeue::Entry {
+pub(super) fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32) -> squeue::Entry {
     opcode::Write::new(fd(descriptor), buffer.as_ptr(), request_len(buffer.len()))
         .offset(offset)
         .rw_flags(flags)
@@ -196,7 +210,7 @@ fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32
 }
 
 /// Applied on every back end, so that the simulator refuses what `O_DIRECT` would.
-fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
+pub(super) fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
     let aligned = (offset as usize | buffer.len() | buffer.as_ptr().addr()).is_multiple_of(PAGE);
     if buffer.is_empty() || (aligned && offset <= i64::MAX as u64) {
         return Ok(());

@@ -56,6 +56,50 @@ fn a_panic_during_a_durable_write_waits_for_it() {
 }
 
 #[test]
+fn transfers_end_in_any_order_and_on_any_thread() {
+    for Site { disk, dir, .. } in &Site::all() {
+        let (file, mut queue) = (disk.create(&dir.join("run"), FileKind::State).unwrap(), disk.queue(&[]));
+        // Some come from a thread that is gone before they end, and the rest are more than a ring has room for.
+        let start = || (0..2).map(|at| disk.queue(&[]).start_write(&file, at * P, filled(1, at as u8))).collect();
+        let mut writes: Vec<_> = std::thread::scope(|scope| scope.spawn(start).join().unwrap());
+        writes.extend((2..200).map(|at| queue.start_write(&file, at * P, filled(1, at as u8))));
+        writes.into_iter().rev().for_each(|write| assert_eq!(write.finish(&mut queue).unwrap().len(), PAGE));
+
+        let reads: Vec<_> = (0..200).map(|at| queue.start_read(&file, at * P, filled(1, 255))).collect();
+        drop(queue.start_read(&file, 0, filled(200, 0)));
+        let too_long = queue.start_read(&file, P, filled(200, 0));
+        let read_only = queue.start_write(&disk.open(file.path(), FileKind::State, false).unwrap(), 0, filled(1, 9));
+        drop(queue);
+        let mut queue = disk.queue(&[]);
+        for (at, read) in reads.into_iter().enumerate().rev() {
+            assert!(*read.finish(&mut queue).unwrap() == *filled(1, at as u8), "page {at}");
+        }
+        assert_eq!(kind(too_long.finish(&mut queue)), ErrorKind::UnexpectedEof);
+        assert!(read_only.finish(&mut queue).is_err());
+    }
+}
+
+#[test]
+fn a_file_is_shortened_from_its_end_but_never_emptied() {
+    for site in &Site::all() {
+        let (disk, path) = (&site.disk, site.paged_file(1, 5).file().path().to_owned());
+        let steps = [(); 3].map(|()| (disk.shorten(&path, 2 * P).unwrap(), disk.size(&path).unwrap() / P));
+        assert_eq!(steps, [(true, 3), (true, 1), (false, 1)]);
+    }
+}
+
+#[test]
+fn a_file_with_another_name_is_not_shortened() {
+    let site = &Site::real(Backend::Sync);
+    let (path, link) = (site.paged_file(1, 5).file().path().to_owned(), site.dir.join("link"));
+    std::os::unix::fs::symlink(&path, &link).unwrap();
+    assert!(!site.disk.shorten(&link, P).unwrap());
+    std::fs::hard_link(&path, site.dir.join("backup")).unwrap();
+    assert!(!site.disk.shorten(&path, P).unwrap());
+    assert_eq!(site.disk.size(&path).unwrap(), 5 * P);
+}
+
+#[test]
 fn directories_list_rename_and_remove() {
     for Site { disk, dir, .. } in &Site::all() {
         let dir = dir.join("x/y");
