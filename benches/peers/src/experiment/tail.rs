@@ -40,11 +40,11 @@ fn deepest(store: &Store) -> (u8, u64) {
 fn measure(settings: &Settings, report: &mut Report, workload: &Workload) -> Result<Table> {
     let mut table = Table::lines("latency", "Commit latency at half of capacity", "µs", "percentile");
     let probe = Probe::new(settings)?;
-    let capacity = Run::new(settings, Kind::Archive, workload)?.finish()?.progress.block_rate();
-    let interval = Duration::from_secs_f64(2.0 / capacity);
-    report.note(format!("{} blocks, offered at {} a second.", workload.blocks(), short(capacity / 2.0)));
-
     for _ in 0..settings.runs() {
+        let capacity = Run::new(settings, Kind::Archive, workload)?.finish()?.progress.block_rate();
+        let interval = Duration::from_secs_f64(2.0 / capacity);
+        report.note(format!("{} blocks, offered at {} a second.", workload.blocks(), short(capacity / 2.0)));
+
         let mut run = Run::new(settings, Kind::Archive, workload)?;
         let before = deepest(run.store());
         run.advance(workload.blocks(), Some(interval))?;

@@ -44,10 +44,15 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
         .note(format!("The disk writes {bandwidth} MiB a second. Alone, it writes and syncs {size} KiB for a block."));
 
     for round in 0..settings.runs() {
-        blocks.add(DISK, name, probe.sync_rate(block_bytes(workload))?);
         let mut digests = Vec::new();
         for kind in settings.lineup(&Kind::ALL, round) {
-            let mut run = Run::new(settings, kind, workload)?.finish()?;
+            // The disk's rate drifts, so it is taken on both sides of the run that it is compared with.
+            let disk_rate = || (kind == Kind::Archive).then(|| probe.sync_rate(block_bytes(workload))).transpose();
+            let run = Run::new(settings, kind, workload)?;
+            let (before, mut run, after) = (disk_rate()?, run.finish()?, disk_rate()?);
+            if let Some((before, after)) = before.zip(after) {
+                blocks.add(DISK, name, before.midpoint(after));
+            }
             let (done, stopped) = (&run.progress, run.progress.stopped);
             writes.add(kind, name, done.rate()).extrapolated |= stopped;
             blocks.add(kind, name, done.block_rate()).extrapolated |= stopped;
