@@ -5,6 +5,7 @@
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use colestore_runtime::{Backend, PAGE};
 
@@ -12,6 +13,11 @@ const SMALLEST_PIECE: u64 = 96 << 10;
 pub(crate) const LARGEST_PIECE: u64 = 1 << 20;
 /// A piece is as long as this many log records.
 const RECORDS_PER_PIECE: u64 = 8;
+
+/// Blocks count as arriving for this long after the last.
+const QUIET: Duration = Duration::from_millis(50);
+/// However small the blocks, work goes on after this long, so that little is owed when large ones come.
+const LONGEST_REST: Duration = Duration::from_millis(5);
 
 pub(crate) struct Traffic {
     records: AtomicU64,
@@ -43,5 +49,61 @@ impl Traffic {
     /// The bytes of one background write, in whole pages.
     pub(crate) fn piece(&self) -> u64 {
         self.piece.load(Relaxed)
+    }
+}
+
+/// Where a slice of background work falls among the commits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Moment {
+    /// No blocks are arriving, so work goes at full speed.
+    Quiet,
+    /// The thread has rested long enough for one slice out of turn.
+    Rested,
+    /// The first slice after a commit.
+    AfterCommit,
+    /// A later one.
+    Between,
+}
+
+/// One merge thread's view of the traffic.
+#[derive(Default)]
+pub(crate) struct Rhythm {
+    records: u64,
+    /// When the thread first saw that many records.
+    arrived: Option<Duration>,
+    worked: Duration,
+}
+
+impl Rhythm {
+    pub(crate) fn moment(&mut self, records: u64, now: Duration) -> Moment {
+        let is_new = std::mem::replace(&mut self.records, records) != records;
+        self.arrived = is_new.then_some(now).or(self.arrived);
+        match self.arrived.filter(|&arrived| now - arrived < QUIET) {
+            None => Moment::Quiet,
+            Some(_) if now - self.worked >= LONGEST_REST => Moment::Rested,
+            Some(_) if is_new => Moment::AfterCommit,
+            Some(_) => Moment::Between,
+        }
+    }
+
+    pub(crate) fn worked(&mut self, now: Duration) {
+        self.worked = now;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn work_follows_the_commits_but_never_stops_for_long() {
+        use Moment::{AfterCommit, Between, Quiet, Rested};
+        let mut rhythm = Rhythm::default();
+        let moments = [(0, 1), (1, 2), (1, 3), (2, 9), (2, 10), (2, 59)].map(|(records, millis)| {
+            let moment = rhythm.moment(records, Duration::from_millis(millis));
+            rhythm.worked(Duration::from_millis(millis));
+            moment
+        });
+        assert_eq!(moments, [Quiet, AfterCommit, Between, Rested, Between, Quiet]);
     }
 }

@@ -13,7 +13,7 @@ use crate::home::Home;
 const MAX_SEGMENT: u64 = 16 << 20;
 /// A new segment has room for about this many records like the newest.
 const RECORDS_PER_SEGMENT: u64 = 16;
-/// With this many pieces after each commit, a spare is ready before the segment in use is full.
+/// With this many pieces after each commit, a spare is ready in time for all but huge records.
 const PIECES_PER_ZEROING: u64 = 2;
 
 #[derive(Clone)]
@@ -38,6 +38,8 @@ pub(super) struct Shelf {
     /// The size of the next segment to prepare.
     pub(super) size: u64,
     pub(super) spare_wanted: bool,
+    /// The size of the spare that is being filled, or 0.
+    drafted: u64,
 }
 
 pub(crate) struct Segments {
@@ -60,7 +62,8 @@ impl Segments {
 
     pub(crate) fn disk_bytes(&self) -> u64 {
         let shelf = self.shelf.lock();
-        shelf.used.iter().map(|used| &used.segment).chain(&shelf.free).map(|segment| segment.len).sum()
+        let segments = shelf.used.iter().map(|used| &used.segment).chain(&shelf.free);
+        shelf.drafted + segments.map(|segment| segment.len).sum::<u64>()
     }
 
     fn size_for(&self, record_len: u64) -> u64 {
@@ -97,29 +100,43 @@ impl Segments {
     }
 
     pub(crate) fn owes_spare(&self) -> bool {
-        self.draft.try_lock().is_none_or(|draft| draft.is_some()) || self.shelf.lock().spare_wanted
+        let shelf = self.shelf.lock();
+        shelf.spare_wanted || shelf.drafted > 0
     }
 
     /// Writes one piece of the segment that was asked for, if any. Returns whether there was work.
     pub(crate) fn prepare_spare(&self, queue: &mut Queue) -> Result<bool> {
         let Some(mut draft) = self.draft.try_lock() else { return Ok(false) };
-        let Some((segment, filled)) = draft.take() else {
-            let mut shelf = self.shelf.lock();
-            let size = (std::mem::take(&mut shelf.spare_wanted) && shelf.free.is_empty()).then_some(shelf.size);
-            drop(shelf);
-            *draft = size.map(|size| self.create(size)).transpose()?.map(|segment| (segment, 0));
-            return Ok(draft.is_some());
+        let result = match draft.take() {
+            Some((segment, filled)) => self.fill(segment, filled, queue),
+            None => {
+                let mut shelf = self.shelf.lock();
+                if !std::mem::take(&mut shelf.spare_wanted) || !shelf.free.is_empty() {
+                    return Ok(false);
+                }
+                let size = shelf.size;
+                drop(shelf);
+                self.create(size).map(|segment| (segment, 0))
+            }
         };
+        let mut shelf = self.shelf.lock();
+        shelf.drafted = 0;
+        match result? {
+            (segment, filled) if filled == segment.len => shelf.free.push(segment),
+            (segment, filled) => (shelf.drafted, *draft) = (segment.len, Some((segment, filled))),
+        }
+        Ok(true)
+    }
+
+    /// Adds to the first `filled` zeros of a spare, and syncs it when it is full.
+    fn fill(&self, segment: Segment, filled: u64, queue: &mut Queue) -> Result<(Segment, u64)> {
         let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.home.traffic.piece());
         let written = queue.write(&segment.file, filled, &AlignedBuf::zeroed(len as usize));
         written.inspect_err(|_| drop(self.home.remove(segment.file.path())))?;
-        if filled + len < segment.len {
-            *draft = Some((segment, filled + len));
-        } else {
+        if filled + len == segment.len {
             self.home.synced(queue.sync(&[&segment.file]))?;
-            self.shelf.lock().free.push(segment);
         }
-        Ok(true)
+        Ok((segment, filled + len))
     }
 
     /// A new file with a durable name and its space reserved.

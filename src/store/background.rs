@@ -13,15 +13,13 @@ use parking_lot::Mutex;
 use super::{Shared, Store};
 use crate::memory::Group;
 use crate::telemetry::{self, Counter};
+use crate::traffic::{Moment, Rhythm};
 use crate::{Error, Result};
 
 /// An idle thread looks for failed work to retry this often, and failed chores pause this long.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// Blocks count as arriving for this long after the last. Then the work that was spread over them goes on at full speed.
-const QUIET: Duration = Duration::from_millis(50);
-
-/// While blocks arrive, a resting thread looks for the next one this often. Waking it would cost each commit a system call.
+/// A resting thread looks for the next commit this often. Waking it would cost each commit a system call.
 const GLANCE: Duration = Duration::from_micros(200);
 
 /// With more runs than this to delete, deletions no longer wait for their turn.
@@ -52,17 +50,6 @@ impl Chores {
     }
 }
 
-/// Where a slice of background work falls among the commits.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Moment {
-    /// No blocks are arriving.
-    Quiet,
-    /// The first slice after a commit.
-    AfterCommit,
-    /// A later one.
-    Between,
-}
-
 impl Shared {
     /// One slice of everything that is waiting and has its turn. Returns whether there was any.
     fn step(&self, queue: &mut Queue, moment: Moment) -> bool {
@@ -81,7 +68,7 @@ impl Shared {
             *self.chores.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
             result.unwrap_or(false)
         };
-        self.scheduler.step(queue, moment != Moment::Quiet) | did_chores | freed
+        self.scheduler.step(queue, matches!(moment, Moment::AfterCommit | Moment::Between)) | did_chores | freed
     }
 
     /// The manifest comes at once. Of the other chores, each commit meets one slice.
@@ -171,19 +158,12 @@ fn work(shared: &Shared, cpu: usize) {
     }
     let (_guard, mut queue) = (HaltOnPanic(shared), shared.home.disk.queue(&[cpu]));
     cores::be_courteous();
-    // The log's records when this thread last looked, and when it first saw that many.
-    let mut seen = (0, None);
+    let mut rhythm = Rhythm::default();
     while !shared.chores.stop.load(Relaxed) {
-        let (records, now) = (shared.home.traffic.records(), shared.home.disk.now());
-        let moment = match seen {
-            (before, _) if before != records => {
-                seen = (records, Some(now));
-                Moment::AfterCommit
-            }
-            (_, Some(since)) if now - since < QUIET => Moment::Between,
-            _ => Moment::Quiet,
-        };
-        if !shared.step(&mut queue, moment) {
+        let moment = rhythm.moment(shared.home.traffic.records(), shared.home.disk.now());
+        if shared.step(&mut queue, moment) {
+            rhythm.worked(shared.home.disk.now());
+        } else {
             let rests = moment != Moment::Quiet && shared.has_work_left();
             let _ = shared.home.bell.1.recv_timeout(if rests { GLANCE } else { RETRY });
         }
@@ -214,7 +194,6 @@ impl Drop for Threads {
 mod tests {
     use colestore_runtime::SimDisk;
 
-    use super::*;
     use crate::{Block, Options, Params};
 
     #[test]
