@@ -56,6 +56,7 @@ impl CheckReport {
 
 impl Options {
     /// Reads and re-hashes everything in a store that no writer has open. Damage is in the report, not an error.
+    /// It writes nothing, except to finish a run as [`read_only`](Self::read_only) describes.
     pub fn check(&self, dir: impl AsRef<Path>) -> Result<CheckReport> {
         let (dir, options, mut report) = (dir.as_ref(), self.clone().read_only(true), CheckReport::default());
         options.check_pages(dir, &mut report)?;

@@ -122,6 +122,7 @@ impl Snapshot {
     }
 
     /// A key's versions in a range of heights, oldest first. Open ends are the lowest readable height and this block's.
+    /// An empty range is an error.
     pub fn history(&self, key: impl AsRef<[u8]>, heights: impl RangeBounds<Height>) -> Result<History> {
         validate_key(key.as_ref())?;
         let empty = || Error::InvalidInput("the range of heights is empty".to_owned());
