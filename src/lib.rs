@@ -75,6 +75,7 @@ pub mod server;
 pub mod evm;
 
 pub use block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
+#[doc(no_inline)]
 pub use bytes::Bytes;
 pub use colestore_proof::{
     Answer, Digest, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_VALUE_LEN, Params, ParseError, Query,
