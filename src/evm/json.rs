@@ -1,7 +1,7 @@
 //! Reads Ethereum's JSON files so that every fault names its line, its field and its cause.
 //!
 //! A value is a slice of the file's text, parsed only when asked for. So no number passes through a float, a repeated
-//! name is seen, unread parts cost no memory however deeply they nest, and a value's place follows from its address.
+//! name is seen, unread parts cost nothing beyond their text, and a value's place follows from its address.
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -13,13 +13,16 @@ use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{Error, Result, scalar};
-use crate::text::{self, Escaped, Quoted};
+use crate::text::{self, Escaped, Quoted, line_at};
 
 /// Room for the largest block in hex.
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
 /// For objects with named fields, as opposed to maps from addresses or slots.
 const MAX_FIELDS: usize = 256;
+
+/// Published files nest under ten deep.
+const MAX_DEPTH: usize = 64;
 
 /// Reads a file however it was saved, and puts its name in front of any fault that `parse` finds.
 pub(super) fn read<T>(path: &Path, parse: impl FnOnce(Json<'_>) -> Result<T>) -> Result<T> {
@@ -44,6 +47,11 @@ impl<'a> Json<'a> {
         let file = file.strip_prefix('\u{feff}').unwrap_or(file);
         if file.trim().is_empty() {
             return Err(Error::InvalidFile("the file is empty".to_owned()));
+        } else if let Some(offset) = too_deep(file) {
+            let line = line_at(file, offset);
+            return Err(Error::InvalidFile(format!(
+                "line {line}: the JSON nests deeper than the limit of {MAX_DEPTH}"
+            )));
         }
         match serde_json::from_str::<&RawValue>(file) {
             Ok(raw) => Ok(Self { file, raw: raw.get() }),
@@ -54,8 +62,7 @@ impl<'a> Json<'a> {
 
     /// A fault of this value.
     pub(super) fn error(self, cause: impl Display) -> Error {
-        let offset = self.raw.as_ptr().addr() - self.file.as_ptr().addr();
-        let line = 1 + self.file[..offset].bytes().filter(|byte| *byte == b'\n').count();
+        let line = line_at(self.file, self.raw.as_ptr().addr() - self.file.as_ptr().addr());
         let path = self.path();
         let separator = if path.is_empty() { "" } else { ": " };
         Error::InvalidFile(format!("line {line}: {}{separator}{cause}", Escaped(path.trim_start_matches('.'))))
@@ -197,6 +204,22 @@ impl<'a> Fields<'a> {
     pub(super) fn list<T>(&self, names: &str, convert: impl FnMut(Json<'a>) -> Result<T>) -> Result<Vec<T>> {
         self.get(names).map_or(Ok(Vec::new()), |array| array.list(convert))
     }
+}
+
+/// Where the text first nests too deep. `serde_json` has no limit for the values that it passes over.
+fn too_deep(file: &str) -> Option<usize> {
+    let (mut depth, mut in_string, mut escaped) = (0_usize, false, false);
+    file.bytes().position(|byte| {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_string = !in_string,
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        depth > MAX_DEPTH
+    })
 }
 
 /// Quotes the text where parsing stopped, and recognises what people commonly leave in JSON.

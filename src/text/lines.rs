@@ -21,3 +21,10 @@ impl LineCounter {
         self.after_cr = bytes.last().map_or(self.after_cr, |last| *last == b'\r');
     }
 }
+
+/// The line that the byte at `offset` is on.
+pub(crate) fn line_at(text: &str, offset: usize) -> u64 {
+    let mut lines = LineCounter::default();
+    lines.advance(&text.as_bytes()[..offset.min(text.len())]);
+    lines.line()
+}

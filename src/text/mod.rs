@@ -9,7 +9,7 @@ mod parse;
 mod print;
 mod reader;
 
-pub(crate) use lines::LineCounter;
+pub(crate) use lines::{LineCounter, line_at};
 pub(crate) use parse::{decode_hex, decode_hex_into, parse_bytes, parse_size, parse_u64, strip_hex_prefix};
 pub(crate) use print::{Escaped, EscapedJson, Hex, Printable, Quoted, Size};
 pub(crate) use reader::{TextReader, read_to_string};

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 pub(crate) use values::CpuList;
 
-use crate::text::{self, Escaped};
+use crate::text::{self, Escaped, line_at};
 use crate::{Error, IoBackend, MAX_BLOCK_BYTES, Result, Retention};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -223,8 +223,7 @@ impl FromStr for Config {
     fn from_str(text: &str) -> Result<Self> {
         let settings: Settings = toml::from_str(text).map_err(|error| {
             // The parser's own message quotes the line, where someone may have pasted a token.
-            let before = text.as_bytes().get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-            let line = 1 + before.iter().filter(|&&byte| byte == b'\n').count();
+            let line = line_at(text, error.span().map_or(0, |span| span.start));
             Error::InvalidInput(format!("line {line}: {}", Escaped(error.message().trim_end())))
         })?;
         settings.limits.validate().map_err(Error::InvalidInput)?;
