@@ -28,8 +28,8 @@
 //!
 //! # Compatibility
 //!
-//! revm's types are part of this module's API, so name them through [`colestore::evm::revm`](revm). Moving to another
-//! major version of revm is a breaking change of colestore. The stored layout does not depend on that version.
+//! revm's types are part of this module's API, so name them through [`colestore::evm::revm`](revm). The module stays on
+//! revm 43. The stored layout does not depend on that version.
 
 mod alloc;
 mod changes;
