@@ -55,7 +55,7 @@ fn status_json(status: &Status) -> Value {
         "disk_free_bytes": status.disk_free_bytes,
         "io_backend": status.io_backend.to_string(),
         "pending_merges": status.pending_merges,
-        "group_memory_bytes": status.group_bytes,
+        "group_memory_bytes": status.group_memory_bytes,
         "levels": levels.collect::<Value>(),
         "cache": {
             "budget_bytes": status.cache.budget_bytes,

@@ -35,7 +35,7 @@ pub(crate) enum Source {
 
 impl Source {
     /// Tells apart the sources of one key. The digest does not, since it leaves out the blocks' metadata.
-    pub(super) fn identity(&self) -> u128 {
+    fn identity(&self) -> u128 {
         let mut hasher = Xxh3Default::new();
         match self {
             Self::Group(group) => group.records().for_each(|record| {

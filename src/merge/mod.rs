@@ -71,11 +71,12 @@ impl Scheduler {
     /// Starts a job at seal number `seal`, to be needed `seals` later. If an equal job runs for a proposal or another
     /// fork, that one serves.
     pub(crate) fn start(&self, outline: Outline, source: Source, seal: u64, seals: u64) -> Arc<Job> {
-        let is_equal = |job: &Arc<Job>| job.key == outline.key && job.origin == Some(source.identity());
-        if let Some(job) = self.unfinished().into_iter().find(is_equal) {
-            return job;
+        let job = Job::new(outline, source, seal as f64, seal.saturating_add(seals) as f64);
+        let is_equal = |other: &Arc<Job>| other.key == job.key && other.origin == job.origin;
+        if let Some(equal) = self.unfinished().into_iter().find(is_equal) {
+            return equal;
         }
-        let job = Arc::new(Job::new(outline, source, seal as f64, seal.saturating_add(seals) as f64));
+        let job = Arc::new(job);
         self.jobs.lock().push(Arc::downgrade(&job));
         self.home.bell.ring();
         job

@@ -121,7 +121,7 @@ pub(super) fn encode_status(status: crate::Status) -> pb::StatusResponse {
         io_backend: status.io_backend.to_string(),
         notices: status.notices,
         failure: status.failure,
-        group_memory_bytes: status.group_bytes,
+        group_memory_bytes: status.group_memory_bytes,
         pending_merges: status.pending_merges,
         levels: (status.levels.iter())
             .map(|level| pb::LevelStatus {
@@ -178,7 +178,7 @@ pub(crate) fn decode_status(message: pb::StatusResponse) -> Option<crate::Status
         io_backend: message.io_backend.parse().ok()?,
         notices: message.notices,
         failure: message.failure,
-        group_bytes: message.group_memory_bytes,
+        group_memory_bytes: message.group_memory_bytes,
         pending_merges: message.pending_merges,
         levels: levels.collect::<Option<_>>()?,
         cache: crate::CacheStatus {

@@ -36,7 +36,7 @@ pub struct Status {
     /// Why writes are refused or background work is failing, if so.
     pub failure: Option<String>,
     /// The memory of the dynamic and the waiting group.
-    pub group_bytes: u64,
+    pub group_memory_bytes: u64,
     /// Flushes and merges that are not finished.
     pub pending_merges: u64,
     /// The runs that the digest covers, from level 1 to the deepest.
@@ -105,7 +105,7 @@ impl Store {
             io_backend: if home.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
             notices: home.disk.notices(),
             failure: failure.or_else(|| shared.chores.failure()).map(|error| error.to_string()),
-            group_bytes: state.groups().map(|group| group.memory()).sum(),
+            group_memory_bytes: state.groups().map(|group| group.memory()).sum(),
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: (1..=deepest).map(level).collect(),
             cache: CacheStatus {

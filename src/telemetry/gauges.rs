@@ -17,7 +17,7 @@ pub(super) fn publish(status: &Status, levels: u8) -> u8 {
         ("colestore_fallbacks", "Slower paths in use because the system refused one.", status.notices.len() as f64),
         ("colestore_disk_used_bytes", "Disk space that the store takes.", status.disk_bytes as f64),
         ("colestore_disk_free_bytes", "Space left on the store's file system.", status.disk_free_bytes as f64),
-        ("colestore_group_memory_bytes", "Memory of the dynamic and waiting groups.", status.group_bytes as f64),
+        ("colestore_group_memory_bytes", "Memory of the dynamic and waiting groups.", status.group_memory_bytes as f64),
         ("colestore_pending_merges", "Flushes and merges not yet finished.", status.pending_merges as f64),
         ("colestore_cache_budget_bytes", "Most memory that the buffer pool may use.", cache.budget_bytes as f64),
         ("colestore_cache_resident_bytes", "Memory that the buffer pool uses.", cache.resident_bytes as f64),

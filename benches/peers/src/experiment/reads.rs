@@ -125,5 +125,5 @@ pub fn tenfold(settings: &Settings, report: &mut Report) -> Result<()> {
 fn memory_bound(store: &Store) -> u64 {
     let status = store.status();
     let keys: u64 = status.levels.iter().map(|level| level.keys).sum();
-    status.cache.budget_bytes + status.group_bytes + 4 * keys + (64 << 20)
+    status.cache.budget_bytes + status.group_memory_bytes + 4 * keys + (64 << 20)
 }
