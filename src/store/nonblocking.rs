@@ -61,9 +61,16 @@ impl NonblockingReader {
     pub(crate) async fn get_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
-            let mut open = (0..keys.len()).collect();
-            self.read(|pages| snapshot.try_many(pages, keys, &mut open, values)?.then_some(()).ok_or(Error::Miss))
-                .await?;
+            let mut open: Vec<usize> = (0..keys.len()).collect();
+            let attempt = |pages: &mut Pages<'_>| {
+                for at in std::mem::take(&mut open) {
+                    if !snapshot.try_get(pages, keys[at].as_ref(), &mut values[at])? {
+                        open.push(at);
+                    }
+                }
+                if open.is_empty() { Ok(()) } else { Err(Error::Miss) }
+            };
+            self.read(attempt).await?;
         }
         Ok(values)
     }

@@ -91,13 +91,10 @@ impl Snapshot {
 
     /// The values of many keys, in their order. The pages that are not cached are read from the disk together.
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        let (mut values, mut pages) = (vec![None; keys.len()], Pages::deferred(&self.state.home.pool));
+        let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
-            let mut open = (0..keys.len()).collect();
-            while !self.try_many(&mut pages, keys, &mut open, values)? {
-                pages.fetch()?;
-            }
-            pages.release();
+            let attempt = |pages: &mut Pages<'_>, at: usize| self.try_get(pages, keys[at].as_ref(), &mut values[at]);
+            self.state.home.pool.batch(keys.len(), attempt)?;
         }
         Ok(values)
     }
@@ -176,21 +173,13 @@ impl Snapshot {
         self.state.get(pages, key, self.height.unwrap_or(0))
     }
 
-    /// Gets the keys that `open` lists, and leaves in it those that miss a page. Returns whether none does.
-    pub(super) fn try_many<K: AsRef<[u8]>>(
-        &self,
-        pages: &mut Pages<'_>,
-        keys: &[K],
-        open: &mut Vec<usize>,
-        values: &mut [Option<Bytes>],
-    ) -> Result<bool> {
-        for index in std::mem::take(open) {
-            match self.get_in(pages, keys[index].as_ref()) {
-                Err(Error::Miss) => open.push(index),
-                value => values[index] = value?,
-            }
+    /// Sets `value`, or returns false for a miss.
+    pub(super) fn try_get(&self, pages: &mut Pages<'_>, key: &[u8], value: &mut Option<Bytes>) -> Result<bool> {
+        match self.get_in(pages, key) {
+            Err(Error::Miss) => return Ok(false),
+            found => *value = found?,
         }
-        Ok(open.is_empty())
+        Ok(true)
     }
 
     pub(super) fn prove_in(&self, pages: &mut Pages<'_>, key: &[u8], query: Query) -> Result<Vec<u8>> {

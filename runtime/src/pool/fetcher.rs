@@ -3,6 +3,7 @@
 //! The fetcher, not the request, owns a read once it has started, so a request may be dropped at any time. A bounded
 //! number of reads is outstanding; further requests wait for room.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -90,7 +91,7 @@ impl Fetcher {
 
     fn turn(&self, wait: bool) {
         let Engine::Ring { reader, .. } = &self.engine else { return };
-        let mut arrivals = Vec::new();
+        let mut arrivals = VecDeque::new();
         reader.lock().turn(wait, &mut arrivals);
         let reads = arrivals.len();
         arrivals.into_iter().for_each(|(load, read)| load.finish(read));

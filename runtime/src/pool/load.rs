@@ -37,6 +37,10 @@ fn share(result: &Result<Bytes>) -> Result<Bytes> {
 }
 
 impl Flight {
+    pub(super) fn has_landed(&self) -> bool {
+        self.state.lock().0.is_some()
+    }
+
     pub(super) fn wait(&self) -> Result<Bytes> {
         let mut state = self.state.lock();
         loop {

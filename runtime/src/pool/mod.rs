@@ -3,6 +3,7 @@
 //! Only bytes that passed their checksum enter the cache. Files never change, so nothing is ever stale. A page goes
 //! out as `Bytes` that own its frame: eviction only drops the cache's reference, and so never waits for a reader.
 
+mod batch;
 mod cache;
 mod fetcher;
 mod frames;

@@ -9,9 +9,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::batch::Reads;
 use super::key::{Key, KeyMap};
 use super::load::{Claim, Flight, Load, Want};
-use super::reader::Reader;
 use super::{Fetcher, PagedFile, Pool};
 use crate::{Error, PAGE, PAYLOAD, Result};
 
@@ -95,26 +95,21 @@ impl<'a> Pages<'a> {
         match self.pool.claim(want, false) {
             Claim::Cached(bytes) => Ok(bytes),
             Claim::Flying(flight, load) => {
-                run(self.pool, load.into_iter());
+                load.into_iter().for_each(|load| Reads::new(self.pool).add(load));
                 flight.wait()
             }
         }
     }
 
-    /// Reads all noted misses, as many at once as a ring holds, and keeps them until [`Pages::release`].
-    pub fn fetch(&mut self) -> Result<()> {
-        let mut flights = Vec::with_capacity(self.missed.len());
-        self.held.reserve(self.missed.len());
-        let (pool, held) = (self.pool, &mut self.held);
-        run(pool, self.missed.drain(..).filter_map(|want| claim(pool, want, false, held, &mut flights)));
-        // Others' flights are awaited only now that ours have landed, so two batches cannot wait for each other.
-        for (key, flight) in flights {
-            held.insert(key, flight.wait()?);
-        }
-        Ok(())
+    pub(super) fn take_miss(&mut self) -> Option<Want> {
+        self.missed.pop()
     }
 
-    /// Like [`Pages::fetch`], without blocking the thread. `fetcher` must belong to the same pool.
+    pub(super) fn hold(&mut self, key: Key, bytes: Bytes) {
+        self.held.insert(key, bytes);
+    }
+
+    /// Reads all noted misses without blocking the thread, and holds them. `fetcher` must belong to the same pool.
     ///
     /// If the future is dropped, the reads that it started still reach the cache.
     pub async fn fetch_async(&mut self, fetcher: &Fetcher) -> Result<()> {
@@ -123,7 +118,7 @@ impl<'a> Pages<'a> {
         while !self.missed.is_empty() {
             poll_fn(|context| fetcher.poll_room(context)).await;
             let wants = std::iter::from_fn(|| self.missed.pop());
-            fetcher.start(wants.filter_map(|want| claim(self.pool, want, true, &mut self.held, &mut flights)));
+            fetcher.start(wants.filter_map(|want| claim(self.pool, want, &mut self.held, &mut flights)));
         }
         for (key, flight) in flights {
             self.held.insert(key, poll_fn(|context| flight.poll(context)).await?);
@@ -143,15 +138,9 @@ fn beyond_the_end(file: &PagedFile, page: u64) -> Error {
 }
 
 /// Files `want` under what is held or awaited, and returns the read to make for it, if any.
-fn claim(
-    pool: &Pool,
-    want: Want,
-    by_fetcher: bool,
-    held: &mut KeyMap<Bytes>,
-    flights: &mut Vec<(Key, Arc<Flight>)>,
-) -> Option<Load> {
+fn claim(pool: &Pool, want: Want, held: &mut KeyMap<Bytes>, flights: &mut Vec<(Key, Arc<Flight>)>) -> Option<Load> {
     let key = want.key;
-    match pool.claim(want, by_fetcher) {
+    match pool.claim(want, true) {
         Claim::Cached(bytes) => {
             held.insert(key, bytes);
             None
@@ -160,23 +149,6 @@ fn claim(
             flights.push((key, flight));
             load
         }
-    }
-}
-
-/// Lands every load, keeping a borrowed ring full.
-fn run(pool: &Pool, loads: impl Iterator<Item = Load>) {
-    let mut loads = loads.peekable();
-    let Some(mut reader) = loads.peek().and_then(|_| pool.borrow_reader()) else { return loads.for_each(Load::run) };
-    let mut arrivals = Vec::new();
-    loop {
-        loads.by_ref().take(Reader::DEPTH - reader.len()).for_each(|load| reader.add(load));
-        if reader.len() == 0 && arrivals.is_empty() {
-            return pool.return_reader(reader);
-        }
-        // The last round's pages are verified after this round's reads have gone out, while the device works.
-        let earlier = arrivals.len();
-        reader.turn(earlier == 0, &mut arrivals);
-        arrivals.drain(..earlier).for_each(|(load, read)| load.finish(read));
     }
 }
 

@@ -60,7 +60,7 @@ impl Reader {
     }
 
     /// Submits all it can and collects what has arrived. With `wait`, returns only once something has.
-    pub(super) fn turn(&mut self, wait: bool, arrivals: &mut Vec<Arrival>) {
+    pub(super) fn turn(&mut self, wait: bool, arrivals: &mut VecDeque<Arrival>) {
         loop {
             self.push_waiting(arrivals);
             self.ring.enter(usize::from(wait && arrivals.is_empty()));
@@ -73,7 +73,7 @@ impl Reader {
                 if result.is_ok() && !load.progress.is_complete() {
                     self.waiting.push_front(load);
                 } else {
-                    arrivals.push((load, result));
+                    arrivals.push_back((load, result));
                 }
             }
             // Whatever still waits after a round without completions has a read in flight to wake us.
@@ -83,7 +83,7 @@ impl Reader {
         }
     }
 
-    fn push_waiting(&mut self, arrivals: &mut Vec<Arrival>) {
+    fn push_waiting(&mut self, arrivals: &mut VecDeque<Arrival>) {
         while let Some(&tag) = self.free_tags.last()
             && let Some(mut load) = self.waiting.pop_front()
         {
@@ -97,7 +97,7 @@ impl Reader {
             let descriptor = match descriptor {
                 Ok(descriptor) => descriptor,
                 Err(error) => {
-                    arrivals.push((load, Err(error)));
+                    arrivals.push_back((load, Err(error)));
                     continue;
                 }
             };

@@ -7,7 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use crate::{Site, filled, payload};
+use crate::{Site, filled, payload, read_batch};
 
 /// Whether this is the new process, which then has the limit.
 fn limit_in_child(test: &str, resource: Resource, limit: u64) -> bool {
@@ -35,10 +35,8 @@ fn more_files_than_descriptors() {
         site.disk.rename(files[1].file().path(), files[2].file().path()).unwrap();
         let pool = Pool::new(&site.disk, 0);
         for _ in 0..2 {
-            let mut pages = Pages::deferred(&pool);
-            assert!(files.iter().all(|file| pages.page(file, 0).is_err()));
-            pages.fetch().unwrap();
-            assert!(files.iter().all(|file| pages.page(file, 0).unwrap() == payload(file.salt(), 0)));
+            let wanted: Vec<_> = files.iter().map(|file| (file, 0)).collect();
+            assert_eq!(read_batch(&pool, &wanted).unwrap(), 200);
         }
     }
 }
@@ -63,10 +61,9 @@ fn unsynced_files_stay_open_and_the_error_names_the_limit() {
 }
 
 fn write_and_read_a_batch(site: &Site, pool: &Pool, salt: u64) {
-    let (file, mut pages) = (site.paged_file(salt, 1500), Pages::deferred(pool));
-    (0..1500).for_each(|number| drop(pages.page(&file, number)));
-    pages.fetch().unwrap();
-    assert!((0..1500).all(|number| pages.page(&file, number).unwrap() == payload(salt, number)));
+    let file = site.paged_file(salt, 1500);
+    let wanted: Vec<_> = (0..1500).map(|number| (&file, number)).collect();
+    assert_eq!(read_batch(pool, &wanted).unwrap(), 1500);
 }
 
 #[test]

@@ -11,7 +11,9 @@ mod sim;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
-use colestore_runtime::{AlignedBuf, Backend, Disk, Error, FileKind, PAGE, PAYLOAD, PagedFile, SimDisk, seal_page};
+use colestore_runtime::{
+    AlignedBuf, Backend, Disk, Error, FileKind, PAGE, PAYLOAD, PagedFile, Pool, SimDisk, seal_page,
+};
 
 /// A disk with an empty directory on it.
 struct Site {
@@ -61,6 +63,24 @@ fn payload(salt: u64, number: u64) -> Vec<u8> {
     let mut payload = (salt << 32 | number).to_le_bytes().repeat(PAYLOAD / 8);
     payload[PAYLOAD - 1] = 0xee;
     payload
+}
+
+/// Reads pages as one batch and checks them. Returns how many attempts missed.
+fn read_batch(pool: &Pool, wanted: &[(&PagedFile, u64)]) -> Result<usize, Error> {
+    let (mut misses, mut answers) = (0, vec![0; wanted.len()]);
+    pool.batch(wanted.len(), |pages, at| {
+        let (file, number) = wanted[at];
+        match pages.page(file, number) {
+            Err(Error::Miss) => misses += 1,
+            page => {
+                assert_eq!(page?, payload(file.salt(), number));
+                answers[at] += 1;
+            }
+        }
+        Ok::<_, Error>(answers[at] > 0)
+    })?;
+    assert!(answers.iter().all(|&count| count == 1));
+    Ok(misses)
 }
 
 fn filled(pages: usize, byte: u8) -> AlignedBuf {

@@ -4,7 +4,7 @@ use std::sync::Barrier;
 
 use colestore_runtime::{Error, PAGE, PAYLOAD, PagedFile, Pages, Pool, SimDisk};
 
-use crate::{Site, filled, payload};
+use crate::{Site, filled, payload, read_batch};
 
 const MIB: u64 = 1 << 20;
 
@@ -69,13 +69,23 @@ fn a_new_working_set_displaces_an_old_one() {
 fn a_batch_larger_than_the_ring_and_the_cache_reads_each_page_once() {
     for site in &Site::all() {
         let (file, pool) = (site.paged_file(1, 1000), Pool::new(&site.disk, 64 << 10));
-        let mut pages = Pages::deferred(&pool);
-        assert!((0..2000).all(|n| matches!(pages.page(&file, n / 2), Err(Error::Miss))));
-        pages.fetch().unwrap();
-        assert!((0..1000).all(|number| pages.page(&file, number).unwrap() == payload(1, number)));
+        let wanted: Vec<_> = (0..2000).map(|n| (&file, n / 2)).collect();
+        assert!((1000..=2000).contains(&read_batch(&pool, &wanted).unwrap()));
         assert_eq!(pool.stats().page_reads, 1000);
-        pages.release();
-        assert!(matches!(pages.page(&file, 0), Err(Error::Miss)));
+    }
+}
+
+#[test]
+fn a_request_in_a_batch_keeps_its_pages_through_many_misses() {
+    for site in &Site::all() {
+        let (file, pool, mut done) = (site.paged_file(1, 900), Pool::new(&site.disk, 0), 0);
+        let attempt = |pages: &mut Pages<'_>, at: usize| {
+            let found = (0..3).map(|part| at as u64 + 300 * part).all(|n| pages.page(&file, n).is_ok());
+            done += usize::from(found);
+            Ok::<_, Error>(found)
+        };
+        pool.batch(300, attempt).unwrap();
+        assert_eq!((done, pool.stats().page_reads), (300, 900));
     }
 }
 
@@ -84,12 +94,16 @@ fn concurrent_misses_share_one_read() {
     for site in &Site::all() {
         let (file, pool, start) = (site.paged_file(1, 600), Pool::new(&site.disk, 64 * MIB), Barrier::new(6));
         let read = |thread: u64| {
-            let mut pages = if thread < 3 { Pages::blocking(&pool) } else { Pages::deferred(&pool) };
-            start.wait();
             // Opposite orders, so that batches lead and follow each other.
-            (0..600).for_each(|n| drop(pages.page(&file, if thread.is_multiple_of(2) { n } else { 599 - n })));
-            pages.fetch().unwrap();
-            assert!((0..600).all(|number| pages.page(&file, number).unwrap() == payload(1, number)));
+            let wanted: Vec<_> =
+                (0..600).map(|n| (&file, if thread.is_multiple_of(2) { n } else { 599 - n })).collect();
+            start.wait();
+            match thread {
+                0..3 => assert!(
+                    wanted.iter().all(|&(_, n)| Pages::blocking(&pool).page(&file, n).unwrap() == payload(1, n))
+                ),
+                _ => drop(read_batch(&pool, &wanted).unwrap()),
+            }
         };
         std::thread::scope(|scope| (0..6).for_each(|thread| drop(scope.spawn(move || read(thread)))));
         assert_eq!(pool.stats().page_reads, 600);
@@ -132,10 +146,9 @@ fn damage_names_its_offset_and_spares_other_pages() {
         assert_eq!(damaged_page(pages.span(&file, 0, 4 * PAYLOAD).unwrap_err()), 2);
         assert_eq!(damaged_page(pages.page(&file, 8).unwrap_err()), 8);
         assert_eq!(damaged_page(pages.page(&PagedFile::new(file.file().clone(), 99), 1).unwrap_err()), 1);
-        let mut pages = Pages::deferred(&pool);
-        assert!(pages.page(&file, 2).is_err() && pages.page(&file, 3).is_err());
-        assert_eq!(damaged_page(pages.fetch().unwrap_err()), 2);
-        assert_eq!(pages.page(&file, 3).unwrap(), payload(1, 3));
+        // A batch that fails still lands its other reads, which other threads may be waiting for.
+        assert_eq!(damaged_page(read_batch(&pool, &[(&file, 2), (&file, 3)]).unwrap_err()), 2);
+        assert_eq!(Pages::deferred(&pool).page(&file, 3).unwrap(), payload(1, 3));
     }
 }
 
