@@ -36,7 +36,7 @@ impl Default for Params {
             group_size: 32_768,
             group_bytes: 16 << 20,
             size_ratio: 10,
-            merge_delay: 3,
+            merge_delay: 5,
             fanout: 2,
             chunk_fanout: 4,
             max_chunk_fanout: 16,

@@ -27,7 +27,7 @@ const _: () = {
 fn the_default_parameters_never_change() {
     let params = Params::default();
     assert_eq!((params.hash, params.group_size, params.group_bytes), (HashFunction::Blake3, 32_768, 16 << 20));
-    assert_eq!((params.size_ratio, params.merge_delay), (10, 3));
+    assert_eq!((params.size_ratio, params.merge_delay), (10, 5));
     assert_eq!((params.fanout, params.chunk_fanout, params.max_chunk_fanout), (2, 4, 16));
 }
 

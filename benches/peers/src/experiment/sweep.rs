@@ -32,7 +32,7 @@ pub fn group_size(settings: &Settings, report: &mut Report) -> Result<()> {
 }
 
 pub fn merge_delay(settings: &Settings, report: &mut Report) -> Result<()> {
-    sweep(settings, report, "merge delay", &[0, 1, 2, 5, 10], |params, delay| {
+    sweep(settings, report, "merge delay", &[0, 1, 3, 5, 10], |params, delay| {
         (params.merge_delay, params.size_ratio) = (delay, params.size_ratio.max(delay));
     })
 }
