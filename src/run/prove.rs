@@ -21,6 +21,9 @@ impl Run {
         let params = &self.claim.home.params;
         let leaves = self.body.facts.leaves;
         let spot = self.find(pages, question.key)?;
+        if spot.page.first + spot.page.count as u64 > leaves {
+            return Err(self.malformed(spot.number));
+        }
         let position = spot.page.first + spot.slot as u64;
         let shown = if spot.body.is_some() {
             position..position + 1

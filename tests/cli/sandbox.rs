@@ -111,8 +111,8 @@ impl Outcome {
 
 /// Blocks from height 1, each with 50 writes among 2,000 keys, and their model under `SMALL`.
 pub fn chain(blocks: u64) -> (Vec<String>, Model) {
-    let mut params = Params::default();
-    (params.group_size, params.size_ratio) = (200, 3);
+    let mut params = Params::default().with_size_ratio(3);
+    params.group_size = 200;
     let (mut model, mut random) = (Model::new(params), fastrand::Rng::with_seed(blocks));
     let lines = (1..=blocks).map(|height| {
         let (mut block, mut writes) = (Block::new(height), String::new());

@@ -107,3 +107,11 @@ fn a_proof_refuses_a_version_tree_of_an_impossible_level() {
     let proof = open_altered(root, 200).snapshot().prove("absent", Query::Latest);
     assert!(matches!(proof, Err(Error::Damaged { .. })), "{proof:?}");
 }
+
+#[test]
+fn a_proof_refuses_a_page_whose_leaves_lie_beyond_the_run() {
+    // The position of the page's first leaf, its count, and where that leaf starts.
+    let header = |_: &Model| [&0u64.to_le_bytes()[..], &[2, 0, 12, 0]].concat();
+    let proof = open_altered(header, 64).snapshot().prove("second", Query::At(1));
+    assert!(matches!(proof, Err(Error::Damaged { .. })), "{proof:?}");
+}
