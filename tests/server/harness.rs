@@ -23,6 +23,8 @@ pub type Client = pb::store_client::StoreClient<Channel>;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_colestore");
 pub const ANY_PORTS: [&str; 4] = ["--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"];
+/// Only keeps a broken test from hanging.
+const PATIENCE: Duration = Duration::from_secs(120);
 
 /// Small enough that a few dozen blocks reach several levels.
 pub fn small_params() -> Params {
@@ -70,10 +72,18 @@ impl Home {
 
     /// Runs a `serve` that is expected to stop by itself.
     pub fn fail_to_serve(&self, flags: &str) -> Ran {
-        let mut command = self.command("timeout");
-        command.args(["60", BINARY, "serve", "store", "--config", "colestore.toml"]).args(flags.split_whitespace());
+        let mut command = self.command(BINARY);
+        command.args(["serve", "store", "--config", "colestore.toml"]).args(flags.split_whitespace());
         let absent = ANY_PORTS.chunks(2).filter(|pair| !flags.contains(pair[0]));
-        command.args(absent.flatten()).output().unwrap().into()
+        let mut child = command.args(absent.flatten()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        let start = Instant::now();
+        while child.try_wait().unwrap().is_none() {
+            if start.elapsed() > PATIENCE {
+                child.kill().unwrap();
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+        child.wait_with_output().unwrap().into()
     }
 
     pub fn serve(self) -> Served {
@@ -81,12 +91,7 @@ impl Home {
     }
 
     pub fn serve_with(self, flags: &[&str]) -> Served {
-        let command = self.command(BINARY);
-        self.serve_through(command, flags)
-    }
-
-    /// `command` ends with the binary's path.
-    pub fn serve_through(self, mut command: Command, flags: &[&str]) -> Served {
+        let mut command = self.command(BINARY);
         command.args(["serve", "store", "--json", "--config", "colestore.toml"]).args(ANY_PORTS).args(flags);
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut child = Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());
@@ -216,11 +221,11 @@ impl Served {
     }
 }
 
-/// Waits for a condition. The time limit only keeps a broken test from hanging.
+/// Waits for a condition.
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
     while !holds().await {
-        assert!(start.elapsed() < Duration::from_secs(120), "gave up waiting until {what}");
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }

@@ -122,10 +122,13 @@ fn affinities(server: &Served, prefix: &str) -> Vec<String> {
 async fn it_works_on_one_core_and_on_all() {
     let mut cpus: Vec<_> = colestore_runtime::cores::allowed().iter().map(usize::to_string).collect();
     cpus.sort();
-    let home = Home::new("");
-    let mut confined = home.command("taskset");
-    confined.args(["--cpu-list", cpus.last().unwrap(), BINARY]);
-    let one_core = home.serve_through(confined, &[]);
+    let last = cpus.last().unwrap().parse().unwrap();
+    let confined = move || {
+        // The server inherits this thread's CPU.
+        colestore_runtime::cores::pin(last).unwrap();
+        Home::new("").serve()
+    };
+    let one_core = std::thread::spawn(confined).join().unwrap();
     let all_cores = Home::new("").serve_with(&["--serving-cores", &cpus.join(",")]);
     assert_eq!(affinities(&one_core, "serve-"), cpus[cpus.len() - 1..]);
     assert_eq!(affinities(&all_cores, "serve-"), cpus);
