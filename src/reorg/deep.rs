@@ -72,6 +72,9 @@ impl Tip {
 
         let dynamic: Group = groups.pop().ok_or_else(|| home.inconsistent("no run holds the block to rewind to"))?;
         let waiting = groups.pop().map(Arc::new);
+        if waiting.as_ref().is_some_and(|group| group.link().is_none()) {
+            return Err(home.inconsistent("a run lacks the blocks of one of its groups"));
+        }
         let supply = Supply { existing: &now.layout.runs, ..supply };
         let mut layout = Layout::new(seals, runs, supply);
         layout.sealed = waiting.as_ref().zip(seal_heights.last()).map(|(group, &at)| (at, supply.flush(seals, group)));

@@ -46,6 +46,7 @@ impl Blocks {
             Some((record, writes))
         });
         let group = blocks.collect::<Option<Vec<_>>>().and_then(|blocks| Group::assemble(home, parent, blocks));
+        let group = group.filter(|_| self.writes.is_empty());
         group.ok_or_else(|| home.inconsistent("a run's entries are not those of its blocks"))
     }
 }

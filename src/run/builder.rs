@@ -102,7 +102,7 @@ impl RunBuilder {
             key_hashes.push(Probe::new(key, seed).hash);
             self.filter.prefetch(key_hashes[key_hashes.len() - 1]);
             let Item::Version(height, value) = &self.items.list[items.end - 1] else {
-                unreachable!("a key's items end in a version");
+                return Err(self.claim.home.inconsistent("a key's versions are out of order"));
             };
             let history = root.map(|root| writer.history(root, &mut record)).transpose()?;
             let leaf = Leaf { height: *height, value: writer.place(value)?, history };

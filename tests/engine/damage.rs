@@ -75,16 +75,17 @@ fn a_flipped_bit_in_any_file_is_named_and_never_believed() {
     });
 }
 
-/// Opens a store in whose one run a byte is changed under a valid checksum: the first of `pattern` in the state file.
-fn open_altered(pattern: impl Fn(&Model) -> Vec<u8>, byte: u8) -> Store {
-    let mut node = Node::simulated(params(4, 2, 0), options());
+/// Opens a store of four blocks, in one of whose files a byte is changed under a valid checksum: the first of `pattern`.
+fn open_altered(group_size: u32, kind: &str, pattern: impl Fn(&Model) -> Vec<u8>, byte: u8) -> Store {
+    let mut node = Node::simulated(params(group_size, 2, 0), options().reorg_window(0));
     (1..=4).for_each(|height| node.commit(&two_keys(height)));
     node.close();
     let (image, pattern) = (Image::read(node.medium.disk()), pattern(&node.model));
-    let (name, file) = image.0.iter().find(|(name, _)| name.ends_with(".state")).unwrap();
-    let (at, mut file) = (file.windows(pattern.len()).position(|window| window == pattern).unwrap(), file.clone());
+    let find = |file: &[u8]| file.windows(pattern.len()).position(|window| window == pattern);
+    let mut files = image.0.iter().filter(|(name, _)| name.ends_with(kind));
+    let (name, at, mut file) = files.find_map(|(name, file)| Some((name, find(file)?, file.clone()))).unwrap();
     file[at] = byte;
-    image.seal_run_page(name, &mut file, 1);
+    image.seal_run_page(name, &mut file, at / PAGE as usize);
     write_file(node.medium.disk(), name, &file);
     assert!(!node.options.check(DIR).unwrap().damage.is_empty());
     node.options.open(DIR).unwrap()
@@ -96,7 +97,7 @@ fn two_keys(height: Height) -> Block {
 
 #[test]
 fn a_merge_refuses_keys_that_are_out_of_order() {
-    let store = open_altered(|_| b"first".to_vec(), b'z');
+    let store = open_altered(4, ".state", |_| b"first".to_vec(), b'z');
     store.commit(&two_keys(5)).unwrap();
     assert!(matches!(store.commit(&two_keys(6)), Err(Error::Damaged { .. })));
 }
@@ -104,7 +105,7 @@ fn a_merge_refuses_keys_that_are_out_of_order() {
 #[test]
 fn a_proof_refuses_a_version_tree_of_an_impossible_level() {
     let root = |model: &Model| entry_tree(&model.params(), &model.entries(1, 1)[..1]).encode();
-    let proof = open_altered(root, 200).snapshot().prove("absent", Query::Latest);
+    let proof = open_altered(4, ".state", root, 200).snapshot().prove("absent", Query::Latest);
     assert!(matches!(proof, Err(Error::Damaged { .. })), "{proof:?}");
 }
 
@@ -112,6 +113,15 @@ fn a_proof_refuses_a_version_tree_of_an_impossible_level() {
 fn a_proof_refuses_a_page_whose_leaves_lie_beyond_the_run() {
     // The position of the page's first leaf, its count, and where that leaf starts.
     let header = |_: &Model| [&0u64.to_le_bytes()[..], &[2, 0, 12, 0]].concat();
-    let proof = open_altered(header, 64).snapshot().prove("second", Query::At(1));
+    let proof = open_altered(4, ".state", header, 64).snapshot().prove("second", Query::At(1));
     assert!(matches!(proof, Err(Error::Damaged { .. })), "{proof:?}");
+}
+
+#[test]
+fn a_rewind_refuses_a_run_whose_table_lacks_a_block() {
+    let record = |model: &Model| [&[2][..], &model.digest_at(2).0].concat();
+    let store = open_altered(2, ".version", record, 100);
+    let (before, rewound) = (store.snapshot().digest(), store.rewind(2));
+    assert!(matches!(rewound, Err(Error::Damaged { .. })), "{rewound:?}");
+    assert_eq!(store.snapshot().digest(), before);
 }
