@@ -165,8 +165,9 @@ impl Segments {
             let shelf = &mut *self.shelf.lock();
             let keep = shelf.used.iter().rposition(|used| used.salt == salt && used.first <= start).unwrap_or(0);
             shelf.free.extend(shelf.used.drain(..keep).map(|used| used.segment));
-            // Up to half of the log is freed at once and needed again before the next time.
-            let mut allowance = shelf.used.iter().map(|used| used.segment.len).sum::<u64>().max(2 * shelf.size) / 2;
+            // A group's segments are freed at once, and as many and a spare are needed before the next time. What stays
+            // in use holds at least a group.
+            let mut allowance = shelf.used.iter().map(|used| used.segment.len).sum::<u64>() + shelf.size;
             let (kept, dropped) = shelf
                 .free
                 .drain(..)

@@ -124,3 +124,22 @@ fn a_store_opens_read_only_after_merges_in_a_cascade() {
         node.check_files();
     }
 }
+
+#[test]
+fn a_steady_chain_reuses_its_log_files() {
+    // On the simulated disk a segment holds 16 of these blocks, so a group takes two and a half.
+    for window in [0, 16, 100] {
+        let node = Node::simulated(params(40, 10, 2), options().reorg_window(window));
+        let logs_after = |heights: std::ops::Range<u64>| {
+            for height in heights {
+                node.store().commit(Block::new(height).put("key", "value")).unwrap();
+                node.store().wait_for_merges().unwrap();
+            }
+            let paths = node.medium.disk().files().into_iter().map(|(path, _)| path);
+            paths.filter(|path| path.extension().is_some_and(|extension| extension == "log")).collect::<Vec<_>>()
+        };
+        let settled = logs_after(1..400);
+        assert!((3..=14).contains(&settled.len()), "window {window}: {settled:?}");
+        assert_eq!(logs_after(400..800), settled, "window {window}");
+    }
+}
