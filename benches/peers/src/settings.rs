@@ -17,7 +17,7 @@ use crate::workload::Workload;
 pub enum Scale {
     /// Seconds: shows that everything runs, and measures nothing.
     Tiny,
-    /// About five minutes for all experiments.
+    /// About six minutes for all experiments, on two cores.
     Quick,
     /// The paper's sizes, and those of the targets.
     Full,
