@@ -34,72 +34,30 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, unnameable_types)]
 
-// The engine.
-mod block;
-mod chain;
-mod error;
-mod home;
-mod key;
-mod lanes;
-mod log;
-mod memory;
-mod merge;
-mod record;
-mod reorg;
-mod run;
-mod store;
-mod traffic;
-mod writes;
-
-// Telemetry.
-pub mod telemetry;
-
-// Users' files and printing, shared by the optional features.
-#[cfg(any(feature = "cli", feature = "server", feature = "evm"))]
-#[cfg_attr(not(all(feature = "cli", feature = "server", feature = "evm")), allow(dead_code, unused_imports))]
-mod text;
-
-// The command line.
 #[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "evm")]
+pub mod evm;
+#[cfg(feature = "server")]
+pub mod server;
+pub mod telemetry;
+
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::{cli_main, fuzz_block_file};
-
-// The server.
-#[cfg(feature = "server")]
-pub mod server;
-
-// Ethereum execution.
-#[cfg(feature = "evm")]
-pub mod evm;
-
-pub use block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
 #[doc(no_inline)]
-pub use bytes::Bytes;
-pub use colestore_proof::{
-    Answer, Digest, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_VALUE_LEN, Params, ParseError, Query,
-    VerifyError, Version, verify,
-};
-pub use error::{Error, ErrorKind, Result};
-pub use reorg::Retention;
-#[cfg(feature = "server")]
-pub(crate) use store::NonblockingReader;
-pub use store::{
-    BlockInfo, CacheStatus, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options, Proposal,
-    PruneReport, Scan, Snapshot, Status, Store,
+pub use colestore_engine::Bytes;
+#[doc(hidden)]
+pub use colestore_engine::internal;
+#[doc(inline)]
+pub use colestore_engine::{
+    Answer, Block, BlockInfo, CacheStatus, CheckReport, Committed, Damage, Digest, Error, ErrorKind, HashFunction,
+    Height, History, InvalidParams, IoBackend, LevelStatus, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_METADATA_LEN,
+    MAX_VALUE_LEN, Options, Params, ParseError, Proposal, PruneReport, Query, Result, Retention, Scan, Snapshot,
+    Status, Store, VerifyError, Version, verify,
 };
 
 /// Runs the README's example as a test.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
-
-/// Parts of the engine that the ablation benchmarks measure alone. Not part of the stable API.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::lanes::Lanes;
-    pub use crate::memory::Group;
-    pub use crate::run::index::{Index, IndexBuilder};
-    pub use crate::writes::Writes;
-}

@@ -8,8 +8,8 @@ use super::open::{Access, IoArgs, StoreArgs, report_notices, require_directory};
 use super::output::{or_none, print_block};
 use super::params::{ParamArgs, params_json, params_rows};
 use super::{Failure, Output, Result, args};
-use crate::text::Size;
 use crate::{Height, Options};
+use colestore_text::Size;
 
 #[derive(clap::Args)]
 #[command(after_help = "All nodes of a chain must use the same parameters, since they are part of the digest.\n\n\

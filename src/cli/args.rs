@@ -1,8 +1,8 @@
 //! The values of arguments that several commands share.
 
-use crate::block::validate_key;
-use crate::text::{parse_bytes, parse_u64};
 use crate::{Bytes, Height};
+use colestore_engine::internal::validate_key;
+use colestore_text::{parse_bytes, parse_u64};
 
 pub(super) fn height(text: &str) -> Result<Height, String> {
     parse_u64(text)

@@ -74,8 +74,8 @@ impl From<Error> for Failure {
             _ if matches!(error, Error::BadSnapshot(_)) => Exit::No,
             ErrorKind::InvalidInput | ErrorKind::Conflict => Exit::BadInput,
             ErrorKind::Pruned | ErrorKind::NotCommitted => Exit::NoSuchHeight,
-            // Not `No`: a script must never take a damaged page for an absent key.
-            ErrorKind::Damaged | ErrorKind::Unavailable => Exit::Failed,
+            // Damage is not `No`: a script must never take a damaged page for an absent key.
+            _ => Exit::Failed,
         };
         Self { pruned: matches!(error, Error::Pruned { .. }), ..Self::new(exit, error) }
     }

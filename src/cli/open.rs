@@ -6,8 +6,8 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::local::Local;
 use super::{Failure, Result, Target, note};
-use crate::text::parse_size;
 use crate::{IoBackend, Options, Store};
+use colestore_text::parse_size;
 
 /// Parses a path or a URL. A bare `HOST:PORT` would otherwise become a new directory of that name.
 pub(super) fn location() -> impl TypedValueParser<Value = PathBuf> {

@@ -6,8 +6,8 @@ use std::io::{self, BufWriter, Stdout, Write};
 use serde_json::{Value, json};
 
 use super::{Failure, Result};
-use crate::text::{Escaped, EscapedJson};
 use crate::{Digest, Height};
+use colestore_text::{Escaped, EscapedJson};
 
 /// Buffered stdout. It is flushed when the command returns; a command that runs on calls `flush` itself.
 pub(crate) struct Output {

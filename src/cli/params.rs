@@ -3,8 +3,8 @@
 use serde_json::{Value, json};
 
 use super::{Failure, Result};
-use crate::text::parse_size;
 use crate::{HashFunction, Options, Params};
+use colestore_text::parse_size;
 
 /// The consensus parameters.
 #[derive(clap::Args, Default, PartialEq)]

@@ -13,8 +13,8 @@ use super::output::or_none;
 use super::read::{Span, Style};
 use super::target::Proved;
 use super::{Failure, Output, Result, Target, note};
-use crate::text::Size;
 use crate::{Bytes, Digest, Height, Query, VerifyError};
+use colestore_text::Size;
 
 const MAX_PROOF_LEN: u64 = 1 << 30;
 

@@ -9,8 +9,8 @@ use super::args;
 use super::open::{Access, StoreArgs};
 use super::target::{Keys, Start};
 use super::{Failure, Output, Result};
-use crate::text::{Hex, Printable};
 use crate::{Bytes, Height};
+use colestore_text::{Hex, Printable};
 
 /// How keys and values are printed.
 #[derive(clap::Args, Clone, Copy)]

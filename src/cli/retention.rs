@@ -70,8 +70,8 @@ fn report_raise(before: Retention, after: Retention, lowest: Option<Height>) {
 /// `None` for an archive.
 pub(super) fn kept_blocks(retention: Retention) -> Option<u64> {
     match retention {
-        Retention::Archive => None,
         Retention::Blocks(blocks) => Some(blocks),
+        _ => None,
     }
 }
 

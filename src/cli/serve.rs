@@ -11,8 +11,8 @@ use tracing_subscriber::{filter::Targets, prelude::*};
 
 use super::open::{IoArgs, require_directory};
 use super::{Exit, Failure, Output, Result, note};
-use crate::server::config::values::{CpuList, parse_address};
-use crate::server::{Config, Server};
+use colestore_server::config::values::{CpuList, parse_address};
+use colestore_server::{Config, Server};
 
 #[derive(clap::Args)]
 #[command(after_help = "\

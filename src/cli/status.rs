@@ -8,7 +8,7 @@ use super::params::{params_json, params_rows};
 use super::retention::{describe_retention, kept_blocks};
 use super::{Output, Result};
 use crate::Status;
-use crate::text::Size;
+use colestore_text::Size;
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  colestore status state\n  colestore status http://127.0.0.1:7600 --json")]

@@ -14,10 +14,7 @@ use tonic::{Code, Status, Streaming};
 
 use crate::common::chain;
 
-#[allow(clippy::all, reason = "generated")]
-pub mod pb {
-    tonic::include_proto!("colestore.v1");
-}
+pub use colestore_server::wire::pb;
 
 pub type Client = pb::store_client::StoreClient<Channel>;
 

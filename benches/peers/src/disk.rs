@@ -12,7 +12,7 @@ use tokio_uring::buf::BoundedBuf;
 use crate::run::Pace;
 use crate::settings::Settings;
 use crate::stats::micros;
-use crate::workload::{Random, Workload};
+use colestore_workload::{Random, Workload};
 
 const PAGE: usize = 4096;
 const CHUNK: usize = 1 << 20;

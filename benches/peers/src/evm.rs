@@ -15,7 +15,7 @@ use revm::state::{Account, AccountInfo};
 use revm::{Context, Database, DatabaseCommit, ExecuteCommitEvm, MainBuilder, MainContext};
 
 use crate::subject::Subject;
-use crate::workload::{Generator, Op};
+use colestore_workload::{Generator, Op};
 
 const SENDER: Address = Address::repeat_byte(0xaa);
 const CONTRACT: Address = Address::repeat_byte(0xcc);

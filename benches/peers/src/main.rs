@@ -16,9 +16,6 @@ mod run;
 mod settings;
 mod stats;
 mod subject;
-#[allow(dead_code, unused_imports, reason = "shared with `colestore bench`, which uses the rest")]
-#[path = "../../../src/cli/bench/workload/mod.rs"]
-mod workload;
 
 use std::fs::{self, File};
 use std::process::ExitCode;

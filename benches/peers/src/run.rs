@@ -14,7 +14,7 @@ use crate::machine;
 use crate::settings::Settings;
 use crate::stats::{micros, short, timed};
 use crate::subject::{Cole, Kind, Subject};
-use crate::workload::{Generator, Op, Random, Workload, key};
+use colestore_workload::{Generator, Op, Random, Workload, key};
 
 /// A run stops before it leaves less than this on the disk.
 const RESERVE: u64 = 4 << 30;

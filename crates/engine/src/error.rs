@@ -211,8 +211,26 @@ impl Error {
         Self::Damaged { path: path.to_owned(), offset, cause }
     }
 
-    pub(crate) fn io(action: impl ToString, path: impl Into<PathBuf>, error: io::Error) -> Self {
+    #[doc(hidden)]
+    pub fn io(action: impl ToString, path: impl Into<PathBuf>, error: io::Error) -> Self {
         Self::Io { action: action.to_string(), path: path.into(), error: Arc::new(error) }
+    }
+}
+
+#[doc(hidden)]
+impl From<colestore_runtime::Error> for Error {
+    #[cold]
+    fn from(error: colestore_runtime::Error) -> Self {
+        use colestore_runtime::Error as Runtime;
+        match error {
+            Runtime::Io { path, source, .. } if source.kind() == std::io::ErrorKind::UnexpectedEof => {
+                Self::Damaged { path, offset: 0, cause: "the file is shorter than it was written" }
+            }
+            Runtime::Io { op, path, source } => Self::io(op, path, source),
+            Runtime::Damaged { path, offset } => Self::Damaged { path, offset, cause: "a page fails its checksum" },
+            Runtime::Locked { path } => Self::Locked { path },
+            Runtime::Miss => Self::Miss,
+        }
     }
 }
 

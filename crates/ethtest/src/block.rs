@@ -11,8 +11,8 @@ use revm::primitives::hardfork::SpecId;
 use revm::primitives::{Address, TxKind};
 
 use super::Fork;
-use crate::evm::Result;
-use crate::evm::json::{Fields, Json};
+use colestore_evm::Result;
+use colestore_evm::json::{Fields, Json};
 
 type Envelope = EthereumTxEnvelope<TxEip4844>;
 

@@ -10,9 +10,9 @@ use revm::primitives::B256;
 use super::block::{header, transaction};
 use super::state::State;
 use super::{EthBlock, Fault, Fork};
-use crate::evm::Result;
-use crate::evm::alloc::Code;
-use crate::evm::json::{self, Fields, Json};
+use colestore_evm::Result;
+use colestore_evm::alloc::Code;
+use colestore_evm::json::{self, Fields, Json};
 
 /// A named case, or why it cannot be run.
 pub struct Entry {

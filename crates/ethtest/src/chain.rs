@@ -12,10 +12,10 @@ use super::execute::execute_on;
 use super::state::State;
 use super::tree::Tree;
 use super::{Case, Fault, expect};
-use crate::evm::layout::ACCOUNTS;
-use crate::evm::{CodeCache, state_root};
-use crate::text::Hex;
-use crate::{Block, Proposal, Snapshot, Store};
+use colestore_engine::{Block, Proposal, Snapshot, Store};
+use colestore_evm::layout::ACCOUNTS;
+use colestore_evm::{CodeCache, state_root};
+use colestore_text::Hex;
 
 /// What a passing case did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

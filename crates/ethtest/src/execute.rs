@@ -16,8 +16,8 @@ use revm::{Context, DatabaseCommit, ExecuteCommitEvm, MainBuilder, MainContext, 
 
 use super::fork::sstore_eip1283;
 use super::{EthBlock, Fault, Fork, expect};
-use crate::evm::{CodeCache, Database, Error};
-use crate::{Block, Snapshot};
+use colestore_engine::{Block, Snapshot};
+use colestore_evm::{CodeCache, Database, Error};
 
 /// EIP-4788's contract.
 const BEACON_ROOTS: Address = address!("0x000F3df6D732807Ef1319fB7B8bB8522d0Beac02");

@@ -1,6 +1,8 @@
 //! Runs recorded mainnet blocks and Ethereum's blockchain tests on a store, for `colestore eth`, the tests and the
 //! benchmark. It is not part of the stable API: a chain brings its own block rules.
 
+#![forbid(unsafe_code)]
+
 mod block;
 mod case;
 mod chain;
@@ -17,7 +19,7 @@ pub use execute::{Receipts, execute};
 pub use fork::Fork;
 pub use recording::Recording;
 
-use super::Error;
+use colestore_evm::Error;
 
 /// Why a block or a case did not pass.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +32,7 @@ pub enum Fault {
     Skipped(String),
     /// The store could not do its part, so there is no verdict.
     #[error(transparent)]
-    Store(#[from] crate::Error),
+    Store(#[from] colestore_engine::Error),
 }
 
 impl From<Error> for Fault {

@@ -9,12 +9,12 @@ use revm::primitives::{B256, U256, keccak256};
 use super::execute::execute_on;
 use super::state::State;
 use super::{EthBlock, Fault, Fork, Receipts, expect};
-use crate::evm::alloc::Code;
-use crate::evm::database::analyse;
-use crate::evm::json::{self, Json};
-use crate::evm::source::Source;
-use crate::evm::{CodeCache, Result, layout, scalar};
-use crate::{Block, Height, Snapshot, Store};
+use colestore_engine::{Block, Height, Snapshot, Store};
+use colestore_evm::alloc::Code;
+use colestore_evm::database::analyse;
+use colestore_evm::json::{self, Json};
+use colestore_evm::source::Source;
+use colestore_evm::{CodeCache, Result, layout, scalar};
 
 /// A directory with `block.json`, `pre_state.json` and, where needed, `bytecodes.json` and `block_hashes.json`.
 pub struct Recording {

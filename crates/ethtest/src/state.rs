@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use revm::primitives::Address;
 
-use crate::evm::Result;
-use crate::evm::alloc::{self, Code, Slots};
-use crate::evm::json::Json;
-use crate::evm::layout::Account;
-use crate::{Block, Height};
+use colestore_engine::{Block, Height};
+use colestore_evm::Result;
+use colestore_evm::alloc::{self, Code, Slots};
+use colestore_evm::json::Json;
+use colestore_evm::layout::Account;
 
 pub(super) struct State {
     pub(super) accounts: BTreeMap<Address, (Account, Slots)>,

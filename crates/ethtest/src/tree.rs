@@ -7,7 +7,7 @@ use revm::primitives::hardfork::SpecId;
 use revm::primitives::{B256, U256};
 
 use super::Fork;
-use crate::Height;
+use colestore_engine::Height;
 
 pub(super) struct Tree {
     fork: Fork,

@@ -8,7 +8,7 @@ use super::Result;
 use super::json::Json;
 use super::layout::{self, Account};
 use super::scalar;
-use crate::{Block, MAX_BLOCK_BYTES, MAX_VALUE_LEN};
+use colestore_engine::{Block, MAX_BLOCK_BYTES, MAX_VALUE_LEN};
 
 const FIELDS: [&str; 5] = ["balance", "nonce", "code", "code_hash", "storage"];
 
@@ -20,15 +20,15 @@ const MIN_ACCOUNT_BYTES: usize = 21 + 3 + 16;
 const MIN_SLOT_BYTES: usize = 53 + 16;
 
 /// An account's storage, with the slots that are listed as zero.
-pub(super) type Slots = BTreeMap<U256, U256>;
+pub type Slots = BTreeMap<U256, U256>;
 
 /// Code by its hash.
-pub(super) type Code = BTreeMap<B256, Bytes>;
+pub type Code = BTreeMap<B256, Bytes>;
 
 /// Visits the accounts in the file's order, holding one at a time, and returns all code.
 ///
 /// An account may name one of `code` by its `code_hash`.
-pub(super) fn read(json: Json<'_>, code: Code, mut visit: impl FnMut(Address, Account, Slots)) -> Result<Code> {
+pub fn read(json: Json<'_>, code: Code, mut visit: impl FnMut(Address, Account, Slots)) -> Result<Code> {
     let (mut reader, mut seen) = (Reader { code, bytes: 0 }, HashSet::new());
     json.members(|name, value| {
         let address = scalar::fixed(name).map_err(|cause| value.error(format_args!("not an address: {cause}")))?;
@@ -43,7 +43,7 @@ pub(super) fn read(json: Json<'_>, code: Code, mut visit: impl FnMut(Address, Ac
 }
 
 /// Writes an account, then its slots. An empty account is part of the state; a zero slot is not.
-pub(super) fn put_account(block: &mut Block, address: Address, account: &Account, slots: &Slots) {
+pub fn put_account(block: &mut Block, address: Address, account: &Account, slots: &Slots) {
     let mut value = Vec::new();
     layout::encode_account(account, &mut value);
     block.put(layout::account_key(address), value);
@@ -52,7 +52,7 @@ pub(super) fn put_account(block: &mut Block, address: Address, account: &Account
     }
 }
 
-pub(super) fn put_code(block: &mut Block, code: &Code) {
+pub fn put_code(block: &mut Block, code: &Code) {
     for (&hash, code) in code {
         block.put(layout::code_key(hash), code);
     }

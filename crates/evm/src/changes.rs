@@ -8,7 +8,7 @@ use revm::primitives::{Address, U256, U256Map};
 use super::Result;
 use super::layout::{self, Account};
 use super::source::Source;
-use crate::Block;
+use colestore_engine::Block;
 
 #[derive(Default)]
 pub(super) struct Changes {

@@ -13,7 +13,7 @@ use super::changes::Changes;
 use super::layout::{self, Account};
 use super::source::Source;
 use super::{CodeCache, Error, Result};
-use crate::{Block, Height, Snapshot};
+use colestore_engine::{Block, Height, Snapshot};
 
 /// A revm database over a snapshot or a proposal, which it never changes.
 ///
@@ -30,12 +30,13 @@ pub struct Database<'a> {
 }
 
 impl<'a> Database<'a> {
-    /// Executes on `parent`: the newest block, a past one, or a [`Proposal`](crate::Proposal).
+    /// Executes on `parent`: the newest block, a past one, or a [`Proposal`](colestore_engine::Proposal).
     pub fn new(parent: &'a Snapshot) -> Self {
         Self::over(parent)
     }
 
-    pub(crate) fn over(source: &'a dyn Source) -> Self {
+    #[doc(hidden)]
+    pub fn over(source: &'a dyn Source) -> Self {
         let (accounts, code, block_hashes) = Default::default();
         Self { source, code_cache: None, accounts, code, block_hashes }
     }
@@ -123,7 +124,7 @@ impl<'a> Database<'a> {
 }
 
 /// Code from before EIP-3541 may start like an EIP-7702 delegation without being one.
-pub(super) fn analyse(code: Bytes) -> Bytecode {
+pub fn analyse(code: Bytes) -> Bytecode {
     Bytecode::new_raw_checked(code.clone()).unwrap_or_else(|_| Bytecode::new_legacy(code))
 }
 

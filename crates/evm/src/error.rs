@@ -5,8 +5,8 @@ use std::convert::Infallible;
 use revm::database_interface::DBErrorMarker;
 use revm::primitives::B256;
 
-use crate::VerifyError;
-use crate::text::Hex;
+use colestore_engine::VerifyError;
+use colestore_text::Hex;
 
 /// The result of an Ethereum operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,7 +17,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// The store failed, or does not hold that height.
     #[error(transparent)]
-    Store(#[from] crate::Error),
+    Store(#[from] colestore_engine::Error),
 
     /// A proof is rejected.
     #[error(transparent)]

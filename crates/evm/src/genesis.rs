@@ -9,7 +9,7 @@ use super::alloc::{self, Code};
 use super::json::{self, Fields, Json};
 use super::root::{Summary, summarise_block};
 use super::{Error, Result};
-use crate::Block;
+use colestore_engine::Block;
 
 /// The fields that decide the state or check it. The others describe the header and the chain's rules.
 const READ: [&str; 4] = ["alloc", "number", "stateRoot", "stateHash"];
@@ -39,7 +39,8 @@ const UNREAD: [&str; 17] = [
 #[derive(Clone, Debug)]
 pub struct Genesis {
     block: Block,
-    pub(crate) summary: Summary,
+    #[doc(hidden)]
+    pub summary: Summary,
 }
 
 impl Genesis {

@@ -13,7 +13,7 @@ use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
 use super::{Error, Result, scalar};
-use crate::text::{self, Escaped, Quoted, line_at};
+use colestore_text::{self as text, Escaped, Quoted, line_at};
 
 /// Room for the largest block in hex.
 const MAX_FILE_BYTES: u64 = 512 << 20;
@@ -25,7 +25,7 @@ const MAX_FIELDS: usize = 256;
 const MAX_DEPTH: usize = 64;
 
 /// Reads a file however it was saved, and puts its name in front of any fault that `parse` finds.
-pub(super) fn read<T>(path: &Path, parse: impl FnOnce(Json<'_>) -> Result<T>) -> Result<T> {
+pub fn read<T>(path: &Path, parse: impl FnOnce(Json<'_>) -> Result<T>) -> Result<T> {
     let named = |cause: &dyn Display| Error::InvalidFile(format!("{}: {cause}", path.display()));
     let text = text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| named(&error))?;
     Json::parse(&text).and_then(parse).map_err(|error| match error {
@@ -36,14 +36,14 @@ pub(super) fn read<T>(path: &Path, parse: impl FnOnce(Json<'_>) -> Result<T>) ->
 
 /// One well-formed value.
 #[derive(Clone, Copy)]
-pub(super) struct Json<'a> {
+pub struct Json<'a> {
     file: &'a str,
     /// A slice of `file`.
     raw: &'a str,
 }
 
 impl<'a> Json<'a> {
-    pub(super) fn parse(file: &'a str) -> Result<Self> {
+    pub fn parse(file: &'a str) -> Result<Self> {
         let file = file.strip_prefix('\u{feff}').unwrap_or(file);
         if file.trim().is_empty() {
             return Err(Error::InvalidFile("the file is empty".to_owned()));
@@ -61,7 +61,7 @@ impl<'a> Json<'a> {
     }
 
     /// A fault of this value.
-    pub(super) fn error(self, cause: impl Display) -> Error {
+    pub fn error(self, cause: impl Display) -> Error {
         let line = line_at(self.file, self.raw.as_ptr().addr() - self.file.as_ptr().addr());
         let path = self.path();
         let separator = if path.is_empty() { "" } else { ": " };
@@ -107,7 +107,7 @@ impl<'a> Json<'a> {
     }
 
     /// Visits an object's names and values in the file's order.
-    pub(super) fn members(self, mut visit: impl FnMut(&str, Self) -> Result<()>) -> Result<()> {
+    pub fn members(self, mut visit: impl FnMut(&str, Self) -> Result<()>) -> Result<()> {
         if !self.raw.starts_with('{') {
             return Err(self.expected("an object"));
         }
@@ -116,7 +116,7 @@ impl<'a> Json<'a> {
     }
 
     /// Converts each item of an array.
-    pub(super) fn list<T>(self, mut convert: impl FnMut(Self) -> Result<T>) -> Result<Vec<T>> {
+    pub fn list<T>(self, mut convert: impl FnMut(Self) -> Result<T>) -> Result<Vec<T>> {
         if !self.raw.starts_with('[') {
             return Err(self.expected("an array"));
         }
@@ -126,7 +126,7 @@ impl<'a> Json<'a> {
         Ok(items)
     }
 
-    pub(super) fn fields(self) -> Result<Fields<'a>> {
+    pub fn fields(self) -> Result<Fields<'a>> {
         let mut fields: Vec<(String, Self)> = Vec::new();
         self.members(|name, value| {
             if fields.iter().any(|(earlier, _)| earlier.eq_ignore_ascii_case(name)) {
@@ -140,7 +140,7 @@ impl<'a> Json<'a> {
         Ok(Fields { object: self, fields })
     }
 
-    pub(super) fn string(self, what: &str) -> Result<Cow<'a, str>> {
+    pub fn string(self, what: &str) -> Result<Cow<'a, str>> {
         match self.raw.strip_prefix('"') {
             Some(rest) if !rest.contains('\\') => Ok(rest[..rest.len() - 1].into()),
             _ => serde_json::from_str::<String>(self.raw).map(Cow::from).map_err(|_| self.expected(what)),
@@ -148,60 +148,60 @@ impl<'a> Json<'a> {
     }
 
     /// A whole number, in decimal or `0x` hex, quoted or not.
-    pub(super) fn number<T: TryFrom<U256>>(self) -> Result<T> {
+    pub fn number<T: TryFrom<U256>>(self) -> Result<T> {
         let bare = self.raw.starts_with(|first: char| first.is_ascii_digit() || first == '-');
         let text = if bare { self.raw.into() } else { self.string("a number")? };
         scalar::number(&text).map_err(|cause| self.error(cause))
     }
 
     /// Hex bytes, with or without `0x`.
-    pub(super) fn bytes(self) -> Result<Bytes> {
+    pub fn bytes(self) -> Result<Bytes> {
         scalar::bytes(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 
     /// Exactly `N` hex bytes.
-    pub(super) fn fixed<const N: usize>(self) -> Result<FixedBytes<N>> {
+    pub fn fixed<const N: usize>(self) -> Result<FixedBytes<N>> {
         scalar::fixed(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 
-    pub(super) fn address(self) -> Result<Address> {
+    pub fn address(self) -> Result<Address> {
         self.fixed().map(Address)
     }
 
     /// A storage value. Unquoted digits are refused, since nothing says whether they are hex.
-    pub(super) fn word(self) -> Result<U256> {
+    pub fn word(self) -> Result<U256> {
         scalar::word(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
     }
 }
 
 /// An object's fields. As in geth, the case of a name does not matter. A null field counts as absent.
-pub(super) struct Fields<'a> {
+pub struct Fields<'a> {
     object: Json<'a>,
     fields: Vec<(String, Json<'a>)>,
 }
 
 impl<'a> Fields<'a> {
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
         self.fields.iter().map(|(name, value)| (name.as_str(), *value))
     }
 
     /// `names` lists the field's spellings, separated by `|`.
-    pub(super) fn get(&self, names: &str) -> Option<Json<'a>> {
+    pub fn get(&self, names: &str) -> Option<Json<'a>> {
         let named = |name: &str| names.split('|').any(|known| known.eq_ignore_ascii_case(name));
         self.iter().find(|(name, value)| named(name) && value.raw != "null").map(|(_, value)| value)
     }
 
-    pub(super) fn require(&self, names: &str) -> Result<Json<'a>> {
+    pub fn require(&self, names: &str) -> Result<Json<'a>> {
         let missing = || self.object.error(format_args!("the field `{}` is missing", names.replace('|', "` or `")));
         self.get(names).ok_or_else(missing)
     }
 
-    pub(super) fn optional<T>(&self, names: &str, convert: impl FnOnce(Json<'a>) -> Result<T>) -> Result<Option<T>> {
+    pub fn optional<T>(&self, names: &str, convert: impl FnOnce(Json<'a>) -> Result<T>) -> Result<Option<T>> {
         self.get(names).map(convert).transpose()
     }
 
     /// An array that may be absent.
-    pub(super) fn list<T>(&self, names: &str, convert: impl FnMut(Json<'a>) -> Result<T>) -> Result<Vec<T>> {
+    pub fn list<T>(&self, names: &str, convert: impl FnMut(Json<'a>) -> Result<T>) -> Result<Vec<T>> {
         self.get(names).map_or(Ok(Vec::new()), |array| array.list(convert))
     }
 }

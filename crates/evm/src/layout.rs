@@ -16,7 +16,8 @@ use revm::state::AccountInfo;
 
 use super::{Error, Result};
 
-pub(super) const ACCOUNTS: u8 = 1;
+#[doc(hidden)]
+pub const ACCOUNTS: u8 = 1;
 pub(super) const CODE: u8 = 2;
 const BLOCK_HASHES: u8 = 3;
 
@@ -33,13 +34,15 @@ pub struct Account {
 }
 
 impl Account {
-    pub(super) fn of(info: &AccountInfo) -> Self {
+    #[doc(hidden)]
+    pub fn of(info: &AccountInfo) -> Self {
         // revm takes a zero hash to mean no code, too.
         let code_hash = if info.code_hash.is_zero() { KECCAK_EMPTY } else { info.code_hash };
         Self { nonce: info.nonce, balance: info.balance, code_hash }
     }
 
-    pub(super) fn info(self) -> AccountInfo {
+    #[doc(hidden)]
+    pub fn info(self) -> AccountInfo {
         AccountInfo { nonce: self.nonce, balance: self.balance, ..AccountInfo::default() }
             .with_code_hash(self.code_hash)
     }
@@ -71,7 +74,8 @@ pub fn code_key(code_hash: B256) -> [u8; 33] {
     key
 }
 
-pub(super) fn block_hash_key(number: u64) -> [u8; 2] {
+#[doc(hidden)]
+pub fn block_hash_key(number: u64) -> [u8; 2] {
     [BLOCK_HASHES, number as u8]
 }
 
@@ -119,7 +123,8 @@ pub fn decode_slot(value: &[u8]) -> Option<U256> {
     (matches!(value, [1..=255, ..]) && value.len() <= 32).then(|| U256::from_be_slice(value))
 }
 
-pub(super) fn encode_block_hash(number: u64, hash: B256) -> Vec<u8> {
+#[doc(hidden)]
+pub fn encode_block_hash(number: u64, hash: B256) -> Vec<u8> {
     [&number.to_be_bytes(), hash.as_slice()].concat()
 }
 

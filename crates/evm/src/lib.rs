@@ -1,50 +1,21 @@
-//! Ethereum execution on colestore, with [`revm`].
+//! Ethereum execution on colestore, with revm. It is not a stable API: `colestore::evm` re-exports the public parts.
 //!
-//! A [`Database`] lets revm read one block's state, gathers what the transactions change, and turns that into the next
-//! [`Block`](crate::Block). [`layout`] says where accounts, slots and code are kept. `docs/evm.md` is the guide.
-//!
-//! ```
-//! use colestore::evm::revm::context::TxEnv;
-//! use colestore::evm::revm::primitives::{Address, U256};
-//! use colestore::evm::revm::{Context, ExecuteCommitEvm, MainBuilder, MainContext};
-//! use colestore::{Store, evm};
-//!
-//! # let dir = tempfile::tempdir()?;
-//! let (alice, bob) = (Address::repeat_byte(0xaa), Address::repeat_byte(0xbb));
-//! let store = Store::open(dir.path())?;
-//! let genesis: evm::Genesis = format!(r#"{{"alloc": {{"{alice}": {{"balance": "100"}}}}}}"#).parse()?;
-//! store.commit(genesis.block())?;
-//!
-//! let parent = store.snapshot();
-//! let mut db = evm::Database::new(&parent);
-//! let transfer = TxEnv::builder().caller(alice).to(bob).value(U256::from(30)).build_fill();
-//! Context::mainnet().with_db(&mut db).build_mainnet().transact_commit(transfer)?;
-//! let digest = store.commit(&db.into_block(1)?)?.digest;
-//!
-//! let proof = evm::prove_account(&store.snapshot(), bob, None)?;
-//! assert_eq!(evm::verify_account(&proof, &digest, bob, None)?.unwrap().balance, U256::from(30));
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
-//!
-//! # Compatibility
-//!
-//! revm's types are part of this module's API, so name them through [`colestore::evm::revm`](revm). The module stays on
-//! revm 43. The stored layout does not depend on that version.
+//! The public modules other than `layout` are for the command line and the `colestore-ethtest` crate.
 
-mod alloc;
+#![forbid(unsafe_code)]
+
+pub mod alloc;
 mod changes;
 mod code_cache;
-mod database;
+pub mod database;
 mod error;
 mod genesis;
-#[doc(hidden)]
-pub mod harness;
-mod json;
+pub mod json;
 pub mod layout;
 mod proof;
 mod root;
-mod scalar;
-mod source;
+pub mod scalar;
+pub mod source;
 mod trie;
 
 pub use code_cache::CodeCache;
@@ -54,12 +25,5 @@ pub use genesis::Genesis;
 pub use proof::{prove_account, prove_slot, verify_account, verify_slot};
 pub use revm;
 pub use root::state_root;
-#[cfg(feature = "cli")]
-pub(crate) use {
-    root::summarise,
-    source::{Source, Visit},
-};
-
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/evm.md")]
-struct Guide;
+pub use root::{Summary, summarise};
+pub use source::{Source, Visit};

@@ -4,7 +4,7 @@ use revm::primitives::{Address, U256};
 
 use super::Result;
 use super::layout::{self, Account};
-use crate::{Digest, Height, Query, Snapshot, verify};
+use colestore_engine::{Digest, Height, Query, Snapshot, verify};
 
 /// Proves an account or its absence against `snapshot`'s digest, as of block `at` or else of the snapshot's own.
 pub fn prove_account(snapshot: &Snapshot, address: Address, at: Option<Height>) -> Result<Vec<u8>> {

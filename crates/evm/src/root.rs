@@ -12,7 +12,7 @@ use super::layout::{self, ACCOUNTS, Account, CODE};
 use super::source::Source;
 use super::trie::{AccountTrie, StorageTrie};
 use super::{Error, Result};
-use crate::{Block, Snapshot};
+use colestore_engine::{Block, Snapshot};
 
 /// The state root that an Ethereum node would compute for this state. It is not the store's digest.
 ///
@@ -23,15 +23,14 @@ pub fn state_root(snapshot: &Snapshot) -> Result<B256> {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Summary {
-    pub(crate) root: B256,
-    pub(crate) accounts: u64,
+pub struct Summary {
+    pub root: B256,
+    pub accounts: u64,
     /// Wider than a balance, since test networks give several accounts the maximum.
-    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
-    pub(crate) balance: U512,
+    pub balance: U512,
 }
 
-pub(crate) fn summarise(source: &dyn Source) -> Result<Summary> {
+pub fn summarise(source: &dyn Source) -> Result<Summary> {
     let mut leaves = Leaves::default();
     source.visit(&[ACCOUNTS], &mut |key, value| leaves.add_state(key, value))?;
     source.visit(&[CODE], &mut |key, value| leaves.add_code(key, value))?;
@@ -39,7 +38,7 @@ pub(crate) fn summarise(source: &dyn Source) -> Result<Summary> {
 }
 
 /// For a block that holds a whole state: each account followed by its slots, and then the code.
-pub(super) fn summarise_block(block: &Block) -> Result<Summary> {
+pub fn summarise_block(block: &Block) -> Result<Summary> {
     let mut leaves = Leaves::default();
     block.writes().try_for_each(|(key, value)| match key[0] {
         ACCOUNTS => leaves.add_state(key, value.unwrap_or_default()),

@@ -2,19 +2,19 @@
 
 use revm::primitives::{Bytes, FixedBytes, U256};
 
-use crate::text::{Quoted, decode_hex, strip_hex_prefix};
+use colestore_text::{Quoted, decode_hex, strip_hex_prefix};
 
 fn hex_digits(text: &str) -> &str {
     strip_hex_prefix(text).unwrap_or(text)
 }
 
 /// Hex bytes, with or without `0x`.
-pub(super) fn bytes(text: &str) -> Result<Bytes, String> {
+pub fn bytes(text: &str) -> Result<Bytes, String> {
     decode_hex(hex_digits(text)).map(Bytes::from)
 }
 
 /// Exactly `N` hex bytes.
-pub(super) fn fixed<const N: usize>(text: &str) -> Result<FixedBytes<N>, String> {
+pub fn fixed<const N: usize>(text: &str) -> Result<FixedBytes<N>, String> {
     match hex_digits(text) {
         digits if digits.len() == 2 * N => decode_hex(digits).map(|bytes| FixedBytes::from_slice(&bytes)),
         digits => Err(format!("{} has {} characters, but must be {} hex digits", Quoted(text), digits.len(), 2 * N)),
@@ -22,7 +22,7 @@ pub(super) fn fixed<const N: usize>(text: &str) -> Result<FixedBytes<N>, String>
 }
 
 /// Up to 32 bytes of hex, with or without `0x`, padded on the left.
-pub(super) fn word(text: &str) -> Result<U256, String> {
+pub fn word(text: &str) -> Result<U256, String> {
     match hex_digits(text) {
         digits if digits.len() > 64 => Err(format!("{} is longer than 32 bytes", Quoted(text))),
         digits => {
@@ -36,7 +36,7 @@ fn not_hex(text: &str) -> String {
 }
 
 /// A whole number, in decimal or `0x` hex.
-pub(super) fn number<T: TryFrom<U256>>(text: &str) -> Result<T, String> {
+pub fn number<T: TryFrom<U256>>(text: &str) -> Result<T, String> {
     let (digits, radix) = strip_hex_prefix(text).map_or((text, 10), |digits| (digits, 16));
     let shown = Quoted(text);
     if !text.is_empty() && digits.chars().all(|digit| digit.is_digit(radix)) {

@@ -4,13 +4,13 @@ use revm::primitives::{Address, B256, U256};
 
 use super::Result;
 use super::layout::{self, Account};
-use crate::{Bytes, Snapshot};
+use colestore_engine::{Bytes, Snapshot};
 
 /// Takes a key and its value.
-pub(crate) type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
+pub type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 
 /// The keys and values of one block's state.
-pub(crate) trait Source: Sync {
+pub trait Source: Sync {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
     /// Visits the live keys with this prefix, in order.

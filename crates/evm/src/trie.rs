@@ -120,7 +120,7 @@ impl Read for Part<'_> {
 }
 
 fn temporary_file(error: io::Error) -> super::Error {
-    crate::Error::io("sort the trie's leaves in TMPDIR, which is", std::env::temp_dir(), error).into()
+    colestore_engine::Error::io("sort the trie's leaves in TMPDIR, which is", std::env::temp_dir(), error).into()
 }
 
 #[cfg(test)]

@@ -10,7 +10,8 @@ use tokio_rustls::{TlsAcceptor, rustls};
 use tonic::Status;
 
 use super::config::{Access, Listen};
-use crate::{Error, Result, text};
+use colestore_engine::{Error, Result};
+use colestore_text as text;
 
 const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1024;
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -75,7 +76,7 @@ pub(super) fn is_loopback(address: &std::net::SocketAddr) -> bool {
 }
 
 /// The token in a file, without the white space around it.
-pub(crate) fn read_token(path: &Path) -> Result<String> {
+pub fn read_token(path: &Path) -> Result<String> {
     let text = read_text(path)?;
     let token = text.trim();
     if !TOKEN_LENGTHS.contains(&token.len()) || !token.bytes().all(|byte| byte.is_ascii_graphic()) {
@@ -86,7 +87,7 @@ pub(crate) fn read_token(path: &Path) -> Result<String> {
 }
 
 /// The certificates in a PEM file: at least one.
-pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+pub fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
     let chain: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes()).collect();
     chain.ok().filter(|chain| !chain.is_empty()).ok_or_else(|| in_file(path, "it holds no certificate in PEM form"))
 }
@@ -110,7 +111,7 @@ pub(super) fn load_tls(access: &Access) -> Result<Option<TlsAcceptor>> {
     Ok(Some(Arc::new(config).into()))
 }
 
-pub(crate) fn read_text(path: &Path) -> Result<String> {
+pub fn read_text(path: &Path) -> Result<String> {
     text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| in_file(path, error))
 }
 

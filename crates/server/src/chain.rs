@@ -1,6 +1,7 @@
 //! Every change to the chain. These calls block, and only the writer thread makes them, so a check and the change that
 //! depends on it are one step, and subscribers hear of changes in order.
 
+use colestore_engine::internal::replies;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -10,8 +11,8 @@ use tonic::Status;
 use super::feed::Feed;
 use super::leases::Leases;
 use super::wire::{OrStatus, status_of};
-use crate::telemetry::Resource;
-use crate::{Block, Committed, Digest, Error, ErrorKind, Height, Proposal, Snapshot, Store};
+use crate::metrics::Resource;
+use colestore_engine::{Block, Committed, Digest, ErrorKind, Height, Proposal, Snapshot, Store};
 
 /// How many committed proposals are remembered, for retries after a lost reply.
 const REMEMBERED_PROPOSALS: usize = 64;
@@ -70,12 +71,12 @@ impl Chain {
     pub fn commit_proposal(&self, name: u64) -> Result<Committed, Status> {
         let mut remembered = self.committed_proposals.lock();
         if let Some(&(_, committed)) = remembered.iter().find(|(known, _)| *known == name) {
-            return Ok(Committed { repeated: true, ..committed });
+            return Ok(replies::committed(committed.height, committed.digest, true));
         }
         // A commit uses the proposal up even when it fails. One whose parent is still to come must stay open.
         let height = self.proposals.get(name)?.snapshot.height().unwrap_or_default();
         if self.store.snapshot().height().is_some_and(|tip| height.saturating_sub(tip) > 1) {
-            return Err(status_of(Error::StaleProposal { height }));
+            return Err(status_of(replies::stale_proposal(height)));
         }
         let proposal = self.proposals.remove(name)?.proposal.lock().take().ok_or_else(super::workers::crashed)?;
         let committed = self.store.commit_proposal(proposal).or_status()?;
@@ -96,7 +97,7 @@ impl Chain {
     fn reorganise(
         &self,
         ancestor: Height,
-        change: impl FnOnce() -> crate::Result<Committed>,
+        change: impl FnOnce() -> colestore_engine::Result<Committed>,
     ) -> Result<Committed, Status> {
         let removes_blocks = self.store.snapshot().height() > Some(ancestor);
         let committed = if removes_blocks { self.feed.rewinding(ancestor, change) } else { change() }.or_status()?;

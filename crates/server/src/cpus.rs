@@ -3,7 +3,7 @@
 use colestore_runtime::cores;
 
 use super::config::{Cores, CpuList};
-use crate::{Error, Result};
+use colestore_engine::{Error, Result};
 
 /// More would only matter for loads that deserve an explicit list.
 const MAX_DEFAULT_SERVING: usize = 16;

@@ -10,7 +10,7 @@ use tonic::Status;
 use super::net::router::{Router, Standing};
 use super::state::Session;
 use super::wire::pb::{self, store_client::StoreClient};
-use crate::{Error, Height, Options, Result, Store};
+use colestore_engine::{Error, Height, Options, Result, Store};
 
 /// The metadata of every block, which tells a demo's store from one that matters.
 const MARK: &[u8] = b"colestore demo";

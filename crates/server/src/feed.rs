@@ -3,6 +3,7 @@
 //! The store forgets a rewind, so the recent ones are kept here. A rewind and its record happen under the write lock,
 //! and a cursor moves under the read lock, so a subscriber never joins blocks of two forks.
 
+use colestore_engine::internal::replies;
 use std::collections::VecDeque;
 
 use parking_lot::RwLock;
@@ -12,7 +13,7 @@ use tonic::Status;
 
 use super::wire::pb::{SubscribeResponse, subscribe_response::Event};
 use super::wire::{OrStatus, encode_block, encode_info, status_of};
-use crate::{Block, BlockInfo, Committed, Error, ErrorKind, Height, Snapshot, Store};
+use colestore_engine::{Block, BlockInfo, Committed, Error, ErrorKind, Height, Snapshot, Store};
 
 const MAX_REWINDS: usize = 1024;
 const MAX_REMOVED_BLOCKS: usize = 16_384;
@@ -67,12 +68,17 @@ impl Feed {
     }
 
     /// Runs `change`, which removes the blocks above `to` if it succeeds, and records that.
-    pub fn rewinding(&self, to: Height, change: impl FnOnce() -> crate::Result<Committed>) -> crate::Result<Committed> {
+    pub fn rewinding(
+        &self,
+        to: Height,
+        change: impl FnOnce() -> colestore_engine::Result<Committed>,
+    ) -> colestore_engine::Result<Committed> {
         let before = self.store.snapshot();
         let heights = (to.saturating_add(1)..=before.height().unwrap_or_default()).rev().take(self.window);
         let removed = heights.map_while(|height| before.block(height).ok());
         // A copy, since the original may keep a cached page from being evicted.
-        let removed = removed.map(|info| BlockInfo { metadata: info.metadata.to_vec().into(), ..info }).collect();
+        let removed =
+            removed.map(|info| replies::block_info(info.height, info.digest, info.metadata.to_vec().into())).collect();
         drop(before);
 
         let mut rewinds = self.rewinds.write();
@@ -167,14 +173,19 @@ impl Feed {
         Ok((events, true))
     }
 
-    fn committed(&self, snapshot: &Snapshot, height: Height, with_writes: bool) -> crate::Result<SubscribeResponse> {
+    fn committed(
+        &self,
+        snapshot: &Snapshot,
+        height: Height,
+        with_writes: bool,
+    ) -> colestore_engine::Result<SubscribeResponse> {
         let event = Some(Event::Committed(encode_info(snapshot.block(height)?)));
         let block = with_writes.then(|| self.store.read_block(height)).transpose()?;
         Ok(SubscribeResponse { event, block: block.as_ref().map(encode_block) })
     }
 
     /// A block's digest and writes, both of one fork.
-    pub fn whole_block(&self, height: Height) -> crate::Result<(BlockInfo, Block)> {
+    pub fn whole_block(&self, height: Height) -> colestore_engine::Result<(BlockInfo, Block)> {
         let _no_rewind = self.rewinds.read();
         Ok((self.store.snapshot().block(height)?, self.store.read_block(height)?))
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use tonic::Status;
 
 use super::limit::refuse;
-use crate::telemetry::{self, Held, Resource};
+use crate::metrics::{self, Held, Resource};
 
 /// Values by name. Names are random, so one from another client or an earlier run of the server finds nothing.
 ///
@@ -49,7 +49,7 @@ impl<T: Clone> Leases<T> {
                 break name;
             }
         };
-        open.insert(name, Lease { value, since: Instant::now(), _held: telemetry::hold(self.resource) });
+        open.insert(name, Lease { value, since: Instant::now(), _held: metrics::hold(self.resource) });
         Ok(name)
     }
 
@@ -67,7 +67,7 @@ impl<T: Clone> Leases<T> {
 
     pub fn expire(&self, age: Duration) {
         for _lease in self.extract(|lease| lease.since.elapsed() >= age) {
-            telemetry::limit_hit("snapshot_age");
+            metrics::limit_hit("snapshot_age");
         }
     }
 

@@ -1,35 +1,25 @@
-//! The gRPC server. `proto/colestore/v1/store.proto` defines its calls, and `docs/server.md` its settings and limits.
+//! The gRPC server of colestore. It is not a stable API: `colestore::server` re-exports the public parts.
 //!
-//! ```
-//! use colestore::server::{Config, Server};
-//!
-//! # let dir = tempfile::tempdir()?;
-//! # let dir = dir.path();
-//! let any_ports = "listen = { grpc = '127.0.0.1:0', http = '127.0.0.1:0' }";
-//! let config: Config = format!("store.dir = {dir:?}\n{any_ports}").parse()?;
-//! let server = Server::start(&config)?;
-//! println!("listening on {}", server.grpc_address());
-//! server.stop();
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! ```
+//! `proto/colestore/v1/store.proto` defines the calls, and `docs/server.md` the settings and limits.
 
+#![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
-pub(crate) mod access;
+pub mod access;
 mod chain;
-pub(crate) mod config;
+pub mod config;
 mod cpus;
-#[cfg(feature = "cli")]
 mod demo;
 mod feed;
 mod leases;
 mod limit;
+mod metrics;
 mod net;
 mod rpc;
 mod start;
 mod state;
-pub(crate) mod wire;
+pub mod wire;
 mod workers;
 
 use std::net::SocketAddr;
@@ -37,7 +27,7 @@ use std::net::SocketAddr;
 pub use config::Config;
 use tokio::sync::watch;
 
-use crate::Result;
+use colestore_engine::Result;
 
 /// A running server. It has its store to itself, so that subscribers hear of every change.
 ///

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 use tonic::Status;
 
-use crate::telemetry;
+use crate::metrics;
 
 /// What a connection may hold without borrowing.
 const ALLOWANCE: usize = 512 << 10;
@@ -29,7 +29,7 @@ pub(super) fn expire(limit: &'static str, cause: impl Display) -> Status {
 }
 
 fn hit(limit: &'static str, cause: impl Display) -> String {
-    telemetry::limit_hit(limit);
+    metrics::limit_hit(limit);
     format!("{cause} (the server's limits.{limit})")
 }
 

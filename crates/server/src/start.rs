@@ -15,8 +15,8 @@ use super::net::core::Core;
 use super::state::{Crew, Shared};
 use super::workers::Threads;
 use super::{Server, cpus};
-use crate::telemetry::{self, Exporter};
-use crate::{Error, Options, Result, Store};
+use crate::metrics::{self, Exporter};
+use colestore_engine::{Error, Options, Result, Store};
 
 const BACKLOG: u32 = 1024;
 
@@ -81,7 +81,7 @@ fn prepare(
         }
     }
 
-    telemetry::set_enabled(settings.metrics.enabled);
+    metrics::set_enabled(settings.metrics.enabled);
     let exporter = settings.metrics.enabled.then(Exporter::new);
     let store = open_store(&settings)?;
     let shared = Arc::new(Shared::start(store, &settings, tokens, stopping, crew)?);
@@ -93,7 +93,6 @@ fn prepare(
             shared: shared.clone(),
             tls: tls.clone(),
             arrivals,
-            #[cfg(feature = "cli")]
             demo: settings.demo && lanes.is_empty(),
         };
         crew.cores.spawn(&format!("serve-{cpu}"), Some(cpu), move || core.run(ready))?;
@@ -113,7 +112,6 @@ fn open_store(settings: &Settings) -> Result<Store> {
         .merge_cores(settings.cores.merge.0.iter().copied());
     options = wanted.keep_blocks.into_iter().fold(options, Options::retention);
     options = wanted.reorg_window.into_iter().fold(options, Options::reorg_window);
-    #[cfg(feature = "cli")]
     if settings.demo {
         return super::demo::open_store(options, wanted.dir());
     }

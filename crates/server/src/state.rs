@@ -12,8 +12,8 @@ use super::config::Limits;
 use super::leases::Leases;
 use super::limit::{Account, Pool};
 use super::workers::{Threads, Workers};
-use crate::telemetry::Resource;
-use crate::{NonblockingReader, Result, Snapshot, Store};
+use crate::metrics::Resource;
+use colestore_engine::{Result, Snapshot, Store, internal::NonblockingReader};
 
 /// No job holds this, so dropping it ends each set of workers, whatever the others are doing.
 pub(super) struct Shared {

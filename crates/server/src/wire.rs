@@ -1,20 +1,21 @@
 //! The messages of `proto/`, and their conversions to and from the library's types.
 
 use bytes::Bytes;
+use colestore_engine::internal::replies;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::{Code, Status};
 
-use crate::{Block, BlockInfo, Digest, Error, ErrorKind, Retention};
+use colestore_engine::{Block, BlockInfo, Digest, Error, ErrorKind, Retention};
 
 #[allow(missing_docs, clippy::all, reason = "generated")]
-pub(crate) mod pb {
+pub mod pb {
     tonic::include_proto!("colestore.v1");
 }
 
 pub(super) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descriptors");
 
 /// The metadata key that tells a pruned height from one that the store never had.
-pub(crate) const PRUNED: &str = "colestore-pruned";
+pub const PRUNED: &str = "colestore-pruned";
 
 /// Each kind has its own code, so that a client can tell them apart without reading messages.
 pub(super) fn status_of(error: Error) -> Status {
@@ -24,7 +25,7 @@ pub(super) fn status_of(error: Error) -> Status {
         ErrorKind::Pruned => Code::OutOfRange,
         ErrorKind::NotCommitted => Code::FailedPrecondition,
         ErrorKind::Damaged => Code::DataLoss,
-        ErrorKind::Unavailable => Code::Unavailable,
+        _ => Code::Unavailable,
     };
     let mut status = Status::new(code, error.to_string());
     if matches!(error, Error::Pruned { .. }) {
@@ -38,7 +39,7 @@ pub(super) trait OrStatus<T> {
     fn or_status(self) -> Result<T, Status>;
 }
 
-impl<T> OrStatus<T> for crate::Result<T> {
+impl<T> OrStatus<T> for colestore_engine::Result<T> {
     fn or_status(self) -> Result<T, Status> {
         self.map_err(status_of)
     }
@@ -52,7 +53,7 @@ pub(super) fn encode_digest(digest: Digest) -> Bytes {
     Bytes::copy_from_slice(&digest.0)
 }
 
-pub(crate) fn decode_digest(bytes: &[u8]) -> Result<Digest, Status> {
+pub fn decode_digest(bytes: &[u8]) -> Result<Digest, Status> {
     let wrong = |_| Status::invalid_argument(format!("a digest has 32 bytes, but this one has {}", bytes.len()));
     bytes.try_into().map(Digest).map_err(wrong)
 }
@@ -61,12 +62,12 @@ pub(super) fn encode_info(info: BlockInfo) -> pb::BlockInfo {
     pb::BlockInfo { height: info.height, digest: encode_digest(info.digest), metadata: info.metadata }
 }
 
-pub(crate) fn decode_info(info: pb::BlockInfo) -> Result<BlockInfo, Status> {
-    Ok(BlockInfo { height: info.height, digest: decode_digest(&info.digest)?, metadata: info.metadata })
+pub fn decode_info(info: pb::BlockInfo) -> Result<BlockInfo, Status> {
+    Ok(replies::block_info(info.height, decode_digest(&info.digest)?, info.metadata))
 }
 
 /// All keys and values share one allocation.
-pub(crate) fn encode_block(block: &Block) -> pb::Block {
+pub fn encode_block(block: &Block) -> pb::Block {
     let parts = block.writes().flat_map(|(key, value)| [key, value.unwrap_or_default()]);
     let mut data = Bytes::from(parts.collect::<Vec<_>>().concat());
     let writes = block.writes().map(|(key, value)| pb::Write {
@@ -85,18 +86,18 @@ pub(super) fn decode_block(message: pb::Block) -> Block {
     block
 }
 
-pub(crate) fn encode_retention(retention: Retention) -> Option<u64> {
+pub fn encode_retention(retention: Retention) -> Option<u64> {
     match retention {
-        Retention::Archive => None,
         Retention::Blocks(blocks) => Some(blocks),
+        _ => None,
     }
 }
 
-pub(crate) fn decode_retention(keep_blocks: Option<u64>) -> Retention {
+pub fn decode_retention(keep_blocks: Option<u64>) -> Retention {
     keep_blocks.map_or(Retention::Archive, Retention::Blocks)
 }
 
-pub(super) fn encode_status(status: crate::Status) -> pb::StatusResponse {
+pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusResponse {
     let (params, cache) = (status.params, status.cache);
     pb::StatusResponse {
         height: status.height,
@@ -144,10 +145,9 @@ pub(super) fn encode_status(status: crate::Status) -> pb::StatusResponse {
 }
 
 /// `None` if a part is missing, or names something that this release does not know.
-#[cfg(feature = "cli")]
-pub(crate) fn decode_status(message: pb::StatusResponse) -> Option<crate::Status> {
+pub fn decode_status(message: pb::StatusResponse) -> Option<colestore_engine::Status> {
     let (sent, cache) = (message.params?, message.cache?);
-    let mut params = crate::Params::default();
+    let mut params = colestore_engine::Params::default();
     params.hash = sent.hash.parse().ok()?;
     params.group_size = sent.group_size;
     params.group_bytes = sent.group_bytes;
@@ -156,38 +156,34 @@ pub(crate) fn decode_status(message: pb::StatusResponse) -> Option<crate::Status
     params.fanout = sent.fanout;
     params.chunk_fanout = sent.chunk_fanout;
     params.max_chunk_fanout = sent.max_chunk_fanout;
-    let levels = message.levels.iter().map(|sent| {
-        Some(crate::LevelStatus {
-            level: sent.level.try_into().ok()?,
-            runs: sent.runs,
-            keys: sent.keys,
-            bytes: sent.bytes,
-        })
-    });
-    Some(crate::Status {
-        height: message.height,
-        digest: decode_digest(&message.digest).ok()?,
-        lowest_read: message.lowest_read,
-        lowest_rewind: message.lowest_rewind,
-        lowest_proof: message.lowest_proof,
-        params,
-        retention: decode_retention(message.keep_blocks),
-        reorg_window: message.reorg_window,
-        disk_bytes: message.disk_bytes,
-        disk_free_bytes: message.disk_free_bytes,
-        io_backend: message.io_backend.parse().ok()?,
-        notices: message.notices,
-        failure: message.failure,
-        group_memory_bytes: message.group_memory_bytes,
-        pending_merges: message.pending_merges,
-        levels: levels.collect::<Option<_>>()?,
-        cache: crate::CacheStatus {
-            budget_bytes: cache.budget_bytes,
-            resident_bytes: cache.resident_bytes,
-            hits: cache.hits,
-            misses: cache.misses,
-            evictions: cache.evictions,
-            page_reads: cache.page_reads,
-        },
-    })
+    let mut status = replies::blank_status(params);
+    status.height = message.height;
+    status.digest = decode_digest(&message.digest).ok()?;
+    status.lowest_read = message.lowest_read;
+    status.lowest_rewind = message.lowest_rewind;
+    status.lowest_proof = message.lowest_proof;
+    status.retention = decode_retention(message.keep_blocks);
+    status.reorg_window = message.reorg_window;
+    status.disk_bytes = message.disk_bytes;
+    status.disk_free_bytes = message.disk_free_bytes;
+    status.io_backend = message.io_backend.parse().ok()?;
+    status.notices = message.notices;
+    status.failure = message.failure;
+    status.group_memory_bytes = message.group_memory_bytes;
+    status.pending_merges = message.pending_merges;
+    for sent in message.levels {
+        let mut level = colestore_engine::LevelStatus::default();
+        level.level = sent.level.try_into().ok()?;
+        level.runs = sent.runs;
+        level.keys = sent.keys;
+        level.bytes = sent.bytes;
+        status.levels.push(level);
+    }
+    status.cache.budget_bytes = cache.budget_bytes;
+    status.cache.resident_bytes = cache.resident_bytes;
+    status.cache.hits = cache.hits;
+    status.cache.misses = cache.misses;
+    status.cache.evictions = cache.evictions;
+    status.cache.page_reads = cache.page_reads;
+    Some(status)
 }

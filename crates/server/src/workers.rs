@@ -7,7 +7,7 @@ use crossbeam_channel::Sender;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tonic::Status;
 
-use crate::{Error, Result};
+use colestore_engine::{Error, Result};
 
 type Job = Box<dyn FnOnce() + Send>;
 

@@ -3,13 +3,15 @@
 //! Only what a file marks is decoded (compression by its magic, an encoding by its byte-order mark or zero bytes).
 //! Anything ambiguous is refused with the line, the cause and the remedy.
 
+#![forbid(unsafe_code)]
+
 mod container;
 mod lines;
 mod parse;
 mod print;
 mod reader;
 
-pub(crate) use lines::{LineCounter, line_at};
-pub(crate) use parse::{decode_hex, decode_hex_into, parse_bytes, parse_size, parse_u64, strip_hex_prefix};
-pub(crate) use print::{Escaped, EscapedJson, Hex, Printable, Quoted, Size};
-pub(crate) use reader::{TextReader, read_to_string};
+pub use lines::{LineCounter, line_at};
+pub use parse::{decode_hex, decode_hex_into, parse_bytes, parse_size, parse_u64, strip_hex_prefix};
+pub use print::{Escaped, EscapedJson, Hex, Printable, Quoted, Size};
+pub use reader::{TextReader, read_to_string};

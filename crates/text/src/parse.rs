@@ -3,18 +3,18 @@
 use super::Quoted;
 
 /// What follows `0x`, `0X` or PostgreSQL's `\x` (which its text format doubles to `\\x`).
-pub(crate) fn strip_hex_prefix(text: &str) -> Option<&str> {
+pub fn strip_hex_prefix(text: &str) -> Option<&str> {
     ["0x", "0X", "\\x", "\\\\x"].into_iter().find_map(|prefix| text.strip_prefix(prefix))
 }
 
 /// Decodes hex digits in either case, without a prefix.
-pub(crate) fn decode_hex(digits: &str) -> Result<Vec<u8>, String> {
+pub fn decode_hex(digits: &str) -> Result<Vec<u8>, String> {
     let mut bytes = Vec::new();
     decode_hex_into(digits, &mut bytes).map(|()| bytes)
 }
 
 /// Like [`decode_hex`], but appends to `out`.
-pub(crate) fn decode_hex_into(digits: &str, out: &mut Vec<u8>) -> Result<(), String> {
+pub fn decode_hex_into(digits: &str, out: &mut Vec<u8>) -> Result<(), String> {
     let start = out.len();
     out.resize(start + digits.len() / 2, 0);
     const_hex::decode_to_slice(digits, &mut out[start..]).map_err(|_| {
@@ -26,12 +26,12 @@ pub(crate) fn decode_hex_into(digits: &str, out: &mut Vec<u8>) -> Result<(), Str
 }
 
 /// A key or value: hex bytes after a hex prefix, otherwise the text's own bytes, untouched.
-pub(crate) fn parse_bytes(text: &str) -> Result<Vec<u8>, String> {
+pub fn parse_bytes(text: &str) -> Result<Vec<u8>, String> {
     strip_hex_prefix(text).map_or_else(|| Ok(text.into()), decode_hex)
 }
 
 /// A whole number in decimal or `0x` hex. Spaces around it are ignored.
-pub(crate) fn parse_u64(text: &str) -> Result<u64, String> {
+pub fn parse_u64(text: &str) -> Result<u64, String> {
     let text = text.trim();
     let (digits, radix) = strip_hex_prefix(text).map_or((text, 10), |digits| (digits, 16));
     let shown = Quoted(text);
@@ -48,7 +48,7 @@ pub(crate) fn parse_u64(text: &str) -> Result<u64, String> {
 }
 
 /// A number of bytes, such as `4096`, `256MiB`, `1.5G` or `500 MB`. `K`, `M`, `G` and `T` alone are powers of 1,024.
-pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
+pub fn parse_size(text: &str) -> Result<u64, String> {
     let bad = || format!("{} is not a size; write it like 512MiB or 4GiB", Quoted(text));
     let unit = text.trim().trim_start_matches(|digit: char| digit.is_ascii_digit() || digit == '.');
     let number: f64 = text.trim().strip_suffix(unit).and_then(|number| number.parse().ok()).ok_or_else(bad)?;

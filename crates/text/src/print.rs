@@ -5,7 +5,7 @@ use std::fmt::{self, Display, Formatter, Write};
 use super::strip_hex_prefix;
 
 /// Bytes as lower-case `0x` hex.
-pub(crate) struct Hex<'a>(pub(crate) &'a [u8]);
+pub struct Hex<'a>(pub &'a [u8]);
 
 impl Display for Hex<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -15,7 +15,7 @@ impl Display for Hex<'_> {
 }
 
 /// Bytes as text if they are visible UTF-8 that would be read back as the same bytes; otherwise as hex.
-pub(crate) struct Printable<'a>(pub(crate) &'a [u8]);
+pub struct Printable<'a>(pub &'a [u8]);
 
 impl Display for Printable<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -30,7 +30,7 @@ impl Display for Printable<'_> {
 }
 
 /// Text with line breaks, control characters and invisible characters escaped.
-pub(crate) struct Escaped<'a>(pub(crate) &'a str);
+pub struct Escaped<'a>(pub &'a str);
 
 impl Display for Escaped<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -39,7 +39,7 @@ impl Display for Escaped<'_> {
 }
 
 /// Compact JSON, with the invisible characters that JSON itself allows in strings escaped too.
-pub(crate) struct EscapedJson<'a>(pub(crate) &'a str);
+pub struct EscapedJson<'a>(pub &'a str);
 
 impl Display for EscapedJson<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -54,7 +54,7 @@ impl Display for EscapedJson<'_> {
 }
 
 /// A piece of input for a message: in quotes, escaped, and cut short if it is long.
-pub(crate) struct Quoted<'a>(pub(crate) &'a str);
+pub struct Quoted<'a>(pub &'a str);
 
 impl Display for Quoted<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -66,7 +66,7 @@ impl Display for Quoted<'_> {
 }
 
 /// A number of bytes for people, such as `1.5 MiB`.
-pub(crate) struct Size(pub(crate) u64);
+pub struct Size(pub u64);
 
 impl Display for Size {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {

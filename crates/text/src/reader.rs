@@ -20,7 +20,7 @@ enum Encoding {
 /// UTF-8 without a byte-order mark, from plain, gzip or zstd input in UTF-8 or UTF-16.
 ///
 /// Faults of the file are `InvalidData` errors that read "line N: cause; remedy". The caller adds the file's name.
-pub(crate) struct TextReader<'a> {
+pub struct TextReader<'a> {
     source: Source<'a>,
     encoding: Encoding,
     /// Read but not decoded: between calls, at most the start of one character.
@@ -35,7 +35,7 @@ pub(crate) struct TextReader<'a> {
 }
 
 impl<'a> TextReader<'a> {
-    pub(crate) fn new(input: impl Read + Send + 'a) -> io::Result<Self> {
+    pub fn new(input: impl Read + Send + 'a) -> io::Result<Self> {
         let (head, mut source) = peek(decompress(Box::new(input))?, 4)?;
         let (encoding, mark) = match head[..] {
             [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] | [1..=255, 0, 0, 0] | [0, 0, 0, 1..=255] => {
@@ -153,7 +153,7 @@ impl Read for TextReader<'_> {
 }
 
 /// A whole file as text, if neither has more than `limit` bytes. The caller adds the file's name to an error.
-pub(crate) fn read_to_string(path: &Path, limit: u64) -> io::Result<String> {
+pub fn read_to_string(path: &Path, limit: u64) -> io::Result<String> {
     let file = File::open(path)?;
     if file.metadata()?.len() > limit {
         return Err(invalid(too_large(limit)));

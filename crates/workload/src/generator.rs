@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::chooser::Chooser;
 use super::{Key, Random, Workload};
-use crate::Block;
+use colestore_engine::Block;
 
 /// One operation. The value of a write comes from [`Generator::value`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,10 +1,13 @@
 //! Benchmark workloads. A seed fixes every operation, keys are computed from their index, and nothing is stored.
 //!
-//! This module needs only `crate::Block`, so that a benchmark of other stores can include it by path.
+//! `colestore bench` and `benches/peers` share this crate. It is not a stable API.
+
+#![forbid(unsafe_code)]
 
 mod chooser;
 mod generator;
 mod random;
+pub mod ycsb;
 
 pub use chooser::Distribution;
 pub use generator::{Generator, Op};

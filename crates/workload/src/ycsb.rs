@@ -5,10 +5,9 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use super::workload::{Distribution, Mix, Workload};
-use crate::MAX_VALUE_LEN;
-use crate::cli::{Failure, Result};
-use crate::text::{Quoted, parse_u64, read_to_string};
+use crate::{Distribution, Mix, Workload};
+use colestore_engine::MAX_VALUE_LEN;
+use colestore_text::{Quoted, parse_u64, read_to_string};
 
 const MAX_FILE_LEN: u64 = 1 << 20;
 
@@ -34,12 +33,13 @@ const WITHOUT_EFFECT: [&str; 18] = [
     "zeropadding",
 ];
 
-pub(super) fn read(path: &Path) -> Result<Workload> {
+/// The workload of a file. An error names the cause, but not the file.
+pub fn read(path: &Path) -> Result<Workload, String> {
     let text = read_to_string(path, MAX_FILE_LEN).map_err(|error| match error.kind() {
         std::io::ErrorKind::NotFound => "no such file; a workload is paper, validator or a YCSB file".to_owned(),
         _ => error.to_string(),
     });
-    text.and_then(|text| parse(&text)).map_err(|cause| Failure::bad_input(cause).at(path.display()))
+    text.and_then(|text| parse(&text))
 }
 
 fn parse(text: &str) -> Result<Workload, String> {

@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use clap::{ValueEnum, value_parser};
 
-use super::workload::{Distribution, Mix, Workload};
-use super::ycsb;
 use crate::MAX_BLOCK_BYTES;
 use crate::cli::open::StoreArgs;
 use crate::cli::writer::WriterArgs;
 use crate::cli::{Failure, Result};
+use colestore_workload::ycsb;
+use colestore_workload::{Distribution, Mix, Workload};
 
 const AFTER_HELP: &str = "\
 Every block is durable before the next begins. Loading is not timed; merges still owed at the end are.
@@ -119,7 +119,7 @@ impl Args {
         let mut workload = match self.workload.to_str() {
             Some("paper") => Workload::paper(),
             Some("validator") => Workload::validator(),
-            _ => ycsb::read(&self.workload)?,
+            _ => ycsb::read(&self.workload).map_err(|cause| Failure::bad_input(cause).at(self.workload.display()))?,
         };
         // A named workload is a number of blocks, and a YCSB file a number of operations.
         let is_named = matches!(self.workload.to_str(), Some("paper" | "validator"));

@@ -6,12 +6,12 @@ use std::time::Instant;
 use super::latency::{Latencies, Log, Percentiles, Schedule};
 use super::machine::written_bytes;
 use super::reads::get_present;
-use super::workload::{Generator, Op, Workload};
 use super::{Call, Executor};
 use crate::cli::progress::block_progress;
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Result, Target};
 use crate::{Block, Height};
+use colestore_workload::{Generator, Op, Workload};
 
 /// What the timed blocks did.
 #[derive(Default)]

@@ -4,19 +4,19 @@
 //! that a Solidity mapping at slot 0 would give its key, and takes one slot for each 32 bytes. One account sends every
 //! transaction, unsigned and free.
 
-use revm::bytecode::Bytecode;
-use revm::bytecode::opcode::*;
-use revm::context::TxEnv;
-use revm::primitives::{Address, TxKind, U256, keccak256};
-use revm::state::{Account, AccountInfo};
-use revm::{DatabaseCommit, DatabaseRef};
+use colestore_evm::revm::bytecode::Bytecode;
+use colestore_evm::revm::bytecode::opcode::*;
+use colestore_evm::revm::context::TxEnv;
+use colestore_evm::revm::primitives::{Address, TxKind, U256, keccak256};
+use colestore_evm::revm::state::{Account, AccountInfo};
+use colestore_evm::revm::{DatabaseCommit, DatabaseRef};
 
 use super::{Call, Executor};
 use crate::cli::eth::with_state;
 use crate::cli::{Failure, Result, Target};
-use crate::evm::harness::{EthBlock, Fork, execute};
-use crate::evm::{CodeCache, Database};
 use crate::{Block, Height};
+use colestore_ethtest::{EthBlock, Fork, execute};
+use colestore_evm::{CodeCache, Database};
 
 const CONTRACT: Address = Address::repeat_byte(0xc0);
 const SENDER: Address = Address::repeat_byte(0x5e);
@@ -97,11 +97,11 @@ impl Executor for Contract {
 
 #[cfg(test)]
 mod tests {
-    use revm::{Context, ExecuteEvm, MainBuilder, MainContext};
+    use colestore_evm::revm::{Context, ExecuteEvm, MainBuilder, MainContext};
 
     use super::*;
     use crate::Store;
-    use crate::evm::layout::{account_key, slot_key};
+    use colestore_evm::layout::{account_key, slot_key};
 
     #[test]
     fn the_contract_is_a_mapping() {

@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 use colestore_runtime::{AlignedBuf, Backend, Disk, File, FileKind, Queue};
 
 use super::latency::{Latencies, Percentiles};
-use super::workload::Random;
 use crate::cli::{Failure, Result};
+use colestore_workload::Random;
 
 const WRITE_LEN: usize = 8 << 10;
 const FILE_LEN: usize = 4 << 20;

@@ -9,8 +9,6 @@ mod latency;
 mod machine;
 mod reads;
 mod report;
-pub(crate) mod workload;
-mod ycsb;
 
 use std::time::Duration;
 
@@ -20,8 +18,8 @@ pub(super) use self::executor::{Call, Executor};
 use self::latency::Log;
 use self::reads::{KeySet, Reads};
 use self::report::Report;
-use self::workload::Generator;
 use super::{Failure, Output, Result, Target, note};
+use colestore_workload::Generator;
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let workload = args.workload()?;

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use colestore_runtime::cores;
 
 use super::latency::{Latencies, Log, Percentiles, Schedule};
-use super::workload::{Generator, Key, Random};
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Failure, Result, Target};
-use crate::text::Hex;
+use colestore_text::Hex;
+use colestore_workload::{Generator, Key, Random};
 
 const UNCACHED_GETS: u64 = 2_000;
 const HOT_KEYS: u64 = 20_000;

@@ -6,13 +6,13 @@ use super::blocks::Timed;
 use super::latency::Percentiles;
 use super::machine::DiskRate;
 use super::reads::{Rate, Uncached};
-use super::workload::Workload;
 use crate::Status;
 use crate::cli::output::or_none;
 use crate::cli::params::params_json;
 use crate::cli::retention::kept_blocks;
 use crate::cli::{Output, Result};
-use crate::text::Size;
+use colestore_text::Size;
+use colestore_workload::Workload;
 
 pub(super) struct Report {
     pub(super) name: String,

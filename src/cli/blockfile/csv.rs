@@ -9,8 +9,8 @@ use super::input::Input;
 use super::spreadsheet::looks_reformatted;
 use super::{Entry, bad, decode_key, decode_value};
 use crate::cli::Result;
-use crate::text::{Quoted, parse_u64};
 use crate::{Block, Height};
+use colestore_text::{Quoted, parse_u64};
 
 /// How databases write NULL, when not in quotes.
 const NULLS: [&str; 3] = ["\\N", "NULL", "null"];

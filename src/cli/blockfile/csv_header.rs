@@ -4,7 +4,7 @@ use super::bad;
 use super::csv_record::Separator;
 use super::input::Input;
 use crate::cli::Result;
-use crate::text::{Quoted, parse_u64};
+use colestore_text::{Quoted, parse_u64};
 
 const NAMES: [&str; 4] = ["height", "key", "value", "op"];
 const MARKS: [u8; 4] = *b",;\t|";

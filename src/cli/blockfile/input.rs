@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, Read};
 
 use crate::cli::{Failure, Result};
-use crate::text::{LineCounter, TextReader};
+use colestore_text::{LineCounter, TextReader};
 
 pub(super) struct Input<'a> {
     reader: TextReader<'a>,

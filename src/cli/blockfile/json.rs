@@ -4,8 +4,8 @@ use super::input::Input;
 use super::json_lexer::Lexer;
 use super::{Entry, bad, decode, decode_key, decode_value};
 use crate::cli::Result;
-use crate::text::{Quoted, parse_u64};
 use crate::{Block, Height, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_VALUE_LEN};
+use colestore_text::{Quoted, parse_u64};
 
 const BLOCK: &str = r#"a block such as {"height": 1, "writes": {"key": "value"}}"#;
 const MAX_NAME_LEN: usize = 64;

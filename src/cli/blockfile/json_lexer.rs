@@ -7,7 +7,7 @@ use std::fmt::Display;
 use super::bad;
 use super::input::Input;
 use crate::cli::{Failure, Result};
-use crate::text::Quoted;
+use colestore_text::Quoted;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const MAX_WORD: usize = 80;

@@ -17,8 +17,8 @@ use self::csv::CsvBlocks;
 use self::input::Input;
 use self::json::JsonBlocks;
 use super::{Failure, Result};
-use crate::text::{Quoted, decode_hex_into, strip_hex_prefix};
 use crate::{Block, MAX_KEY_LEN, MAX_VALUE_LEN};
+use colestore_text::{Quoted, decode_hex_into, strip_hex_prefix};
 
 /// A valid block, and the line where it starts.
 pub(super) struct Entry {

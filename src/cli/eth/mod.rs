@@ -14,7 +14,7 @@ use super::open::{Access, StoreArgs};
 use super::writer::WriterArgs;
 use super::{Failure, Output, Result, Target, note};
 use crate::Height;
-use crate::evm::{self, Genesis};
+use colestore_evm::{self as evm, Genesis};
 
 #[derive(Subcommand)]
 pub(super) enum Command {

@@ -4,8 +4,8 @@ use std::sync::OnceLock;
 
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Failure, Result, Target};
-use crate::evm::{self, Source, Visit};
 use crate::{Bytes, Error, Height};
+use colestore_evm::{self as evm, Source, Visit};
 
 /// Calls `read` with the state at the end of block `at`, or of the newest.
 pub(in crate::cli) fn with_state<T>(

@@ -8,10 +8,10 @@ use tempfile::TempDir;
 
 use crate::cli::params::ParamArgs;
 use crate::cli::{Exit, Failure, Output, Result, note};
-use crate::evm::CodeCache;
-use crate::evm::harness::{Case, Entry, Fault, Recording, read_cases};
-use crate::text::Escaped;
 use crate::{Options, Retention};
+use colestore_ethtest::{Case, Entry, Fault, Recording, read_cases};
+use colestore_evm::CodeCache;
+use colestore_text::Escaped;
 
 /// Symbolic links can make a directory endless.
 const MAX_DEPTH: usize = 32;

@@ -1,5 +1,6 @@
 //! Each thing that a [`Target`] does, as a gRPC call.
 
+use colestore_engine::internal::replies;
 use std::io::Write;
 
 use tonic::Status;
@@ -7,8 +8,8 @@ use tonic::Status;
 use super::{Remote, Stop};
 use crate::cli::target::{Keys, Proved, Start, VisitPair, VisitVersion};
 use crate::cli::{Failure, Result, Target};
-use crate::server::wire::{self, pb, pb::prove_request};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
+use colestore_server::wire::{self, pb, pb::prove_request};
 
 fn malformed() -> Status {
     Status::internal("the reply is incomplete, or from a newer release than this one understands")
@@ -36,7 +37,7 @@ impl Target for Remote {
         let request = self.request(pb::CommitRequest { block: Some(wire::encode_block(block)), parent_digest: None });
         self.call(async |client| {
             let reply = client.commit(request).await?.into_inner();
-            Ok(Committed { height: reply.height, digest: digest(&reply.digest)?, repeated: reply.repeated })
+            Ok(replies::committed(reply.height, digest(&reply.digest)?, reply.repeated))
         })
     }
 
@@ -123,14 +124,14 @@ impl Target for Remote {
     fn prune(&self, keep_blocks: u64) -> Result<PruneReport> {
         self.call(async |client| {
             let reply = client.prune(self.request(pb::PruneRequest { keep_blocks })).await?.into_inner();
-            Ok(PruneReport { bytes_freed: reply.bytes_freed, lowest_read: reply.lowest_read })
+            Ok(replies::prune_report(reply.bytes_freed, reply.lowest_read))
         })
     }
 
     fn rewind(&self, height: Height) -> Result<Committed> {
         self.call(async |client| {
             let reply = client.rewind(self.request(pb::RewindRequest { height: Some(height) })).await?.into_inner();
-            Ok(Committed { height: reply.height, digest: digest(&reply.digest)?, repeated: false })
+            Ok(replies::committed(reply.height, digest(&reply.digest)?, false))
         })
     }
 
@@ -145,7 +146,7 @@ impl Target for Remote {
             }
             output.flush().map_err(unwritable)?;
             let block = block.ok_or_else(malformed)?;
-            Ok(Committed { height: block.height, digest: digest(&block.digest)?, repeated: false })
+            Ok(replies::committed(block.height, digest(&block.digest)?, false))
         })
     }
 

@@ -16,8 +16,8 @@ use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint};
 use tonic::{Code, Request, Status};
 
 use super::{Exit, Failure, Result, Target};
-use crate::server::access::{read_certificates, read_text, read_token};
-use crate::server::wire::{self, pb::store_client::StoreClient};
+use colestore_server::access::{read_certificates, read_text, read_token};
+use colestore_server::wire::{self, pb::store_client::StoreClient};
 
 const CONNECT_TIME: Duration = Duration::from_secs(10);
 const PING_TIME: Duration = Duration::from_secs(30);

@@ -6,7 +6,7 @@ use crate::report::{Report, Table};
 use crate::run::{Execute, Run, directly};
 use crate::settings::Settings;
 use crate::subject::Kind;
-use crate::workload::{Distribution, Mix, Workload};
+use colestore_workload::{Distribution, Mix, Workload};
 
 const EXECUTORS: &[(&str, &str, Execute)] = &[
     ("", "without the EVM", directly),

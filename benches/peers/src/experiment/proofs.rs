@@ -11,7 +11,7 @@ use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::{mean, median, mib};
 use crate::subject::{KEEP, Kind, Proven, prove};
-use crate::workload::{Random, Workload, key};
+use colestore_workload::{Random, Workload, key};
 
 const RANGES: [u64; 7] = [2, 4, 8, 16, 32, 64, 128];
 

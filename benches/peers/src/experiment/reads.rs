@@ -13,7 +13,7 @@ use crate::run::{Run, store_path};
 use crate::settings::Settings;
 use crate::stats::mib;
 use crate::subject::Kind;
-use crate::workload::{Random, Workload, key};
+use colestore_workload::{Random, Workload, key};
 
 /// The most reads that colestore keeps in flight for one thread.
 const DEEPEST: usize = 128;

@@ -13,7 +13,7 @@ use crate::report::{Report, Table};
 use crate::run::store_path;
 use crate::settings::{Settings, this_command};
 use crate::stats::timed;
-use crate::workload::Workload;
+use colestore_workload::Workload;
 
 fn workload(settings: &Settings, name: &str) -> Workload {
     if name == "paper" { settings.paper() } else { settings.validator() }

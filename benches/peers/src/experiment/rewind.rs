@@ -11,7 +11,7 @@ use crate::report::{Figure, Report, Table};
 use crate::run::store_path;
 use crate::settings::Settings;
 use crate::stats::{median, timed};
-use crate::workload::{Generator, Workload};
+use colestore_workload::{Generator, Workload};
 
 const CASES: [&str; 3] = ["within a group", "across a seal", "across a merge"];
 

@@ -8,7 +8,7 @@ use crate::report::{Report, Table};
 use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::{mib, quantile};
-use crate::workload::Workload;
+use colestore_workload::Workload;
 
 pub fn size_ratio(settings: &Settings, report: &mut Report) -> Result<()> {
     sweep(settings, report, "size ratio", &[2, 4, 6, 8, 10], |params, ratio| {

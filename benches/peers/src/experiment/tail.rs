@@ -13,7 +13,7 @@ use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::{quantile, short};
 use crate::subject::Kind;
-use crate::workload::Workload;
+use colestore_workload::Workload;
 
 pub fn paper(settings: &Settings, report: &mut Report) -> Result<()> {
     // Three times the usual length, which reaches a third level.

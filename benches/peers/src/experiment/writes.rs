@@ -11,7 +11,7 @@ use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::{mib, quantile, short};
 use crate::subject::Kind;
-use crate::workload::Workload;
+use colestore_workload::Workload;
 
 pub const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
 const DISK: &str = "the disk alone";

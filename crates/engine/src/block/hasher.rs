@@ -22,7 +22,7 @@ const ROOT: u8 = 8;
 const KEYED_HASH: u8 = 16;
 
 /// A batch of messages. Reuse it to keep its buffers.
-pub struct Lanes {
+pub struct BatchHasher {
     function: HashFunction,
     platform: Platform,
     messages: Vec<u8>,
@@ -39,7 +39,7 @@ struct Bucket {
     members: Vec<(u32, u32)>,
 }
 
-impl Lanes {
+impl BatchHasher {
     /// An empty batch.
     pub fn new(function: HashFunction) -> Self {
         let platform = Platform::detect();
@@ -137,18 +137,18 @@ mod tests {
     #[test]
     fn lanes_equal_the_standard_keyed_hash_at_every_length() {
         let mut random = fastrand::Rng::with_seed(1);
-        let mut lanes = Lanes::new(HashFunction::Blake3);
+        let mut hasher = BatchHasher::new(HashFunction::Blake3);
         for _ in 0..2 {
             let mut expected = Vec::new();
             for len in 1..1200 {
                 let domain = [Domain::Entry, Domain::Tombstone][random.usize(..2)];
                 let mut message: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
-                lanes.push(domain, |out| out.extend_from_slice(&message));
+                hasher.push(domain, |out| out.extend_from_slice(&message));
                 message.resize(message.len().next_multiple_of(BLOCK), 0);
                 expected.push(*blake3::keyed_hash(&domain.key(), &message).as_bytes());
             }
-            assert_eq!(lanes.finish(), expected);
+            assert_eq!(hasher.finish(), expected);
         }
-        assert!(lanes.finish().is_empty());
+        assert!(hasher.finish().is_empty());
     }
 }

@@ -4,12 +4,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// A key with its hash, computed once for all the filters and tables that a read consults.
 #[derive(Clone, Copy)]
-pub(crate) struct Probe<'a> {
+pub(crate) struct HashedKey<'a> {
     pub(crate) key: &'a [u8],
     pub(crate) hash: u64,
 }
 
-impl<'a> Probe<'a> {
+impl<'a> HashedKey<'a> {
     /// `seed` is secret to each store, so that nobody can pick keys that collide.
     #[inline]
     pub(crate) fn new(key: &'a [u8], seed: u64) -> Self {

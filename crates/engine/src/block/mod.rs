@@ -1,5 +1,10 @@
 //! A block of writes, as the caller builds it.
 
+pub(crate) mod hasher;
+pub(crate) mod key;
+pub(crate) mod record;
+pub(crate) mod writes;
+
 use std::fmt;
 
 use crate::{Error, Height, MAX_KEY_LEN, MAX_VALUE_LEN, Result};
@@ -101,7 +106,8 @@ impl Block {
     }
 
     /// Adds a write; `None` deletes.
-    pub(crate) fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> &mut Self {
+    #[doc(hidden)]
+    pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> &mut Self {
         if self.fault.is_none() {
             self.fault = self.fault_of(key, value.map_or(0, <[u8]>::len));
         }
@@ -133,8 +139,9 @@ impl fmt::Debug for Block {
     }
 }
 
+/// Fails unless a key has an allowed length.
 #[inline]
-pub(crate) fn validate_key(key: &[u8]) -> Result<()> {
+pub fn validate_key(key: &[u8]) -> Result<()> {
     match key.len() {
         1..=MAX_KEY_LEN => Ok(()),
         len => Err(Error::InvalidInput(format!("a key has {len} bytes, but must have 1 to {MAX_KEY_LEN}"))),

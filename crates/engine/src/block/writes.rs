@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
 
-use crate::key::head;
+use crate::block::key::head;
 use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_VALUE_LEN};
 
 /// For each write: varint key length, varint value length plus one (0 deletes), key, value.

@@ -19,13 +19,13 @@ const QUIET: Duration = Duration::from_millis(50);
 /// However small the blocks, work goes on after this long, so that little is owed when large ones come.
 const LONGEST_REST: Duration = Duration::from_millis(5);
 
-pub(crate) struct Traffic {
+pub(crate) struct CommitActivity {
     records: AtomicU64,
     piece: AtomicU64,
     limits: (u64, u64),
 }
 
-impl Traffic {
+impl CommitActivity {
     pub(crate) fn new(backend: Backend) -> Self {
         // Small pieces make the simulator crash between them often.
         let limits = match backend {
@@ -54,7 +54,7 @@ impl Traffic {
 
 /// Where a slice of background work falls among the commits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Moment {
+pub(crate) enum CommitPhase {
     /// No blocks are arriving, so work goes at full speed.
     Quiet,
     /// The thread has rested long enough for one slice out of turn.
@@ -67,22 +67,22 @@ pub(crate) enum Moment {
 
 /// One merge thread's view of the traffic.
 #[derive(Default)]
-pub(crate) struct Rhythm {
+pub(crate) struct Pacer {
     records: u64,
     /// When the thread first saw that many records.
     arrived: Option<Duration>,
     worked: Duration,
 }
 
-impl Rhythm {
-    pub(crate) fn moment(&mut self, records: u64, now: Duration) -> Moment {
+impl Pacer {
+    pub(crate) fn phase(&mut self, records: u64, now: Duration) -> CommitPhase {
         let is_new = std::mem::replace(&mut self.records, records) != records;
         self.arrived = is_new.then_some(now).or(self.arrived);
         match self.arrived.filter(|&arrived| now - arrived < QUIET) {
-            None => Moment::Quiet,
-            Some(_) if now - self.worked >= LONGEST_REST => Moment::Rested,
-            Some(_) if is_new => Moment::AfterCommit,
-            Some(_) => Moment::Between,
+            None => CommitPhase::Quiet,
+            Some(_) if now - self.worked >= LONGEST_REST => CommitPhase::Rested,
+            Some(_) if is_new => CommitPhase::AfterCommit,
+            Some(_) => CommitPhase::Between,
         }
     }
 
@@ -97,12 +97,12 @@ mod tests {
 
     #[test]
     fn work_follows_the_commits_but_never_stops_for_long() {
-        use Moment::{AfterCommit, Between, Quiet, Rested};
-        let mut rhythm = Rhythm::default();
+        use CommitPhase::{AfterCommit, Between, Quiet, Rested};
+        let mut pacer = Pacer::default();
         let moments = [(0, 1), (1, 2), (1, 3), (2, 9), (2, 10), (2, 59)].map(|(records, millis)| {
-            let moment = rhythm.moment(records, Duration::from_millis(millis));
-            rhythm.worked(Duration::from_millis(millis));
-            moment
+            let phase = pacer.phase(records, Duration::from_millis(millis));
+            pacer.worked(Duration::from_millis(millis));
+            phase
         });
         assert_eq!(moments, [Quiet, AfterCommit, Between, Rested, Between, Quiet]);
     }

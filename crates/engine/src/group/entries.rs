@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, Subtree, Value, ZERO, entry_message, rank, writes_hash};
 
-use crate::key::Probe;
-use crate::lanes::Lanes;
-use crate::writes::Writes;
+use crate::block::hasher::BatchHasher;
+use crate::block::key::HashedKey;
+use crate::block::writes::Writes;
 use crate::{HashFunction, Height, Params};
 
 #[derive(Clone)]
@@ -60,21 +60,21 @@ pub(super) struct Slot {
 
 impl Entries {
     /// Hashes the writes in lanes.
-    pub(crate) fn new(writes: Writes, params: &Params, seed: u64, lanes: &mut Lanes) -> Self {
+    pub(crate) fn new(writes: Writes, params: &Params, seed: u64, hasher: &mut BatchHasher) -> Self {
         let mut slots = Vec::with_capacity(writes.count as usize);
         for (key, value) in writes.iter() {
             let hashed = Value::new(params.hash, value);
-            lanes.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
+            hasher.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
             slots.push(Slot {
                 hash: ZERO,
-                key_hash: Probe::new(key, seed).hash,
+                key_hash: HashedKey::new(key, seed).hash,
                 start: (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32,
                 code: hashed.parts().0,
                 key_len: key.len() as u16,
                 rank: 0,
             });
         }
-        for (slot, hash) in slots.iter_mut().zip(lanes.finish()) {
+        for (slot, hash) in slots.iter_mut().zip(hasher.finish()) {
             (slot.hash, slot.rank) = (*hash, rank(hash, params.chunk_fanout));
         }
         Self { writes, slots: slots.into(), total: Fill::default() }

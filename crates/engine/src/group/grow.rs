@@ -11,7 +11,7 @@ use colestore_runtime::prefetch;
 use super::Group;
 use super::tree::{Child, Layer, Node, short_head};
 use crate::Params;
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
 
 /// Buffers for more children than this are not kept for the next block.
 const MAX_KEPT_CHILDREN: usize = 1 << 17;
@@ -35,7 +35,7 @@ struct Scratch {
 }
 
 /// The layer that covers the blocks of `group` that its last layer does not.
-pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
+pub(super) fn grow(group: &Group, params: &Params, hasher: &mut BatchHasher) -> Layer {
     let top = group.layers.last();
     let covered = top.map_or(0, |top| top.blocks);
     let mut batch = Vec::new();
@@ -59,7 +59,7 @@ pub(super) fn grow(group: &Group, params: &Params, lanes: &mut Lanes) -> Layer {
         None => batch.iter().for_each(|&entry| cutter.push(entry, 0)),
     }
     let (root, depth) = cutter.close_all();
-    cutter.hash(lanes);
+    cutter.hash(hasher);
 
     let mut new = cutter.new;
     let bytes = size_of::<Layer>() + size_of_val(&new.nodes[..]) + size_of_val(&new.children[..]);
@@ -206,7 +206,7 @@ impl Cutter<'_> {
         }
     }
 
-    fn hash(&mut self, lanes: &mut Lanes) {
+    fn hash(&mut self, hasher: &mut BatchHasher) {
         let Scratch { nodes, children, made, below, subtrees, .. } = &mut self.new;
         // In pieces, so that the children's hashes are still in the cache when they are copied into messages.
         for (row, made) in (0..).zip(&*made).flat_map(|(row, made)| made.chunks(256).map(move |made| (row, made))) {
@@ -236,10 +236,10 @@ impl Cutter<'_> {
                 (own, rest) = rest.split_at(node.len.into());
                 match own {
                     [only] => node.subtree = *only,
-                    _ => lanes.push(Domain::Node, |out| node_message(out, row + 1, own.iter().copied())),
+                    _ => hasher.push(Domain::Node, |out| node_message(out, row + 1, own.iter().copied())),
                 }
             }
-            let mut hashes = lanes.finish().iter();
+            let mut hashes = hasher.finish().iter();
             for &index in made {
                 let node = &mut nodes[index as usize];
                 if node.len > 1 {
@@ -255,14 +255,14 @@ mod tests {
     use colestore_proof::internal::{Value, entry_message, hash, rank};
 
     use super::*;
-    use crate::memory::MAX_TREE_BYTES_PER_ENTRY;
-    use crate::writes::Writes;
+    use crate::block::writes::Writes;
+    use crate::group::MAX_TREE_BYTES_PER_ENTRY;
     use crate::{Block, Digest};
 
     /// Fills a default group with entries whose ranks pass `wanted`, and counts the children that are hashed on the way.
     fn work(block_size: u64, wanted: fn(u8) -> bool) -> f64 {
         let (params, mut random) = (Params::default(), fastrand::Rng::with_seed(4));
-        let (mut group, mut lanes, mut hashed) = (Group::new(Digest([0; 32])), Lanes::new(params.hash), 0);
+        let (mut group, mut hasher, mut hashed) = (Group::new(Digest([0; 32])), BatchHasher::new(params.hash), 0);
         for height in 0..u64::from(params.group_size).div_ceil(block_size) {
             let mut block = Block::new(height);
             while (block.len() as u64) < block_size {
@@ -272,7 +272,7 @@ mod tests {
                     block.put(key, "value");
                 }
             }
-            group.apply(Writes::of(&block), &params, &mut lanes);
+            group.apply(Writes::of(&block), &params, &mut hasher);
             let layer = group.layers.last().unwrap();
             assert!(layer.children.len() as u64 <= 2 * group.fill().entries, "no block hashes more than the group");
             assert!(group.tree_bytes() <= group.fill().entries * (MAX_TREE_BYTES_PER_ENTRY + 64) + (1 << 20));

@@ -11,7 +11,7 @@ use colestore_runtime::prefetch;
 
 use super::Group;
 use super::entries::Entry;
-use crate::key::Probe;
+use crate::block::key::HashedKey;
 use crate::{Height, Params};
 
 /// A slot is a tag of the key's hash, then the block's index, then the entry's. 0 is empty.
@@ -54,7 +54,7 @@ fn target(slot: u64) -> (usize, usize) {
 impl Group {
     /// The newest entry of a key at or below `height`.
     #[inline]
-    pub(crate) fn get(&self, probe: Probe<'_>, height: Height) -> Option<Entry<'_>> {
+    pub(crate) fn get(&self, probe: HashedKey<'_>, height: Height) -> Option<Entry<'_>> {
         match self.newest(probe) {
             Some(None) => None,
             Some(Some(entry)) if entry.height() <= height => Some(entry),
@@ -64,7 +64,7 @@ impl Group {
 
     /// The newest entry of a key, or `None` if only the tree can tell.
     #[inline]
-    fn newest(&self, probe: Probe<'_>) -> Option<Option<Entry<'_>>> {
+    fn newest(&self, probe: HashedKey<'_>) -> Option<Option<Entry<'_>>> {
         // A proposal's own blocks are not in the table.
         match self.blocks.len() - self.indexed {
             0 => {}

@@ -3,8 +3,6 @@
 //! A `Group` is one state. Cloning it is cheap and adding to the clone leaves the original as it was, which is all that
 //! snapshots, proposals and rewinds need. Its root depends on its entries alone.
 
-#![deny(clippy::disallowed_methods)]
-
 mod entries;
 mod grow;
 mod list;
@@ -21,10 +19,10 @@ use self::list::List;
 use self::lookup::Lookup;
 pub(crate) use self::tree::Cursor;
 use self::tree::Layer;
-use crate::home::Home;
-use crate::lanes::Lanes;
-use crate::record::BlockRecord;
-use crate::writes::Writes;
+use crate::block::hasher::BatchHasher;
+use crate::block::record::BlockRecord;
+use crate::block::writes::Writes;
+use crate::context::StoreContext;
 use crate::{Digest, Height, Params};
 
 /// Old roots may take this much memory for each entry. Honest ranks need less; ground ranks make every block copy much
@@ -54,13 +52,14 @@ impl Group {
 
     /// Rebuilds a group from stored blocks, oldest first. Gives `None` if their writes are not those of their records.
     pub(crate) fn assemble(
-        home: &Home,
+        context: &StoreContext,
         parent: Digest,
         blocks: impl IntoIterator<Item = (BlockRecord, Writes)>,
     ) -> Option<Self> {
-        let (params, mut lanes, mut group) = (&home.params, Lanes::new(home.params.hash), Self::new(parent));
+        let (params, mut hasher, mut group) =
+            (&context.params, BatchHasher::new(context.params.hash), Self::new(parent));
         for (record, writes) in blocks {
-            let entries = (writes.count > 0).then(|| Entries::new(writes, params, home.seed, &mut lanes));
+            let entries = (writes.count > 0).then(|| Entries::new(writes, params, context.seed, &mut hasher));
             let fingerprint = entries.as_ref().map(|entries| entries.fingerprint(params.hash));
             if fingerprint != record.summary.map(|summary| summary.fingerprint) {
                 return None;
@@ -68,7 +67,7 @@ impl Group {
             entries.into_iter().for_each(|entries| group.push_entries(entries, params));
             group.push_record(record);
         }
-        group.update_tree(params, &mut lanes);
+        group.update_tree(params, &mut hasher);
         group.update_lookup(params);
         Some(group)
     }
@@ -87,33 +86,33 @@ impl Group {
     }
 
     /// Brings the RS-tree up to the blocks pushed, as one batch.
-    pub(crate) fn update_tree(&mut self, params: &Params, lanes: &mut Lanes) {
+    pub(crate) fn update_tree(&mut self, params: &Params, hasher: &mut BatchHasher) {
         if self.layers.last().map_or(0, |top| top.blocks) == self.blocks.len() {
             return;
         }
         if self.tree_bytes() > self.fill().entries * MAX_TREE_BYTES_PER_ENTRY + (1 << 20) {
             self.layers = List::default();
         }
-        let layer = grow::grow(self, params, lanes);
+        let layer = grow::grow(self, params, hasher);
         self.layers.push(layer);
     }
 
     /// Hashes a non-empty block into the RS-tree and returns the new root: the commit path's work, for benchmarks.
-    pub fn apply(&mut self, writes: Writes, params: &Params, lanes: &mut Lanes) -> Option<[u8; 32]> {
-        self.push_entries(Entries::new(writes, params, 0, lanes), params);
-        self.update_tree(params, lanes);
+    pub fn apply(&mut self, writes: Writes, params: &Params, hasher: &mut BatchHasher) -> Option<[u8; 32]> {
+        self.push_entries(Entries::new(writes, params, 0, hasher), params);
+        self.update_tree(params, hasher);
         self.link().map(|link| link.root)
     }
 
     /// The state at the end of block `height`.
-    pub(crate) fn at(&self, height: Height, params: &Params, lanes: &mut Lanes) -> Self {
+    pub(crate) fn at(&self, height: Height, params: &Params, hasher: &mut BatchHasher) -> Self {
         let mut group = self.clone();
         let blocks = self.blocks.partition_point(|block| block.writes.height <= height);
         group.records.truncate(self.records.partition_point(|record| record.height <= height));
         group.blocks.truncate(blocks);
         group.layers.truncate(self.layers.partition_point(|layer| layer.blocks <= blocks));
         group.indexed = self.indexed.min(blocks);
-        group.update_tree(params, lanes);
+        group.update_tree(params, hasher);
         group
     }
 

@@ -14,7 +14,7 @@ use colestore_runtime::prefetch;
 use super::Group;
 use super::entries::Entry;
 use crate::Height;
-use crate::key::head;
+use crate::block::key::head;
 
 /// An entry (in row 0) or a node: the block or layer that holds it, and its index there.
 #[derive(Clone, Copy)]

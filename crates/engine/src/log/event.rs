@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
 
-use crate::memory::Group;
-use crate::record::{BlockRecord, Summary, put_sized};
-use crate::writes::Writes;
+use crate::block::record::{BlockRecord, Summary, put_sized};
+use crate::block::writes::Writes;
+use crate::group::Group;
 use crate::{Height, MAX_METADATA_LEN};
 
 const BLOCK: u8 = 1;

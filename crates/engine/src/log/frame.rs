@@ -7,7 +7,7 @@ use colestore_proof::internal::Reader;
 use colestore_runtime::{AlignedBuf, PAGE};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::home::FORMAT_VERSION;
+use crate::context::FORMAT_VERSION;
 
 const MAGIC: [u8; 4] = *b"CSLG";
 pub(super) const SECTOR: usize = 512;

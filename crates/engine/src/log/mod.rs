@@ -4,8 +4,6 @@
 //! an acknowledged block is never written again with other bytes. A log is known by its random salt: to replace the log,
 //! write one with a new salt and switch the manifest to it.
 
-#![deny(clippy::disallowed_methods)]
-
 mod event;
 mod frame;
 mod scan;
@@ -46,7 +44,7 @@ pub(crate) struct Log {
 impl Log {
     /// A new log without records.
     pub(crate) fn new(segments: &Arc<Segments>) -> Self {
-        let end = LogEnd { salt: segments.home.disk.entropy(), next: 0 };
+        let end = LogEnd { salt: segments.context.disk.entropy(), next: 0 };
         Self { segments: segments.clone(), end, tail: None, buffer: AlignedBuf::default(), resumed: false }
     }
 
@@ -71,11 +69,11 @@ impl Log {
             // If the sync of its wiping failed, that attempt reads as zeros but is still on the medium. Its stamps are
             // ours, so it could make a torn record look complete, and so damaged.
             let zeros = AlignedBuf::zeroed(self.buffer.len());
-            self.segments.home.synced(queue.write_durable(&segment.file, *offset, &zeros, || ()).0)?;
+            self.segments.context.synced(queue.write_durable(&segment.file, *offset, &zeros, || ()).0)?;
         }
         let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
-        self.segments.home.synced(written)?;
-        self.segments.home.traffic.note_record(len);
+        self.segments.context.synced(written)?;
+        self.segments.context.activity.note_record(len);
         if (*offset..*offset + len).contains(&(segment.len / 4)) {
             self.segments.want_spare(len);
         }

@@ -12,7 +12,7 @@ use colestore_runtime::{AlignedBuf, FileKind, PAGE, Queue};
 use super::frame::{Header, framed_len, stamp, stamps};
 use super::segments::{Segment, Segments, Used, segment_id};
 use super::{Log, LogEnd};
-use crate::home::{Home, check_version};
+use crate::context::{StoreContext, check_version};
 use crate::{Error, Result};
 
 const WINDOW: u64 = 1 << 20;
@@ -78,11 +78,17 @@ impl Files {
 
 impl Scanned {
     /// Reads every log file. The manifest says that the log runs from record `start` to `end` at least.
-    pub(crate) fn read(home: &Home, start: u64, end: LogEnd, writable: bool, queue: &mut Queue) -> Result<Self> {
+    pub(crate) fn read(
+        context: &StoreContext,
+        start: u64,
+        end: LogEnd,
+        writable: bool,
+        queue: &mut Queue,
+    ) -> Result<Self> {
         let mut files = Files { segments: Vec::new(), next_id: 1, window: AlignedBuf::default(), window_at: None };
-        for name in home.disk.list(&home.dir)? {
+        for name in context.disk.list(&context.dir)? {
             if let Some(id) = segment_id(&name) {
-                let file = home.disk.open(&home.path(&name), FileKind::Log, writable)?;
+                let file = context.disk.open(&context.path(&name), FileKind::Log, writable)?;
                 files.segments.push(Segment { len: file.len()? / PAGE as u64 * PAGE as u64, file });
                 files.next_id = files.next_id.max(id.saturating_add(1));
             }
@@ -134,7 +140,7 @@ impl Scanned {
         if was_complete {
             let at = found.get(&next).map(|record| record.at).or(first_sector).or(strays.first().map(|(at, _)| *at));
             let after_last = records.last().map(|last| Location { offset: last.at.offset + last.at.len, ..last.at });
-            let (path, offset) = at.or(after_last).map_or((home.dir.clone(), 0), |at| (files.path(at), at.offset));
+            let (path, offset) = at.or(after_last).map_or((context.dir.clone(), 0), |at| (files.path(at), at.offset));
             return Err(Error::damaged(&path, offset, "a log record is missing or fails its checksum"));
         }
         let torn = strays
@@ -176,7 +182,7 @@ impl Scanned {
 
     /// Makes the end of the log durable as it was read. The last writer may have died between a write and its sync, or
     /// have seen the sync fail, so the last record is written once more, and what is torn after it is wiped.
-    pub(crate) fn settle(&mut self, home: &Home, queue: &mut Queue) -> Result<()> {
+    pub(crate) fn settle(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
         let zeros = AlignedBuf::zeroed(PAGE);
         let mut touched = BTreeMap::new();
         for at in &self.torn {
@@ -184,13 +190,14 @@ impl Scanned {
             queue.write(file, at.offset, &zeros)?;
             touched.insert(at.segment, file);
         }
-        home.synced(queue.sync(&touched.into_values().collect::<Vec<_>>()))?;
+        context.synced(queue.sync(&touched.into_values().collect::<Vec<_>>()))?;
         let next = self.end().next;
         if let Some(last) = self.records.last().map(|last| last.at).filter(|_| next > self.unconfirmed) {
             let (mut body, mut pages) = (Vec::new(), AlignedBuf::default());
             self.body(next - 1, queue, &mut body)?;
             super::frame::frame(self.salt, next - 1, &mut body, &mut pages);
-            home.synced(queue.write_durable(&self.files.segments[last.segment].file, last.offset, &pages, || ()).0)?;
+            context
+                .synced(queue.write_durable(&self.files.segments[last.segment].file, last.offset, &pages, || ()).0)?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use colestore_runtime::{AlignedBuf, Backend, File, FileKind, PAGE, Queue};
 use parking_lot::Mutex;
 
 use crate::Result;
-use crate::home::Home;
+use crate::context::StoreContext;
 
 const MAX_SEGMENT: u64 = 16 << 20;
 /// A new segment has room for about this many records like the newest.
@@ -43,7 +43,7 @@ pub(super) struct Shelf {
 }
 
 pub(crate) struct Segments {
-    pub(super) home: Arc<Home>,
+    pub(super) context: Arc<StoreContext>,
     pub(super) shelf: Mutex<Shelf>,
     /// The spare that is being filled, and how many zeros it has. Taken before `shelf`.
     draft: Mutex<Option<(Segment, u64)>>,
@@ -55,9 +55,9 @@ pub(crate) fn segment_id(name: &str) -> Option<u64> {
 }
 
 impl Segments {
-    pub(crate) fn new(home: &Arc<Home>) -> Arc<Self> {
+    pub(crate) fn new(context: &Arc<StoreContext>) -> Arc<Self> {
         let shelf = Mutex::new(Shelf { next_id: 1, ..Shelf::default() });
-        Arc::new(Self { home: home.clone(), shelf, draft: Mutex::default() })
+        Arc::new(Self { context: context.clone(), shelf, draft: Mutex::default() })
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
@@ -68,7 +68,7 @@ impl Segments {
 
     fn size_for(&self, record_len: u64) -> u64 {
         // Small segments make the simulator cross their ends often.
-        let least = if self.home.disk.backend() == Backend::Simulated { 8 * PAGE as u64 } else { 1 << 20 };
+        let least = if self.context.disk.backend() == Backend::Simulated { 8 * PAGE as u64 } else { 1 << 20 };
         (record_len * RECORDS_PER_SEGMENT).clamp(least, MAX_SEGMENT)
     }
 
@@ -95,7 +95,7 @@ impl Segments {
         let mut shelf = self.shelf.lock();
         (shelf.size, shelf.spare_wanted) = (self.size_for(record_len), shelf.free.is_empty());
         if shelf.spare_wanted {
-            self.home.bell.ring();
+            self.context.work_signal.notify();
         }
     }
 
@@ -130,11 +130,11 @@ impl Segments {
 
     /// Adds to the first `filled` zeros of a spare, and syncs it when it is full.
     fn fill(&self, segment: Segment, filled: u64, queue: &mut Queue) -> Result<(Segment, u64)> {
-        let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.home.traffic.piece());
+        let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.context.activity.piece());
         let written = queue.write(&segment.file, filled, &AlignedBuf::zeroed(len as usize));
-        written.inspect_err(|_| drop(self.home.remove(segment.file.path())))?;
+        written.inspect_err(|_| drop(self.context.remove(segment.file.path())))?;
         if filled + len == segment.len {
-            self.home.synced(queue.sync(&[&segment.file]))?;
+            self.context.synced(queue.sync(&[&segment.file]))?;
         }
         Ok((segment, filled + len))
     }
@@ -146,15 +146,15 @@ impl Segments {
             shelf.next_id += 1;
             shelf.next_id - 1
         };
-        let path = self.home.path(&format!("{id:08}.log"));
+        let path = self.context.path(&format!("{id:08}.log"));
         let reserve = || -> Result<File> {
-            let file = self.home.disk.create(&path, FileKind::Log)?;
+            let file = self.context.disk.create(&path, FileKind::Log)?;
             file.allocate(len)?;
-            self.home.synced(self.home.disk.sync_dir(&self.home.dir))?;
+            self.context.synced(self.context.disk.sync_dir(&self.context.dir))?;
             Ok(file)
         };
         // The first error is the one to report, and a file left behind is taken for a free segment at the next start.
-        let file = reserve().inspect_err(|_| drop(self.home.remove(&path)))?;
+        let file = reserve().inspect_err(|_| drop(self.context.remove(&path)))?;
         Ok(Segment { file, len })
     }
 
@@ -175,6 +175,6 @@ impl Segments {
             shelf.free = kept;
             dropped
         };
-        surplus.into_iter().try_for_each(|segment| self.home.remove(segment.file.path()))
+        surplus.into_iter().try_for_each(|segment| self.context.remove(segment.file.path()))
     }
 }

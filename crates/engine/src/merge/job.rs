@@ -12,9 +12,9 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::task::{Progress, Task};
-use crate::home::Home;
-use crate::memory::Group;
-use crate::run::{Outline, Run, RunKey};
+use crate::context::StoreContext;
+use crate::group::Group;
+use crate::run::{Run, RunKey, RunSpec};
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Error, Result};
 
@@ -62,7 +62,7 @@ pub(crate) struct Job {
 }
 
 struct Work {
-    outline: Outline,
+    spec: RunSpec,
     source: Source,
     task: Option<Box<Task>>,
     busy: Duration,
@@ -76,15 +76,15 @@ pub(super) enum Outcome {
 }
 
 impl Job {
-    pub(super) fn new(outline: Outline, source: Source, start: f64, due: f64) -> Self {
-        let (key, origin) = (outline.key, Some(source.identity()));
-        let work = Mutex::new(Some(Work { outline, source, task: None, busy: Duration::ZERO }));
+    pub(super) fn new(spec: RunSpec, source: Source, start: f64, due: f64) -> Self {
+        let (key, origin) = (spec.key, Some(source.identity()));
+        let work = Mutex::new(Some(Work { spec, source, task: None, busy: Duration::ZERO }));
         Self { key, origin, due, pace: Mutex::new((start, 0.0)), work, outcome: Mutex::new(Outcome::Pending) }
     }
 
     /// A job whose run exists already.
     pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
-        let (key, outcome) = (run.outline().key, Mutex::new(Outcome::Done(run)));
+        let (key, outcome) = (run.spec().key, Mutex::new(Outcome::Done(run)));
         Arc::new(Self { key, origin: None, due: 0.0, pace: Mutex::default(), work: Mutex::new(None), outcome })
     }
 
@@ -145,12 +145,12 @@ impl Job {
     }
 
     /// Does one slice. Returns false if another thread is at it, or there is nothing to do.
-    pub(super) fn step(&self, home: &Arc<Home>, queue: &mut Queue) -> bool {
+    pub(super) fn step(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> bool {
         let Some(mut guard) = self.work.try_lock() else { return false };
         let Some(work) = guard.as_mut().filter(|_| self.is_pending()) else { return false };
-        let started = home.disk.now();
-        let progress = home.check_running().and_then(|()| work.step(home, queue));
-        work.busy += home.disk.now() - started;
+        let started = context.disk.now();
+        let progress = context.check_running().and_then(|()| work.step(context, queue));
+        work.busy += context.disk.now() - started;
         match progress {
             Ok(Progress::Working(task)) => {
                 self.pace.lock().1 = task.progress();
@@ -174,13 +174,13 @@ impl Job {
 }
 
 impl Work {
-    fn step(&mut self, home: &Arc<Home>, queue: &mut Queue) -> Result<Progress> {
+    fn step(&mut self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Progress> {
         let task = match (self.task.take(), &self.source) {
             (Some(task), _) => task,
-            (None, Source::Group(group)) => Task::flush(home, self.outline.clone(), group)?,
+            (None, Source::Group(group)) => Task::flush(context, self.spec.clone(), group)?,
             (None, Source::Runs(runs)) => {
                 let bodies: Vec<_> = runs.iter().map(|run| &run.body).collect();
-                Task::merge(home, self.outline.clone(), &bodies, home.floor.load(Relaxed), queue)?
+                Task::merge(context, self.spec.clone(), &bodies, context.floor.load(Relaxed), queue)?
             }
         };
         task.step(queue)

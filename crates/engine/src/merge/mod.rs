@@ -4,8 +4,6 @@
 //! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
 //! that the block sequence fixes, however early it is done.
 
-#![deny(clippy::disallowed_methods)]
-
 mod job;
 mod task;
 
@@ -20,8 +18,8 @@ use parking_lot::{Condvar, Mutex};
 use self::job::Outcome;
 pub(crate) use self::job::{Job, Source};
 pub(crate) use self::task::Task;
-use crate::home::Home;
-use crate::run::{Outline, Run};
+use crate::context::StoreContext;
+use crate::run::{Run, RunSpec};
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Error, Result};
 
@@ -29,7 +27,7 @@ use crate::{Error, Result};
 const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) struct Scheduler {
-    home: Arc<Home>,
+    context: Arc<StoreContext>,
     /// Without merge threads, whoever waits for a job does its work.
     pub(crate) threaded: AtomicBool,
     read_only: bool,
@@ -47,10 +45,10 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub(crate) fn new(home: &Arc<Home>, read_only: bool) -> Self {
+    pub(crate) fn new(context: &Arc<StoreContext>, read_only: bool) -> Self {
         let (threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done) = Default::default();
-        let home = home.clone();
-        Self { home, threaded, read_only, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
+        let context = context.clone();
+        Self { context, threaded, read_only, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
     }
 
     pub(crate) fn set_clock(&self, clock: f64) {
@@ -70,15 +68,15 @@ impl Scheduler {
 
     /// Starts a job at seal number `seal`, to be needed `seals` later. If an equal job runs for a proposal or another
     /// fork, that one serves.
-    pub(crate) fn start(&self, outline: Outline, source: Source, seal: u64, seals: u64) -> Arc<Job> {
-        let job = Job::new(outline, source, seal as f64, seal.saturating_add(seals) as f64);
+    pub(crate) fn start(&self, spec: RunSpec, source: Source, seal: u64, seals: u64) -> Arc<Job> {
+        let job = Job::new(spec, source, seal as f64, seal.saturating_add(seals) as f64);
         let is_equal = |other: &Arc<Job>| other.key == job.key && other.origin == job.origin;
         if let Some(equal) = self.unfinished().into_iter().find(is_equal) {
             return equal;
         }
         let job = Arc::new(job);
         self.jobs.lock().push(Arc::downgrade(&job));
-        self.home.bell.ring();
+        self.context.work_signal.notify();
         job
     }
 
@@ -95,7 +93,7 @@ impl Scheduler {
     ///
     /// While blocks are `arriving`, a job that is ahead of them rests, unless somebody waits.
     pub(crate) fn step(&self, queue: &mut Queue, arriving: bool) -> bool {
-        let (now, mut jobs) = (self.home.disk.now(), self.unfinished());
+        let (now, mut jobs) = (self.context.disk.now(), self.unfinished());
         if arriving && self.waiters.load(Relaxed) == 0 {
             let horizon = f64::from_bits(self.horizon.load(Relaxed));
             jobs.retain(|job| job.turn() <= horizon);
@@ -104,13 +102,13 @@ impl Scheduler {
         jobs.iter().for_each(|(_, job)| job.retry(now));
         jobs.sort_by(|a, b| a.0.total_cmp(&b.0));
         if jobs.len() > 1 {
-            self.home.bell.ring();
+            self.context.work_signal.notify();
         }
         jobs.iter().any(|(_, job)| self.step_job(job, queue))
     }
 
     fn step_job(&self, job: &Job, queue: &mut Queue) -> bool {
-        let stepped = job.step(&self.home, queue);
+        let stepped = job.step(&self.context, queue);
         if stepped {
             if job.is_done() {
                 self.manifest_is_stale.store(true, Relaxed);
@@ -143,16 +141,16 @@ impl Scheduler {
             match job.outcome() {
                 Outcome::Done(run) => return Ok(run),
                 Outcome::Failed { error, .. } => return Err(error),
-                Outcome::Pending => self.home.check_running()?,
+                Outcome::Pending => self.context.check_running()?,
             }
             if !self.threaded.load(Relaxed) {
                 // The files of a failed attempt may be what fills the disk.
-                while self.home.delete_slice().unwrap_or(false) {}
-                if self.step_job(job, queue.get_or_insert_with(|| self.home.disk.queue(&[]))) {
+                while self.context.delete_slice().unwrap_or(false) {}
+                if self.step_job(job, queue.get_or_insert_with(|| self.context.disk.queue(&[]))) {
                     continue;
                 }
             }
-            self.home.bell.ring();
+            self.context.work_signal.notify();
             self.wait_for_slice(seen, POLL);
         }
     }
@@ -160,10 +158,10 @@ impl Scheduler {
     /// Like `wait`, for a seal that needs the run now.
     pub(crate) fn wait_at_seal(&self, job: &Job) -> Result<Arc<Run>> {
         job.run().map(Ok).unwrap_or_else(|| {
-            let started = self.home.disk.now();
+            let started = self.context.disk.now();
             let run = self.wait(job);
             telemetry::add(Counter::MergeStalls, 1);
-            telemetry::record(Timer::CommitWait, self.home.disk.now() - started);
+            telemetry::record(Timer::CommitWait, self.context.disk.now() - started);
             run
         })
     }
@@ -176,10 +174,10 @@ impl Scheduler {
         if !self.threaded.load(Relaxed) || !behind() {
             return;
         }
-        let started = self.home.disk.now();
+        let started = self.context.disk.now();
         loop {
             let seen = *self.slices.lock();
-            let waited = self.home.disk.now() - started;
+            let waited = self.context.disk.now() - started;
             if waited >= limit || !behind() {
                 return telemetry::record(Timer::CommitThrottle, waited);
             }

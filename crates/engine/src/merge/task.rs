@@ -6,9 +6,9 @@ use std::sync::Arc;
 
 use colestore_runtime::Queue;
 
-use crate::home::Home;
-use crate::memory::{Cursor, Group};
-use crate::run::{BlockTable, Body, Inputs, LeafReader, Outline, Run, RunBuilder, VersionReader};
+use crate::context::StoreContext;
+use crate::group::{Cursor, Group};
+use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, VersionReader};
 use crate::{Digest, Height, Result};
 
 /// Entries that one slice of a flush takes.
@@ -55,26 +55,26 @@ pub(crate) enum Progress {
 
 impl Task {
     /// A flush never prunes: a rewind within the window rebuilds the group from this run.
-    pub(crate) fn flush(home: &Arc<Home>, outline: Outline, group: &Arc<Group>) -> Result<Box<Self>> {
+    pub(crate) fn flush(context: &Arc<StoreContext>, spec: RunSpec, group: &Arc<Group>) -> Result<Box<Self>> {
         let total = group.fill().entries;
-        let builder = RunBuilder::new(home, outline, total)?;
+        let builder = RunBuilder::new(context, spec, total)?;
         Ok(Box::new(Self { builder, input: Input::Group(group.clone(), group.seek(&[], 0)), done: 0, total }))
     }
 
     /// `bodies` are adjacent, oldest first.
     pub(crate) fn merge(
-        home: &Arc<Home>,
-        outline: Outline,
+        context: &Arc<StoreContext>,
+        spec: RunSpec,
         bodies: &[&Body],
         floor: Height,
         queue: &mut Queue,
     ) -> Result<Box<Self>> {
-        let floor = bodies.iter().map(|body| body.facts.outline.floor).fold(floor, Height::max);
-        let total = bodies.iter().map(|body| body.facts.leaves).sum();
+        let floor = bodies.iter().map(|body| body.meta.spec.floor).fold(floor, Height::max);
+        let total = bodies.iter().map(|body| body.meta.leaves).sum();
         let tables = (0..).zip(bodies).map(|(input, body)| Table {
             input,
-            blocks: body.facts.table.clone(),
-            parent: body.facts.table.parent,
+            blocks: body.meta.table.clone(),
+            parent: body.meta.table.parent,
             next_piece: 0,
         });
         let mut runs = Runs {
@@ -84,7 +84,7 @@ impl Task {
             key: Vec::new(),
         };
         runs.tables.reverse();
-        let builder = RunBuilder::new(home, outline.pruned_to(floor), total)?;
+        let builder = RunBuilder::new(context, spec.pruned_to(floor), total)?;
         Ok(Box::new(Self { builder, input: Input::Runs(runs), done: 0, total }))
     }
 

@@ -1,14 +1,11 @@
 //! Hands the collected totals to the current `metrics` recorder.
 
+mod gauges;
+
 use metrics::{Label, Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
 
-use super::{
-    collect::{STATS, Timing, collect},
-    gauges,
-    series::{COUNTERS, Series},
-    shard::{Samples, entry},
-};
 use crate::Status;
+use crate::telemetry::{COUNTERS, STATS, Samples, Series, Timing, collect, entry};
 
 /// Gives an embedding program the engine's metrics, under the server's names, in its own [`metrics`] recorder.
 ///
@@ -16,6 +13,7 @@ use crate::Status;
 /// use [`Publisher::BUCKETS`] for the metrics that end in `_duration_seconds`, and the bundled dashboard works.
 ///
 /// ```no_run
+/// # mod colestore { pub use colestore_engine::{self as telemetry, *}; }
 /// use colestore::{Store, telemetry::Publisher};
 ///
 /// let store = Store::open("state")?;
@@ -67,7 +65,8 @@ impl Publisher {
     }
 
     /// Publishes the gauges and counters, and returns the timings.
-    pub(super) fn publish_scalars(&mut self, status: &Status) -> Vec<Timing> {
+    #[doc(hidden)]
+    pub fn publish_scalars(&mut self, status: &Status) -> Vec<Timing> {
         self.levels = gauges::publish(status, self.levels);
         let totals = collect();
         for ((_, name, help), value) in COUNTERS.into_iter().zip(totals.counters) {

@@ -1,10 +1,8 @@
 //! Going back: the window of recent layouts, and the rebuilding of older ones.
 
-#![deny(clippy::disallowed_methods)]
-
 mod deep;
 mod split;
 mod window;
 
 pub use self::window::Retention;
-pub(crate) use self::window::{Epoch, Settings, Tip};
+pub(crate) use self::window::{SealInterval, Settings, Tip};

@@ -7,11 +7,11 @@ use std::sync::Arc;
 
 use colestore_runtime::Queue;
 
-use crate::home::Home;
-use crate::memory::Group;
-use crate::record::BlockRecord;
-use crate::run::{Inputs, Item, Items, LeafReader, Outline, Run, RunBuilder, VersionReader};
-use crate::writes::{Writes, put_write};
+use crate::block::record::BlockRecord;
+use crate::block::writes::{Writes, put_write};
+use crate::context::StoreContext;
+use crate::group::Group;
+use crate::run::{Inputs, Item, Items, LeafReader, Run, RunBuilder, RunSpec, VersionReader};
 use crate::{Digest, Height, Result};
 
 /// Each builder copies at its own time, so a copy costs a read of its own. Smaller subtrees are hashed again instead.
@@ -39,30 +39,30 @@ pub(super) struct Blocks {
 
 impl Blocks {
     /// `digest` is that of the last height, for a group without records.
-    pub(super) fn into_group(mut self, home: &Home, digest: Digest) -> Result<Group> {
+    pub(super) fn into_group(mut self, context: &StoreContext, digest: Digest) -> Result<Group> {
         let parent = self.records.first().map_or(digest, |&(parent, _)| parent);
         let blocks = self.records.into_iter().map(|(_, record)| {
             let writes = Writes::parse(record.height, self.writes.remove(&record.height).unwrap_or_default().into())?;
             Some((record, writes))
         });
-        let group = blocks.collect::<Option<Vec<_>>>().and_then(|blocks| Group::assemble(home, parent, blocks));
+        let group = blocks.collect::<Option<Vec<_>>>().and_then(|blocks| Group::assemble(context, parent, blocks));
         let group = group.filter(|_| self.writes.is_empty());
-        group.ok_or_else(|| home.inconsistent("a run's entries are not those of its blocks"))
+        group.ok_or_else(|| context.inconsistent("a run's entries are not those of its blocks"))
     }
 }
 
 /// The group that a whole run of level 1 was flushed from.
-pub(super) fn group_of(home: &Home, run: &Run) -> Result<Group> {
+pub(super) fn group_of(context: &StoreContext, run: &Run) -> Result<Group> {
     let mut parts = [Part { from: 0, to: run.last(), sink: Sink::Group(Blocks::default()) }];
-    split(home, run, &mut parts, &mut home.disk.queue(&[]))?;
+    split(context, run, &mut parts, &mut context.disk.queue(&[]))?;
     let [Part { sink: Sink::Group(blocks), .. }] = parts else { unreachable!("the sink was made just above") };
-    blocks.into_group(home, run.outline().key.digest)
+    blocks.into_group(context, run.spec().key.digest)
 }
 
 /// Fills `parts`, which are in order and do not overlap.
-pub(super) fn split(home: &Home, run: &Run, parts: &mut [Part], queue: &mut Queue) -> Result<()> {
-    if run.outline().floor > 0 {
-        return Err(home.inconsistent("a run that must be taken apart is pruned"));
+pub(super) fn split(context: &StoreContext, run: &Run, parts: &mut [Part], queue: &mut Queue) -> Result<()> {
+    if run.spec().floor > 0 {
+        return Err(context.inconsistent("a run that must be taken apart is pruned"));
     }
     let mut leaves = LeafReader::new(&run.body, queue)?;
     let mut readers = [VersionReader::new(&run.body)];
@@ -89,7 +89,7 @@ pub(super) fn split(home: &Home, run: &Run, parts: &mut [Part], queue: &mut Queu
         }
     }
 
-    let table = &run.body.facts.table;
+    let table = &run.body.meta.table;
     let mut digest = table.parent;
     for piece in 0..table.piece_count() {
         for record in table.piece(piece, 0, &mut inputs)? {
@@ -149,10 +149,10 @@ fn distribute(
 }
 
 /// A builder for one of the runs that `source` was merged from.
-pub(super) fn builder(home: &Arc<Home>, source: &Run, outline: Outline) -> Result<Sink> {
+pub(super) fn builder(context: &Arc<StoreContext>, source: &Run, spec: RunSpec) -> Result<Sink> {
     // Only the filter's size depends on this guess at the number of keys.
-    let (groups, leaves) = (outline.seals.len() as u64, source.body.facts.leaves);
-    let per_group = u64::from(home.params.group_size).max(leaves / source.outline().seals.len() as u64);
+    let (groups, leaves) = (spec.seals.len() as u64, source.body.meta.leaves);
+    let per_group = u64::from(context.params.group_size).max(leaves / source.spec().seals.len() as u64);
     let keys = leaves.min(groups.saturating_mul(2 * per_group));
-    Ok(Sink::Run(Box::new(RunBuilder::new(home, outline, keys)?)))
+    Ok(Sink::Run(Box::new(RunBuilder::new(context, spec, keys)?)))
 }

@@ -1,16 +1,16 @@
 //! The newest state, and the layouts of the reorg window behind it.
 //!
-//! An *epoch* runs from one seal to the next. Each epoch in the window keeps its runs, so going back to it needs no
-//! rebuilding: its dynamic group is an earlier state of the next epoch's waiting group. The log reaches back to the
-//! oldest epoch's waiting group, so such a rewind is durable with one log record.
+//! A *seal interval* runs from one seal to the next. Each seal interval in the window keeps its runs, so going back to it needs no
+//! rebuilding: its dynamic group is an earlier state of the next seal interval's waiting group. The log reaches back to the
+//! oldest seal interval's waiting group, so such a rewind is durable with one log record.
 
 use std::sync::Arc;
 
-use crate::chain::{Layout, State};
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
+use crate::group::Group;
 use crate::log::{Events, LogEnd};
-use crate::memory::Group;
 use crate::run::Run;
+use crate::state::{Layout, State};
 use crate::{Error, Height, Result};
 
 /// Groups older than the waiting one stay in memory up to this many bytes. Others are read back from their runs.
@@ -34,7 +34,7 @@ pub(crate) struct Settings {
 }
 
 #[derive(Clone)]
-pub(crate) struct Epoch {
+pub(crate) struct SealInterval {
     pub(crate) layout: Arc<Layout>,
     /// Its waiting group, while that is in memory.
     pub(crate) waiting: Option<Arc<Group>>,
@@ -51,13 +51,13 @@ pub(crate) struct Epoch {
 pub(crate) struct Tip {
     pub(crate) state: Arc<State>,
     /// Oldest first. The last is the state's own.
-    pub(crate) epochs: Arc<Vec<Epoch>>,
+    pub(crate) intervals: Arc<Vec<SealInterval>>,
     pub(crate) settings: Settings,
     pub(crate) log: LogEnd,
 }
 
-impl Epoch {
-    /// The epoch of `state`.
+impl SealInterval {
+    /// The seal interval of `state`.
     pub(crate) fn of(state: &State, log_start: u64, log_seal: u64) -> Self {
         let blocks = state.waiting.as_ref().map_or(0, |waiting| waiting.block_count());
         Self { layout: state.layout.clone(), waiting: state.waiting.clone(), blocks, log_start, log_seal }
@@ -67,59 +67,67 @@ impl Epoch {
         let Some((_, flush)) = self.layout.sealed.as_ref().filter(|_| self.waiting.is_none()) else {
             return Ok(self.waiting.clone());
         };
-        let run = flush.run().ok_or_else(|| state.home.inconsistent("a group of the reorg window has no run"))?;
-        super::split::group_of(&state.home, &run).map(|group| Some(Arc::new(group)))
+        let run = flush.run().ok_or_else(|| state.context.inconsistent("a group of the reorg window has no run"))?;
+        super::split::group_of(&state.context, &run).map(|group| Some(Arc::new(group)))
     }
 }
 
 impl Tip {
     /// The tip after `state`, a child of this tip's state that is logged in record `record`.
     pub(crate) fn extended(&self, state: State, record: u64) -> Self {
-        let (newest, mut epochs) = (&self.epochs[self.epochs.len() - 1], self.epochs.clone());
+        let (newest, mut intervals) = (&self.intervals[self.intervals.len() - 1], self.intervals.clone());
         if state.layout.seals > newest.layout.seals {
-            Arc::make_mut(&mut epochs).push(Epoch::of(&state, newest.log_seal, record));
+            Arc::make_mut(&mut intervals).push(SealInterval::of(&state, newest.log_seal, record));
         }
-        let sealed = epochs.len() > self.epochs.len();
-        let mut tip = Self::trimmed(state, epochs, self.settings, self.log);
+        let sealed = intervals.len() > self.intervals.len();
+        let mut tip = Self::trimmed(state, intervals, self.settings, self.log);
         if sealed {
             tip.evict_groups();
         }
         tip
     }
 
-    /// Raises the floor as far as the retention allows, and drops the epochs that have left the window.
-    pub(crate) fn trimmed(mut state: State, mut epochs: Arc<Vec<Epoch>>, settings: Settings, log: LogEnd) -> Self {
+    /// Raises the floor as far as the retention allows, and drops the seal intervals that have left the window.
+    pub(crate) fn trimmed(
+        mut state: State,
+        mut intervals: Arc<Vec<SealInterval>>,
+        settings: Settings,
+        log: LogEnd,
+    ) -> Self {
         let height = state.height().unwrap_or(0);
         if let Retention::Blocks(keep) = settings.retention {
             state.floor = state.floor.max(height.saturating_sub(keep - 1));
         }
         let lowest = height.saturating_sub(settings.window).max(state.floor);
-        let left = epochs[1..].partition_point(|epoch| epoch.layout.sealed_at() <= Some(lowest));
+        let left = intervals[1..].partition_point(|interval| interval.layout.sealed_at() <= Some(lowest));
         if left > 0 {
-            Arc::make_mut(&mut epochs).drain(..left);
+            Arc::make_mut(&mut intervals).drain(..left);
         }
-        Self { state: Arc::new(state), epochs, settings, log }
+        Self { state: Arc::new(state), intervals, settings, log }
     }
 
     pub(crate) fn evict_groups(&mut self) {
         let mut bytes = 0;
-        for epoch in Arc::make_mut(&mut self.epochs).iter_mut().rev().skip(1) {
-            bytes += epoch.waiting.as_ref().map_or(0, |group| group.memory());
-            epoch.waiting.take_if(|_| bytes > OLD_GROUPS_BUDGET);
+        for interval in Arc::make_mut(&mut self.intervals).iter_mut().rev().skip(1) {
+            bytes += interval.waiting.as_ref().map_or(0, |group| group.memory());
+            interval.waiting.take_if(|_| bytes > OLD_GROUPS_BUDGET);
         }
     }
 
     /// The same tip with the most pruned copy of each run.
     pub(crate) fn refreshed(&self) -> Self {
-        let refresh = |epoch: &Epoch| Epoch { layout: Arc::new(epoch.layout.refreshed()), ..epoch.clone() };
-        let epochs: Vec<_> = self.epochs.iter().map(refresh).collect();
-        let state = State { layout: epochs[epochs.len() - 1].layout.clone(), ..State::clone(&self.state) };
-        Self { state: Arc::new(state), epochs: Arc::new(epochs), ..*self }
+        let refresh = |interval: &SealInterval| SealInterval {
+            layout: Arc::new(interval.layout.refreshed()),
+            ..interval.clone()
+        };
+        let intervals: Vec<_> = self.intervals.iter().map(refresh).collect();
+        let state = State { layout: intervals[intervals.len() - 1].layout.clone(), ..State::clone(&self.state) };
+        Self { state: Arc::new(state), intervals: Arc::new(intervals), ..*self }
     }
 
     /// Every run that the window holds or has finished, once each, by number.
     pub(crate) fn runs(&self) -> Vec<Arc<Run>> {
-        let layouts = self.epochs.iter().map(|epoch| &epoch.layout);
+        let layouts = self.intervals.iter().map(|interval| &interval.layout);
         let mut runs = std::collections::BTreeMap::new();
         for run in
             layouts.flat_map(|layout| layout.runs.iter().cloned().chain(layout.jobs().filter_map(|job| job.run())))
@@ -131,7 +139,7 @@ impl Tip {
 
     /// The lowest block whose state can be had without rebuilding runs.
     pub(crate) fn window_start(&self) -> Option<Height> {
-        self.state.lowest_read().max(self.epochs[0].layout.sealed_at())
+        self.state.lowest_read().max(self.intervals[0].layout.sealed_at())
     }
 
     /// Fails unless the chain can be rewound to `height`.
@@ -144,41 +152,42 @@ impl Tip {
     }
 
     /// The tip as it was at a height in the window.
-    pub(crate) fn at(&self, height: Height, lanes: &mut Lanes) -> Result<Self> {
-        let (now, index) = (&self.state, self.epoch_of(height));
-        let mut epochs = self.epochs[..=index].to_vec();
-        let epoch = &mut epochs[index];
-        epoch.waiting = epoch.waiting_group(now)?;
-        let dynamic = self.group_after(index)?.at(height, &now.home.params, lanes);
+    pub(crate) fn at(&self, height: Height, hasher: &mut BatchHasher) -> Result<Self> {
+        let (now, index) = (&self.state, self.interval_of(height));
+        let mut intervals = self.intervals[..=index].to_vec();
+        let interval = &mut intervals[index];
+        interval.waiting = interval.waiting_group(now)?;
+        let dynamic = self.group_after(index)?.at(height, &now.context.params, hasher);
         let heights = now.heights.map(|(first, _)| (first, height));
-        let state = State::new(&now.home, epoch.layout.clone(), epoch.waiting.clone(), dynamic, heights, now.floor)
-            .verified()?;
-        Ok(Self { state: Arc::new(state), epochs: Arc::new(epochs), ..*self })
+        let state =
+            State::new(&now.context, interval.layout.clone(), interval.waiting.clone(), dynamic, heights, now.floor)
+                .verified()?;
+        Ok(Self { state: Arc::new(state), intervals: Arc::new(intervals), ..*self })
     }
 
     /// The group that holds a height in the window.
     pub(crate) fn group_of(&self, height: Height) -> Result<Arc<Group>> {
-        let epoch = &self.epochs[self.epoch_of(height)];
+        let interval = &self.intervals[self.interval_of(height)];
         let sealed_by_it =
-            if epoch.layout.sealed_at() == Some(height) { epoch.waiting_group(&self.state)? } else { None };
-        sealed_by_it.map_or_else(|| self.group_after(self.epoch_of(height)), Ok)
+            if interval.layout.sealed_at() == Some(height) { interval.waiting_group(&self.state)? } else { None };
+        sealed_by_it.map_or_else(|| self.group_after(self.interval_of(height)), Ok)
     }
 
-    fn epoch_of(&self, height: Height) -> usize {
-        self.epochs[1..].partition_point(|epoch| epoch.layout.sealed_at() <= Some(height))
+    fn interval_of(&self, height: Height) -> usize {
+        self.intervals[1..].partition_point(|interval| interval.layout.sealed_at() <= Some(height))
     }
 
-    /// The last state of an epoch's dynamic group.
+    /// The last state of a seal interval's dynamic group.
     fn group_after(&self, index: usize) -> Result<Arc<Group>> {
-        let sealed = self.epochs.get(index + 1).map(|next| next.waiting_group(&self.state)).transpose()?;
+        let sealed = self.intervals.get(index + 1).map(|next| next.waiting_group(&self.state)).transpose()?;
         Ok(sealed.flatten().unwrap_or_else(|| self.state.dynamic.clone()))
     }
 
     /// What a log must hold for this window: one record for each waiting group, then one for the dynamic group.
     pub(crate) fn log_records(&self) -> impl Iterator<Item = Result<Events>> {
-        let sealed = self.epochs.iter().filter_map(|epoch| {
-            let group = epoch.waiting_group(&self.state).transpose()?;
-            epoch.layout.sealed_at().map(|last| group.map(|group| Events::group(&group, last)))
+        let sealed = self.intervals.iter().filter_map(|interval| {
+            let group = interval.waiting_group(&self.state).transpose()?;
+            interval.layout.sealed_at().map(|last| group.map(|group| Events::group(&group, last)))
         });
         let newest = self.state.height().filter(|&height| Some(height) > self.state.layout.sealed_at());
         sealed.chain(newest.into_iter().map(|last| Ok(Events::group(&self.state.dynamic, last))))
@@ -186,18 +195,19 @@ impl Tip {
 
     /// The same tip on a new log that holds `log_records`.
     pub(crate) fn relogged(&self, log: LogEnd) -> Self {
-        let mut epochs = Vec::clone(&self.epochs);
-        let oldest = epochs[0].layout.seals.max(1);
-        for epoch in &mut epochs {
-            epoch.log_start = epoch.layout.seals.saturating_sub(oldest);
-            epoch.log_seal = epoch.log_start;
+        let mut intervals = Vec::clone(&self.intervals);
+        let oldest = intervals[0].layout.seals.max(1);
+        for interval in &mut intervals {
+            interval.log_start = interval.layout.seals.saturating_sub(oldest);
+            interval.log_seal = interval.log_start;
         }
-        Self { epochs: Arc::new(epochs), log, ..self.clone() }
+        Self { intervals: Arc::new(intervals), log, ..self.clone() }
     }
 
     /// The log records that hold no entries any more: empty blocks, and blocks that were rewound.
     pub(crate) fn idle_log_records(&self) -> u64 {
-        let blocks = self.epochs.iter().map(|epoch| epoch.blocks).sum::<u64>() + self.state.dynamic.block_count();
-        (self.log.next - self.epochs[0].log_start).saturating_sub(blocks)
+        let blocks =
+            self.intervals.iter().map(|interval| interval.blocks).sum::<u64>() + self.state.dynamic.block_count();
+        (self.log.next - self.intervals[0].log_start).saturating_sub(blocks)
     }
 }

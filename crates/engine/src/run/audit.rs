@@ -4,28 +4,28 @@ use colestore_proof::internal::{Domain, Hash, Subtree, hash};
 use colestore_runtime::{FileKind, PAGE, PAYLOAD, Queue, page_is_intact};
 
 use super::files::{RunId, check_header};
-use super::forest::{CHAIN_START, Forest, Purpose, Seedling};
 use super::input::{Inputs, LeafReader, VersionReader};
 use super::item::{Apart, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, VersionFiles};
 use super::merkle::MerkleBuilder;
 use super::seals::SealCheck;
 use super::stream::{StreamReader, damaged};
+use super::version_tree::{CHAIN_START, Purpose, TreeSpec, VersionTrees};
 use super::{Body, Run};
-use crate::home::Home;
-use crate::key::Probe;
-use crate::lanes::Lanes;
-use crate::record::BlockRecord;
+use crate::block::hasher::BatchHasher;
+use crate::block::key::HashedKey;
+use crate::block::record::BlockRecord;
+use crate::context::StoreContext;
 use crate::{Error, Height, Params, Result};
 
 /// Checks the checksum of every page of one file. Returns its size, and reports each stretch of bad pages.
 pub(crate) fn audit_pages(
-    home: &Home,
+    context: &StoreContext,
     id: RunId,
     kind: FileKind,
     queue: &mut Queue,
     report: &mut impl FnMut(Error),
 ) -> Result<u64> {
-    let file = id.open(home, kind)?;
+    let file = id.open(context, kind)?;
     let pages = file.file().len()? / PAGE as u64;
     let mut buffer = colestore_runtime::AlignedBuf::default();
     let mut previous_intact = true;
@@ -47,24 +47,24 @@ pub(crate) fn audit_pages(
 
 /// Checks that the state and version files are well formed and agree with their own hashes. With `run`, also checks
 /// that its root, hash file, filter and index follow from them.
-pub(crate) fn audit(body: &Body, run: Option<&Run>, home: &Home, queue: &mut Queue) -> Result<()> {
-    let (params, outline) = (&home.params, &body.facts.outline);
+pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queue: &mut Queue) -> Result<()> {
+    let (params, spec) = (&context.params, &body.meta.spec);
     let mut leaves = LeafReader::new(body, queue)?;
     let mut readers = [VersionReader::new(body)];
     let mut auditor = Auditor {
         params,
-        floor: outline.floor,
+        floor: spec.floor,
         inputs: Inputs { queue, readers: &mut readers },
-        forest: Forest::new(params),
-        seals: SealCheck::new(&outline.seals),
+        trees: VersionTrees::new(params),
+        seals: SealCheck::new(&spec.seals),
     };
-    let anchor = if outline.key.position.index == 0 { CHAIN_START } else { 0 };
-    let (mut lanes, mut merkle) = (Lanes::new(params.hash), MerkleBuilder::new(params));
+    let anchor = if spec.key.position.index == 0 { CHAIN_START } else { 0 };
+    let (mut hasher, mut merkle) = (BatchHasher::new(params.hash), MerkleBuilder::new(params));
     let mut hash_file = run.map(|run| HashFile { stream: StreamReader::new(&run.hash, run.hash_pages), next: 1 });
     let (mut previous, mut count, mut items) = (Vec::new(), 0, Items::default());
     while let Some(cursor) = &leaves.cursor {
         let (key, leaf) = (&cursor.key, leaves.leaf(0)?);
-        let in_range = (outline.first..=outline.last()).contains(&leaf.height);
+        let in_range = (spec.first..=spec.last()).contains(&leaf.height);
         if *key <= previous || cursor.page.first + cursor.slot as u64 != count || !in_range {
             return Err(leaves.damaged("a key is out of order or out of the run's heights"));
         }
@@ -86,27 +86,27 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, home: &Home, queue: &mut Que
         if let Some(run) = run {
             let (page, unsure) = run.index.locate(key);
             let located = page as u64 + 1 == leaves.page || unsure && page as u64 == leaves.page;
-            if !located || !run.filter.may_hold(Probe::new(key, home.seed).hash) {
+            if !located || !run.filter.may_hold(HashedKey::new(key, context.seed).hash) {
                 return Err(leaves.damaged("the run's index or filter misses a key of this page"));
             }
-            lanes.push(Domain::Leaf, |out| leaf.message(params.hash, key, out));
+            hasher.push(Domain::Leaf, |out| leaf.message(params.hash, key, out));
         }
         previous.clone_from(key);
         count += 1;
         if let Some(hash_file) = hash_file.as_mut().filter(|_| count % 1024 == 0) {
-            merkle.extend(lanes.finish());
+            merkle.extend(hasher.finish());
             hash_file.expect(&mut merkle, auditor.inputs.queue)?;
         }
         leaves.advance(auditor.inputs.queue)?;
     }
-    if count != body.facts.leaves {
+    if count != body.meta.leaves {
         return Err(leaves.damaged("the run does not have the number of keys that it states"));
     }
-    if outline.floor == 0 && !auditor.seals.holds(params) {
+    if spec.floor == 0 && !auditor.seals.holds(params) {
         return Err(damaged(&body.state, 0, "the run's groups do not end at the heights that it states"));
     }
     if let Some((run, mut hash_file)) = run.zip(hash_file) {
-        merkle.extend(lanes.finish());
+        merkle.extend(hasher.finish());
         let (root, rows): (Option<Hash>, _) = merkle.finish();
         hash_file.expect(&mut merkle, auditor.inputs.queue)?;
         if root != Some(run.root) || rows != run.rows {
@@ -138,7 +138,7 @@ struct Auditor<'a> {
     params: &'a Params,
     floor: Height,
     inputs: Inputs<'a>,
-    forest: Forest,
+    trees: VersionTrees,
     seals: SealCheck<'a>,
 }
 
@@ -163,10 +163,10 @@ impl Auditor<'_> {
             }
         }
         let purpose = Purpose::Prune { floor: self.floor };
-        self.forest.clear();
-        let seedling = Seedling { key, items: 0..items.list.len(), next, anchor, purpose };
-        let root = self.forest.grow(&seedling, items, &mut self.inputs)?;
-        let root = &self.forest.nodes[root as usize];
+        self.trees.clear();
+        let tree = TreeSpec { key, items: 0..items.list.len(), next, anchor, purpose };
+        let root = self.trees.grow(&tree, items, &mut self.inputs)?;
+        let root = &self.trees.nodes[root as usize];
         Ok((root.subtree, root.complete))
     }
 
@@ -179,20 +179,19 @@ impl Auditor<'_> {
 
     /// Each record must follow from the one before, and the last must have the run's digest.
     fn table(&mut self, body: &Body) -> Result<()> {
-        let (table, outline) = (&body.facts.table, &body.facts.outline);
+        let (table, spec) = (&body.meta.table, &body.meta.spec);
         let (mut digest, mut height, mut sound) = (table.parent, None, true);
         for piece in 0..table.piece_count() {
             for record in table.piece(piece, 0, &mut self.inputs)? {
                 let expected =
                     BlockRecord::new(self.params, &digest, record.height, record.summary, Default::default());
-                let starts_below_floor =
-                    outline.floor == 0 || record.summary.is_some() && record.height < outline.floor;
+                let starts_below_floor = spec.floor == 0 || record.summary.is_some() && record.height < spec.floor;
                 sound &= expected.digest == record.digest
                     && height.map_or(starts_below_floor, |height| height < record.height);
                 (digest, height) = (record.digest, Some(record.height));
             }
         }
-        match sound && height == Some(outline.last()) && digest == outline.key.digest {
+        match sound && height == Some(spec.last()) && digest == spec.key.digest {
             true => Ok(()),
             false => Err(self.inputs.damaged(Place { input: 0, offset: 0 }, "the blocks' digests do not form a chain")),
         }

@@ -9,21 +9,21 @@ use colestore_proof::internal::{Domain, Subtree, hash};
 use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
-use super::facts::{Facts, Outline};
-use super::files::Claim;
+use super::files::RunFilesGuard;
 use super::filter::Filter;
-use super::forest::{CHAIN_START, Forest, Kind, Purpose, Seedling, hash_versions};
 use super::input::Inputs;
 use super::item::{Apart, Extent, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, RecordWriter, Stored};
 use super::merkle::MerkleBuilder;
+use super::metadata::{RunMetadata, RunSpec};
 use super::state::{Leaf, StateWriter};
 use super::stream::StreamWriter;
 use super::table::BlockTable;
+use super::version_tree::{CHAIN_START, Kind, Purpose, TreeSpec, VersionTrees, hash_versions};
 use super::{Body, Run};
-use crate::home::Home;
-use crate::key::Probe;
-use crate::lanes::Lanes;
-use crate::record::BlockRecord;
+use crate::block::hasher::BatchHasher;
+use crate::block::key::HashedKey;
+use crate::block::record::BlockRecord;
+use crate::context::StoreContext;
 use crate::{Digest, HashFunction, Result};
 
 /// A batch is under a millisecond of work, which is the slice that merges are scheduled in.
@@ -34,14 +34,14 @@ const BATCH_BYTES: usize = 128 << 10;
 const STORED_LEVEL: u8 = 3;
 
 pub(crate) struct RunBuilder {
-    outline: Outline,
+    spec: RunSpec,
     /// The batch. Push all of a key's items, oldest first and ending in a version, then call `end_key`.
     pub(crate) items: Items,
     /// For each key of the batch, its bytes in `key_bytes` and its items.
     keys: Vec<(Range<usize>, Range<usize>)>,
     key_bytes: Vec<u8>,
-    lanes: Lanes,
-    forest: Forest,
+    hasher: BatchHasher,
+    trees: VersionTrees,
     filter: Filter,
     merkle: MerkleBuilder,
     table: BlockTable,
@@ -50,27 +50,27 @@ pub(crate) struct RunBuilder {
     state: StateWriter,
     version: StreamWriter,
     hash: StreamWriter,
-    claim: Claim,
+    files_guard: RunFilesGuard,
 }
 
 impl RunBuilder {
-    pub(crate) fn new(home: &Arc<Home>, outline: Outline, max_keys: u64) -> Result<Self> {
-        let claim = Claim::fresh(home);
+    pub(crate) fn new(context: &Arc<StoreContext>, spec: RunSpec, max_keys: u64) -> Result<Self> {
+        let files_guard = RunFilesGuard::fresh(context);
         Ok(Self {
-            outline,
+            spec,
             items: Items::default(),
             keys: Vec::new(),
             key_bytes: Vec::new(),
-            lanes: Lanes::new(home.params.hash),
-            forest: Forest::new(&home.params),
+            hasher: BatchHasher::new(context.params.hash),
+            trees: VersionTrees::new(&context.params),
             filter: Filter::new(max_keys),
-            merkle: MerkleBuilder::new(&home.params),
+            merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),
             last_expired: None,
-            state: StateWriter::new(StreamWriter::create(&claim, FileKind::State)?),
-            version: StreamWriter::create(&claim, FileKind::Version)?,
-            hash: StreamWriter::create(&claim, FileKind::Hash)?,
-            claim,
+            state: StateWriter::new(StreamWriter::create(&files_guard, FileKind::State)?),
+            version: StreamWriter::create(&files_guard, FileKind::Version)?,
+            hash: StreamWriter::create(&files_guard, FileKind::Hash)?,
+            files_guard,
         })
     }
 
@@ -93,65 +93,67 @@ impl RunBuilder {
     /// Hashes and writes the batch.
     pub(crate) fn write_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
         let roots = self.grow_histories(inputs)?;
-        let (function, seed) = (self.claim.home.params.hash, self.claim.home.seed);
+        let (function, seed) = (self.files_guard.context.params.hash, self.files_guard.context.seed);
         let mut writer =
-            HistoryWriter { function, forest: &self.forest, items: &self.items, inputs, out: &mut self.version };
+            HistoryWriter { function, trees: &self.trees, items: &self.items, inputs, out: &mut self.version };
         let (mut record, mut key_hashes) = (RecordWriter::default(), Vec::with_capacity(self.keys.len()));
         for ((key, items), root) in self.keys.iter().zip(roots) {
             let key = &self.key_bytes[key.clone()];
-            key_hashes.push(Probe::new(key, seed).hash);
+            key_hashes.push(HashedKey::new(key, seed).hash);
             self.filter.prefetch(key_hashes[key_hashes.len() - 1]);
             let Item::Version(height, value) = &self.items.list[items.end - 1] else {
-                return Err(self.claim.home.inconsistent("a key's versions are out of order"));
+                return Err(self.files_guard.context.inconsistent("a key's versions are out of order"));
             };
             let history = root.map(|root| writer.history(root, &mut record)).transpose()?;
             let leaf = Leaf { height: *height, value: writer.place(value)?, history };
             give_way(1);
-            self.lanes.push(Domain::Leaf, |out| leaf.message(function, key, out));
-            self.state.push(key, &leaf).ok_or_else(|| self.claim.home.inconsistent("a run's keys are out of order"))?;
+            self.hasher.push(Domain::Leaf, |out| leaf.message(function, key, out));
+            self.state
+                .push(key, &leaf)
+                .ok_or_else(|| self.files_guard.context.inconsistent("a run's keys are out of order"))?;
         }
         key_hashes.into_iter().for_each(|hash| self.filter.insert(hash));
-        self.merkle.extend(self.lanes.finish());
+        self.merkle.extend(self.hasher.finish());
         self.items.clear();
         self.keys.clear();
         self.key_bytes.clear();
-        self.forest.clear();
+        self.trees.clear();
         self.hash.write(inputs.queue, &std::mem::take(&mut self.merkle.pages))?;
         self.state.stream.spill(inputs.queue)
     }
 
     /// The version tree of each key of the batch that has one.
     fn grow_histories(&mut self, inputs: &mut Inputs<'_>) -> Result<Vec<Option<u32>>> {
-        let params = &self.claim.home.params;
+        let params = &self.files_guard.context.params;
         let earlier = |items: &Range<usize>| items.start..items.end - 1;
         for (key, items) in &self.keys {
-            hash_versions(&mut self.lanes, params, &self.key_bytes[key.clone()], &self.items, earlier(items));
+            hash_versions(&mut self.hasher, params, &self.key_bytes[key.clone()], &self.items, earlier(items));
         }
-        let mut hashes = self.lanes.finish().iter();
-        let anchor = if self.outline.key.position.index == 0 { CHAIN_START } else { 0 };
-        let purpose = Purpose::Prune { floor: self.outline.floor };
+        let mut hashes = self.hasher.finish().iter();
+        let anchor = if self.spec.key.position.index == 0 { CHAIN_START } else { 0 };
+        let purpose = Purpose::Prune { floor: self.spec.floor };
         let mut roots = Vec::with_capacity(self.keys.len());
         for (key, items) in &self.keys {
             give_way(items.len() as u32);
             roots.push(match self.items.list[items.end - 1] {
                 Item::Version(next, _) if items.len() > 1 => {
                     let key = &self.key_bytes[key.clone()];
-                    let seedling = Seedling { key, items: earlier(items), next, anchor, purpose };
-                    Some(self.forest.plant(&seedling, &mut self.items, &mut hashes, inputs)?)
+                    let tree = TreeSpec { key, items: earlier(items), next, anchor, purpose };
+                    Some(self.trees.cut(&tree, &mut self.items, &mut hashes, inputs)?)
                 }
                 _ => None,
             });
         }
-        self.forest.hash();
+        self.trees.hash();
         Ok(roots)
     }
 
     /// Adds a block's record, after the last batch. `parent` is the digest before that block.
     pub(crate) fn push_record(&mut self, parent: Digest, record: &BlockRecord, queue: &mut Queue) -> Result<()> {
         if record.summary.is_some() {
-            self.outline.first = self.outline.first.min(record.height);
+            self.spec.first = self.spec.first.min(record.height);
         }
-        if record.height >= self.outline.floor {
+        if record.height >= self.spec.floor {
             self.push_last_expired();
             self.table.push(parent, record, &mut self.version);
         } else if record.summary.is_some() {
@@ -170,20 +172,20 @@ impl RunBuilder {
     pub(crate) fn finish(mut self, queue: &mut Queue) -> Result<Run> {
         self.push_last_expired();
         let (root, rows) = self.merkle.finish();
-        let root = root.ok_or_else(|| self.claim.home.inconsistent("a run to be rebuilt has no entries"))?;
+        let root = root.ok_or_else(|| self.files_guard.context.inconsistent("a run to be rebuilt has no entries"))?;
         self.hash.write(queue, &self.merkle.pages)?;
         let index = self.state.finish();
         self.filter.shrink(self.state.leaves);
-        let facts = Facts {
-            outline: self.outline,
+        let meta = RunMetadata {
+            spec: self.spec,
             leaves: self.state.leaves,
             state_pages: self.state.stream.finish(queue)?,
             version_pages: self.version.finish(queue)?,
             table: self.table,
         };
-        let mut index_file = StreamWriter::create(&self.claim, FileKind::Index)?;
+        let mut index_file = StreamWriter::create(&self.files_guard, FileKind::Index)?;
         let mut run = Run {
-            body: Body { facts, state: self.state.stream.file, version: self.version.file },
+            body: Body { meta, state: self.state.stream.file, version: self.version.file },
             hash_pages: self.hash.finish(queue)?,
             hash: self.hash.file,
             index_pages: 0,
@@ -192,12 +194,12 @@ impl RunBuilder {
             index,
             filter: self.filter,
             successor: OnceLock::new(),
-            claim: self.claim,
+            files_guard: self.files_guard,
         };
-        run.claim.cached = run.cached_files();
+        run.files_guard.cached = run.cached_files();
         run.write_index(&mut index_file, queue)?;
         let files = [&run.body.state, &run.body.version, &run.hash, &index_file.file].map(|file| file.file());
-        run.claim.home.synced(queue.sync(&files))?;
+        run.files_guard.context.synced(queue.sync(&files))?;
         Ok(run)
     }
 }
@@ -205,7 +207,7 @@ impl RunBuilder {
 /// Writes version trees to the version file, without what is prunable.
 struct HistoryWriter<'a, 'b> {
     function: HashFunction,
-    forest: &'a Forest,
+    trees: &'a VersionTrees,
     items: &'a Items,
     inputs: &'a mut Inputs<'b>,
     out: &'a mut StreamWriter,
@@ -213,7 +215,7 @@ struct HistoryWriter<'a, 'b> {
 
 impl<'a> HistoryWriter<'a, '_> {
     fn history(&mut self, root: u32, record: &mut RecordWriter) -> Result<(Subtree, Extent)> {
-        Ok((self.forest.nodes[root as usize].subtree, self.record(&[root], record)?))
+        Ok((self.trees.nodes[root as usize].subtree, self.record(&[root], record)?))
     }
 
     fn record(&mut self, nodes: &[u32], record: &mut RecordWriter) -> Result<Extent> {
@@ -225,8 +227,8 @@ impl<'a> HistoryWriter<'a, '_> {
     }
 
     fn node(&mut self, index: u32, record: &mut RecordWriter) -> Result<()> {
-        let (forest, items) = (self.forest, self.items);
-        let node = &forest.nodes[index as usize];
+        let (trees, items) = (self.trees, self.items);
+        let node = &trees.nodes[index as usize];
         match (node.kind, node.heights) {
             _ if node.is_prunable() => record.pruned(node.subtree),
             (Kind::Item(item), _) => match &items.list[item as usize] {
@@ -238,11 +240,11 @@ impl<'a> HistoryWriter<'a, '_> {
                 }
             },
             (Kind::Inner(start, len), Some((first, last))) if node.complete && node.subtree.level >= STORED_LEVEL => {
-                let extent = self.record(forest.children(start, len), &mut RecordWriter::default())?;
+                let extent = self.record(trees.children(start, len), &mut RecordWriter::default())?;
                 record.stored(&Stored { subtree: node.subtree, first, last, extent });
             }
             (Kind::Inner(start, len), _) => {
-                forest.children(start, len).iter().try_for_each(|&child| self.node(child, record))?;
+                trees.children(start, len).iter().try_for_each(|&child| self.node(child, record))?;
             }
         }
         Ok(())

@@ -2,12 +2,13 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use colestore_proof::internal::Reader;
 use colestore_runtime::{FileKind, PagedFile};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::home::{FORMAT_VERSION, Home, check_version};
+use crate::context::{FORMAT_VERSION, StoreContext, check_version};
 use crate::{Error, Result};
 
 /// The number in the names of a run's files.
@@ -27,8 +28,8 @@ fn position(kind: FileKind) -> usize {
 }
 
 impl RunId {
-    pub(crate) fn path(self, home: &Home, kind: FileKind) -> PathBuf {
-        home.path(&format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
+    pub(crate) fn path(self, context: &StoreContext, kind: FileKind) -> PathBuf {
+        context.path(&format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
     }
 
     pub(crate) fn from_file_name(name: &str) -> Option<Self> {
@@ -37,38 +38,39 @@ impl RunId {
     }
 
     /// The seed of a file's page checksums. It differs for every file, so that a page in the wrong one fails.
-    fn salt(self, home: &Home, kind: FileKind) -> u64 {
-        xxh3_64_with_seed(&[&self.0.to_le_bytes()[..], &KINDS[position(kind)].2].concat(), home.seed)
+    fn salt(self, context: &StoreContext, kind: FileKind) -> u64 {
+        xxh3_64_with_seed(&[&self.0.to_le_bytes()[..], &KINDS[position(kind)].2].concat(), context.seed)
     }
 
-    pub(crate) fn open(self, home: &Home, kind: FileKind) -> Result<PagedFile> {
-        Ok(PagedFile::new(home.disk.open(&self.path(home, kind), kind, false)?, self.salt(home, kind)))
+    pub(crate) fn open(self, context: &StoreContext, kind: FileKind) -> Result<PagedFile> {
+        Ok(PagedFile::new(context.disk.open(&self.path(context, kind), kind, false)?, self.salt(context, kind)))
     }
 }
 
 /// Owns the files of a run, whole or half written. Dropping it hands them over for deletion. The manifest's writer holds
 /// every run that the manifest on disk names, so those are never dropped.
-pub(crate) struct Claim {
-    pub(crate) home: Arc<Home>,
+pub(crate) struct RunFilesGuard {
+    pub(crate) context: Arc<StoreContext>,
     pub(crate) id: RunId,
     /// The files that may have pages in the buffer pool.
     pub(super) cached: Vec<PagedFile>,
 }
 
-impl Claim {
-    pub(crate) fn fresh(home: &Arc<Home>) -> Self {
-        Self { home: home.clone(), id: home.next_run_id(), cached: Vec::new() }
+impl RunFilesGuard {
+    pub(crate) fn fresh(context: &Arc<StoreContext>) -> Self {
+        Self { context: context.clone(), id: RunId(context.next_run_id.fetch_add(1, Relaxed)), cached: Vec::new() }
     }
 
     pub(crate) fn create(&self, kind: FileKind) -> Result<PagedFile> {
-        let file = self.home.disk.create(&self.id.path(&self.home, kind), kind)?;
-        Ok(PagedFile::new(file, self.id.salt(&self.home, kind)))
+        let file = self.context.disk.create(&self.id.path(&self.context, kind), kind)?;
+        Ok(PagedFile::new(file, self.id.salt(&self.context, kind)))
     }
 }
 
-impl Drop for Claim {
+impl Drop for RunFilesGuard {
     fn drop(&mut self) {
-        self.home.discard_run(self.id, std::mem::take(&mut self.cached));
+        let paths = KINDS.iter().map(|&(kind, ..)| self.id.path(&self.context, kind)).collect();
+        self.context.discard_run(self.id.0, paths, std::mem::take(&mut self.cached));
     }
 }
 

@@ -9,8 +9,8 @@ use std::cmp::Ordering;
 
 use colestore_proof::internal::{Reader, put_varint, shared_prefix};
 
-use crate::key::head;
-use crate::record::{put_list, put_sized, take_list};
+use crate::block::key::head;
+use crate::block::record::{put_list, put_sized, take_list};
 
 /// The bytes of a fence that its number holds.
 const NUMBER_BYTES: usize = 7;

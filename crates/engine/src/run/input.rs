@@ -9,7 +9,7 @@ use super::Body;
 use super::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
 use super::state::{Leaf, Page, PageCursor};
 use super::stream::{StreamReader, StreamWriter, damaged};
-use crate::key::head;
+use crate::block::key::head;
 use crate::{Error, Result};
 
 /// Walks the leaves of one run.
@@ -24,7 +24,7 @@ pub(crate) struct LeafReader {
 
 impl LeafReader {
     pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
-        let pages = body.facts.state_pages;
+        let pages = body.meta.state_pages;
         let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None, head: 0 };
         reader.advance(queue)?;
         Ok(reader)
@@ -89,7 +89,7 @@ pub(crate) struct VersionReader {
 
 impl VersionReader {
     pub(crate) fn new(body: &Body) -> Self {
-        let stream = || StreamReader::new(&body.version, body.facts.version_pages);
+        let stream = || StreamReader::new(&body.version, body.meta.version_pages);
         let mut records = stream();
         // A record is read before the subtrees that lie just in front of it.
         records.behind = 3;

@@ -7,8 +7,8 @@ use colestore_proof::internal::{Domain, Hash, Reader, put_varint};
 use colestore_runtime::PAYLOAD;
 
 use crate::Params;
-use crate::lanes::Lanes;
-use crate::record::{put_list, take_list};
+use crate::block::hasher::BatchHasher;
+use crate::block::record::{put_list, take_list};
 
 pub(super) const HASHES_PER_PAGE: usize = PAYLOAD / size_of::<Hash>();
 
@@ -37,12 +37,12 @@ impl StoredRow {
 }
 
 /// The row above `row`, which starts at a multiple of the fanout.
-pub(super) fn row_above(row: &[Hash], params: &Params, lanes: &mut Lanes) -> Vec<Hash> {
+pub(super) fn row_above(row: &[Hash], params: &Params, hasher: &mut BatchHasher) -> Vec<Hash> {
     let chunks = row.chunks(params.fanout as usize);
     for chunk in chunks.clone().filter(|chunk| chunk.len() > 1) {
-        lanes.push(Domain::Branch, |out| out.extend_from_slice(chunk.as_flattened()));
+        hasher.push(Domain::Branch, |out| out.extend_from_slice(chunk.as_flattened()));
     }
-    let mut above = lanes.finish().to_vec();
+    let mut above = hasher.finish().to_vec();
     above.extend(chunks.last().filter(|chunk| chunk.len() == 1).map(|chunk| chunk[0]));
     above
 }
@@ -50,7 +50,7 @@ pub(super) fn row_above(row: &[Hash], params: &Params, lanes: &mut Lanes) -> Vec
 /// Takes leaves' hashes in order, in constant memory.
 pub(super) struct MerkleBuilder {
     params: Params,
-    lanes: Lanes,
+    hasher: BatchHasher,
     /// For each row, the nodes that have no parent yet.
     orphans: Vec<Vec<Hash>>,
     stored: Vec<StoredRow>,
@@ -62,7 +62,7 @@ pub(super) struct MerkleBuilder {
 impl MerkleBuilder {
     pub(super) fn new(params: &Params) -> Self {
         let (orphans, stored, pages) = Default::default();
-        Self { params: *params, lanes: Lanes::new(params.hash), orphans, stored, pages, page_count: 0 }
+        Self { params: *params, hasher: BatchHasher::new(params.hash), orphans, stored, pages, page_count: 0 }
     }
 
     pub(super) fn extend(&mut self, leaves: &[Hash]) {
@@ -88,7 +88,7 @@ impl MerkleBuilder {
     /// Gives parents to the first `count` orphans of a row.
     fn raise(&mut self, row: usize, count: usize) {
         if count > 0 {
-            let parents = row_above(&self.orphans[row][..count], &self.params, &mut self.lanes);
+            let parents = row_above(&self.orphans[row][..count], &self.params, &mut self.hasher);
             self.orphans[row].drain(..count);
             self.add(row + 1, &parents);
         }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use colestore_proof::internal::{Reader, put_varint};
 
 use super::table::BlockTable;
-use crate::record::{put_list, take_list};
+use crate::block::record::{put_list, take_list};
 use crate::{Digest, Height, Params};
 
 /// A run's place in the schedule: the `index`-th run, from 0, that ever arrives in `level`.
@@ -37,7 +37,7 @@ pub(crate) struct RunKey {
 
 /// What the maker of a run knows before it starts.
 #[derive(Clone)]
-pub(crate) struct Outline {
+pub(crate) struct RunSpec {
     pub(crate) key: RunKey,
     /// The lowest height of its entries.
     pub(crate) first: Height,
@@ -47,7 +47,7 @@ pub(crate) struct Outline {
     pub(crate) floor: Height,
 }
 
-impl Outline {
+impl RunSpec {
     /// The last height that the run covers.
     pub(crate) fn last(&self) -> Height {
         self.seals[self.seals.len() - 1]
@@ -61,8 +61,8 @@ impl Outline {
 
 /// All that is needed to read a run's state and version files from end to end.
 #[derive(Clone)]
-pub(crate) struct Facts {
-    pub(crate) outline: Outline,
+pub(crate) struct RunMetadata {
+    pub(crate) spec: RunSpec,
     pub(crate) leaves: u64,
     /// Counting the first page of each file.
     pub(crate) state_pages: u64,
@@ -70,9 +70,9 @@ pub(crate) struct Facts {
     pub(crate) table: BlockTable,
 }
 
-impl Facts {
+impl RunMetadata {
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {
-        let Outline { key, first, seals, floor } = &self.outline;
+        let RunSpec { key, first, seals, floor } = &self.spec;
         out.push(key.position.level);
         out.extend_from_slice(&key.digest.0);
         for number in [key.position.index, *first, *floor, self.leaves, self.state_pages, self.version_pages] {
@@ -94,7 +94,7 @@ impl Facts {
             && (2..1 << 40).contains(&state_pages)
             && (1..1 << 40).contains(&version_pages)
             && (1..state_pages << 10).contains(&leaves);
-        let outline = Outline { key: RunKey { position, digest }, first, seals, floor };
-        sound.then_some(Self { outline, leaves, state_pages, version_pages, table: BlockTable::decode(input)? })
+        let spec = RunSpec { key: RunKey { position, digest }, first, seals, floor };
+        sound.then_some(Self { spec, leaves, state_pages, version_pages, table: BlockTable::decode(input)? })
     }
 }

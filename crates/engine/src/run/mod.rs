@@ -3,24 +3,22 @@
 //! The state file has each key's latest version, the version file its earlier ones, the hash file the Merkle tree over
 //! the keys, and the index file all that stays in memory: the facts, the learned index and the Bloom filter.
 
-#![deny(clippy::disallowed_methods)]
-
 mod audit;
 mod builder;
-mod facts;
 mod files;
 mod filter;
-mod forest;
 pub(crate) mod index;
 mod input;
 mod item;
 mod merkle;
+mod metadata;
 mod prove;
 mod read;
 mod seals;
 mod state;
 mod stream;
 mod table;
+mod version_tree;
 
 use std::sync::{Arc, OnceLock};
 
@@ -29,23 +27,23 @@ use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 
 pub(crate) use self::audit::{audit, audit_pages};
 pub(crate) use self::builder::RunBuilder;
-pub(crate) use self::facts::{Facts, Outline, Position, RunKey};
-pub(crate) use self::files::{Claim, KINDS, RunId};
+pub(crate) use self::files::{KINDS, RunFilesGuard, RunId};
 use self::filter::Filter;
 use self::index::Index;
 pub(crate) use self::input::{Inputs, LeafReader, VersionReader};
 pub(crate) use self::item::{Item, Items};
 use self::merkle::StoredRow;
+pub(crate) use self::metadata::{Position, RunKey, RunMetadata, RunSpec};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::stream::{StreamReader, StreamWriter};
 pub(crate) use self::table::BlockTable;
-use crate::home::Home;
-use crate::record::{put_list, take_list};
+use crate::block::record::{put_list, take_list};
+use crate::context::StoreContext;
 use crate::{Height, Result};
 
 /// The part of a run from which the rest can be rebuilt.
 pub(crate) struct Body {
-    pub(crate) facts: Facts,
+    pub(crate) meta: RunMetadata,
     pub(crate) state: PagedFile,
     pub(crate) version: PagedFile,
 }
@@ -62,13 +60,13 @@ pub(crate) struct Run {
     /// A copy with a higher floor, which new states use instead.
     successor: OnceLock<Arc<Run>>,
     /// Last, so that the files are closed before they are deleted.
-    claim: Claim,
+    files_guard: RunFilesGuard,
 }
 
 impl Run {
     /// Reads the index file.
-    pub(crate) fn open(home: &Arc<Home>, id: RunId, queue: &mut Queue) -> Result<Self> {
-        let file = id.open(home, FileKind::Index)?;
+    pub(crate) fn open(context: &Arc<StoreContext>, id: RunId, queue: &mut Queue) -> Result<Self> {
+        let file = id.open(context, FileKind::Index)?;
         let index_pages = file.file().len()? / PAGE as u64;
         let mut reader = StreamReader::new(&file, index_pages);
         files::check_header(&file, FileKind::Index, &reader.page(queue, 0)?)?;
@@ -82,12 +80,12 @@ impl Run {
         let head = reader.span(queue, start + 16, head_len as usize)?;
         let mut head = Reader(&head);
         let mut decode = || {
-            let facts = Facts::decode(&mut head, &home.params)?;
+            let meta = RunMetadata::decode(&mut head, &context.params)?;
             let (root, hash_pages, rows) = (head.array()?, head.u64()?, take_list(&mut head, StoredRow::decode)?);
-            let index = Index::decode(&mut head).filter(|index| index.len() as u64 + 1 == facts.state_pages)?;
-            (filter_len % 32 == 0).then_some((facts, root, hash_pages, rows, index))
+            let index = Index::decode(&mut head).filter(|index| index.len() as u64 + 1 == meta.state_pages)?;
+            (filter_len % 32 == 0).then_some((meta, root, hash_pages, rows, index))
         };
-        let (facts, root, hash_pages, rows, index) = decode().ok_or_else(malformed)?;
+        let (meta, root, hash_pages, rows, index) = decode().ok_or_else(malformed)?;
 
         const PIECE: usize = 1 << 17;
         let mut filter = Filter::with_capacity(filter_len.min(index_pages * PAGE as u64));
@@ -98,17 +96,29 @@ impl Run {
                 PIECE.min((filter_len - done) as usize),
             )?);
         }
-        let body = Body { facts, state: id.open(home, FileKind::State)?, version: id.open(home, FileKind::Version)? };
-        let (hash, claim) = (id.open(home, FileKind::Hash)?, Claim { home: home.clone(), id, cached: Vec::new() });
+        let body =
+            Body { meta, state: id.open(context, FileKind::State)?, version: id.open(context, FileKind::Version)? };
+        let (hash, files_guard) =
+            (id.open(context, FileKind::Hash)?, RunFilesGuard { context: context.clone(), id, cached: Vec::new() });
         for (file, kind) in
             [(&body.state, FileKind::State), (&body.version, FileKind::Version), (&hash, FileKind::Hash)]
         {
             files::check_header(file, kind, &StreamReader::new(file, 1).page(queue, 0)?)?;
         }
-        let mut run =
-            Self { body, hash, hash_pages, index_pages, root, rows, index, filter, successor: OnceLock::new(), claim };
-        run.claim.cached = run.cached_files();
-        home.count_run_bytes(id, run.disk_bytes());
+        let mut run = Self {
+            body,
+            hash,
+            hash_pages,
+            index_pages,
+            root,
+            rows,
+            index,
+            filter,
+            successor: OnceLock::new(),
+            files_guard,
+        };
+        run.files_guard.cached = run.cached_files();
+        context.count_run_bytes(id.0, run.disk_bytes());
         Ok(run)
     }
 
@@ -119,7 +129,7 @@ impl Run {
     /// Writes what `open` reads.
     fn write_index(&mut self, file: &mut StreamWriter, queue: &mut Queue) -> Result<()> {
         let mut head = Vec::new();
-        self.body.facts.encode(&mut head);
+        self.body.meta.encode(&mut head);
         head.extend_from_slice(&self.root);
         head.extend_from_slice(&self.hash_pages.to_le_bytes());
         put_list(&mut head, &self.rows, |out, row| row.encode(out));
@@ -132,29 +142,29 @@ impl Run {
     }
 
     pub(crate) fn id(&self) -> RunId {
-        self.claim.id
+        self.files_guard.id
     }
 
-    pub(crate) fn outline(&self) -> &Outline {
-        &self.body.facts.outline
+    pub(crate) fn spec(&self) -> &RunSpec {
+        &self.body.meta.spec
     }
 
     pub(crate) fn position(&self) -> Position {
-        self.outline().key.position
+        self.spec().key.position
     }
 
     pub(crate) fn last(&self) -> Height {
-        self.outline().last()
+        self.spec().last()
     }
 
     pub(crate) fn link(&self) -> Link {
-        let (level, first) = (self.position().level, self.outline().first);
-        Link { level, count: self.body.facts.leaves, first, last: self.last(), root: self.root }
+        let (level, first) = (self.position().level, self.spec().first);
+        Link { level, count: self.body.meta.leaves, first, last: self.last(), root: self.root }
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        let facts = &self.body.facts;
-        (facts.state_pages + facts.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
+        let meta = &self.body.meta;
+        (meta.state_pages + meta.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
     }
 
     pub(crate) fn supersede(&self, successor: Arc<Run>) {

@@ -6,20 +6,20 @@ use colestore_proof::internal::{Domain, Encoder, Hash, Question, Shown};
 use colestore_runtime::Pages;
 
 use super::Run;
-use super::forest::{Forest, Kind, Purpose, Seedling};
 use super::item::{Extent, Item, Items, PlacedValue};
 use super::merkle::{HASHES_PER_PAGE, lowest_stored_row, row_above};
 use super::read::{Cached, RunCursor, Spot};
 use super::state::{Leaf, PageCursor};
 use super::stream::damaged;
-use crate::lanes::Lanes;
+use super::version_tree::{Kind, Purpose, TreeSpec, VersionTrees};
+use crate::block::hasher::BatchHasher;
 use crate::{Height, Params, Result};
 
 impl Run {
     /// Returns how many versions answer the question.
     pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: &Question<'_>, out: &mut Encoder<'_>) -> Result<usize> {
-        let params = &self.claim.home.params;
-        let leaves = self.body.facts.leaves;
+        let params = &self.files_guard.context.params;
+        let leaves = self.body.meta.leaves;
         let spot = self.find(pages, question.key)?;
         if spot.page.first + spot.page.count as u64 > leaves {
             return Err(self.malformed(spot.number));
@@ -36,7 +36,7 @@ impl Run {
         let span = lowest_stored_row(params).1;
         let around = shown.start / span * span..leaves.min(shown.end.next_multiple_of(span));
         let mut cursor = self.seek_position(pages, spot, around.start)?;
-        let mut lanes = Lanes::new(params.hash);
+        let mut hasher = BatchHasher::new(params.hash);
         let mut prover = Prover { files: Cached { run: self, pages }, params, question, out, found: 0 };
         for position in around.clone() {
             if position > around.start {
@@ -44,13 +44,13 @@ impl Run {
             }
             let leaf = cursor.leaves.as_ref().and_then(|at| Some((&at.key, Leaf::decode(at.body(), 0)?)));
             let (key, leaf) = leaf.ok_or_else(|| self.malformed(cursor.number))?;
-            lanes.push(Domain::Leaf, |message| leaf.message(params.hash, key, message));
+            hasher.push(Domain::Leaf, |message| leaf.message(params.hash, key, message));
             if shown.contains(&position) {
                 prover.leaf(key, &leaf)?;
             }
         }
         let found = prover.found;
-        self.prove_path(pages, shown, around.start, &mut lanes, out)?;
+        self.prove_path(pages, shown, around.start, &mut hasher, out)?;
         Ok(found)
     }
 
@@ -73,12 +73,12 @@ impl Run {
         pages: &mut Pages<'_>,
         mut known: Range<u64>,
         mut start: u64,
-        lanes: &mut Lanes,
+        hasher: &mut BatchHasher,
         out: &mut Encoder<'_>,
     ) -> Result<()> {
-        let params = &self.claim.home.params;
+        let params = &self.files_guard.context.params;
         let (fanout, lowest_stored) = (u64::from(params.fanout), lowest_stored_row(params).0);
-        let (mut computed, mut width, mut row) = (lanes.finish().to_vec(), self.body.facts.leaves, 0usize);
+        let (mut computed, mut width, mut row) = (hasher.finish().to_vec(), self.body.meta.leaves, 0usize);
         while width > 1 {
             let before = known.start / fanout * fanout..known.start;
             for sibling in before.chain(known.end..width.min(known.end.next_multiple_of(fanout))) {
@@ -89,7 +89,7 @@ impl Run {
             }
             row += 1;
             if row < lowest_stored {
-                computed = row_above(&computed, params, lanes);
+                computed = row_above(&computed, params, hasher);
             }
             (known, start, width) =
                 (known.start / fanout..known.end.div_ceil(fanout), start / fanout, width.div_ceil(fanout));
@@ -151,24 +151,30 @@ impl Prover<'_, '_, '_> {
                 Ok(ControlFlow::Break(()))
             })?;
         }
-        let (mut items, mut forest) = (Items::default(), Forest::new(self.params));
+        let (mut items, mut trees) = (Items::default(), VersionTrees::new(self.params));
         let purpose = Purpose::Show { low, high };
-        let seedling =
-            Seedling { key: self.question.key, items: items.load(&mut self.files, extent)?, next, anchor: 0, purpose };
-        let root = forest.grow(&seedling, &mut items, &mut self.files)?;
-        self.subtree(&forest, &items, root, (low, high))
+        let tree =
+            TreeSpec { key: self.question.key, items: items.load(&mut self.files, extent)?, next, anchor: 0, purpose };
+        let root = trees.grow(&tree, &mut items, &mut self.files)?;
+        self.subtree(&trees, &items, root, (low, high))
     }
 
-    fn subtree(&mut self, forest: &Forest, items: &Items, index: u32, (low, high): (Height, Height)) -> Result<()> {
-        let node = &forest.nodes[index as usize];
+    fn subtree(
+        &mut self,
+        trees: &VersionTrees,
+        items: &Items,
+        index: u32,
+        (low, high): (Height, Height),
+    ) -> Result<()> {
+        let node = &trees.nodes[index as usize];
         let is_shown = node.heights.is_some_and(|(first, last)| first <= high && low <= last);
         match node.kind {
             Kind::Inner(start, len) if is_shown => {
                 self.out.node(node.subtree.level, len.into());
-                forest
+                trees
                     .children(start, len)
                     .iter()
-                    .try_for_each(|&child| self.subtree(forest, items, child, (low, high)))?;
+                    .try_for_each(|&child| self.subtree(trees, items, child, (low, high)))?;
             }
             Kind::Item(item) if is_shown && let Item::Version(height, value) = &items.list[item as usize] => {
                 let key = self.question.key;

@@ -11,8 +11,8 @@ use super::Run;
 use super::item::{Extent, Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
 use super::state::{Leaf, Page, PageCursor};
 use super::stream::damaged;
-use crate::key::Probe;
-use crate::record::BlockRecord;
+use crate::block::key::HashedKey;
+use crate::block::record::BlockRecord;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Height, Result, Version};
 
@@ -27,7 +27,7 @@ pub(super) struct Cached<'a, 'p> {
 
 impl VersionFiles for Cached<'_, '_> {
     fn read(&mut self, place: Place, len: usize) -> Result<Bytes> {
-        if place.offset.saturating_add(len as u64) > self.run.body.facts.version_pages * PAYLOAD as u64 {
+        if place.offset.saturating_add(len as u64) > self.run.body.meta.version_pages * PAYLOAD as u64 {
             return Err(self.damaged(place, "the file ends before the data that points here"));
         }
         Ok(self.pages.span(&self.run.body.version, place.offset, len)?)
@@ -159,8 +159,8 @@ impl Run {
 
     /// Whether the filter and the run's heights allow a version of the key at or below `height`.
     #[inline]
-    pub(crate) fn may_hold(&self, probe: Probe<'_>, height: Height) -> bool {
-        self.outline().first <= height && self.filter.may_hold(probe.hash)
+    pub(crate) fn may_hold(&self, probe: HashedKey<'_>, height: Height) -> bool {
+        self.spec().first <= height && self.filter.may_hold(probe.hash)
     }
 
     /// The value at `height`, or `None` if this run has no version of the key that old.
@@ -200,7 +200,7 @@ impl Run {
 
     /// The record of a height that this run covers, at or above its floor.
     pub(crate) fn record(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockRecord> {
-        self.body.facts.table.find(height, &mut Cached { run: self, pages })
+        self.body.meta.table.find(height, &mut Cached { run: self, pages })
     }
 
     /// A cursor at the first key at or after `key`.
@@ -246,7 +246,7 @@ impl RunCursor {
 
     fn next_page(&mut self, run: &Run, pages: &mut Pages<'_>) -> Result<()> {
         let number = self.number + 1;
-        let remaining = run.body.facts.state_pages.saturating_sub(number);
+        let remaining = run.body.meta.state_pages.saturating_sub(number);
         self.leaves = match remaining {
             0 => None,
             _ => {

@@ -1,7 +1,7 @@
 //! Checks a whole run's seal heights against its entries. No digest binds them, yet a deep rewind cuts the run there.
 
 use super::item::{ItemValue, PlacedValue};
-use crate::memory::Fill;
+use crate::group::Fill;
 use crate::{Height, Params};
 
 /// Adds up the entries of each group, in any order.

@@ -12,7 +12,7 @@ use colestore_runtime::PAYLOAD;
 use super::index::{Index, IndexBuilder};
 use super::item::{APART, Apart, DELETED, Extent, INLINE, Place, PlacedValue};
 use super::stream::StreamWriter;
-use crate::key::head;
+use crate::block::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
 
 const HEADER: usize = 10;

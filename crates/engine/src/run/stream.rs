@@ -7,9 +7,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, Transfer, page_is_intact, seal_page};
 
-use super::files::{Claim, RunId, header};
-use crate::home::Home;
-use crate::traffic::LARGEST_PIECE;
+use super::files::{RunFilesGuard, RunId, header};
+use crate::context::StoreContext;
+use crate::context::activity::LARGEST_PIECE;
 use crate::{Error, Result};
 
 /// Pages in one read.
@@ -32,13 +32,13 @@ pub(crate) struct StreamWriter {
     synced: (u64, u64),
     /// The last pages written, which the disk may still be at.
     in_flight: Option<Transfer>,
-    owner: (Arc<Home>, RunId),
+    owner: (Arc<StoreContext>, RunId),
 }
 
 impl StreamWriter {
-    pub(crate) fn create(claim: &Claim, kind: FileKind) -> Result<Self> {
-        let file = claim.create(kind)?;
-        let owner = (claim.home.clone(), claim.id);
+    pub(crate) fn create(files_guard: &RunFilesGuard, kind: FileKind) -> Result<Self> {
+        let file = files_guard.create(kind)?;
+        let owner = (files_guard.context.clone(), files_guard.id);
         let (written_pages, synced, in_flight) = Default::default();
         let mut writer = Self { file, buffer: header(kind), written_pages, synced, in_flight, owner };
         writer.end_page();
@@ -66,7 +66,7 @@ impl StreamWriter {
     /// Writes the whole pages in the buffer, if they are enough for a piece.
     #[inline]
     pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
-        if self.buffer.len() < self.owner.0.traffic.piece() as usize { Ok(()) } else { self.write_pages(queue) }
+        if self.buffer.len() < self.owner.0.activity.piece() as usize { Ok(()) } else { self.write_pages(queue) }
     }
 
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
@@ -94,11 +94,11 @@ impl StreamWriter {
                 seal_page(page, self.file.salt(), self.written_pages);
                 self.written_pages += 1;
             }
-            self.owner.0.count_run_bytes(self.owner.1, pages.len() as u64);
+            self.owner.0.count_run_bytes(self.owner.1.0, pages.len() as u64);
             self.in_flight = Some(queue.start_write(self.file.file(), start, pages));
         }
         self.buffer.drain(..whole);
-        let now = (self.written_pages, self.owner.0.traffic.records());
+        let now = (self.written_pages, self.owner.0.activity.records());
         if now.1 != self.synced.1 {
             self.synced = now;
         } else if now.0 - self.synced.0 >= MAX_UNSYNCED_PAGES {

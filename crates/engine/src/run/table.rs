@@ -4,7 +4,7 @@ use colestore_proof::internal::{Reader, put_varint};
 
 use super::item::{Place, VersionFiles};
 use super::stream::StreamWriter;
-use crate::record::{BlockRecord, put_list, take_list};
+use crate::block::record::{BlockRecord, put_list, take_list};
 use crate::{Digest, Height, Result};
 
 /// Records are read in pieces of this many.

@@ -5,24 +5,24 @@ use std::sync::Arc;
 use colestore_proof::internal::{Hash, ZERO, link_hash};
 
 use super::schedule::{arrival, positions};
-use crate::home::Home;
-use crate::memory::Group;
+use crate::context::StoreContext;
+use crate::group::Group;
 use crate::merge::{Job, Scheduler, Source};
-use crate::run::{Outline, Position, Run, RunKey};
+use crate::run::{Position, Run, RunKey, RunSpec};
 use crate::{Digest, Height, Result};
 
 /// Where new layouts get their runs from.
 #[derive(Clone, Copy)]
-pub(crate) struct Supply<'a> {
-    pub(crate) home: &'a Arc<Home>,
+pub(crate) struct RunProvider<'a> {
+    pub(crate) context: &'a Arc<StoreContext>,
     pub(crate) scheduler: &'a Scheduler,
     /// Runs that exist already and need no job.
     pub(crate) existing: &'a [Arc<Run>],
 }
 
-impl Supply<'_> {
+impl RunProvider<'_> {
     fn find(&self, key: RunKey) -> Option<Arc<Job>> {
-        self.existing.iter().find(|run| run.outline().key == key).cloned().map(Job::done)
+        self.existing.iter().find(|run| run.spec().key == key).cloned().map(Job::done)
     }
 
     /// The finished flush of the group that ended at seal number `seal` with this digest, if its run exists.
@@ -35,23 +35,23 @@ impl Supply<'_> {
         self.flushed(seal, group.digest()).unwrap_or_else(|| {
             let link = group.link().expect("a sealed group has entries");
             let key = RunKey { position: Position { level: 1, index: seal - 1 }, digest: group.digest() };
-            let outline = Outline { key, first: link.first, seals: vec![link.last], floor: 0 };
-            self.scheduler.start(outline, Source::Group(group.clone()), seal, 1)
+            let spec = RunSpec { key, first: link.first, seals: vec![link.last], floor: 0 };
+            self.scheduler.start(spec, Source::Group(group.clone()), seal, 1)
         })
     }
 
     fn merge(&self, seal: u64, inputs: &[Arc<Run>]) -> Arc<Job> {
-        let (oldest, newest) = (inputs[0].outline(), inputs[inputs.len() - 1].outline());
+        let (oldest, newest) = (inputs[0].spec(), inputs[inputs.len() - 1].spec());
         let Position { level, index } = oldest.key.position;
         let key = RunKey {
             position: Position { level: level + 1, index: index / inputs.len() as u64 },
             digest: newest.key.digest,
         };
         self.find(key).unwrap_or_else(|| {
-            let seals = inputs.iter().flat_map(|run| run.outline().seals.iter().copied()).collect();
-            let outline = Outline { key, first: oldest.first, seals, floor: 0 };
-            let due = arrival(key.position, &self.home.params);
-            self.scheduler.start(outline, Source::Runs(inputs.to_vec()), seal, due.saturating_sub(seal))
+            let seals = inputs.iter().flat_map(|run| run.spec().seals.iter().copied()).collect();
+            let spec = RunSpec { key, first: oldest.first, seals, floor: 0 };
+            let due = arrival(key.position, &self.context.params);
+            self.scheduler.start(spec, Source::Runs(inputs.to_vec()), seal, due.saturating_sub(seal))
         })
     }
 }
@@ -70,40 +70,40 @@ pub(crate) struct Layout {
 
 impl Layout {
     /// The layout after `seals` seals, from the runs that the schedule lists. The caller sets `sealed`.
-    pub(crate) fn new(seals: u64, runs: Vec<Arc<Run>>, supply: Supply<'_>) -> Self {
+    pub(crate) fn new(seals: u64, runs: Vec<Arc<Run>>, provider: RunProvider<'_>) -> Self {
         let mut layout = Self { seals, runs, chains: Vec::new(), sealed: None, merges: Vec::new() };
-        layout.start_merges(supply);
-        layout.hash_chain(supply.home);
+        layout.start_merges(provider);
+        layout.hash_chain(provider.context);
         layout
     }
 
     /// The layout after the next seal. Waits for the flush and the merges that are due. The caller sets `sealed`.
-    pub(crate) fn next(&self, supply: Supply<'_>) -> Result<Self> {
-        let params = &supply.home.params;
+    pub(crate) fn next(&self, provider: RunProvider<'_>) -> Result<Self> {
+        let params = &provider.context.params;
         let mut next = Self { seals: self.seals + 1, sealed: None, ..self.refreshed() };
         if let Some((_, flush)) = &self.sealed {
-            next.runs.push(supply.scheduler.wait_at_seal(flush)?);
+            next.runs.push(provider.scheduler.wait_at_seal(flush)?);
         }
-        next.skip_merges_done(supply);
+        next.skip_merges_done(provider);
         loop {
-            next.start_merges(supply);
+            next.start_merges(provider);
             let Some(due) = next.merges.iter().position(|job| arrival(job.key.position, params) <= next.seals) else {
                 break;
             };
-            let merged = supply.scheduler.wait_at_seal(&next.merges.remove(due))?;
+            let merged = provider.scheduler.wait_at_seal(&next.merges.remove(due))?;
             let start = next.runs.partition_point(|run| run.position().level >= merged.position().level);
             next.runs.splice(start..start + params.size_ratio as usize, [merged]);
         }
-        next.hash_chain(supply.home);
+        next.hash_chain(provider.context);
         Ok(next)
     }
 
     /// Without a merge delay, one seal can merge through several levels. Only the last of those runs is kept, so if it
     /// exists already the ones before it must not be asked for.
-    fn skip_merges_done(&mut self, supply: Supply<'_>) {
-        let wanted = positions(self.seals, &supply.home.params);
+    fn skip_merges_done(&mut self, provider: RunProvider<'_>) {
+        let wanted = positions(self.seals, &provider.context.params);
         if let (Some(&position), Some(newest)) = (wanted.last().filter(|last| last.level > 1), self.runs.last())
-            && let Some(run) = supply.find(RunKey { position, digest: newest.outline().key.digest })
+            && let Some(run) = provider.find(RunKey { position, digest: newest.spec().key.digest })
         {
             self.runs.splice(wanted.len() - 1.., run.run());
         }
@@ -114,19 +114,19 @@ impl Layout {
         Self { runs: self.runs.iter().map(Run::newest).collect(), ..self.clone() }
     }
 
-    fn start_merges(&mut self, supply: Supply<'_>) {
+    fn start_merges(&mut self, provider: RunProvider<'_>) {
         for level in self.runs.chunk_by(|a, b| a.position().level == b.position().level) {
             let started = self.merges.iter().any(|job| job.key.position.level == level[0].position().level + 1);
-            if let Some(inputs) = level.get(..supply.home.params.size_ratio as usize).filter(|_| !started) {
-                self.merges.push(supply.merge(self.seals, inputs));
+            if let Some(inputs) = level.get(..provider.context.params.size_ratio as usize).filter(|_| !started) {
+                self.merges.push(provider.merge(self.seals, inputs));
             }
         }
     }
 
-    fn hash_chain(&mut self, home: &Home) {
+    fn hash_chain(&mut self, context: &StoreContext) {
         self.chains = vec![ZERO];
         for (index, run) in self.runs.iter().enumerate() {
-            self.chains.push(link_hash(home.params.hash, &run.link(), &self.chains[index]));
+            self.chains.push(link_hash(context.params.hash, &run.link(), &self.chains[index]));
         }
     }
 
@@ -141,7 +141,7 @@ impl Layout {
 
     /// The height of every seal so far.
     pub(crate) fn seal_heights(&self) -> impl Iterator<Item = Height> {
-        self.runs.iter().flat_map(|run| run.outline().seals.iter().copied()).chain(self.sealed_at())
+        self.runs.iter().flat_map(|run| run.spec().seals.iter().copied()).chain(self.sealed_at())
     }
 
     pub(crate) fn jobs(&self) -> impl Iterator<Item = &Arc<Job>> + Clone {
@@ -150,6 +150,6 @@ impl Layout {
 
     /// The highest floor of its runs.
     pub(crate) fn floor(&self) -> Height {
-        self.runs.iter().map(|run| run.outline().floor).max().unwrap_or(0)
+        self.runs.iter().map(|run| run.spec().floor).max().unwrap_or(0)
     }
 }

@@ -9,9 +9,9 @@ use colestore_proof::internal::{Encoder, Question, ZERO, lineage_hash};
 use colestore_runtime::Pages;
 
 use super::State;
-use crate::key::Probe;
-use crate::memory::Group;
-use crate::record::BlockRecord;
+use crate::block::key::HashedKey;
+use crate::block::record::BlockRecord;
+use crate::group::Group;
 use crate::{Error, Height, Result, Version};
 
 impl State {
@@ -35,7 +35,7 @@ impl State {
 
     #[inline]
     pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Bytes>> {
-        let probe = Probe::new(key, self.home.seed);
+        let probe = HashedKey::new(key, self.context.seed);
         if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
             return Ok(entry.shared_value());
         }
@@ -55,7 +55,7 @@ impl State {
         (from, to): (Height, Height),
         take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let probe = Probe::new(key, self.home.seed);
+        let probe = HashedKey::new(key, self.context.seed);
         for run in self.layout.runs.iter().filter(|run| run.last() >= from && run.may_hold(probe, to)) {
             if run.versions(pages, key, (from, to), take)?.is_break() {
                 return Ok(());
@@ -85,7 +85,7 @@ impl State {
 
     /// A proof against this state's digest, for a question about readable heights.
     pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: Question<'_>) -> Result<Vec<u8>> {
-        let params = &self.home.params;
+        let params = &self.context.params;
         let lineage = self.last_change().and_then(|(parent, record)| {
             Some(lineage_hash(params.hash, &parent, record.height, &record.summary?.fingerprint))
         });

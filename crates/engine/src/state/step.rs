@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, ZERO, digest, link_hash};
 
-use super::layout::{Layout, Supply};
-use crate::home::Home;
-use crate::lanes::Lanes;
-use crate::memory::{Entries, Group};
-use crate::record::{BlockRecord, Summary};
-use crate::writes::Writes;
+use super::layout::{Layout, RunProvider};
+use crate::block::hasher::BatchHasher;
+use crate::block::record::{BlockRecord, Summary};
+use crate::block::writes::Writes;
+use crate::context::StoreContext;
+use crate::group::{Entries, Group};
 use crate::{Digest, Error, Height, Params, Result};
 
 /// Tells states apart whatever their digests are, across all stores of the process.
@@ -35,7 +35,7 @@ pub(crate) fn empty_digest(params: &Params) -> Digest {
 /// Never changes once it is shared, and keeps alive all that it reads.
 #[derive(Clone)]
 pub(crate) struct State {
-    pub(crate) home: Arc<Home>,
+    pub(crate) context: Arc<StoreContext>,
     pub(crate) id: StateId,
     pub(crate) layout: Arc<Layout>,
     pub(crate) waiting: Option<Arc<Group>>,
@@ -59,16 +59,16 @@ pub(crate) struct Step<'a> {
 
 impl State {
     pub(crate) fn new(
-        home: &Arc<Home>,
+        context: &Arc<StoreContext>,
         layout: Arc<Layout>,
         waiting: Option<Arc<Group>>,
         dynamic: Group,
         heights: Option<(Height, Height)>,
         floor: Height,
     ) -> Self {
-        let sealed_chain = chain_over(home, waiting.as_deref(), layout.chain());
+        let sealed_chain = chain_over(context, waiting.as_deref(), layout.chain());
         let (id, floor) = (StateId::fresh(), floor.max(layout.floor()));
-        Self { home: home.clone(), id, layout, waiting, dynamic: Arc::new(dynamic), sealed_chain, heights, floor }
+        Self { context: context.clone(), id, layout, waiting, dynamic: Arc::new(dynamic), sealed_chain, heights, floor }
     }
 
     pub(crate) fn height(&self) -> Option<Height> {
@@ -85,7 +85,7 @@ impl State {
 
     /// Seals so far, and the filled share of the dynamic group.
     pub(crate) fn clock(&self) -> f64 {
-        self.layout.seals as f64 + self.dynamic.fill().share(&self.home.params)
+        self.layout.seals as f64 + self.dynamic.fill().share(&self.context.params)
     }
 
     /// The record of the newest non-empty block, with the digest before it.
@@ -96,14 +96,14 @@ impl State {
     /// Checks a rebuilt state against the digest that its newest block had.
     pub(crate) fn verified(self) -> Result<Self> {
         let recorded = self.last_change().and_then(|(_, record)| record.summary).map_or(ZERO, |summary| summary.chain);
-        match chain_over(&self.home, Some(&self.dynamic), &self.sealed_chain) == recorded {
+        match chain_over(&self.context, Some(&self.dynamic), &self.sealed_chain) == recorded {
             true => Ok(self),
-            false => Err(self.home.inconsistent("the groups and runs do not hash to their block's digest")),
+            false => Err(self.context.inconsistent("the groups and runs do not hash to their block's digest")),
         }
     }
 
     /// Checks that a block is the next one, and waits for the runs that it needs.
-    pub(crate) fn prepare(&self, writes: Writes, metadata: Bytes, supply: Supply<'_>) -> Result<Step<'_>> {
+    pub(crate) fn prepare(&self, writes: Writes, metadata: Bytes, provider: RunProvider<'_>) -> Result<Step<'_>> {
         match (writes.height, self.height()) {
             (height, Some(newest)) if height <= newest => return Err(Error::Conflict { height }),
             (height, Some(newest)) if height - newest > 1 => {
@@ -111,8 +111,8 @@ impl State {
             }
             _ => {}
         }
-        let (_, full) = self.dynamic.fill().after(writes.height, writes.count, writes.bytes, &self.home.params);
-        let layout = (writes.count > 0 && full).then(|| self.layout.next(supply)).transpose()?;
+        let (_, full) = self.dynamic.fill().after(writes.height, writes.count, writes.bytes, &self.context.params);
+        let layout = (writes.count > 0 && full).then(|| self.layout.next(provider)).transpose()?;
         Ok(Step { parent: self, writes, metadata, layout })
     }
 
@@ -132,33 +132,33 @@ impl State {
         };
         let group = Arc::make_mut(group);
         group.share_lookup(&parent.dynamic);
-        group.update_lookup(&parent.home.params);
+        group.update_lookup(&parent.context.params);
         self.floor = self.floor.max(parent.floor);
         self
     }
 }
 
 /// Puts a group, if it has entries, on the chain `older`.
-pub(crate) fn chain_over(home: &Home, group: Option<&Group>, older: &Hash) -> Hash {
-    group.and_then(Group::link).map_or(*older, |link| link_hash(home.params.hash, &link, older))
+pub(crate) fn chain_over(context: &StoreContext, group: Option<&Group>, older: &Hash) -> Hash {
+    group.and_then(Group::link).map_or(*older, |link| link_hash(context.params.hash, &link, older))
 }
 
 /// Hashes a block into the newest group. `older` is the hash of the chain beneath that group after the block.
 pub(crate) fn add_block(
     group: &mut Group,
-    home: &Home,
+    context: &StoreContext,
     writes: Writes,
     metadata: Bytes,
     older: &Hash,
-    lanes: &mut Lanes,
+    hasher: &mut BatchHasher,
 ) -> BlockRecord {
-    let (params, height) = (&home.params, writes.height);
+    let (params, height) = (&context.params, writes.height);
     let summary = (writes.count > 0).then(|| {
-        let entries = Entries::new(writes, params, home.seed, lanes);
+        let entries = Entries::new(writes, params, context.seed, hasher);
         let fingerprint = entries.fingerprint(params.hash);
         group.push_entries(entries, params);
-        group.update_tree(params, lanes);
-        Summary { fingerprint, chain: chain_over(home, Some(group), older) }
+        group.update_tree(params, hasher);
+        Summary { fingerprint, chain: chain_over(context, Some(group), older) }
     });
     let record = BlockRecord::new(params, &group.digest(), height, summary, metadata);
     group.push_record(record.clone());
@@ -167,18 +167,18 @@ pub(crate) fn add_block(
 
 impl Step<'_> {
     /// Hashes the block. Cannot fail, so it can run while the log is being written.
-    pub(crate) fn apply(self, lanes: &mut Lanes, supply: Supply<'_>) -> (State, BlockRecord) {
+    pub(crate) fn apply(self, hasher: &mut BatchHasher, provider: RunProvider<'_>) -> (State, BlockRecord) {
         let Self { parent, writes, metadata, layout } = self;
-        let (home, height) = (&parent.home, writes.height);
+        let (context, height) = (&parent.context, writes.height);
         let mut group = Group::clone(&parent.dynamic);
         let older = layout.as_ref().map_or(&parent.sealed_chain, Layout::chain);
-        let record = add_block(&mut group, home, writes, metadata, older, lanes);
+        let record = add_block(&mut group, context, writes, metadata, older, hasher);
 
         let (group, heights) = (Arc::new(group), Some((parent.heights.map_or(height, |(first, _)| first), height)));
         let state = match layout {
             Some(mut layout) => {
-                layout.sealed = Some((height, supply.flush(layout.seals, &group)));
-                State::new(home, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
+                layout.sealed = Some((height, provider.flush(layout.seals, &group)));
+                State::new(context, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
             }
             None => State { id: StateId::fresh(), dynamic: group, heights, ..parent.clone() },
         };

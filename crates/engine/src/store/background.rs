@@ -11,9 +11,9 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
 use super::{Shared, Store};
-use crate::memory::Group;
+use crate::context::activity::{CommitPhase, Pacer};
+use crate::group::Group;
 use crate::telemetry::{self, Counter};
-use crate::traffic::{Moment, Rhythm};
 use crate::{Error, Result};
 
 /// An idle thread looks for failed work to retry this often, and failed chores pause this long.
@@ -27,7 +27,7 @@ const MAX_DISCARDED: usize = 100;
 
 type Groups = Vec<Arc<Group>>;
 
-pub(super) struct Chores {
+pub(super) struct Maintenance {
     stop: AtomicBool,
     /// Groups that the writer has let go of. Freeing one takes too long for a commit.
     garbage: (Sender<Groups>, Receiver<Groups>),
@@ -35,7 +35,7 @@ pub(super) struct Chores {
     failure: Mutex<Option<(Error, Duration)>>,
 }
 
-impl Chores {
+impl Maintenance {
     pub(super) fn new() -> Self {
         Self { stop: AtomicBool::new(false), garbage: crossbeam_channel::bounded(1), failure: Mutex::default() }
     }
@@ -52,29 +52,31 @@ impl Chores {
 
 impl Shared {
     /// One slice of everything that is waiting and has its turn. Returns whether there was any.
-    fn step(&self, queue: &mut Queue, moment: Moment) -> bool {
-        let freed = self.chores.garbage.1.try_recv().is_ok();
-        if self.read_only || self.home.check_running().is_err() {
+    fn step(&self, queue: &mut Queue, phase: CommitPhase) -> bool {
+        let freed = self.maintenance.garbage.1.try_recv().is_ok();
+        if self.read_only || self.context.check_running().is_err() {
             return freed;
         }
-        let now = self.home.disk.now();
-        let paused = self.chores.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
-        let did_chores = !paused && {
-            let result = self.chores_slice(queue, moment);
+        let now = self.context.disk.now();
+        let paused = self.maintenance.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
+        let did_maintenance = !paused && {
+            let result = self.maintenance_slice(queue, phase);
             let failure = result.as_ref().err().inspect(|error| {
                 tracing::warn!(%error, "background work failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
             });
-            *self.chores.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
+            *self.maintenance.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
             result.unwrap_or(false)
         };
-        self.scheduler.step(queue, matches!(moment, Moment::AfterCommit | Moment::Between)) | did_chores | freed
+        self.scheduler.step(queue, matches!(phase, CommitPhase::AfterCommit | CommitPhase::Between))
+            | did_maintenance
+            | freed
     }
 
     /// The manifest comes at once. Of the other chores, each commit meets one slice.
-    fn chores_slice(&self, queue: &mut Queue, moment: Moment) -> Result<bool> {
-        let has_turn = moment != Moment::Between;
-        let deleted = (has_turn || self.home.discarded_runs() > MAX_DISCARDED) && self.home.delete_slice()?;
+    fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
+        let has_turn = phase != CommitPhase::Between;
+        let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slice()?;
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
             self.checkpoint(queue)?;
@@ -83,7 +85,7 @@ impl Shared {
     }
 
     fn has_work_left(&self) -> bool {
-        !self.scheduler.unfinished().is_empty() || self.home.discarded_runs() > 0 || self.segments.owes_spare()
+        !self.scheduler.unfinished().is_empty() || self.context.discarded_runs() > 0 || self.segments.owes_spare()
     }
 
     /// Brings the manifest up to the tip.
@@ -98,10 +100,10 @@ impl Shared {
 
     /// Brings the manifest up to the tip, and deletes all that this frees.
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
-        while self.home.delete_slice()? {}
+        while self.context.delete_slice()? {}
         self.checkpoint(queue)?;
-        while self.home.delete_slice()? {}
-        *self.chores.failure.lock() = None;
+        while self.context.delete_slice()? {}
+        *self.maintenance.failure.lock() = None;
         Ok(())
     }
 }
@@ -115,13 +117,13 @@ impl Store {
         }
         let jobs: Vec<_> = shared.tip.load().state.layout.jobs().cloned().collect();
         jobs.into_iter().try_for_each(|job| shared.scheduler.wait(&job).map(drop))?;
-        shared.tidy(&mut shared.home.disk.queue(&[]))
+        shared.tidy(&mut shared.context.disk.queue(&[]))
     }
 
     /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.
     #[doc(hidden)]
     pub fn step_background(&self) -> bool {
-        self.shared.step(&mut self.shared.home.disk.queue(&[]), Moment::Quiet)
+        self.shared.step(&mut self.shared.context.disk.queue(&[]), CommitPhase::Quiet)
     }
 }
 
@@ -139,7 +141,7 @@ impl Threads {
             let handle = cores::spawn("colestore-merge", Some(cpu), move || work(&own, cpu));
             threads
                 .handles
-                .push(handle.map_err(|error| Error::io("start a merge thread for", &shared.home.dir, error))?);
+                .push(handle.map_err(|error| Error::io("start a merge thread for", &shared.context.dir, error))?);
             shared.scheduler.threaded.store(true, Relaxed);
         }
         Ok(threads)
@@ -152,34 +154,34 @@ fn work(shared: &Shared, cpu: usize) {
     impl Drop for HaltOnPanic<'_> {
         fn drop(&mut self) {
             if std::thread::panicking() {
-                self.0.home.halt(&"a merge thread panicked");
+                self.0.context.halt(&"a merge thread panicked");
             }
         }
     }
-    let (_guard, mut queue) = (HaltOnPanic(shared), shared.home.disk.queue(&[cpu]));
+    let (_guard, mut queue) = (HaltOnPanic(shared), shared.context.disk.queue(&[cpu]));
     cores::be_courteous();
-    let mut rhythm = Rhythm::default();
-    while !shared.chores.stop.load(Relaxed) {
-        let moment = rhythm.moment(shared.home.traffic.records(), shared.home.disk.now());
-        if shared.step(&mut queue, moment) {
-            rhythm.worked(shared.home.disk.now());
+    let mut pacer = Pacer::default();
+    while !shared.maintenance.stop.load(Relaxed) {
+        let phase = pacer.phase(shared.context.activity.records(), shared.context.disk.now());
+        if shared.step(&mut queue, phase) {
+            pacer.worked(shared.context.disk.now());
         } else {
-            let rests = moment != Moment::Quiet && shared.has_work_left();
-            let _ = shared.home.bell.1.recv_timeout(if rests { GLANCE } else { RETRY });
+            let rests = phase != CommitPhase::Quiet && shared.has_work_left();
+            let _ = shared.context.work_signal.receiver.recv_timeout(if rests { GLANCE } else { RETRY });
         }
     }
-    shared.home.bell.ring();
+    shared.context.work_signal.notify();
 }
 
 impl Drop for Threads {
     fn drop(&mut self) {
         let shared = &*self.shared;
-        shared.chores.stop.store(true, Relaxed);
-        shared.home.bell.ring();
+        shared.maintenance.stop.store(true, Relaxed);
+        shared.context.work_signal.notify();
         // A thread that panicked has halted the store, which is all that matters here.
         self.handles.drain(..).for_each(|handle| drop(handle.join()));
         shared.scheduler.threaded.store(false, Relaxed);
-        if shared.read_only || shared.home.check_running().is_err() {
+        if shared.read_only || shared.context.check_running().is_err() {
             return;
         }
         shared.scheduler.unfinished().iter().for_each(|job| job.abandon());
@@ -202,7 +204,7 @@ mod tests {
         params.group_size = 10_000;
         let store = Options::new().params(params).simulated(&SimDisk::new(1)).create("/store").unwrap();
         let (shared, mut busy_blocks) = (&store.shared, 0);
-        let mut queue = shared.home.disk.queue(&[]);
+        let mut queue = shared.context.disk.queue(&[]);
         for height in 1..20u64 {
             let mut block = Block::new(height);
             (0..1_000).fold(&mut block, |block, key| block.put((height * 1_000 + key).to_le_bytes(), "value"));

@@ -64,11 +64,11 @@ impl Options {
             return Ok(report);
         }
         let Some(store) = report.note(options.open(dir))? else { return Ok(report) };
-        let (home, tip) = (&store.shared.home, store.shared.tip.load_full());
+        let (context, tip) = (&store.shared.context, store.shared.tip.load_full());
         (report.height, report.digest) = (tip.state.height(), Some(tip.state.digest()));
-        let mut queue = home.disk.queue(&[]);
+        let mut queue = context.disk.queue(&[]);
         for run in &store.shared.durable.lock().runs {
-            report.note(audit(&run.body, Some(run), home, &mut queue))?;
+            report.note(audit(&run.body, Some(run), context, &mut queue))?;
         }
         Ok(report)
     }
@@ -78,15 +78,17 @@ impl Options {
         let mut queue = locked.disk.queue(&[]);
         let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
         (report.files, report.bytes) = (1, PAGE as u64);
-        let home = locked.into_home(self, &manifest);
+        let context = locked.into_context(self, &manifest);
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))) {
             let mut bad_pages = Vec::new();
-            let size = audit_pages(&home, id, kind, &mut queue, &mut |error| bad_pages.push(error));
+            let size = audit_pages(&context, id, kind, &mut queue, &mut |error| bad_pages.push(error));
             bad_pages.into_iter().try_for_each(|error| report.note::<()>(Err(error)).map(drop))?;
             report.bytes += report.note(size)?.unwrap_or(0);
             report.files += 1;
         }
-        if let Some(log) = report.note(Scanned::read(&home, manifest.log_start, manifest.log_end, false, &mut queue))? {
+        if let Some(log) =
+            report.note(Scanned::read(&context, manifest.log_start, manifest.log_end, false, &mut queue))?
+        {
             report.note(log.check_stamps())?;
             let (files, bytes) = log.size();
             (report.files, report.bytes) = (report.files + files, report.bytes + bytes);

@@ -8,7 +8,7 @@ use std::path::Path;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::home::{FORMAT_VERSION, check_version};
+use crate::context::{FORMAT_VERSION, check_version};
 use crate::{Error, Result};
 
 const MAGIC: [u8; 4] = *b"CSSN";

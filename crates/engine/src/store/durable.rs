@@ -14,31 +14,31 @@ use colestore_runtime::{FileKind, Queue};
 
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use crate::Result;
-use crate::home::Home;
+use crate::context::StoreContext;
 use crate::log::Segments;
 use crate::reorg::Tip;
 use crate::run::Run;
 
 /// The manifest on disk. Holding its runs keeps their files from deletion.
-pub(super) struct Durable {
+pub(super) struct ManifestWriter {
     pub(super) manifest: Manifest,
     pub(super) runs: Vec<Arc<Run>>,
 }
 
-impl Durable {
+impl ManifestWriter {
     /// Makes the manifest describe `tip`, whose log records are durable. If this fails without halting the store, the
     /// old manifest is still in force.
     pub(super) fn record(&mut self, tip: &Tip, queue: &mut Queue) -> Result<()> {
-        let (home, runs) = (&tip.state.home, tip.runs());
-        home.check_running()?;
+        let (context, runs) = (&tip.state.context, tip.runs());
+        context.check_running()?;
         let manifest = Manifest::of(tip, &runs);
         if manifest == self.manifest {
             return Ok(());
         }
         if runs.iter().any(|run| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err()) {
-            home.synced(home.disk.sync_dir(&home.dir))?;
+            context.synced(context.disk.sync_dir(&context.dir))?;
         }
-        replace_manifest(home, &manifest, queue)?;
+        replace_manifest(context, &manifest, queue)?;
         *self = Self { manifest, runs };
         Ok(())
     }
@@ -49,18 +49,18 @@ impl Durable {
     }
 }
 
-pub(super) fn replace_manifest(home: &Home, manifest: &Manifest, queue: &mut Queue) -> Result<()> {
-    let draft = home.path(DRAFT_NAME);
-    let file = home.disk.create(&draft, FileKind::Manifest)?;
+pub(super) fn replace_manifest(context: &StoreContext, manifest: &Manifest, queue: &mut Queue) -> Result<()> {
+    let draft = context.path(DRAFT_NAME);
+    let file = context.disk.create(&draft, FileKind::Manifest)?;
     queue.write(&file, 0, &manifest.encode())?;
-    home.synced(queue.sync(&[&file]))?;
+    context.synced(queue.sync(&[&file]))?;
     drop(file);
-    home.disk.rename(&draft, &home.path(NAME)).or_else(|error| match error {
+    context.disk.rename(&draft, &context.path(NAME)).or_else(|error| match error {
         // No room for the name means that nothing happened. After any other failure either manifest may be in force.
         colestore_runtime::Error::Io { ref source, .. } if source.kind() == std::io::ErrorKind::StorageFull => {
             Err(error.into())
         }
-        _ => home.synced(Err(error)),
+        _ => context.synced(Err(error)),
     })?;
-    home.synced(home.disk.sync_dir(&home.dir))
+    context.synced(context.disk.sync_dir(&context.dir))
 }

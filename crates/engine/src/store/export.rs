@@ -1,4 +1,4 @@
-//! Writes a snapshot: the runs of the oldest epoch in the reorg window, and the blocks since.
+//! Writes a snapshot: the runs of the oldest seal interval in the reorg window, and the blocks since.
 //!
 //! Only each run's state and version files go in. A restore rebuilds the rest and replays the blocks, so the new store
 //! has the reorg window that this one has.
@@ -16,7 +16,7 @@ impl Store {
     /// Streams a snapshot of the newest block to `output`, for [`Options::restore`](crate::Options::restore), and returns
     /// that block. Commits go on meanwhile.
     pub fn export(&self, output: impl Write) -> Result<Committed> {
-        let (tip, mut queue) = (self.shared.tip.load_full(), self.shared.home.disk.queue(&[]));
+        let (tip, mut queue) = (self.shared.tip.load_full(), self.shared.context.disk.queue(&[]));
         let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
         let mut out = ChunkWriter::new(output)?;
         // The seed and the salt are this store's secrets, and the restored one draws its own.
@@ -26,11 +26,11 @@ impl Store {
         manifest.encode_fields(&mut section);
         out.section(&section)?;
 
-        for body in tip.epochs[0].layout.runs.iter().map(|run| &run.body) {
+        for body in tip.intervals[0].layout.runs.iter().map(|run| &run.body) {
             section.clear();
-            body.facts.encode(&mut section);
+            body.meta.encode(&mut section);
             out.section(&section)?;
-            for (file, pages) in [(&body.state, body.facts.state_pages), (&body.version, body.facts.version_pages)] {
+            for (file, pages) in [(&body.state, body.meta.state_pages), (&body.version, body.meta.version_pages)] {
                 let mut reader = StreamReader::new(file, pages);
                 (1..pages).try_for_each(|page| out.bytes(&reader.page(&mut queue, page)?))?;
             }

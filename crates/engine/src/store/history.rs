@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
-use crate::chain::State;
+use crate::state::State;
 use crate::{Error, Height, Result, Version};
 
 const PIECE_VERSIONS: usize = 512;
@@ -59,8 +59,8 @@ impl Iterator for History {
     type Item = Result<Version<Bytes>>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let home = self.state.home.clone();
-        self.next_in(&mut Pages::blocking(&home.pool)).transpose()
+        let context = self.state.context.clone();
+        self.next_in(&mut Pages::blocking(&context.pool)).transpose()
     }
 }
 

@@ -1,6 +1,6 @@
 //! The manifest: the one file that says which runs and which log make up the store.
 //!
-//! It names the runs of the oldest epoch in the window, and the log from that epoch's waiting group on. Those suffice
+//! It names the runs of the oldest seal interval in the window, and the log from that seal interval's waiting group on. Those suffice
 //! to recover. The other runs that it lists only spare recovery the work of making them again.
 
 use std::path::Path;
@@ -9,9 +9,9 @@ use colestore_proof::internal::{Reader, decode_params, encode_params, put_varint
 use colestore_runtime::{AlignedBuf, Disk, FileKind, PAGE, Queue};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::home::{FORMAT_VERSION, check_version};
+use crate::block::record::{put_list, take_list};
+use crate::context::{FORMAT_VERSION, check_version};
 use crate::log::LogEnd;
-use crate::record::{put_list, take_list};
 use crate::reorg::{Retention, Settings, Tip};
 use crate::run::{Run, RunId};
 use crate::{Error, Height, Params, Result};
@@ -29,7 +29,7 @@ pub(super) struct Manifest {
     /// The height of the first block, if there was one yet.
     pub(super) first: Option<Height>,
     pub(super) floor: Height,
-    /// The seals before the oldest epoch, and that epoch's runs from oldest to newest.
+    /// The seals before the oldest seal interval, and that seal interval's runs from oldest to newest.
     pub(super) seals: u64,
     pub(super) base: Vec<RunId>,
     pub(super) others: Vec<RunId>,
@@ -41,11 +41,11 @@ pub(super) struct Manifest {
 impl Manifest {
     /// `runs` are all the runs of `tip`.
     pub(super) fn of(tip: &Tip, runs: &[std::sync::Arc<Run>]) -> Self {
-        let (state, oldest) = (&tip.state, &tip.epochs[0]);
+        let (state, oldest) = (&tip.state, &tip.intervals[0]);
         let base: Vec<_> = oldest.layout.runs.iter().map(|run| run.id()).collect();
         Self {
-            params: state.home.params,
-            seed: state.home.seed,
+            params: state.context.params,
+            seed: state.context.seed,
             settings: tip.settings,
             first: state.heights.map(|(first, _)| first),
             floor: state.floor,

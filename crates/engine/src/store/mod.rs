@@ -2,8 +2,6 @@
 //!
 //! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
 
-#![deny(clippy::disallowed_methods)]
-
 mod background;
 mod check;
 mod chunks;
@@ -11,13 +9,13 @@ mod durable;
 mod export;
 mod history;
 mod manifest;
-#[cfg(feature = "server")]
 mod nonblocking;
 mod open;
 mod options;
 mod proposal;
 mod prune;
 mod recover;
+pub mod replies;
 mod restore;
 mod rewind;
 mod scan;
@@ -33,12 +31,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use self::background::{Chores, Threads};
+use self::background::{Maintenance, Threads};
 pub use self::check::{CheckReport, Damage};
-use self::durable::Durable;
+use self::durable::ManifestWriter;
 pub use self::history::History;
-#[cfg(feature = "server")]
-pub(crate) use self::nonblocking::NonblockingReader;
+pub use self::nonblocking::NonblockingReader;
 pub use self::options::{IoBackend, Options};
 pub use self::proposal::Proposal;
 pub use self::prune::PruneReport;
@@ -47,12 +44,12 @@ pub use self::snapshot::{BlockInfo, Snapshot};
 pub use self::status::{CacheStatus, LevelStatus, Status};
 pub use self::write::Committed;
 use self::write::Writer;
-use crate::chain::Supply;
-use crate::home::Home;
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
+use crate::context::StoreContext;
 use crate::log::Segments;
 use crate::merge::Scheduler;
 use crate::reorg::Tip;
+use crate::state::RunProvider;
 use crate::{Block, Error, Height, Params, Result};
 
 /// An open store. Clones are cheap and share it, across threads too.
@@ -66,15 +63,15 @@ pub struct Store {
 }
 
 struct Shared {
-    home: Arc<Home>,
+    context: Arc<StoreContext>,
     tip: ArcSwap<Tip>,
     writer: Mutex<Writer>,
-    durable: Mutex<Durable>,
+    durable: Mutex<ManifestWriter>,
     /// Held for a whole prune.
     pruning: Mutex<()>,
     scheduler: Scheduler,
     segments: Arc<Segments>,
-    chores: Chores,
+    maintenance: Maintenance,
     read_only: bool,
     cache_budget: u64,
 }
@@ -84,49 +81,49 @@ impl Shared {
         options: &Options,
         tip: Tip,
         writer: Writer,
-        durable: Durable,
+        durable: ManifestWriter,
         scheduler: Scheduler,
         segments: Arc<Segments>,
     ) -> Self {
-        let home = tip.state.home.clone();
-        home.floor.store(tip.state.floor, Relaxed);
+        let context = tip.state.context.clone();
+        context.floor.store(tip.state.floor, Relaxed);
         scheduler.restart_clock(tip.state.clock());
         scheduler.manifest_is_stale.store(true, Relaxed);
         Self {
-            home,
+            context,
             tip: ArcSwap::from_pointee(tip),
             writer: Mutex::new(writer),
             durable: Mutex::new(durable),
             pruning: Mutex::default(),
             scheduler,
             segments,
-            chores: Chores::new(),
+            maintenance: Maintenance::new(),
             read_only: options.read_only,
             cache_budget: options.cache_budget(),
         }
     }
 
-    fn supply(&self) -> Supply<'_> {
-        Supply { home: &self.home, scheduler: &self.scheduler, existing: &[] }
+    fn provider(&self) -> RunProvider<'_> {
+        RunProvider { context: &self.context, scheduler: &self.scheduler, existing: &[] }
     }
 
     /// Makes a durable tip the one that readers see. The caller holds `writer`.
     fn publish(&self, tip: Tip) {
-        let (floor, clock, epochs) = (tip.state.floor, tip.state.clock(), tip.epochs.clone());
+        let (floor, clock, intervals) = (tip.state.floor, tip.state.clock(), tip.intervals.clone());
         let old = self.tip.swap(Arc::new(tip));
-        self.home.floor.store(floor, Relaxed);
+        self.context.floor.store(floor, Relaxed);
         self.scheduler.set_clock(clock);
-        if !Arc::ptr_eq(&old.epochs, &epochs) {
+        if !Arc::ptr_eq(&old.intervals, &intervals) {
             // A seal alone changes nothing that the manifest says, unless it takes in the work of a proposal.
-            let sealed_only = epochs.len() == old.epochs.len() + 1
-                && !epochs[epochs.len() - 1].layout.jobs().any(|job| job.is_done());
+            let sealed_only = intervals.len() == old.intervals.len() + 1
+                && !intervals[intervals.len() - 1].layout.jobs().any(|job| job.is_done());
             if !sealed_only {
                 self.scheduler.manifest_is_stale.store(true, Relaxed);
             }
-            let groups = old.epochs.iter().filter_map(|epoch| epoch.waiting.clone()).collect();
+            let groups = old.intervals.iter().filter_map(|interval| interval.waiting.clone()).collect();
             drop(old);
-            self.chores.free_later(groups);
-            self.home.bell.ring();
+            self.maintenance.free_later(groups);
+            self.context.work_signal.notify();
         }
     }
 }
@@ -144,7 +141,7 @@ impl Store {
 
     /// The store's consensus parameters.
     pub fn params(&self) -> Params {
-        self.shared.home.params
+        self.shared.context.params
     }
 
     /// The state after the newest block.
@@ -161,7 +158,7 @@ impl Store {
         match tip.window_start() {
             _ if newest.height() == Some(height) => Ok(newest),
             Some(lowest) if height < lowest => Ok(newest.at(height)?.below_window(lowest)),
-            _ => Ok(Snapshot::new(tip.at(height, &mut Lanes::new(self.params().hash))?.state)),
+            _ => Ok(Snapshot::new(tip.at(height, &mut BatchHasher::new(self.params().hash))?.state)),
         }
     }
 
@@ -181,6 +178,6 @@ impl Store {
 
 impl fmt::Debug for Store {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Store").field("dir", &self.shared.home.dir).field("newest", &self.snapshot()).finish()
+        f.debug_struct("Store").field("dir", &self.shared.context.dir).field("newest", &self.snapshot()).finish()
     }
 }

@@ -11,33 +11,35 @@ use colestore_runtime::{Fetcher, Pages};
 
 use super::snapshot::BATCH;
 use super::{BlockInfo, History, Scan, Snapshot, Store};
-use crate::home::Home;
+use crate::context::StoreContext;
 use crate::{Error, Height, Query, Result, Version};
 
 /// One for each serving core. Its futures can be dropped at any point.
-pub(crate) struct NonblockingReader {
-    home: Arc<Home>,
+pub struct NonblockingReader {
+    context: Arc<StoreContext>,
     fetcher: Fetcher,
 }
 
 impl Store {
-    pub(crate) fn nonblocking_reader(&self) -> NonblockingReader {
-        NonblockingReader { home: self.shared.home.clone(), fetcher: Fetcher::new(&self.shared.home.pool) }
+    #[doc(hidden)]
+    pub fn nonblocking_reader(&self) -> NonblockingReader {
+        NonblockingReader { context: self.shared.context.clone(), fetcher: Fetcher::new(&self.shared.context.pool) }
     }
 }
 
+#[allow(missing_docs, reason = "each method does what its namesake on `Snapshot` does")]
 impl NonblockingReader {
     /// Whenever this is readable, call `complete` on the same core.
-    pub(crate) fn event_fd(&self) -> Option<BorrowedFd<'_>> {
+    pub fn event_fd(&self) -> Option<BorrowedFd<'_>> {
         self.fetcher.event_fd()
     }
 
-    pub(crate) fn complete(&self) {
+    pub fn complete(&self) {
         self.fetcher.complete();
     }
 
     async fn read<T>(&self, mut attempt: impl FnMut(&mut Pages<'_>) -> Result<T>) -> Result<T> {
-        let mut pages = Pages::deferred(&self.home.pool);
+        let mut pages = Pages::deferred(&self.context.pool);
         loop {
             match attempt(&mut pages) {
                 Err(Error::Miss) => pages.fetch_async(&self.fetcher).await?,
@@ -46,19 +48,19 @@ impl NonblockingReader {
         }
     }
 
-    pub(crate) async fn at(&self, snapshot: &Snapshot, height: Height) -> Result<Snapshot> {
+    pub async fn at(&self, snapshot: &Snapshot, height: Height) -> Result<Snapshot> {
         self.read(|pages| snapshot.at_in(pages, height)).await
     }
 
-    pub(crate) async fn block(&self, snapshot: &Snapshot, height: Height) -> Result<BlockInfo> {
+    pub async fn block(&self, snapshot: &Snapshot, height: Height) -> Result<BlockInfo> {
         self.read(|pages| snapshot.block_in(pages, height)).await
     }
 
-    pub(crate) async fn get(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Bytes>> {
+    pub async fn get(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Bytes>> {
         self.read(|pages| snapshot.get_in(pages, key)).await
     }
 
-    pub(crate) async fn get_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+    pub async fn get_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let mut open: Vec<usize> = (0..keys.len()).collect();
@@ -75,15 +77,15 @@ impl NonblockingReader {
         Ok(values)
     }
 
-    pub(crate) async fn prove(&self, snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Vec<u8>> {
+    pub async fn prove(&self, snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Vec<u8>> {
         self.read(|pages| snapshot.prove_in(pages, key, query)).await
     }
 
-    pub(crate) async fn next_key(&self, scan: &mut Scan) -> Result<Option<(Bytes, Option<Bytes>)>> {
+    pub async fn next_key(&self, scan: &mut Scan) -> Result<Option<(Bytes, Option<Bytes>)>> {
         self.read(|pages| scan.next_key(pages)).await
     }
 
-    pub(crate) async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {
+    pub async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {
         self.read(|pages| history.next_in(pages)).await
     }
 }

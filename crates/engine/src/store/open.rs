@@ -7,16 +7,16 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use colestore_runtime::{Disk, Lock, Queue};
 
-use super::durable::{Durable, replace_manifest};
+use super::durable::{ManifestWriter, replace_manifest};
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use super::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
-use crate::chain::Supply;
-use crate::home::Home;
+use crate::context::StoreContext;
 use crate::log::{LogEnd, Scanned, Segments};
 use crate::merge::Scheduler;
 use crate::run::{KINDS, Run, RunId};
+use crate::state::RunProvider;
 use crate::{Error, Result};
 
 /// Marks a directory whose files are those of an unfinished restore.
@@ -98,13 +98,19 @@ impl Locked {
         Manifest::read(&self.disk, &self.absolute, queue)
     }
 
-    pub(super) fn into_home(self, options: &Options, manifest: &Manifest) -> Arc<Home> {
-        let home =
-            Home::new(self.disk, &self.absolute, self.lock, manifest.params, manifest.seed, options.cache_budget());
+    pub(super) fn into_context(self, options: &Options, manifest: &Manifest) -> Arc<StoreContext> {
+        let context = StoreContext::new(
+            self.disk,
+            &self.absolute,
+            self.lock,
+            manifest.params,
+            manifest.seed,
+            options.cache_budget(),
+        );
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
-        home.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
-        home.floor.store(manifest.floor, Relaxed);
-        Arc::new(home)
+        context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
+        context.floor.store(manifest.floor, Relaxed);
+        Arc::new(context)
     }
 }
 
@@ -155,9 +161,9 @@ impl Options {
             log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
         };
         let mut queue = locked.disk.queue(&[]);
-        let home = locked.into_home(self, &manifest);
-        replace_manifest(&home, &manifest, &mut queue)?;
-        self.start(self.load(&home, manifest, Vec::new(), queue)?)
+        let context = locked.into_context(self, &manifest);
+        replace_manifest(&context, &manifest, &mut queue)?;
+        self.start(self.load(&context, manifest, Vec::new(), queue)?)
     }
 
     fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
@@ -170,39 +176,40 @@ impl Options {
                 manifest.params
             )));
         }
-        let home = locked.into_home(self, &manifest);
-        let runs = manifest.runs().map(|id| Run::open(&home, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
+        let context = locked.into_context(self, &manifest);
+        let runs =
+            manifest.runs().map(|id| Run::open(&context, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
         let runs = runs.collect::<Result<_>>()?;
-        self.start(self.load(&home, manifest, runs, queue)?)
+        self.start(self.load(&context, manifest, runs, queue)?)
     }
 
     /// Recovers the store that `manifest` describes, and whose runs are open. Every file is read and accepted before any is changed.
     pub(super) fn load(
         &self,
-        home: &Arc<Home>,
+        context: &Arc<StoreContext>,
         manifest: Manifest,
         mut runs: Vec<Arc<Run>>,
         mut queue: Queue,
     ) -> Result<Shared> {
         runs.sort_by_key(|run| run.id());
-        let mut log = Scanned::read(home, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
+        let mut log = Scanned::read(context, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
         if !self.read_only {
             // The last writer may have been killed between renaming the manifest and syncing the directory.
-            home.synced(home.disk.sync_dir(&home.dir))?;
-            log.settle(home, &mut queue)?;
-            remove_orphans(home, &runs)?;
+            context.synced(context.disk.sync_dir(&context.dir))?;
+            log.settle(context, &mut queue)?;
+            remove_orphans(context, &runs)?;
         }
-        let scheduler = Scheduler::new(home, self.read_only);
-        let supply = Supply { home, scheduler: &scheduler, existing: &runs };
-        let Recovered { tip, unlogged } = recover(&manifest, supply, &mut log, &mut queue)?;
-        let segments = Segments::new(home);
-        let writer = Writer::new(home, log.resume(&segments), queue, unlogged);
-        Ok(Shared::new(self, tip, writer, Durable { manifest, runs }, scheduler, segments))
+        let scheduler = Scheduler::new(context, self.read_only);
+        let provider = RunProvider { context, scheduler: &scheduler, existing: &runs };
+        let Recovered { tip, unlogged } = recover(&manifest, provider, &mut log, &mut queue)?;
+        let segments = Segments::new(context);
+        let writer = Writer::new(context, log.resume(&segments), queue, unlogged);
+        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs }, scheduler, segments))
     }
 
     pub(super) fn start(&self, shared: Shared) -> Result<Store> {
         if !self.read_only {
-            shared.home.remove(&shared.home.path(RESTORING))?;
+            shared.context.remove(&shared.context.path(RESTORING))?;
             let stored = shared.tip.load().settings;
             if self.settings(Some(stored)) != stored {
                 shared.change_settings(|stored| self.settings(Some(stored)))?;
@@ -223,10 +230,11 @@ pub(super) fn missing_is_damage(error: Error) -> Error {
 }
 
 /// Deletes the files of runs that were unfinished, or superseded, when the last writer stopped.
-fn remove_orphans(home: &Home, runs: &[Arc<Run>]) -> Result<()> {
-    let mut ids: Vec<_> = home.disk.list(&home.dir)?.iter().filter_map(|name| RunId::from_file_name(name)).collect();
+fn remove_orphans(context: &StoreContext, runs: &[Arc<Run>]) -> Result<()> {
+    let mut ids: Vec<_> =
+        context.disk.list(&context.dir)?.iter().filter_map(|name| RunId::from_file_name(name)).collect();
     ids.dedup();
     let orphans = ids.into_iter().filter(|id| runs.iter().all(|run| run.id() != *id));
-    orphans.flat_map(|id| KINDS.map(|(kind, ..)| id.path(home, kind))).try_for_each(|path| home.remove(&path))?;
-    home.remove(&home.path(DRAFT_NAME))
+    orphans.flat_map(|id| KINDS.map(|(kind, ..)| id.path(context, kind))).try_for_each(|path| context.remove(&path))?;
+    context.remove(&context.path(DRAFT_NAME))
 }

@@ -6,12 +6,12 @@ use std::sync::{Arc, Weak};
 
 use super::write::{Writer, contents, count_block};
 use super::{Committed, Shared, Snapshot, Store};
-use crate::chain::{State, StateId};
-use crate::lanes::Lanes;
-use crate::record::BlockRecord;
+use crate::block::hasher::BatchHasher;
+use crate::block::record::BlockRecord;
+use crate::block::writes::Writes;
 use crate::reorg::Tip;
+use crate::state::{State, StateId};
 use crate::telemetry::{self, Timer};
-use crate::writes::Writes;
 use crate::{Block, Error, Result};
 
 /// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
@@ -34,8 +34,8 @@ impl Proposal {
 
     fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
         let (writes, metadata) = contents(block)?;
-        let step = parent.prepare(writes.clone(), metadata, shared.supply())?;
-        let (state, record) = step.apply(&mut Lanes::new(shared.home.params.hash), shared.supply());
+        let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
+        let (state, record) = step.apply(&mut BatchHasher::new(shared.context.params.hash), shared.provider());
         Ok(Self {
             snapshot: Snapshot::new(Arc::new(state)),
             parent: parent.id,
@@ -70,7 +70,7 @@ impl Store {
     /// Commits a proposal without hashing it again. Its children stay valid; its siblings do not, whatever their digests.
     pub fn commit_proposal(&self, proposal: Proposal) -> Result<Committed> {
         let shared = &*self.shared;
-        let started = shared.home.disk.now();
+        let started = shared.context.disk.now();
         let Proposal { snapshot, parent, writes, record, .. } = proposal;
         let mut writer = shared.writer()?;
         if shared.tip.load().state.id != parent {
@@ -82,15 +82,15 @@ impl Store {
         events.summary(&record);
 
         let Writer { log, queue, unlogged, .. } = &mut *writer;
-        let (number, submitted) = (log.end.next, shared.home.disk.now());
+        let (number, submitted) = (log.end.next, shared.context.disk.now());
         let next =
             log.append(events, queue, || tip.extended(State::clone(&snapshot.state).committed_on(&tip.state), number))?;
-        telemetry::record(Timer::CommitSync, shared.home.disk.now() - submitted);
+        telemetry::record(Timer::CommitSync, shared.context.disk.now() - submitted);
         *unlogged = None;
         drop(tip);
         shared.publish(Tip { log: log.end, ..next });
         count_block(&writes);
-        telemetry::record(Timer::Commit, shared.home.disk.now() - started);
+        telemetry::record(Timer::Commit, shared.context.disk.now() - started);
         Ok(Committed::new(record.height, record.digest))
     }
 }

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use super::options::validate_retention;
 use super::{Shared, Store};
-use crate::chain::State;
 use crate::merge::Task;
 use crate::reorg::{Settings, Tip};
 use crate::run::Run;
+use crate::state::State;
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Height, Result, Retention};
 
@@ -35,7 +35,7 @@ impl Store {
     /// rewritten one by one on the calling thread, while commits and reads go on.
     pub fn prune(&self, keep: u64) -> Result<PruneReport> {
         let shared = &*self.shared;
-        let (_turn, started) = (shared.pruning.lock(), shared.home.disk.now());
+        let (_turn, started) = (shared.pruning.lock(), shared.context.disk.now());
         let held = || shared.tip.load().runs().iter().map(|run| run.disk_bytes()).sum::<u64>();
         let before = held();
         self.set_retention(Retention::Blocks(keep))?;
@@ -44,15 +44,15 @@ impl Store {
         // Merges that are under way started with the old floor.
         self.wait_for_merges()?;
 
-        let mut queue = shared.home.disk.queue(&[]);
+        let mut queue = shared.context.disk.queue(&[]);
         loop {
             let tip = shared.tip.load_full();
             let Some(run) = tip.runs().into_iter().rev().find(|run| needs_pruning(run, floor, &tip)) else { break };
             drop(tip);
-            let task = Task::merge(&shared.home, run.outline().clone(), &[&run.body], floor, &mut queue)?;
+            let task = Task::merge(&shared.context, run.spec().clone(), &[&run.body], floor, &mut queue)?;
             let pruned = task.complete(&mut queue)?;
             if pruned.link() != run.link() {
-                return Err(shared.home.inconsistent("a run no longer hashes to its root"));
+                return Err(shared.context.inconsistent("a run no longer hashes to its root"));
             }
             bytes_freed += run.disk_bytes().saturating_sub(pruned.disk_bytes());
             shared.substitute(run, pruned, floor)?;
@@ -61,22 +61,22 @@ impl Store {
         // Merges that started meanwhile still read the old files.
         self.wait_for_merges()?;
         telemetry::add(Counter::PrunedBytes, bytes_freed);
-        telemetry::record(Timer::Prune, shared.home.disk.now() - started);
+        telemetry::record(Timer::Prune, shared.context.disk.now() - started);
         Ok(PruneReport { bytes_freed, lowest_read: self.snapshot().lowest_read() })
     }
 }
 
 fn needs_pruning(run: &Run, floor: Height, tip: &Tip) -> bool {
-    let (outline, position) = (run.outline(), run.position());
-    let rebuilds_window_group = position.level == 1 && position.index + 1 >= tip.epochs[0].layout.seals;
-    outline.first < floor && outline.floor < floor && outline.floor <= run.last() && !rebuilds_window_group
+    let (spec, position) = (run.spec(), run.position());
+    let rebuilds_window_group = position.level == 1 && position.index + 1 >= tip.intervals[0].layout.seals;
+    spec.first < floor && spec.floor < floor && spec.floor <= run.last() && !rebuilds_window_group
 }
 
 impl Shared {
     pub(super) fn change_settings(&self, change: impl FnOnce(Settings) -> Settings) -> Result<()> {
         let mut writer = self.writer()?;
         let old = self.tip.load_full();
-        let tip = Tip::trimmed(State::clone(&old.state), old.epochs.clone(), change(old.settings), old.log);
+        let tip = Tip::trimmed(State::clone(&old.state), old.intervals.clone(), change(old.settings), old.log);
         drop(old);
         self.publish_with_manifest(&mut writer, tip)
     }

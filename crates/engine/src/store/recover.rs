@@ -1,6 +1,6 @@
 //! Rebuilds the tip from the manifest and the log.
 //!
-//! The log gives the blocks from the oldest epoch's waiting group on, and the seal rule cuts them into groups. Only the
+//! The log gives the blocks from the oldest seal interval's waiting group on, and the seal rule cuts them into groups. Only the
 //! last two are hashed again, and any whose run is missing, so the work does not grow with the chain.
 
 use std::sync::Arc;
@@ -10,16 +10,16 @@ use colestore_proof::internal::{Hash, Reader};
 use colestore_runtime::Queue;
 
 use super::manifest::Manifest;
-use crate::chain::schedule::positions;
-use crate::chain::{Layout, State, Supply, add_block, chain_over, empty_digest};
-use crate::home::Home;
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
+use crate::block::record::{BlockRecord, Summary};
+use crate::block::writes::Writes;
+use crate::context::StoreContext;
+use crate::group::{Fill, Group};
 use crate::log::{Event, Scanned};
-use crate::memory::{Fill, Group};
-use crate::record::{BlockRecord, Summary};
-use crate::reorg::{Epoch, Tip};
+use crate::reorg::{SealInterval, Tip};
 use crate::run::Run;
-use crate::writes::Writes;
+use crate::state::schedule::positions;
+use crate::state::{Layout, RunProvider, State, add_block, chain_over, empty_digest};
 use crate::{Digest, Height, Result};
 
 const MISFIT: &str = "a log record does not fit the blocks before it";
@@ -60,27 +60,27 @@ pub(super) struct Recovered {
 /// `supply.existing` holds the manifest's runs.
 pub(super) fn recover(
     manifest: &Manifest,
-    supply: Supply<'_>,
+    provider: RunProvider<'_>,
     log: &mut Scanned,
     queue: &mut Queue,
 ) -> Result<Recovered> {
-    let home = supply.home;
-    let base = base_runs(manifest, supply)?;
+    let context = provider.context;
+    let base = base_runs(manifest, provider)?;
     let covered = base.last().map(|run| run.last());
-    let mut digest = base.last().map_or(empty_digest(&home.params), |run| run.outline().key.digest);
-    let mut reader = LogReader { home, log, queue, body: Vec::new(), loaded: None };
+    let mut digest = base.last().map_or(empty_digest(&context.params), |run| run.spec().key.digest);
+    let mut reader = LogReader { context, log, queue, body: Vec::new(), loaded: None };
     let Replayed { blocks, newest, kept } = reader.blocks(manifest, covered)?;
-    let floor = supply.existing.iter().map(|run| run.outline().floor).fold(manifest.floor, Height::max);
+    let floor = provider.existing.iter().map(|run| run.spec().floor).fold(manifest.floor, Height::max);
     // A run of a fork that was left may have the right digest, and still hold other metadata.
-    let current: Vec<_> = supply.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
-    let supply = Supply { existing: &current, ..supply };
+    let current: Vec<_> = provider.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
+    let provider = RunProvider { existing: &current, ..provider };
     let first = manifest.first.or(blocks.first().map(|block| block.height));
 
-    let (sealed, open) = cut_into_groups(&blocks, home);
-    let mut layout = Layout::new(manifest.seals, base, supply);
-    let (mut epochs, mut log_start) = (Vec::<Epoch>::new(), manifest.log_start);
+    let (sealed, open) = cut_into_groups(&blocks, context);
+    let mut layout = Layout::new(manifest.seals, base, provider);
+    let (mut intervals, mut log_start) = (Vec::<SealInterval>::new(), manifest.log_start);
     if manifest.seals == 0 {
-        epochs.push(Epoch {
+        intervals.push(SealInterval {
             layout: Arc::new(layout.clone()),
             waiting: None,
             blocks: 0,
@@ -89,15 +89,15 @@ pub(super) fn recover(
         });
     }
     for (index, group) in sealed.iter().enumerate() {
-        if let Some(previous) = epochs.last() {
-            layout = previous.layout.next(supply)?;
+        if let Some(previous) = intervals.last() {
+            layout = previous.layout.next(provider)?;
         }
-        let logged_digest = records(group, home, digest).last().map_or(digest, |record| record.digest);
-        let (flush, waiting) = match supply.flushed(layout.seals, logged_digest) {
+        let logged_digest = records(group, context, digest).last().map_or(digest, |record| record.digest);
+        let (flush, waiting) = match provider.flushed(layout.seals, logged_digest) {
             Some(flush) if index + 1 < sealed.len() => (flush, None),
             _ => {
                 let waiting = Arc::new(reader.group(digest, group, layout.chain())?);
-                (supply.flush(layout.seals, &waiting), Some(waiting))
+                (provider.flush(layout.seals, &waiting), Some(waiting))
             }
         };
         digest = flush.key.digest;
@@ -105,52 +105,54 @@ pub(super) fn recover(
         layout.sealed = Some((seal.height, flush));
         let layout = Arc::new(layout.clone());
         if waiting.is_some() {
-            State::new(home, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
+            State::new(context, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
         }
-        epochs.push(Epoch { layout, waiting, blocks, log_start, log_seal: seal.record });
+        intervals.push(SealInterval { layout, waiting, blocks, log_start, log_seal: seal.record });
         log_start = seal.record;
     }
 
-    let epoch = epochs.last().ok_or_else(|| home.inconsistent("the log lacks the blocks that follow the runs"))?;
-    let sealed_chain = chain_over(home, epoch.waiting.as_deref(), epoch.layout.chain());
+    let interval =
+        intervals.last().ok_or_else(|| context.inconsistent("the log lacks the blocks that follow the runs"))?;
+    let sealed_chain = chain_over(context, interval.waiting.as_deref(), interval.layout.chain());
     let dynamic = reader.group(digest, open, &sealed_chain)?;
     let state =
-        State::new(home, epoch.layout.clone(), epoch.waiting.clone(), dynamic, first.zip(newest), floor).verified()?;
+        State::new(context, interval.layout.clone(), interval.waiting.clone(), dynamic, first.zip(newest), floor)
+            .verified()?;
     let unlogged =
         state.last_change().map(|(_, record)| record).filter(|_| blocks.last().is_some_and(Logged::lacks_summary));
-    let mut tip = Tip::trimmed(state, Arc::new(epochs), manifest.settings, reader.log.end());
+    let mut tip = Tip::trimmed(state, Arc::new(intervals), manifest.settings, reader.log.end());
     tip.evict_groups();
     let lowest_entry =
-        tip.state.layout.runs.first().map(|run| run.outline().first).or(blocks.first().map(|block| block.height));
+        tip.state.layout.runs.first().map(|run| run.spec().first).or(blocks.first().map(|block| block.height));
     if tip.state.lowest_read() > tip.state.height() || lowest_entry.is_some_and(|lowest| first > Some(lowest)) {
-        return Err(home.inconsistent("the first height or the pruning floor does not fit the blocks"));
+        return Err(context.inconsistent("the first height or the pruning floor does not fit the blocks"));
     }
     Ok(Recovered { tip, unlogged })
 }
 
-/// The runs of the oldest epoch, checked to be the ones that the schedule lists, of one chain.
-fn base_runs(manifest: &Manifest, supply: Supply<'_>) -> Result<Vec<Arc<Run>>> {
-    let find = |id| supply.existing.iter().find(|run| run.id() == id).cloned();
+/// The runs of the oldest seal interval, checked to be the ones that the schedule lists, of one chain.
+fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<Run>>> {
+    let find = |id| provider.existing.iter().find(|run| run.id() == id).cloned();
     let runs: Vec<_> = manifest.base.iter().copied().filter_map(find).collect();
     let mut parent = empty_digest(&manifest.params);
     let follows = |run: &Arc<Run>| {
-        let before = std::mem::replace(&mut parent, run.outline().key.digest);
-        run.outline().floor > 0 || run.body.facts.table.parent == before
+        let before = std::mem::replace(&mut parent, run.spec().key.digest);
+        run.spec().floor > 0 || run.body.meta.table.parent == before
     };
     let scheduled = runs.iter().map(|run| run.position()).eq(positions(manifest.seals, &manifest.params));
-    let ordered = runs.windows(2).all(|pair| pair[0].last() < pair[1].outline().first);
+    let ordered = runs.windows(2).all(|pair| pair[0].last() < pair[1].spec().first);
     match scheduled && ordered && runs.iter().all(follows) {
         true => Ok(runs),
-        false => Err(supply.home.inconsistent("the runs do not form the layout that the manifest states")),
+        false => Err(provider.context.inconsistent("the runs do not form the layout that the manifest states")),
     }
 }
 
 /// The sealed groups, and the blocks after the last seal.
-fn cut_into_groups<'a>(blocks: &'a [Logged], home: &Home) -> (Vec<&'a [Logged]>, &'a [Logged]) {
+fn cut_into_groups<'a>(blocks: &'a [Logged], context: &StoreContext) -> (Vec<&'a [Logged]>, &'a [Logged]) {
     let (mut sealed, mut start, mut fill) = (Vec::new(), 0, Fill::default());
     for (index, block) in blocks.iter().enumerate().filter(|(_, block)| block.count > 0) {
         let seals;
-        (fill, seals) = fill.after(block.height, block.count, block.bytes, &home.params);
+        (fill, seals) = fill.after(block.height, block.count, block.bytes, &context.params);
         if seals {
             sealed.push(&blocks[start..=index]);
             (start, fill) = (index + 1, Fill::default());
@@ -160,9 +162,9 @@ fn cut_into_groups<'a>(blocks: &'a [Logged], home: &Home) -> (Vec<&'a [Logged]>,
 }
 
 /// The records of blocks that follow the one with `digest`.
-fn records(blocks: &[Logged], home: &Home, mut digest: Digest) -> Vec<BlockRecord> {
+fn records(blocks: &[Logged], context: &StoreContext, mut digest: Digest) -> Vec<BlockRecord> {
     let record = |block: &Logged| {
-        let record = BlockRecord::new(&home.params, &digest, block.height, block.summary, block.metadata.clone());
+        let record = BlockRecord::new(&context.params, &digest, block.height, block.summary, block.metadata.clone());
         digest = record.digest;
         record
     };
@@ -170,7 +172,7 @@ fn records(blocks: &[Logged], home: &Home, mut digest: Digest) -> Vec<BlockRecor
 }
 
 struct LogReader<'a> {
-    home: &'a Home,
+    context: &'a StoreContext,
     log: &'a mut Scanned,
     queue: &'a mut Queue,
     /// The body of record `loaded`.
@@ -231,23 +233,23 @@ impl LogReader<'_> {
 
     /// `older` is the hash of the chain beneath the group.
     fn group(&mut self, parent: Digest, blocks: &[Logged], older: &Hash) -> Result<Group> {
-        let home = self.home;
+        let context = self.context;
         let (known, unhashed) =
             blocks.split_at(blocks.len() - usize::from(blocks.last().is_some_and(Logged::lacks_summary)));
         let writes = known.iter().map(|block| self.writes(block)).collect::<Result<Vec<_>>>()?;
-        let group = Group::assemble(home, parent, records(known, home, parent).into_iter().zip(writes));
+        let group = Group::assemble(context, parent, records(known, context, parent).into_iter().zip(writes));
         let mut group =
-            group.ok_or_else(|| home.inconsistent("a logged block's writes do not match its fingerprint"))?;
+            group.ok_or_else(|| context.inconsistent("a logged block's writes do not match its fingerprint"))?;
         for block in unhashed {
             add_block(
                 &mut group,
-                home,
+                context,
                 self.writes(block)?,
                 block.metadata.clone(),
                 older,
-                &mut Lanes::new(home.params.hash),
+                &mut BatchHasher::new(context.params.hash),
             );
-            group.update_lookup(&home.params);
+            group.update_lookup(&context.params);
         }
         Ok(group)
     }

@@ -16,10 +16,10 @@ use super::durable::replace_manifest;
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use super::open::{Locked, RESTORING, is_data_file};
 use super::{Options, Shared, Store};
-use crate::home::Home;
+use crate::context::StoreContext;
 use crate::log::{Events, Log, Segments};
 use crate::merge::Task;
-use crate::run::{Body, Claim, Facts, Run, StreamWriter, audit};
+use crate::run::{Body, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
 use crate::{Digest, Error, MAX_BLOCK_BYTES, Result};
 
 const MAX_DESCRIPTION: u64 = 1 << 30;
@@ -46,9 +46,9 @@ impl Options {
         manifest.seed = locked.disk.entropy();
         let run_count = std::mem::take(&mut manifest.base).len();
         manifest.others.clear();
-        let home = locked.into_home(self, &manifest);
-        let shared = self.fill(&home, input, manifest, run_count, trusted).map_err(|error| {
-            if let Err(error) = remove_all(&home, existed) {
+        let context = locked.into_context(self, &manifest);
+        let shared = self.fill(&context, input, manifest, run_count, trusted).map_err(|error| {
+            if let Err(error) = remove_all(&context, existed) {
                 tracing::warn!(%error, "could not remove the files of a failed restore");
             }
             match error {
@@ -61,24 +61,24 @@ impl Options {
 
     fn fill(
         &self,
-        home: &Arc<Home>,
+        context: &Arc<StoreContext>,
         mut input: ChunkReader<impl Read>,
         mut manifest: Manifest,
         run_count: usize,
         trusted: &Digest,
     ) -> Result<Shared> {
-        home.disk.create(&home.path(RESTORING), FileKind::Manifest)?;
-        home.disk.sync_dir(&home.dir)?;
-        let mut queue = home.disk.queue(&[]);
+        context.disk.create(&context.path(RESTORING), FileKind::Manifest)?;
+        context.disk.sync_dir(&context.dir)?;
+        let mut queue = context.disk.queue(&[]);
         let mut runs = Vec::new();
         for _ in 0..run_count {
-            runs.push(receive_run(home, &mut input, &mut queue)?);
-            while home.delete_slice()? {}
+            runs.push(receive_run(context, &mut input, &mut queue)?);
+            while context.delete_slice()? {}
         }
         manifest.base = runs.iter().map(|run| run.id()).collect();
-        let mut log = Log::new(&Segments::new(home));
+        let mut log = Log::new(&Segments::new(context));
         // A group holds less than its byte limit and one more block, and up to 2^24 entries' lengths besides.
-        let max_group = u64::from(home.params.group_bytes) + 3 * MAX_BLOCK_BYTES as u64;
+        let max_group = u64::from(context.params.group_bytes) + 3 * MAX_BLOCK_BYTES as u64;
         while let Some(events) = Some(input.section(max_group)?).filter(|events| !events.is_empty()) {
             log.append(Events(events), &mut queue, || ())?;
         }
@@ -86,46 +86,46 @@ impl Options {
         (manifest.log_start, manifest.log_end) = (0, log.end);
         drop(log);
 
-        let shared = self.load(home, manifest.clone(), runs, queue)?;
+        let shared = self.load(context, manifest.clone(), runs, queue)?;
         let state = shared.tip.load().state.clone();
         if state.digest() != *trusted || state.height().is_none() {
             return Err(rejected(format!("it has the digest {}, not the trusted {trusted}", state.digest())));
         }
-        home.synced(home.disk.sync_dir(&home.dir))?;
-        replace_manifest(home, &manifest, &mut shared.writer.lock().queue)?;
+        context.synced(context.disk.sync_dir(&context.dir))?;
+        replace_manifest(context, &manifest, &mut shared.writer.lock().queue)?;
         Ok(shared)
     }
 }
 
-fn receive_run(home: &Arc<Home>, input: &mut ChunkReader<impl Read>, queue: &mut Queue) -> Result<Arc<Run>> {
-    let facts = Facts::decode(&mut Reader(&input.section(MAX_DESCRIPTION)?), &home.params);
-    let facts = facts.ok_or_else(|| rejected("the description of a run is malformed"))?;
-    let claim = Claim::fresh(home);
+fn receive_run(context: &Arc<StoreContext>, input: &mut ChunkReader<impl Read>, queue: &mut Queue) -> Result<Arc<Run>> {
+    let meta = RunMetadata::decode(&mut Reader(&input.section(MAX_DESCRIPTION)?), &context.params);
+    let meta = meta.ok_or_else(|| rejected("the description of a run is malformed"))?;
+    let files_guard = RunFilesGuard::fresh(context);
     let mut receive = |kind, pages: u64| {
-        let mut writer = StreamWriter::create(&claim, kind)?;
+        let mut writer = StreamWriter::create(&files_guard, kind)?;
         input.bytes((pages - 1) * PAYLOAD as u64, |bytes| writer.write(queue, bytes))?;
         writer.finish(queue)?;
         Ok::<_, Error>(writer.file)
     };
     let (state, version) =
-        (receive(FileKind::State, facts.state_pages)?, receive(FileKind::Version, facts.version_pages)?);
-    let body = Body { facts, state, version };
-    audit(&body, None, home, queue)?;
-    Task::merge(home, body.facts.outline.clone(), &[&body], 0, queue)?.complete(queue)
+        (receive(FileKind::State, meta.state_pages)?, receive(FileKind::Version, meta.version_pages)?);
+    let body = Body { meta, state, version };
+    audit(&body, None, context, queue)?;
+    Task::merge(context, body.meta.spec.clone(), &[&body], 0, queue)?.complete(queue)
 }
 
 /// The manifest goes first and the marker last, so that a crash in between leaves no store and no obstacle.
-fn remove_all(home: &Home, keep_dir: bool) -> Result<()> {
-    home.remove(&home.path(NAME))?;
-    let names = home.disk.list(&home.dir)?;
+fn remove_all(context: &StoreContext, keep_dir: bool) -> Result<()> {
+    context.remove(&context.path(NAME))?;
+    let names = context.disk.list(&context.dir)?;
     names
         .iter()
         .filter(|name| is_data_file(name) || *name == DRAFT_NAME)
-        .try_for_each(|name| home.remove(&home.path(name)))?;
-    home.disk.sync_dir(&home.dir)?;
-    home.remove(&home.path(RESTORING))?;
+        .try_for_each(|name| context.remove(&context.path(name)))?;
+    context.disk.sync_dir(&context.dir)?;
+    context.remove(&context.path(RESTORING))?;
     if !keep_dir {
-        home.disk.remove_dir(&home.dir)?;
+        context.disk.remove_dir(&context.dir)?;
     }
     Ok(())
 }

@@ -21,7 +21,7 @@ impl Store {
     /// Rewinds to `ancestor` and commits `blocks` on it, and returns the newest. Readers and crashes see all or nothing.
     pub fn switch_fork(&self, ancestor: Height, blocks: &[Block]) -> Result<Committed> {
         let shared = &*self.shared;
-        let started = shared.home.disk.now();
+        let started = shared.context.disk.now();
         let blocks = blocks.iter().map(contents).collect::<Result<Vec<_>>>()?;
         let writer = &mut *shared.writer()?;
         let old = shared.tip.load_full();
@@ -40,13 +40,13 @@ impl Store {
         }
 
         let mut tip = match is_deep {
-            true => old.rebuilt_at(ancestor, shared.supply(), &mut writer.queue)?,
-            false => old.at(ancestor, &mut writer.lanes)?,
+            true => old.rebuilt_at(ancestor, shared.provider(), &mut writer.queue)?,
+            false => old.at(ancestor, &mut writer.hasher)?,
         };
         let mut records = Vec::with_capacity(blocks.len());
         for (writes, metadata) in &blocks {
-            let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.supply())?;
-            let (state, record) = step.apply(&mut writer.lanes, shared.supply());
+            let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.provider())?;
+            let (state, record) = step.apply(&mut writer.hasher, shared.provider());
             records.push(record);
             tip = tip.extended(state.committed_on(&tip.state), writer.log.end.next);
         }
@@ -67,13 +67,13 @@ impl Store {
             let dynamic = &mut Arc::make_mut(&mut tip.state).dynamic;
             writer
                 .log
-                .append(events, &mut writer.queue, || Arc::make_mut(dynamic).update_lookup(&shared.home.params))?;
+                .append(events, &mut writer.queue, || Arc::make_mut(dynamic).update_lookup(&shared.context.params))?;
             writer.unlogged = None;
             shared.publish(Tip { log: writer.log.end, ..tip });
         }
         blocks.iter().for_each(|(writes, _)| count_block(writes));
         telemetry::add(Counter::RewoundBlocks, depth);
-        telemetry::record(Timer::Rewind, shared.home.disk.now() - started);
+        telemetry::record(Timer::Rewind, shared.context.disk.now() - started);
         Ok(committed)
     }
 }

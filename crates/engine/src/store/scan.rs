@@ -8,10 +8,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
-use crate::chain::State;
-use crate::key::Probe;
-use crate::memory::Cursor;
+use crate::block::key::HashedKey;
+use crate::group::Cursor;
 use crate::run::RunCursor;
+use crate::state::State;
 use crate::{Error, Height, Result};
 
 /// The keys and values of a [`Snapshot`](crate::Snapshot) in a range, in order. It keeps its snapshot, so it can be paused
@@ -52,7 +52,7 @@ impl Scan {
     /// The next key that any group or run has, with its value if it has one at this height.
     pub(super) fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
         let (state, height) = (&*self.state, self.height);
-        let runs = state.layout.runs.iter().rev().filter(|run| run.outline().first <= height);
+        let runs = state.layout.runs.iter().rev().filter(|run| run.spec().first <= height);
         let (from, skip) = match &self.start {
             Bound::Included(key) => (&key[..], None),
             Bound::Excluded(key) => (&key[..], Some(&key[..])),
@@ -84,7 +84,7 @@ impl Scan {
             return Ok(None);
         };
         let mut value = lowest_in_groups.filter(|&lowest| lowest == key).and_then(|key| {
-            let probe = Probe::new(key, state.home.seed);
+            let probe = HashedKey::new(key, state.context.seed);
             state.groups().find_map(|group| group.get(probe, height)).map(|entry| entry.shared_value())
         });
         for (run, cursor) in runs.zip(&self.runs) {
@@ -105,8 +105,8 @@ impl Iterator for Scan {
     type Item = Result<(Bytes, Bytes)>;
 
     fn next(&mut self) -> Option<Self::Item> {
-        let home = self.state.home.clone();
-        self.next_in(&mut Pages::blocking(&home.pool)).transpose()
+        let context = self.state.context.clone();
+        self.next_in(&mut Pages::blocking(&context.pool)).transpose()
     }
 }
 

@@ -10,7 +10,7 @@ use colestore_runtime::Pages;
 
 use super::{History, Scan};
 use crate::block::validate_key;
-use crate::chain::State;
+use crate::state::State;
 use crate::{Digest, Error, Height, Query, Result};
 
 /// A batched get fetches for this many keys at a time, which bounds the pages that it holds.
@@ -94,7 +94,7 @@ impl Snapshot {
         let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let attempt = |pages: &mut Pages<'_>, at: usize| self.try_get(pages, keys[at].as_ref(), &mut values[at]);
-            self.state.home.pool.batch(keys.len(), attempt)?;
+            self.state.context.pool.batch(keys.len(), attempt)?;
         }
         Ok(values)
     }
@@ -142,7 +142,7 @@ impl Snapshot {
     }
 
     fn pages(&self) -> Pages<'_> {
-        Pages::blocking(&self.state.home.pool)
+        Pages::blocking(&self.state.context.pool)
     }
 
     fn check_range(&self, from: Option<Height>, to: Option<Height>) -> Result<()> {

@@ -46,7 +46,7 @@ pub struct Status {
 }
 
 /// The runs of one level.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct LevelStatus {
     /// The level, from 1.
@@ -60,7 +60,7 @@ pub struct LevelStatus {
 }
 
 /// The buffer pool since the store was opened.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct CacheStatus {
     /// The most memory that it may use.
@@ -80,31 +80,31 @@ pub struct CacheStatus {
 impl Store {
     /// The store's heights, size and health. Never waits for a commit.
     pub fn status(&self) -> Status {
-        let (shared, home) = (&*self.shared, &self.shared.home);
+        let (shared, context) = (&*self.shared, &self.shared.context);
         let tip = shared.tip.load_full();
-        let (state, pool) = (&tip.state, home.pool.stats());
+        let (state, pool) = (&tip.state, context.pool.stats());
         let deepest = state.layout.runs.first().map_or(0, |run| run.position().level);
         let level = |level| {
             let runs = state.layout.runs.iter().filter(|run| run.position().level == level);
             let (keys, bytes) =
-                (runs.clone().map(|run| run.body.facts.leaves), runs.clone().map(|run| run.disk_bytes()));
+                (runs.clone().map(|run| run.body.meta.leaves), runs.clone().map(|run| run.disk_bytes()));
             LevelStatus { level, runs: runs.count() as u64, keys: keys.sum(), bytes: bytes.sum() }
         };
-        let failure = home.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
+        let failure = context.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
         Status {
             height: state.height(),
             digest: state.digest(),
             lowest_read: state.lowest_read(),
             lowest_rewind: tip.lowest_rewind(),
             lowest_proof: tip.window_start(),
-            params: home.params,
+            params: context.params,
             retention: tip.settings.retention,
             reorg_window: tip.settings.window,
-            disk_bytes: home.run_bytes() + shared.segments.disk_bytes() + PAGE as u64,
-            disk_free_bytes: home.disk.free_space(&home.dir).unwrap_or(0),
-            io_backend: if home.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
-            notices: home.disk.notices(),
-            failure: failure.or_else(|| shared.chores.failure()).map(|error| error.to_string()),
+            disk_bytes: context.run_bytes() + shared.segments.disk_bytes() + PAGE as u64,
+            disk_free_bytes: context.disk.free_space(&context.dir).unwrap_or(0),
+            io_backend: if context.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
+            notices: context.disk.notices(),
+            failure: failure.or_else(|| shared.maintenance.failure()).map(|error| error.to_string()),
             group_memory_bytes: state.groups().map(|group| group.memory()).sum(),
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: (1..=deepest).map(level).collect(),

@@ -8,15 +8,15 @@ use colestore_runtime::{Pages, Queue};
 use parking_lot::MutexGuard;
 
 use super::{Shared, Store};
-use crate::chain::State;
-use crate::home::Home;
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
+use crate::block::record::BlockRecord;
+use crate::block::writes::Writes;
+use crate::context::StoreContext;
+use crate::group::Entries;
 use crate::log::{Events, Log};
-use crate::memory::Entries;
-use crate::record::BlockRecord;
 use crate::reorg::Tip;
+use crate::state::State;
 use crate::telemetry::{self, Counter, Timer};
-use crate::writes::Writes;
 use crate::{Block, Digest, Error, Height, Result};
 
 /// While merges are behind, a commit pauses at most this long for each of its writes.
@@ -47,14 +47,14 @@ impl Committed {
 pub(super) struct Writer {
     pub(super) log: Log,
     pub(super) queue: Queue,
-    pub(super) lanes: Lanes,
+    pub(super) hasher: BatchHasher,
     /// The newest block's record, if the log lacks its summary.
     pub(super) unlogged: Option<BlockRecord>,
 }
 
 impl Writer {
-    pub(super) fn new(home: &Home, log: Log, queue: Queue, unlogged: Option<BlockRecord>) -> Self {
-        Self { log, queue, lanes: Lanes::new(home.params.hash), unlogged }
+    pub(super) fn new(context: &StoreContext, log: Log, queue: Queue, unlogged: Option<BlockRecord>) -> Self {
+        Self { log, queue, hasher: BatchHasher::new(context.params.hash), unlogged }
     }
 
     /// The start of the next log record.
@@ -78,22 +78,22 @@ impl Store {
     /// same writes and metadata, is harmless. After an error the block is not committed, except that one whose sync
     /// failed may turn up whole when the store is reopened.
     pub fn commit(&self, block: &Block) -> Result<Committed> {
-        let (shared, disk) = (&*self.shared, &self.shared.home.disk);
+        let (shared, disk) = (&*self.shared, &self.shared.context.disk);
         let started = disk.now();
         let (writes, metadata) = contents(block)?;
         let mut writer = shared.writer()?;
         if Some(writes.height) <= shared.tip.load().state.height() {
-            return recognise(&shared.tip.load().state, writes, &metadata, &mut writer.lanes);
+            return recognise(&shared.tip.load().state, writes, &metadata, &mut writer.hasher);
         }
         let tip = shared.ready_for(&mut writer, &writes)?;
-        let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.supply())?;
+        let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.provider())?;
         let mut events = writer.events();
         events.block(&writes, &metadata);
 
-        let Writer { log, queue, lanes, unlogged } = &mut *writer;
+        let Writer { log, queue, hasher, unlogged } = &mut *writer;
         let (number, submitted) = (log.end.next, disk.now());
         let (next, record, hashed) = log.append(events, queue, || {
-            let (state, record) = step.apply(lanes, shared.supply());
+            let (state, record) = step.apply(hasher, shared.provider());
             (tip.extended(state.committed_on(&tip.state), number), record, disk.now())
         })?;
         telemetry::record(Timer::CommitHash, hashed - submitted);
@@ -115,12 +115,12 @@ pub(super) fn count_block(writes: &Writes) {
 }
 
 /// Compares a block with the one committed at its height.
-fn recognise(state: &State, writes: Writes, metadata: &Bytes, lanes: &mut Lanes) -> Result<Committed> {
-    let (home, height) = (&state.home, writes.height);
+fn recognise(state: &State, writes: Writes, metadata: &Bytes, hasher: &mut BatchHasher) -> Result<Committed> {
+    let (context, height) = (&state.context, writes.height);
     state.check_readable(height, state.height())?;
-    let record = state.record(&mut Pages::blocking(&home.pool), height)?;
-    let fingerprint =
-        (writes.count > 0).then(|| Entries::new(writes, &home.params, home.seed, lanes).fingerprint(home.params.hash));
+    let record = state.record(&mut Pages::blocking(&context.pool), height)?;
+    let fingerprint = (writes.count > 0)
+        .then(|| Entries::new(writes, &context.params, context.seed, hasher).fingerprint(context.params.hash));
     match fingerprint == record.summary.map(|summary| summary.fingerprint) && record.metadata == metadata {
         true => Ok(Committed { height, digest: record.digest, repeated: true }),
         false => Err(Error::Conflict { height }),
@@ -133,7 +133,7 @@ impl Shared {
             return Err(Error::ReadOnly);
         }
         let writer = self.writer.lock();
-        self.home.check_running()?;
+        self.context.check_running()?;
         Ok(writer)
     }
 

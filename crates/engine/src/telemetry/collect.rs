@@ -20,7 +20,7 @@ const WINDOW: Duration = Duration::from_secs(60);
 const SLICE: Duration = Duration::from_secs(10);
 
 /// The values of the `stat` label, with their quantiles.
-pub(super) const STATS: [(&str, f64); 4] = [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
+pub const STATS: [(&str, f64); 4] = [("p50", 0.5), ("p99", 0.99), ("p999", 0.999), ("max", 1.0)];
 
 static HISTORIES: Mutex<Vec<(Series, History)>> = Mutex::new(Vec::new());
 
@@ -48,19 +48,19 @@ impl History {
 }
 
 /// One series as of a collection.
-pub(super) struct Timing {
+pub struct Timing {
     pub series: Series,
     pub ever: Samples,
     /// In seconds, in the order of [`STATS`]. NaN when nothing happened lately.
     pub recent: [f64; STATS.len()],
 }
 
-pub(super) struct Totals {
+pub struct Totals {
     pub counters: [u64; COUNTERS.len()],
     pub timings: Vec<Timing>,
 }
 
-pub(super) fn collect() -> Totals {
+pub fn collect() -> Totals {
     let mut histories = HISTORIES.lock();
     let (harvest, now) = (shard::harvest(), Instant::now());
     // A series that starts at zero lets `rate` and `increase` see its first event.
@@ -111,7 +111,6 @@ mod tests {
         }
     }
 
-    #[cfg(feature = "server")]
     #[test]
     fn samples_of_exited_threads_count_once_while_others_collect() {
         let series = Series::Rpc { method: "OnlyThisTest", code: "OK" };

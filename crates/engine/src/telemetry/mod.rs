@@ -1,39 +1,25 @@
-//! Metrics: what the engine and the server record, and how it reaches a [`metrics`] recorder.
+//! Records counters and timings. The `metrics` module and the server publish them.
 //!
-//! Hot paths write only to their own thread's counters and histograms. Nothing is shared until a [`Publisher`] or the
-//! server's `/metrics` page collects them, and memory stays bounded if nothing ever does. Timings and counters cover
-//! the whole process; gauges describe the store whose status is published. `docs/operations.md` lists every metric.
-//!
-//! A recorder must be one for version 0.25 of [`metrics`]: one for another version receives nothing.
-
-// Two layers: the engine records through `series` and `shard`, which know nothing of it; the rest reads its status.
+//! Hot paths write only to their own thread's counters and histograms. Nothing is shared until somebody collects them,
+//! and memory stays bounded if nobody ever does. The numbers cover the whole process.
 
 // Telemetry reads the real clock even under simulation: nothing that it records feeds back into the engine.
 #![allow(clippy::disallowed_methods)]
 
 mod collect;
-#[cfg(feature = "server")]
-mod exporter;
-mod gauges;
-mod publish;
 mod series;
-#[cfg(feature = "server")]
-mod serving;
 mod shard;
 
 use std::time::Duration;
 
 use colestore_runtime::{FileKind, Op};
 
-#[cfg(feature = "server")]
-pub(crate) use self::{
-    exporter::Exporter,
-    serving::{Held, Resource, hold, limit_hit, record_rpc},
-    shard::set_enabled,
-};
-pub use publish::Publisher;
-use series::Series;
-pub(crate) use series::{Counter, Timer};
+pub(crate) use self::collect::STATS;
+pub use self::collect::{Timing, collect};
+pub(crate) use self::series::{COUNTERS, Counter, Timer};
+pub use self::series::{Family, Series};
+pub(crate) use self::shard::entry;
+pub use self::shard::{Samples, observe, set_enabled};
 
 /// Records how long one operation took.
 #[inline]

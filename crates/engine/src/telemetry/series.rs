@@ -5,7 +5,7 @@ use metrics::Label;
 
 /// A timed operation of the engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Timer {
+pub enum Timer {
     Commit,
     /// Waiting for a flush or merge that is due.
     CommitWait,
@@ -20,7 +20,7 @@ pub(crate) enum Timer {
 }
 
 impl Timer {
-    pub(super) const ALL: [Self; 9] = [
+    pub const ALL: [Self; 9] = [
         Self::Commit,
         Self::CommitWait,
         Self::CommitHash,
@@ -35,7 +35,7 @@ impl Timer {
 
 /// A count kept by the engine.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Counter {
+pub enum Counter {
     Blocks,
     Writes,
     CommittedBytes,
@@ -48,7 +48,7 @@ pub(crate) enum Counter {
 }
 
 /// Each counter with its name and help text, in the enum's order.
-pub(super) const COUNTERS: [(Counter, &str, &str); 9] = [
+pub const COUNTERS: [(Counter, &str, &str); 9] = [
     (Counter::Blocks, "colestore_committed_blocks_total", "Blocks committed."),
     (Counter::Writes, "colestore_committed_writes_total", "Puts and deletes committed."),
     (Counter::CommittedBytes, "colestore_committed_bytes_total", "Bytes of keys and values committed."),
@@ -66,19 +66,15 @@ pub(super) const COUNTERS: [(Counter, &str, &str); 9] = [
 
 /// One histogram.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Series {
+pub enum Series {
     Timer(Timer),
     Io(FileKind, Op),
-    #[cfg(feature = "server")]
-    Rpc {
-        method: &'static str,
-        code: &'static str,
-    },
+    Rpc { method: &'static str, code: &'static str },
 }
 
 /// The two metrics that a timing gives.
 #[derive(Clone, Copy)]
-pub(super) struct Family {
+pub struct Family {
     pub histogram: &'static str,
     pub help: &'static str,
     pub recent: &'static str,
@@ -108,7 +104,6 @@ impl Series {
             Self::Timer(Timer::Rewind) => family!("rewind", "a rewind"),
             Self::Timer(Timer::Prune) => family!("prune", "a prune call"),
             Self::Io(..) => family!("io", "a disk operation"),
-            #[cfg(feature = "server")]
             Self::Rpc { .. } => family!("rpc", "an RPC"),
         }
     }
@@ -122,7 +117,6 @@ impl Series {
             Self::Timer(Timer::CommitThrottle) => phase("throttle"),
             Self::Timer(_) => Vec::new(),
             Self::Io(kind, op) => vec![Label::new("file", kind.name()), Label::new("op", op.name())],
-            #[cfg(feature = "server")]
             Self::Rpc { method, code } => vec![Label::new("method", method), Label::new("code", code)],
         }
     }

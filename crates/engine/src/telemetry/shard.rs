@@ -28,7 +28,7 @@ thread_local! {
 
 /// Timings of one series.
 #[derive(Clone)]
-pub(super) struct Samples {
+pub struct Samples {
     /// Nanoseconds, to within 1%.
     pub nanos: Histogram<u64>,
     pub total: Duration,
@@ -58,7 +58,7 @@ impl Samples {
 }
 
 /// The value for `series`, made if missing. A thread meets few series, so a scan beats hashing.
-pub(super) fn entry<T: Default>(list: &mut Vec<(Series, T)>, series: Series) -> &mut T {
+pub fn entry<T: Default>(list: &mut Vec<(Series, T)>, series: Series) -> &mut T {
     let index = list.iter().position(|(known, _)| *known == series).unwrap_or_else(|| {
         list.push((series, T::default()));
         list.len() - 1
@@ -67,7 +67,7 @@ pub(super) fn entry<T: Default>(list: &mut Vec<(Series, T)>, series: Series) -> 
 }
 
 /// Counters since the process began, and timings since the last harvest.
-pub(super) struct Harvest {
+pub struct Harvest {
     pub counters: [u64; COUNTERS.len()],
     pub timings: Vec<(Series, Samples)>,
 }
@@ -117,8 +117,7 @@ impl Drop for Local {
 }
 
 /// Turns recording on or off for the whole process, so that its cost can be measured.
-#[cfg(feature = "server")]
-pub(crate) fn set_enabled(enabled: bool) {
+pub fn set_enabled(enabled: bool) {
     ENABLED.store(enabled, Relaxed);
 }
 
@@ -131,7 +130,7 @@ fn with_shard(update: impl FnOnce(&Shard)) {
 }
 
 #[inline]
-pub(super) fn add(counter: Counter, amount: u64) {
+pub fn add(counter: Counter, amount: u64) {
     with_shard(|shard| {
         // With one writer, a load and a store do the work of a locked add.
         let cell = &shard.counters[counter as usize];
@@ -139,12 +138,12 @@ pub(super) fn add(counter: Counter, amount: u64) {
     });
 }
 
-pub(super) fn observe(series: Series, elapsed: Duration, bytes: u64) {
+pub fn observe(series: Series, elapsed: Duration, bytes: u64) {
     with_shard(|shard| entry(&mut shard.timings.lock(), series).record(elapsed, bytes));
 }
 
 /// Takes every thread's timings, and reads its counters.
-pub(super) fn harvest() -> Harvest {
+pub fn harvest() -> Harvest {
     let mut registry = REGISTRY.lock();
     let mut all = Harvest { counters: registry.exited.counters, timings: std::mem::take(&mut registry.exited.timings) };
     registry.live.iter().for_each(|shard| all.absorb(shard));

@@ -1,6 +1,6 @@
 //! The server's settings. `deploy/colestore.toml` shows each with its default.
 
-pub(crate) mod values;
+pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -9,10 +9,10 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub(crate) use values::CpuList;
+pub use values::CpuList;
 
-use crate::text::{self, Escaped, line_at};
-use crate::{Error, IoBackend, MAX_BLOCK_BYTES, Result, Retention};
+use colestore_engine::{Error, IoBackend, MAX_BLOCK_BYTES, Result, Retention};
+use colestore_text::{self as text, Escaped, line_at};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
@@ -20,11 +20,11 @@ const MAX_FILE_BYTES: u64 = 1 << 20;
 ///
 /// An unknown setting is an error. `docs/server.md` lists them all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Config(pub(crate) Settings);
+pub struct Config(#[doc(hidden)] pub Settings);
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub(crate) struct Settings {
+pub struct Settings {
     pub store: StoreSettings,
     pub listen: Listen,
     pub cores: Cores,
@@ -32,14 +32,13 @@ pub(crate) struct Settings {
     pub metrics: Metrics,
     pub limits: Limits,
     /// Only a flag sets this.
-    #[cfg(feature = "cli")]
     #[serde(skip)]
     pub demo: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct StoreSettings {
+pub struct StoreSettings {
     pub dir: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
     pub cache_bytes: usize,
@@ -65,7 +64,7 @@ impl StoreSettings {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Listen {
+pub struct Listen {
     #[serde(deserialize_with = "values::address")]
     pub grpc: SocketAddr,
     #[serde(deserialize_with = "values::address")]
@@ -81,7 +80,7 @@ impl Default for Listen {
 /// An empty list leaves the choice to the server.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Cores {
+pub struct Cores {
     pub serving: CpuList,
     pub merge: CpuList,
     pub writer: CpuList,
@@ -89,7 +88,7 @@ pub(crate) struct Cores {
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Access {
+pub struct Access {
     pub read_token_file: Option<PathBuf>,
     pub write_token_file: Option<PathBuf>,
     pub allow_unauthenticated: bool,
@@ -99,7 +98,7 @@ pub(crate) struct Access {
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Metrics {
+pub struct Metrics {
     pub enabled: bool,
 }
 
@@ -111,7 +110,7 @@ impl Default for Metrics {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, expecting = "a table")]
-pub(crate) struct Limits {
+pub struct Limits {
     #[serde(deserialize_with = "values::count")]
     pub connections: usize,
     #[serde(deserialize_with = "values::count")]

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 
-use crate::text::{Quoted, parse_size, parse_u64};
-use crate::{IoBackend, Retention};
+use colestore_engine::{IoBackend, Retention};
+use colestore_text::{Quoted, parse_size, parse_u64};
 
 const MAX_CPU: u64 = 1023;
 const MAX_DURATION: Duration = Duration::from_secs(366 * 86_400);
@@ -82,7 +82,7 @@ pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr,
 }
 
 pub(super) fn backend<'de, D: Deserializer<'de>>(input: D) -> Result<IoBackend, D::Error> {
-    parsed(input, |text| text.to_ascii_lowercase().parse().map_err(|error: crate::Error| error.to_string()))
+    parsed(input, |text| text.to_ascii_lowercase().parse().map_err(|error: colestore_engine::Error| error.to_string()))
 }
 
 pub(super) fn retention<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Retention>, D::Error> {
@@ -113,14 +113,14 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, 
 }
 
 /// `HOST:PORT`. Of a name's addresses, IPv4 is preferred.
-pub(crate) fn parse_address(text: &str) -> Result<SocketAddr, String> {
+pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
     let found = text.to_socket_addrs().ok().and_then(|addresses| addresses.min_by_key(SocketAddr::is_ipv6));
     found.ok_or_else(|| format!("{} is not an address; write it like 127.0.0.1:7600 or [::1]:7600", Quoted(text)))
 }
 
 /// CPU numbers, sorted and distinct. The text form is the kernel's: `0-2,6`.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct CpuList(pub Vec<usize>);
+pub struct CpuList(pub Vec<usize>);
 
 impl FromStr for CpuList {
     type Err = String;

@@ -10,28 +10,28 @@ use metrics_exporter_prometheus::{
 };
 use parking_lot::Mutex;
 
-use super::{Publisher, collect::Timing, serving};
-use crate::Status;
+use colestore_engine::internal::Timing;
+use colestore_engine::{Publisher, Status};
 
 /// Renders the metrics. It needs no upkeep and installs no global recorder.
-pub(crate) struct Exporter {
+pub struct Exporter {
     recorder: PrometheusRecorder,
     publisher: Mutex<Publisher>,
 }
 
 impl Exporter {
     /// The media type of what [`Self::render`] returns.
-    pub(crate) const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+    pub const CONTENT_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
 
     /// Calibrates a clock for up to 200 ms the first time, so call it before serving.
-    pub(crate) fn new() -> Self {
+    pub fn new() -> Self {
         Self { recorder: PrometheusBuilder::new().build_recorder(), publisher: Mutex::default() }
     }
 
     /// The page, in Prometheus's text format.
-    pub(crate) fn render(&self, status: &Status) -> String {
+    pub fn render(&self, status: &Status) -> String {
         let mut timings = metrics::with_local_recorder(&self.recorder, || {
-            serving::publish();
+            super::publish();
             self.publisher.lock().publish_scalars(status)
         });
         let mut page = self.recorder.handle().render();
@@ -69,7 +69,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::telemetry::{series::Series, shard::Samples};
+    use colestore_engine::internal::{Samples, Series};
 
     #[test]
     fn buckets_are_cumulative_and_the_sum_is_exact() {

@@ -1,15 +1,19 @@
 //! What only the server records: RPCs, what clients hold open, and the limits they meet.
 
+mod exporter;
+
 use std::{
     collections::BTreeMap,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
+pub use colestore_engine::internal::set_enabled;
+use colestore_engine::internal::{Series, observe};
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
-use super::{series::Series, shard};
+pub use self::exporter::Exporter;
 
 /// gRPC's status codes, by number.
 const CODES: [&str; 17] = [
@@ -33,9 +37,9 @@ const CODES: [&str; 17] = [
 ];
 
 /// Records one RPC with its gRPC status code. `method` comes from a fixed list, never from the request.
-pub(crate) fn record_rpc(method: &'static str, code: i32, elapsed: Duration) {
+pub fn record_rpc(method: &'static str, code: i32, elapsed: Duration) {
     let code = usize::try_from(code).ok().and_then(|code| CODES.get(code)).unwrap_or(&"UNKNOWN");
-    shard::observe(Series::Rpc { method, code }, elapsed, 0);
+    observe(Series::Rpc { method, code }, elapsed, 0);
 }
 
 /// These start at zero, so that `increase` sees their first hit.
@@ -57,13 +61,13 @@ const LIMITS: [&str; 13] = [
 static LIMIT_HITS: Mutex<BTreeMap<&str, u64>> = Mutex::new(BTreeMap::new());
 
 /// Counts a client that was refused or cut off. `limit` is the setting's name in the configuration file.
-pub(crate) fn limit_hit(limit: &'static str) {
+pub fn limit_hit(limit: &'static str) {
     *LIMIT_HITS.lock().entry(limit).or_default() += 1;
 }
 
 /// Something that a client holds open.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Resource {
+pub enum Resource {
     Connection,
     Stream,
     Proposal,
@@ -84,9 +88,9 @@ static OPEN: [AtomicU64; RESOURCES.len()] = [const { AtomicU64::new(0) }; RESOUR
 /// Counts a resource as open until dropped.
 #[derive(Debug)]
 #[must_use]
-pub(crate) struct Held(Resource);
+pub struct Held(Resource);
 
-pub(crate) fn hold(resource: Resource) -> Held {
+pub fn hold(resource: Resource) -> Held {
     OPEN[resource as usize].fetch_add(1, Relaxed);
     Held(resource)
 }
@@ -97,7 +101,7 @@ impl Drop for Held {
     }
 }
 
-pub(super) fn publish() {
+fn publish() {
     describe_counter!("colestore_limit_hits_total", "Requests and connections refused or cut off by a limit.");
     let hits = LIMIT_HITS.lock().clone();
     for (limit, hits) in LIMITS.map(|limit| (limit, 0)).into_iter().chain(hits) {

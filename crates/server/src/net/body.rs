@@ -12,10 +12,10 @@ use http_body::{Body, Frame};
 use tokio::time::Sleep;
 use tonic::{Code, Status};
 
-use crate::server::limit::{Account, Charge, UNCOUNTED_BYTES, expire, refuse};
-use crate::server::rpc::RequestSize;
-use crate::server::state::Shared;
-use crate::telemetry;
+use crate::limit::{Account, Charge, UNCOUNTED_BYTES, expire, refuse};
+use crate::metrics;
+use crate::rpc::RequestSize;
+use crate::state::Shared;
 
 /// gRPC puts a flag and a 32-bit length before each message.
 const PREFIX_LEN: usize = 5;
@@ -123,13 +123,13 @@ impl Drop for Call {
     fn drop(&mut self) {
         self.account.calls.fetch_sub(1, Relaxed);
         if let Some(started) = self.started {
-            telemetry::record_rpc(self.method, self.code.into(), started.elapsed());
+            metrics::record_rpc(self.method, self.code.into(), started.elapsed());
         }
     }
 }
 
 /// A reply. Each frame is charged to its connection until the socket has taken it.
-pub(in crate::server) struct Reply {
+pub(crate) struct Reply {
     inner: tonic::body::Body,
     call: Call,
     message_bytes: usize,

@@ -13,8 +13,8 @@ use tokio::time::{sleep, timeout};
 use tokio_rustls::TlsAcceptor;
 
 use super::router::{Router, Standing};
-use crate::server::state::Session;
-use crate::telemetry;
+use crate::metrics;
+use crate::state::Session;
 
 const STREAM_WINDOW: u32 = 2 << 20;
 const CONNECTION_WINDOW: u32 = 4 << 20;
@@ -50,7 +50,7 @@ pub(super) async fn serve(socket: TcpStream, tls: Option<TlsAcceptor>, session: 
         match handshake {
             Ok(Ok(stream)) => speak_http2(stream, session, standing).await,
             Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
-            Err(_) => telemetry::limit_hit("stall_time"),
+            Err(_) => metrics::limit_hit("stall_time"),
         }
     };
     if refused { drop(timeout(REFUSAL_TIME, serve).await) } else { serve.await }
@@ -86,7 +86,7 @@ async fn speak_http2(io: impl AsyncRead + AsyncWrite + Unpin + 'static, session:
         loop {
             sleep(limits.stall_time).await;
             if session.account.hoarded() || !called.get() {
-                return telemetry::limit_hit("stall_time");
+                return metrics::limit_hit("stall_time");
             }
         }
     };

@@ -14,10 +14,10 @@ use tonic_health::ServingStatus;
 use super::core::Arrival;
 use super::http::Pages;
 use super::router::Standing;
-use crate::server::limit::refuse;
-use crate::server::state::{Crew, Shared};
-use crate::server::wire::pb::store_server::SERVICE_NAME;
-use crate::telemetry::{self, Exporter, Held, Resource};
+use crate::limit::refuse;
+use crate::metrics::{self, Exporter, Held, Resource};
+use crate::state::{Crew, Shared};
+use crate::wire::pb::store_server::SERVICE_NAME;
 
 /// Connections over the limit that are told so. Any more are closed at once.
 const MAX_REFUSED: usize = 64;
@@ -47,7 +47,7 @@ impl Drop for Ticket {
 }
 
 /// The way to one serving core.
-pub(in crate::server) struct Lane {
+pub(crate) struct Lane {
     arrivals: mpsc::Sender<Arrival>,
     connections: Arc<AtomicUsize>,
 }
@@ -59,7 +59,7 @@ impl Lane {
     }
 }
 
-pub(in crate::server) struct Control {
+pub(crate) struct Control {
     pub shared: Arc<Shared>,
     pub grpc: TcpListener,
     pub http: TcpListener,
@@ -95,7 +95,7 @@ impl Control {
             let Ok(socket) = accept(&self.grpc).await.into_std() else { continue };
             let Some(lane) = self.lanes.iter().min_by_key(|lane| load(lane)) else { return };
             let (standing, ticket) = if self.lanes.iter().map(load).sum::<usize>() < limit {
-                (Standing::Client, Ticket::new(&lane.connections, Some(telemetry::hold(Resource::Connection))))
+                (Standing::Client, Ticket::new(&lane.connections, Some(metrics::hold(Resource::Connection))))
             } else {
                 let status = refuse("connections", format_args!("{limit} connections are open already"));
                 if refused.load(Relaxed) >= MAX_REFUSED {
@@ -121,7 +121,7 @@ impl Control {
             let status = if now.is_some() { ServingStatus::NotServing } else { ServingStatus::Serving };
             if reported.replace(status) != Some(status) {
                 if let Some(cause) = &now {
-                    tracing::error!("unhealthy: {}", crate::text::Escaped(cause));
+                    tracing::error!("unhealthy: {}", colestore_text::Escaped(cause));
                 }
                 for name in HEALTH_NAMES {
                     shared.health.set_service_status(name, status).await;

@@ -12,26 +12,25 @@ use tokio_rustls::TlsAcceptor;
 use super::connection;
 use super::control::Ticket;
 use super::router::Standing;
-use crate::server::state::{Session, Shared};
-use crate::{IoBackend, NonblockingReader};
+use crate::state::{Session, Shared};
+use colestore_engine::{IoBackend, internal::NonblockingReader};
 
 /// tokio-uring's ring only wakes the core. The store's reads go through the reader's own.
 const RING_ENTRIES: u32 = 8;
 
 /// A connection on its way from the control thread.
-pub(in crate::server) struct Arrival {
+pub(crate) struct Arrival {
     pub(super) socket: std::net::TcpStream,
     pub(super) standing: Standing,
     pub(super) ticket: Ticket,
 }
 
-pub(in crate::server) struct Core {
+pub(crate) struct Core {
     pub backend: IoBackend,
     pub shared: Arc<Shared>,
     pub tls: Option<TlsAcceptor>,
     pub arrivals: Receiver<Arrival>,
     /// Whether this core feeds the server generated traffic.
-    #[cfg(feature = "cli")]
     pub demo: bool,
 }
 
@@ -57,9 +56,8 @@ impl Core {
         if ready.send(started).is_err() || failed {
             return;
         }
-        #[cfg(feature = "cli")]
         if self.demo {
-            spawn_local(crate::server::demo::run(Session::new(self.shared.clone(), reader.clone())));
+            spawn_local(crate::demo::run(Session::new(self.shared.clone(), reader.clone())));
         }
 
         let mut connections = JoinSet::new();

@@ -12,10 +12,10 @@ use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
 
 use super::control::{Ticket, accept};
-use crate::server::access::{Right, is_loopback};
-use crate::server::state::Shared;
-use crate::telemetry::Exporter;
-use crate::text::Escaped;
+use crate::access::{Right, is_loopback};
+use crate::metrics::Exporter;
+use crate::state::Shared;
+use colestore_text::Escaped;
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -89,10 +89,10 @@ fn page(status: StatusCode, content_type: &'static str, body: String) -> Respons
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Store;
-    use crate::server::access::Tokens;
-    use crate::server::config::Settings;
-    use crate::server::state::Crew;
+    use crate::access::Tokens;
+    use crate::config::Settings;
+    use crate::state::Crew;
+    use colestore_engine::Store;
 
     #[test]
     fn off_loopback_metrics_need_a_token_and_health_does_not() {

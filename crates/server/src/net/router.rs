@@ -14,10 +14,10 @@ use tonic::codegen::{BoxFuture, Service};
 use tonic_health::{pb::health_server::HealthServer, server::HealthService};
 
 use super::body::{Call, Reply, Upload};
-use crate::server::access::Right;
-use crate::server::rpc::{self, Method, RequestSize};
-use crate::server::state::Session;
-use crate::server::wire::{DESCRIPTORS, pb::store_server::StoreServer};
+use crate::access::Right;
+use crate::rpc::{self, Method, RequestSize};
+use crate::state::Session;
+use crate::wire::{DESCRIPTORS, pb::store_server::StoreServer};
 
 const REFLECTION_REQUEST_BYTES: usize = 4 << 10;
 
@@ -25,11 +25,10 @@ type Pending = BoxFuture<Response<Body>, Infallible>;
 
 /// How far a connection is trusted.
 #[derive(Clone)]
-pub(in crate::server) enum Standing {
+pub(crate) enum Standing {
     /// As far as each call's token goes.
     Client,
     /// It is the server's own, and has no socket.
-    #[cfg(feature = "cli")]
     Internal,
     /// Every call gets this status.
     Refused(Status),
@@ -43,7 +42,7 @@ enum Target {
 
 /// The services of one connection.
 #[derive(Clone)]
-pub(in crate::server) struct Router {
+pub(crate) struct Router {
     session: Rc<Session>,
     standing: Standing,
     store: StoreServer<rpc::Service>,

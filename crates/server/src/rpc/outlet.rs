@@ -13,10 +13,10 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use crate::server::limit::{Account, Charge, expire, refuse};
-use crate::server::state::Session;
-use crate::server::workers::crashed;
-use crate::telemetry::{self, Resource};
+use crate::limit::{Account, Charge, expire, refuse};
+use crate::metrics::{self, Resource};
+use crate::state::Session;
+use crate::workers::crashed;
 
 /// Where a producer puts its messages.
 pub(super) struct Outlet<M> {
@@ -74,7 +74,7 @@ impl<'a> Slot<'a> {
         let ((sender, messages), (report, outcome)) = (mpsc::channel(1), oneshot::channel());
         let (account, stall_time) = (self.session.account.clone(), self.session.shared.limits.stall_time);
         let producer = produce(Outlet { messages: sender.clone(), account, stall_time });
-        let held = (self.permit, telemetry::hold(Resource::Stream));
+        let held = (self.permit, metrics::hold(Resource::Stream));
         tokio::task::spawn_local(async move {
             let result = tokio::select! {
                 result = producer => result,
@@ -95,7 +95,7 @@ pub(super) async fn aged(limit: &'static str, age: Duration) -> Status {
 }
 
 /// The messages of a stream, then its status.
-pub(in crate::server) struct Replies<M> {
+pub(crate) struct Replies<M> {
     messages: mpsc::Receiver<(M, Charge)>,
     outcome: Option<oneshot::Receiver<Result<(), Status>>>,
 }

@@ -1,13 +1,14 @@
 //! Reads with one reply. They run on the serving core, where a page miss parks only the call; those whose work has no
 //! small bound go to other threads.
 
+use colestore_engine::internal::replies;
 use tonic::Status;
 
-use crate::server::limit::refuse;
-use crate::server::state::Session;
-use crate::server::wire::pb::{self, prove_request, view::Base};
-use crate::server::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};
-use crate::{Error, Query, Snapshot};
+use crate::limit::refuse;
+use crate::state::Session;
+use crate::wire::pb::{self, prove_request, view::Base};
+use crate::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};
+use colestore_engine::{Query, Snapshot};
 
 /// Keys looked up together: enough to keep a disk busy, few enough to notice a reply that outgrows its limit.
 const KEYS_AT_ONCE: usize = 32;
@@ -37,7 +38,7 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
     let shared = &session.shared;
     let snapshot = shared.store().snapshot();
     let height = request.height.or(snapshot.height());
-    let height = height.ok_or_else(|| status_of(Error::NotCommitted { height: 0, tip: None }))?;
+    let height = height.ok_or_else(|| status_of(replies::not_committed(0, None)))?;
     if !request.with_writes {
         let info = session.reader.block(&snapshot, height).await.or_status()?;
         return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });

@@ -10,9 +10,9 @@ use tonic::Status;
 
 use super::outlet::{Replies, Slot, aged};
 use super::read::resolve;
-use crate::server::limit::refuse;
-use crate::server::state::Session;
-use crate::server::wire::{OrStatus, decode_info, encode_digest, pb};
+use crate::limit::refuse;
+use crate::state::Session;
+use crate::wire::{OrStatus, decode_info, encode_digest, pb};
 
 /// A message is sent once this much was read for it. Larger ones would delay the core's other calls.
 const CHUNK_BYTES: usize = 32 << 10;
@@ -110,7 +110,7 @@ pub(super) async fn subscribe(
             cursor = moved;
             outlet.send_all(events).await?;
             if up_to_date {
-                changes.changed().await.map_err(|_| crate::server::workers::crashed())?;
+                changes.changed().await.map_err(|_| crate::workers::crashed())?;
             }
         }
     }))

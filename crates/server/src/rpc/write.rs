@@ -3,11 +3,11 @@
 use prost::Message;
 use tonic::Status;
 
-use crate::server::chain::Chain;
-use crate::server::limit::refuse;
-use crate::server::state::Session;
-use crate::server::wire::{OrStatus, decode_block, decode_digest, decode_retention, encode_digest, pb, required};
-use crate::telemetry::{self, Resource};
+use crate::chain::Chain;
+use crate::limit::refuse;
+use crate::metrics::{self, Resource};
+use crate::state::Session;
+use crate::wire::{OrStatus, decode_block, decode_digest, decode_retention, encode_digest, pb, required};
 
 /// Runs `work` on the writer thread. The request stays counted until then, even if its client leaves.
 async fn on_writer<R: Message + 'static, T: Send + 'static>(
@@ -18,7 +18,7 @@ async fn on_writer<R: Message + 'static, T: Send + 'static>(
     let shared = &session.shared;
     let full = || refuse("write_queue", format_args!("{} writes are waiting; try again", shared.limits.write_queue));
     let place = shared.writer.try_place().ok_or_else(full)?;
-    let held = (shared.write_buffer.charge_write(request.encoded_len())?, telemetry::hold(Resource::QueuedWrite));
+    let held = (shared.write_buffer.charge_write(request.encoded_len())?, metrics::hold(Resource::QueuedWrite));
     let chain = shared.chain.clone();
     let job = move || {
         let _held = held;

@@ -2,14 +2,14 @@
 //! above the entries, of each child's hash. Both build a whole tree with the same messages and lanes.
 
 use anyhow::Result;
-use colestore::internal::Lanes;
+use colestore::internal::BatchHasher;
 use colestore::{HashFunction, Params};
 use colestore_proof::internal::{Domain, Subtree, Value, entry_message, node_message, rank};
 
 use crate::report::{Report, Table};
 use crate::settings::Settings;
 use crate::stats::timed;
-use crate::workload::{Random, key};
+use colestore_workload::{Random, key};
 
 /// A key, then a value.
 type Entry = [u8; 64];
@@ -36,7 +36,7 @@ impl Rolling {
 }
 
 /// Builds the tree, with the plain rule if `rolling` is given. Returns the mean size of the lowest chunks.
-fn build(entries: &[Entry], params: &Params, rolling: Option<&Rolling>, lanes: &mut Lanes) -> f64 {
+fn build(entries: &[Entry], params: &Params, rolling: Option<&Rolling>, lanes: &mut BatchHasher) -> f64 {
     for entry in entries {
         lanes.push(Domain::Entry, |out| entry_message(out, &entry[..32], 1, &Value::Short(&entry[32..])));
     }
@@ -80,7 +80,7 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     let mut rate = Table::bars("cut-rate", "Building a chunked tree", "entries a second");
     let mut shape = Table::bars("cut-shape", "Size of the lowest chunks", "entries");
     let (params, count) = (settings.params(), settings.pick(1_000, 100_000, 1_000_000));
-    let (rolling, mut lanes) = (Rolling::new(params.chunk_fanout), Lanes::new(HashFunction::Blake3));
+    let (rolling, mut lanes) = (Rolling::new(params.chunk_fanout), BatchHasher::new(HashFunction::Blake3));
     // With a fanout of 4, about one contract address in thirteen is such a prefix.
     let unlucky = (0..).map(key).find(|key| rolling.cuts(&key[..20], 64)).expect("the search has no end");
     for (name, prefix) in [("random keys", &[][..]), ("an unlucky 20-byte prefix", &unlucky[..20])] {

@@ -10,7 +10,7 @@ use crate::disk::Probe;
 use crate::report::{Report, Table};
 use crate::settings::Settings;
 use crate::stats::timed;
-use crate::workload::{Key, Random, key};
+use colestore_workload::{Key, Random, key};
 
 /// With `contracts`, keys share 20-byte prefixes, and a few prefixes have most of the keys.
 fn shaped(random: &mut Random, contracts: bool) -> Key {

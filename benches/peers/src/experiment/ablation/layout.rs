@@ -12,7 +12,7 @@ use crate::report::{Report, Table};
 use crate::run::store_path;
 use crate::settings::Settings;
 use crate::stats::{mib, timed};
-use crate::workload::key;
+use colestore_workload::key;
 
 pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     let workload = settings.paper();

@@ -1,7 +1,7 @@
 //! An ordinary Merkle B-tree: nodes split when full and change in place, so the root depends on the order of inserts
 //! and no earlier root survives. It hashes the RS-tree's messages, level by level, in the same lanes.
 
-use colestore::internal::Lanes;
+use colestore::internal::BatchHasher;
 use colestore::{Block, Height};
 use colestore_proof::internal::{Domain, Hash, Subtree, Value, ZERO, entry_message, node_message};
 
@@ -39,7 +39,7 @@ impl MerkleBTree {
     }
 
     /// Returns the new root hash.
-    pub fn apply(&mut self, block: &Block, lanes: &mut Lanes) -> Hash {
+    pub fn apply(&mut self, block: &Block, lanes: &mut BatchHasher) -> Hash {
         let mut writes: Vec<_> = block.writes().map(|(key, value)| (key, value.unwrap_or_default())).collect();
         writes.sort_unstable_by_key(|write| write.0);
         writes.dedup_by_key(|write| write.0);
@@ -92,7 +92,7 @@ impl MerkleBTree {
         Some(Child { first: right[0].first, index: self.add_node(level, right) })
     }
 
-    fn rehash(&mut self, lanes: &mut Lanes) {
+    fn rehash(&mut self, lanes: &mut BatchHasher) {
         for (level, dirty) in (0..).zip(&mut self.dirty) {
             let hash =
                 |child: &Child| if level == 0 { self.entries[child.index].0 } else { self.nodes[child.index].hash };
@@ -113,7 +113,7 @@ mod tests {
     use colestore::HashFunction;
 
     use super::*;
-    use crate::workload::{Generator, Workload};
+    use colestore_workload::{Generator, Workload};
 
     /// Hashes a subtree from nothing, and lists its entries.
     fn walk(tree: &MerkleBTree, index: usize, level: u8, entries: &mut Vec<Position>) -> Hash {
@@ -132,7 +132,7 @@ mod tests {
 
     #[test]
     fn the_root_covers_every_entry_in_order() {
-        let (mut tree, mut lanes) = (MerkleBTree::new(4), Lanes::new(HashFunction::Blake3));
+        let (mut tree, mut lanes) = (MerkleBTree::new(4), BatchHasher::new(HashFunction::Blake3));
         let mut generator = Generator::new(&Workload::paper(), 1);
         for height in 1..20 {
             let (root, mut entries) = (tree.apply(&generator.write_block(height), &mut lanes), Vec::new());

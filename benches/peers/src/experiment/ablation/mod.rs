@@ -8,7 +8,7 @@ mod merkle_btree;
 use std::hint::black_box;
 
 use anyhow::{Result, ensure};
-use colestore::internal::{Group, Lanes, Writes};
+use colestore::internal::{BatchHasher, Group, Writes};
 use colestore::{Digest, HashFunction, IoBackend};
 use colestore_proof::internal::{Domain, hash};
 
@@ -17,7 +17,7 @@ use crate::report::{Report, Table};
 use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::timed;
-use crate::workload::{Generator, Random};
+use colestore_workload::{Generator, Random};
 
 pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     index::run(settings, report)?;
@@ -32,7 +32,7 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
 fn trees(settings: &Settings, report: &mut Report) {
     let mut table = Table::bars("tree", "Filling a group in memory", "writes a second");
     let params = settings.params();
-    let mut lanes = Lanes::new(params.hash);
+    let mut lanes = BatchHasher::new(params.hash);
     for (name, workload) in [("paper", settings.paper()), ("validator", settings.validator())] {
         let (mut generator, groups) = (Generator::new(&workload, 1), settings.pick(1, 3, 30));
         let count = u64::from(params.group_size).div_ceil(workload.block_size);
@@ -74,7 +74,7 @@ fn backends(settings: &Settings, report: &mut Report) -> Result<()> {
 fn lanes(settings: &Settings, report: &mut Report) -> Result<()> {
     let mut table =
         Table::lines("lanes", "BLAKE3 in batches of 256 messages", "ns for each hash", "bytes in a message");
-    let (mut lanes, batches) = (Lanes::new(HashFunction::Blake3), settings.pick(2, 200, 2_000));
+    let (mut lanes, batches) = (BatchHasher::new(HashFunction::Blake3), settings.pick(2, 200, 2_000));
     for len in [64, 128, 256, 512] {
         let mut bytes = vec![0; 256 * len];
         Random::new(1).fill(&mut bytes);

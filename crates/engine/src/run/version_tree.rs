@@ -12,7 +12,7 @@ use std::ops::Range;
 use colestore_proof::internal::{Domain, Hash, Subtree, entry_message, node_message, rank};
 
 use super::item::{Item, Items, Place, Stored, VersionFiles};
-use crate::lanes::Lanes;
+use crate::block::hasher::BatchHasher;
 use crate::{Height, Params, Result};
 
 /// The anchor at the start of the oldest run, before which nothing will ever be merged.
@@ -37,7 +37,7 @@ pub(super) struct Node {
 pub(super) enum Kind {
     /// An index in `Items::list`.
     Item(u32),
-    /// A range of `Forest::children`.
+    /// A range of `VersionTrees::children`.
     Inner(u32, u8),
 }
 
@@ -59,7 +59,7 @@ pub(super) enum Purpose {
 }
 
 /// One tree to build.
-pub(super) struct Seedling<'a> {
+pub(super) struct TreeSpec<'a> {
     pub(super) key: &'a [u8],
     pub(super) items: Range<usize>,
     /// The height of the version after the items.
@@ -68,7 +68,7 @@ pub(super) struct Seedling<'a> {
     pub(super) purpose: Purpose,
 }
 
-pub(super) struct Forest {
+pub(super) struct VersionTrees {
     params: Params,
     pub(super) nodes: Vec<Node>,
     children: Vec<u32>,
@@ -80,24 +80,33 @@ pub(super) struct Forest {
     made: Vec<Vec<u32>>,
     anchor: u8,
     /// For subtrees opened on the way.
-    lanes: Lanes,
+    hasher: BatchHasher,
 }
 
-/// Queues the hashes of the versions among `items[range]`, which `Forest::plant` needs.
+/// Queues the hashes of the versions among `items[range]`, which `VersionTrees::cut` needs.
 #[inline]
-pub(super) fn hash_versions(lanes: &mut Lanes, params: &Params, key: &[u8], items: &Items, range: Range<usize>) {
+pub(super) fn hash_versions(hasher: &mut BatchHasher, params: &Params, key: &[u8], items: &Items, range: Range<usize>) {
     for item in &items.list[range] {
         if let Item::Version(height, value) = item {
             let value = items.hashed(params.hash, value);
-            lanes.push(value.domain(), |out| entry_message(out, key, *height, &value));
+            hasher.push(value.domain(), |out| entry_message(out, key, *height, &value));
         }
     }
 }
 
-impl Forest {
+impl VersionTrees {
     pub(super) fn new(params: &Params) -> Self {
         let (nodes, children, open, made) = Default::default();
-        Self { params: *params, nodes, children, open, open_rows: 0, made, anchor: 0, lanes: Lanes::new(params.hash) }
+        Self {
+            params: *params,
+            nodes,
+            children,
+            open,
+            open_rows: 0,
+            made,
+            anchor: 0,
+            hasher: BatchHasher::new(params.hash),
+        }
     }
 
     pub(super) fn clear(&mut self) {
@@ -110,15 +119,15 @@ impl Forest {
     }
 
     /// Cuts a non-empty list of items into a tree and returns its root. Inner nodes get their hashes from `hash`.
-    pub(super) fn plant(
+    pub(super) fn cut(
         &mut self,
-        seedling: &Seedling<'_>,
+        tree: &TreeSpec<'_>,
         items: &mut Items,
         hashes: &mut std::slice::Iter<'_, Hash>,
         files: &mut impl VersionFiles,
     ) -> Result<u32> {
-        self.anchor = seedling.anchor;
-        self.add(seedling, true, items, hashes, files)?;
+        self.anchor = tree.anchor;
+        self.add(tree, true, items, hashes, files)?;
         loop {
             let row = self.open_rows.trailing_zeros() as u8;
             if let ([root], true) = (&self.open[usize::from(row)][..], self.open_rows == 1 << row) {
@@ -135,33 +144,33 @@ impl Forest {
     /// Plants and hashes a single tree.
     pub(super) fn grow(
         &mut self,
-        seedling: &Seedling<'_>,
+        tree: &TreeSpec<'_>,
         items: &mut Items,
         files: &mut impl VersionFiles,
     ) -> Result<u32> {
-        hash_versions(&mut self.lanes, &self.params, seedling.key, items, seedling.items.clone());
-        let hashes = self.lanes.finish().to_vec();
-        let root = self.plant(seedling, items, &mut hashes.iter(), files)?;
+        hash_versions(&mut self.hasher, &self.params, tree.key, items, tree.items.clone());
+        let hashes = self.hasher.finish().to_vec();
+        let root = self.cut(tree, items, &mut hashes.iter(), files)?;
         self.hash();
         Ok(root)
     }
 
     fn add(
         &mut self,
-        seedling: &Seedling<'_>,
+        tree: &TreeSpec<'_>,
         ends_tree: bool,
         items: &mut Items,
         hashes: &mut std::slice::Iter<'_, Hash>,
         files: &mut impl VersionFiles,
     ) -> Result<()> {
-        for index in seedling.items.clone() {
+        for index in tree.items.clone() {
             // A pruned successor lies below the floor, and so counts as height 0.
-            let next = match index + 1 < seedling.items.end {
+            let next = match index + 1 < tree.items.end {
                 true => items.list[index + 1].heights().map_or(0, |(first, _)| first),
-                false => seedling.next,
+                false => tree.next,
             };
             // The last version below the floor stays: it is the value there, and a proof's left neighbour.
-            let expired = matches!(seedling.purpose, Purpose::Prune { floor } if next < floor);
+            let expired = matches!(tree.purpose, Purpose::Prune { floor } if next < floor);
             let item = &items.list[index];
             let subtree = match *item {
                 Item::Version(..) => {
@@ -171,19 +180,17 @@ impl Forest {
                 Item::Pruned(subtree) | Item::Stored(Stored { subtree, .. }) => subtree,
             };
             let (kind, heights) = (Kind::Item(index as u32), item.heights().filter(|_| !expired));
-            let at_end = ends_tree && index + 1 == seedling.items.end;
+            let at_end = ends_tree && index + 1 == tree.items.end;
             let node = Node { subtree, kind, anchor: self.anchor, complete: true, at_end, expired, heights };
             let fits = self.open_rows & ((1 << subtree.level) - 1) == 0;
             match *item {
-                Item::Stored(stored) if !fits || seedling.purpose.opens(&stored, &node) => {
-                    let inner = Seedling { items: items.load_stored(files, &stored)?, next, ..*seedling };
-                    hash_versions(&mut self.lanes, &self.params, seedling.key, items, inner.items.clone());
-                    let hashes = self.lanes.finish().to_vec();
+                Item::Stored(stored) if !fits || tree.purpose.opens(&stored, &node) => {
+                    let inner = TreeSpec { items: items.load_stored(files, &stored)?, next, ..*tree };
+                    hash_versions(&mut self.hasher, &self.params, tree.key, items, inner.items.clone());
+                    let hashes = self.hasher.finish().to_vec();
                     self.add(&inner, at_end, items, &mut hashes.iter(), files)?;
                 }
-                Item::Pruned(_)
-                    if !fits || matches!(seedling.purpose, Purpose::Prune { .. }) && !node.is_prunable() =>
-                {
+                Item::Pruned(_) if !fits || matches!(tree.purpose, Purpose::Prune { .. }) && !node.is_prunable() => {
                     return Err(
                         files.damaged(Place { input: 0, offset: 0 }, "versions that are still needed are pruned")
                     );
@@ -252,10 +259,10 @@ impl Forest {
                 if let Kind::Inner(start, len) = node.kind {
                     let children = self.children[start as usize..][..len.into()].iter();
                     let subtrees = children.map(|&child| self.nodes[child as usize].subtree);
-                    self.lanes.push(Domain::Node, |out| node_message(out, node.subtree.level, subtrees));
+                    self.hasher.push(Domain::Node, |out| node_message(out, node.subtree.level, subtrees));
                 }
             }
-            for (index, hash) in made.drain(..).zip(self.lanes.finish()) {
+            for (index, hash) in made.drain(..).zip(self.hasher.finish()) {
                 self.nodes[index as usize].subtree.hash = *hash;
             }
         }

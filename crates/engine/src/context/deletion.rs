@@ -1,0 +1,85 @@
+//! Deletes the files of runs that nothing refers to any more, and counts the disk space of all runs.
+//!
+//! A run gets here when its `RunFilesGuard` is dropped. By then no state, job or manifest names it. Any thread may drop
+//! a run, so the files are only queued, and a merge thread deletes them a slice at a time.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+
+use colestore_runtime::PagedFile;
+use parking_lot::Mutex;
+
+use super::StoreContext;
+use crate::Result;
+
+/// Freeing this many pieces takes a disk about as long as writing one.
+const PIECES_PER_DELETION: u64 = 4;
+
+/// The disk space of a store's runs, and the runs that wait to be deleted. A run is known here by its number.
+#[derive(Default)]
+pub(super) struct RunSpace {
+    /// The bytes on disk of each run, until its files are deleted.
+    bytes: Mutex<BTreeMap<u64, u64>>,
+    discarded: Mutex<VecDeque<DiscardedRun>>,
+    /// Held while deleting, so that whoever finds nothing left to delete knows that the space is free.
+    deleting: Mutex<()>,
+}
+
+struct DiscardedRun {
+    number: u64,
+    /// The files that are still on disk.
+    paths: VecDeque<PathBuf>,
+    /// The files that may have pages in the buffer pool.
+    cached: Vec<PagedFile>,
+}
+
+impl StoreContext {
+    /// Queues the files of a run for deletion.
+    pub(crate) fn discard_run(&self, number: u64, paths: Vec<PathBuf>, cached: Vec<PagedFile>) {
+        self.run_space.discarded.lock().push_back(DiscardedRun { number, paths: paths.into(), cached });
+        self.work_signal.notify();
+    }
+
+    /// Deletes one file of a discarded run, or only the end of a large one. Returns whether there was any.
+    ///
+    /// The slices are small because a disk that discards freed blocks does nothing else meanwhile.
+    pub(crate) fn delete_slice(&self) -> Result<bool> {
+        // After a halt it is unknown which manifest is on disk, so nothing may be deleted.
+        self.check_running()?;
+        let space = &self.run_space;
+        let _deleting = space.deleting.lock();
+        let Some(mut run) = space.discarded.lock().pop_front() else { return Ok(false) };
+        run.cached.drain(..).for_each(|file| self.pool.forget(&file));
+        // A file that cannot be shortened may still be removed whole.
+        if let Some(path) = run.paths.front()
+            && !self.disk.shorten(path, PIECES_PER_DELETION * self.activity.piece()).unwrap_or(false)
+        {
+            if let Err(error) = self.remove(path) {
+                space.discarded.lock().push_back(run);
+                return Err(error);
+            }
+            run.paths.pop_front();
+        }
+        if run.paths.is_empty() {
+            space.bytes.lock().remove(&run.number);
+        } else {
+            space.discarded.lock().push_front(run);
+        }
+        Ok(true)
+    }
+
+    /// How many runs wait to be deleted.
+    pub(crate) fn discarded_runs(&self) -> usize {
+        self.run_space.discarded.lock().len()
+    }
+
+    /// Adds to the disk space that a run takes.
+    pub(crate) fn count_run_bytes(&self, number: u64, bytes: u64) {
+        *self.run_space.bytes.lock().entry(number).or_default() += bytes;
+    }
+
+    /// The disk space of all runs, including those that are being written or deleted.
+    pub(crate) fn run_bytes(&self) -> u64 {
+        self.run_space.bytes.lock().values().sum()
+    }
+}

@@ -1,0 +1,64 @@
+//! The storage engine of colestore. It is not a stable API: depend on the `colestore` crate, which re-exports the
+//! public parts.
+//!
+//! Each module uses only the modules below it in this list. `docs/architecture.md` explains how they work together.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `metrics` | Hands the recorded numbers and a store's status to a metrics recorder |
+//! | `store` | The public API, recovery, and the order of durable steps |
+//! | `reorg` | The reorg window, and rewinds below it |
+//! | `state` | The state after a block, and the step to the next |
+//! | `merge`, `log` | Flushes and merges; the write-ahead log |
+//! | `run`, `group` | Runs on disk; groups in memory |
+//! | `context` | What all parts of one open store share |
+//! | `block` | Blocks, their sorted writes and their records |
+//! | `telemetry`, `error` | Counters and timings; the error type |
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+// Files, time and threads come only through `colestore-runtime`, so that the simulator can replace them.
+#![deny(clippy::disallowed_methods)]
+
+mod block;
+mod context;
+// The only file outside a folder: every module uses it, and it uses none.
+mod error;
+mod group;
+mod log;
+mod merge;
+mod metrics;
+mod reorg;
+mod run;
+mod state;
+mod store;
+#[allow(missing_docs, reason = "shared with the server alone")]
+mod telemetry;
+
+#[doc(no_inline)]
+pub use bytes::Bytes;
+pub use colestore_proof::{
+    Answer, Digest, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_VALUE_LEN, Params, ParseError, Query,
+    VerifyError, Version, verify,
+};
+
+pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
+pub use self::error::{Error, ErrorKind, Result};
+pub use self::metrics::Publisher;
+pub use self::reorg::Retention;
+pub use self::store::{
+    BlockInfo, CacheStatus, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options, Proposal,
+    PruneReport, Scan, Snapshot, Status, Store,
+};
+
+/// What the project's other crates and benchmarks need of the engine, and users must not rely on.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::block::hasher::BatchHasher;
+    pub use crate::block::validate_key;
+    pub use crate::block::writes::Writes;
+    pub use crate::group::Group;
+    pub use crate::run::index::{Index, IndexBuilder};
+    pub use crate::store::{NonblockingReader, replies};
+    pub use crate::telemetry::{Family, Samples, Series, Timing, collect, observe, set_enabled};
+}
