@@ -99,7 +99,7 @@ fn a_restart_after_any_block_changes_nothing() {
 }
 
 #[test]
-fn row_05_order_cores_back_end_and_merge_timing_leave_the_digest_alone() {
+fn order_cores_back_end_and_merge_timing_leave_the_digest_alone() {
     for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
         let params = random_params(&mut source.rng);

@@ -28,7 +28,7 @@ fn rejection(model: &Model, key: &[u8], query: Query, lie: Lie) -> Option<Verify
 }
 
 #[test]
-fn row_18_a_changed_or_added_byte_is_rejected() {
+fn a_proof_with_a_changed_or_added_byte_is_rejected() {
     for_each_seed(4, |seed| {
         let (mut node, mut source) = Node::random(seed);
         node.extend(&mut source, 40);
@@ -49,7 +49,7 @@ fn row_18_a_changed_or_added_byte_is_rejected() {
 }
 
 #[test]
-fn row_19_a_version_left_out_is_rejected() {
+fn a_proof_with_a_version_left_out_is_rejected() {
     for_each_seed(8, |seed| {
         let (model, mut source) = random_model(seed);
         let (first, tip) = (source.first_height, model.height().unwrap());
@@ -65,7 +65,7 @@ fn row_19_a_version_left_out_is_rejected() {
 }
 
 #[test]
-fn row_19_a_group_or_run_left_out_is_rejected() {
+fn a_proof_with_a_group_or_run_left_out_is_rejected() {
     for_each_seed(8, |seed| {
         let (model, mut source) = random_model(seed);
         let tip = model.height().unwrap();
@@ -165,7 +165,7 @@ fn a_proof_under_the_other_hash_function_is_rejected() {
 
 /// Each kind of key is proved after every block, so in both groups, in runs of each level, and during merges.
 #[test]
-fn row_20_empty_zero_deleted_absent_first_and_last_keys_are_proved() {
+fn empty_zero_deleted_absent_first_and_last_keys_are_proved() {
     for hash in [HashFunction::Blake3, HashFunction::Sha256] {
         let mut params = params(6, 2, 1);
         params.hash = hash;

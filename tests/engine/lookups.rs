@@ -111,7 +111,7 @@ fn an_uncached_get_of_a_hashed_key_reads_at_most_1_2_pages() {
 }
 
 #[test]
-fn row_12_the_state_outgrows_the_cache_and_one_block_outgrows_the_group() {
+fn the_state_outgrows_the_cache_and_one_block_outgrows_the_group() {
     let mut source = Generator::new(1);
     let mut node = Node::simulated(params(50, 2, 1), options().cache_bytes(1 << 20));
     // Each block is twice the last, and the largest alone is several times the cache.

@@ -64,7 +64,7 @@ fn stacked_siblings_cross_seals_and_merges() {
 }
 
 #[test]
-fn row_04_of_two_empty_proposals_only_one_commits() {
+fn of_two_empty_proposals_only_one_commits() {
     let mut node = Node::simulated(Params::default(), options());
     node.commit(Block::new(1).put("key", "value"));
     let [first, second] = [(); 2].map(|()| node.store().propose(&Block::new(2)).unwrap());

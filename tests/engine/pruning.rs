@@ -122,7 +122,7 @@ fn a_raised_retention_takes_effect_from_the_floor() {
 }
 
 #[test]
-fn row_13_commits_go_on_while_a_prune_runs() {
+fn commits_go_on_while_a_prune_runs() {
     let mut source = Generator::new(1);
     let mut node = Node::new(Medium::real(IoBackend::Uring), params(500, 4, 1), options());
     churn(&mut node, &mut source, 400);
@@ -151,7 +151,7 @@ fn row_13_commits_go_on_while_a_prune_runs() {
 }
 
 #[test]
-fn row_15_pruned_future_and_absent_are_three_answers() {
+fn pruned_future_and_absent_are_three_answers() {
     let mut node = Node::simulated(params(2, 2, 0), options());
     for height in 1..=30 {
         node.commit(Block::new(height).put(HOT_KEY, height.to_string()));

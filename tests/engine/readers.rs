@@ -24,7 +24,7 @@ impl Drop for SetOnDrop<'_> {
 }
 
 #[test]
-fn row_06_reads_match_the_model_during_sets_deletes_and_rewinds() {
+fn reads_match_the_model_during_sets_deletes_and_rewinds() {
     for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
         let medium = Medium::real([IoBackend::Uring, IoBackend::Sync][seed as usize % 2]);
@@ -91,7 +91,7 @@ fn row_06_reads_match_the_model_during_sets_deletes_and_rewinds() {
 }
 
 #[test]
-fn row_07_a_paused_scan_finishes_on_its_own_snapshot() {
+fn a_paused_scan_finishes_on_its_own_snapshot() {
     for medium in [Medium::simulated(), Medium::real(IoBackend::Uring)] {
         let mut source = Generator::new(5);
         source.max_writes = 14;

@@ -21,7 +21,7 @@ fn restore(origin: &Node, medium: Medium) -> Node {
 }
 
 #[test]
-fn row_03_a_restored_store_rewinds_as_far_as_it_says_and_goes_on() {
+fn a_restored_store_rewinds_as_far_as_it_says_and_goes_on() {
     for_each_seed(20, |seed| {
         let (mut origin, mut source) = Node::random(seed);
         wander(&mut origin, &mut source, 12, seed % 2 == 0);
@@ -64,7 +64,7 @@ pub fn assert_rejected(snapshot: &[u8], trusted: &Digest, what: &str) {
 }
 
 #[test]
-fn row_17_a_snapshot_with_bytes_altered_dropped_swapped_or_cut_leaves_no_store() {
+fn a_snapshot_with_bytes_altered_dropped_swapped_or_cut_leaves_no_store() {
     for_each_seed(4, |seed| {
         let (mut node, mut source) = Node::random(seed);
         node.extend(&mut source, 50);

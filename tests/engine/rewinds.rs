@@ -9,7 +9,7 @@ use crate::compare;
 use crate::node::{Medium, Node, options};
 
 #[test]
-fn row_01_a_rewound_height_takes_another_block_after_a_restart() {
+fn a_rewound_height_takes_another_block_after_a_restart() {
     for params in [Params::default(), params(1, 2, 0)] {
         let [mut node, mut fresh] = [(); 2].map(|()| Node::new(Medium::real(IoBackend::Uring), params, options()));
         for height in 1..=2 {

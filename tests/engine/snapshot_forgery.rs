@@ -16,7 +16,7 @@ fn position(haystack: &[u8], needle: &[u8]) -> usize {
 }
 
 #[test]
-fn row_17_a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
+fn a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
     let mut source = Generator::new(1);
     let mut node = Node::simulated(params(4, 2, 1), options().reorg_window(0));
     for height in 0..40 {

@@ -40,7 +40,7 @@ fn vectors_verify_and_their_forgeries_do_not() {
 }
 
 #[test]
-fn row_18_any_changed_added_or_removed_byte_is_rejected() {
+fn any_changed_added_or_removed_byte_is_rejected() {
     for vector in all() {
         let proof = &vector.proof;
         for at in 0..=proof.len() {
