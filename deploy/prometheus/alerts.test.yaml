@@ -201,3 +201,31 @@ tests:
       - expr: *firing
         eval_time: 7m
         exp_samples: [{labels: '{alertname="ColestoreFallback", instance="bad"}', value: 1}]
+
+  - name: a follower stops, which is one alert and not two
+    interval: 1m
+    input_series:
+      - {series: 'colestore_follower_stopped{instance="bad"}', values: 0 0 1x6}
+      - {series: 'colestore_follower_lag_seconds{instance="bad"}', values: 0 0 60+60x6}
+      - {series: 'colestore_follower_stopped{instance="good"}', values: 0x8}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 1m
+        exp_samples: []
+      - expr: *firing
+        eval_time: 7m
+        exp_samples: [{labels: '{alertname="ColestoreFollowerStopped", instance="bad"}', value: 1}]
+
+  - name: a follower stays behind, and another rides out a restart of its leader
+    interval: 1m
+    input_series:
+      - {series: 'colestore_follower_lag_seconds{instance="bad"}', values: 0 0 60+60x6}
+      - {series: 'colestore_follower_stopped{instance="bad"}', values: 0x8}
+      - {series: 'colestore_follower_lag_seconds{instance="good"}', values: 0 0 0 0 0 45 0}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 3m
+        exp_samples: []
+      - expr: *firing
+        eval_time: 5m
+        exp_samples: [{labels: '{alertname="ColestoreFollowerBehind", instance="bad"}', value: 1}]

@@ -23,9 +23,13 @@ mod remote;
 mod retention;
 #[cfg(feature = "server")]
 mod serve;
+#[cfg(feature = "server")]
+mod serve_log;
 mod snapshot;
 mod status;
 mod target;
+#[cfg(feature = "server")]
+mod watch;
 mod writer;
 
 use std::io::{self, Write};
@@ -97,6 +101,9 @@ enum Command {
     /// Serve a store over gRPC, with metrics
     #[cfg(feature = "server")]
     Serve(Box<serve::Args>),
+    /// Print a line for each commit and rewind of a server
+    #[cfg(feature = "server")]
+    Watch(watch::Args),
     /// Back a store up, or make a new one from a backup or a server
     #[command(subcommand)]
     Snapshot(snapshot::Command),
@@ -149,6 +156,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::Check(args) => admin::check(args, out),
         #[cfg(feature = "server")]
         Command::Serve(args) => serve::run(*args, out),
+        #[cfg(feature = "server")]
+        Command::Watch(args) => watch::run(args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
         Command::Bench(args) => on_own_thread(|| bench::run(*args, out)),
         #[cfg(feature = "evm")]

@@ -1,27 +1,30 @@
-//! `serve`: turns flags into the server's settings, says where it listens, and stops it on a signal.
+//! `serve`: turns flags into the server's settings, says where it listens, and passes signals on to it.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
 
+use colestore_server::config::Settings;
+use colestore_server::config::values::{CpuList, parse_address};
+use colestore_server::{Config, Server};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::{filter::Targets, prelude::*};
 
 use super::open::{IoArgs, require_directory};
-use super::{Exit, Failure, Output, Result, note};
-use colestore_server::config::values::{CpuList, parse_address};
-use colestore_server::{Config, Server};
+use super::{Exit, Failure, Output, Result, note, remote, serve_log};
+use crate::{Digest, Retention};
 
 #[derive(clap::Args)]
 #[command(after_help = "\
 Flags override the configuration file, whose settings docs/server.md lists. SIGTERM or Ctrl-C drains and stops.
+SIGHUP reads the tokens and the certificate again.
 
 Examples:
   colestore serve
   colestore serve --demo
   colestore serve /var/lib/colestore --config /etc/colestore/colestore.toml
+  colestore serve replica --follow http://127.0.0.1:7600 --listen 127.0.0.1:7610 --http 127.0.0.1:7611
   colestore serve --listen 0.0.0.0:7600 --read-token-file r.token --write-token-file w.token")]
 pub(super) struct Args {
     /// The store, created if it is missing [default: colestore-data, or colestore-demo with --demo]
@@ -31,7 +34,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     listen: Option<SocketAddr>,
 
-    /// Where to serve /metrics and /healthz [default: 127.0.0.1:7601]
+    /// Where to serve /metrics, /healthz and /readyz [default: 127.0.0.1:7601]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     http: Option<SocketAddr>,
 
@@ -43,9 +46,28 @@ pub(super) struct Args {
     #[arg(long)]
     demo: bool,
 
+    /// Serve reads, and change nothing in the store
+    #[arg(long)]
+    read_only: bool,
+
+    /// Keep the history of the last N blocks, from now on [default: as stored; a new store keeps all]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..), conflicts_with = "read_only")]
+    keep: Option<u64>,
+
     /// The least severe messages to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log_level: LevelFilter,
+
+    /// Be a read replica of the server at this URL. An empty DIR starts from its snapshot
+    #[arg(long, value_name = "URL", help_heading = "Following")]
+    follow: Option<String>,
+
+    /// For an empty DIR, the digest that you trust of one of the leader's recent blocks [default: trust the leader]
+    #[arg(long, value_name = "D", help_heading = "Following")]
+    digest: Option<Digest>,
+
+    #[command(flatten)]
+    leader: remote::Args,
 
     /// A file with the token that allows reads
     #[arg(long, value_name = "FILE", help_heading = "Access")]
@@ -82,10 +104,16 @@ pub(super) struct Args {
 impl Args {
     fn into_config(self) -> Result<Config> {
         let Config(mut settings) = self.config.map(Config::read).transpose()?.unwrap_or_default();
-        let (store, access) = (&mut settings.store, &mut settings.access);
+        let Settings { store, access, follow, .. } = &mut settings;
         store.dir = self.dir.or(store.dir.take()).or(self.demo.then(|| "colestore-demo".into()));
         store.io_backend = self.io.io.unwrap_or(store.io_backend);
         store.cache_bytes = self.io.cache.map_or(store.cache_bytes, |bytes| bytes as usize);
+        store.read_only |= self.read_only;
+        store.keep_blocks = self.keep.map(Retention::Blocks).or(store.keep_blocks);
+        follow.url = self.follow.or(follow.url.take());
+        follow.digest = self.digest.or(follow.digest);
+        follow.token_file = self.leader.token_file.or(follow.token_file.take());
+        follow.ca_file = self.leader.ca_file.or(follow.ca_file.take());
         access.read_token_file = self.read_token_file.or(access.read_token_file.take());
         access.write_token_file = self.write_token_file.or(access.write_token_file.take());
         access.allow_unauthenticated |= self.allow_unauthenticated;
@@ -102,7 +130,7 @@ impl Args {
 }
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
-    start_logging(args.log_level);
+    let held_lines = serve_log::start(args.log_level);
     let config = args.into_config()?;
     raise_file_limit(config.0.limits.connections);
 
@@ -110,32 +138,33 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let failed = |error| Failure::failed(format_args!("cannot listen for signals: {error}"));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().map_err(failed)?;
     let listen = |kind| runtime.block_on(async { signal(kind) }).map_err(failed);
-    let (mut terminate, mut interrupt) = (listen(SignalKind::terminate())?, listen(SignalKind::interrupt())?);
+    let mut terminate = listen(SignalKind::terminate())?;
+    let mut interrupt = listen(SignalKind::interrupt())?;
+    let mut hang_up = listen(SignalKind::hangup())?;
 
     let is_new = !config.0.store.dir().exists();
     let server = Server::start(&config)?;
+    drop(held_lines);
     match announce(&server, &config, is_new, out) {
         // Nobody reading the addresses is no reason to stop serving.
         Err(failure) if failure.exit != Exit::Done => return Err(failure),
         _ => {}
     }
     runtime.block_on(async {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
+        loop {
+            tokio::select! {
+                _ = terminate.recv() => return Ok(()),
+                _ = interrupt.recv() => return Ok(()),
+                // The server logs the outcome, and keeps its credentials if the new ones are unusable.
+                _ = hang_up.recv() => drop(server.reload()),
+                error = server.failure() => return Err(Failure::failed(error)),
+            }
         }
-    });
+    })?;
     tracing::info!("draining");
     server.stop();
     tracing::info!("stopped");
     Ok(())
-}
-
-/// Other crates' debug messages could show a request's headers, and so its token.
-fn start_logging(level: LevelFilter) {
-    let filter = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("colestore", level);
-    let lines = tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_target(false);
-    drop(tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(filter).try_init());
 }
 
 /// Clients must not be able to use up the descriptors that the store needs.
@@ -152,7 +181,8 @@ fn raise_file_limit(connections: usize) {
 
 fn announce(server: &Server, Config(settings): &Config, is_new: bool, out: &mut Output) -> Result<()> {
     let scheme = if settings.access.tls_cert_file.is_some() { "https" } else { "http" };
-    let (grpc, http) = (format!("{scheme}://{}", server.grpc_address()), format!("http://{}", server.http_address()));
+    let grpc = format!("{scheme}://{}", server.grpc_address());
+    let http = format!("http://{}", server.http_address());
     let dir = settings.store.dir().display().to_string();
     let rows = [("store", dir.clone()), ("grpc", grpc.clone()), ("http", http.clone())];
     out.table(&rows, || json!({ "dir": dir, "grpc": grpc, "http": http }))?;
@@ -162,13 +192,16 @@ fn announce(server: &Server, Config(settings): &Config, is_new: bool, out: &mut 
     }
 
     let program = std::env::args_os().next().unwrap_or_else(|| "colestore".into());
-    let (program, url) = (program.display(), format!("{scheme}://{}", reachable(server.grpc_address())));
+    let program = program.display();
+    let url = format!("{scheme}://{}", reachable(server.grpc_address()));
     let token = if settings.access.write_token_file.is_some() { ", with --token-file" } else { "" };
     note("");
     note(format_args!("Try these in another terminal{token}. Ctrl-C stops the server."));
     note(format_args!("  {program} status {url}"));
     if settings.demo {
         note(format_args!("  {program} history {url} account-0 --text"));
+    } else if settings.follow.url.is_some() {
+        note(format_args!("  curl http://{}/readyz", reachable(server.http_address())));
     } else if is_new {
         let block = r#"{"height": 1, "writes": {"alice": "100"}}"#;
         note(format_args!("  echo '{block}' | {program} import {url} -"));

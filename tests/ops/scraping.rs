@@ -105,7 +105,7 @@ fn promtool_accepts_the_metrics_and_the_manual_lists_exactly_those() {
 
     let served: BTreeSet<_> = page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     let manual = text("docs/operations.md");
-    let rows = manual.lines().filter(|line| line.starts_with("| `colestore_"));
+    let rows = manual.lines().filter(|line| line.starts_with("| `colestore_") || line.starts_with("| `process_"));
     let listed: Vec<String> = rows
         .flat_map(|row| metric_names(row.split('|').nth(1).unwrap()))
         .flat_map(|name| [name.to_owned(), name.replace("_duration_seconds", "_recent_seconds")])

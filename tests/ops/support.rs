@@ -60,7 +60,8 @@ pub fn eventually<T>(mut attempt: impl FnMut() -> Result<T, String>) -> T {
 
 /// The words of `text` that are metric names.
 pub fn metric_names(text: &str) -> impl Iterator<Item = &str> {
-    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_').filter(|word| word.starts_with("colestore_"))
+    text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_')
+        .filter(|word| word.starts_with("colestore_") || word.starts_with("process_"))
 }
 
 /// The body of a `200` reply, or else the whole reply.

@@ -3,7 +3,6 @@
 use tonic::Code;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
-use crate::common::data::skip;
 use crate::harness::*;
 use crate::limits::announce;
 
@@ -16,6 +15,15 @@ pub fn home_with_tokens() -> Home {
     home.write("write", WRITE);
     home.write("block.jsonl", r#"{"height": 1, "writes": {"alice": "100"}}"#);
     home
+}
+
+/// Writes `NAME.crt`, a certificate for 127.0.0.1 that signs itself, and `NAME.key`.
+pub fn make_certificate(home: &Home, name: &str) {
+    let line = format!(
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN={name} \
+         -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout {name}.key -out {name}.crt"
+    );
+    Ran::from(home.command("openssl").args(line.split_whitespace()).output().expect("this test needs openssl")).ok();
 }
 
 #[tokio::test]
@@ -81,14 +89,7 @@ fn unsafe_access_settings_are_refused_before_anything_is_made() {
 fn tls_serves_only_clients_that_trust_the_certificate() {
     let home = home_with_tokens();
     for name in ["server", "other"] {
-        let line = format!(
-            "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:prime256v1 -nodes -days 1 -subj /CN={name} \
-             -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE -keyout {name}.key -out {name}.crt"
-        );
-        let Ok(output) = home.command("openssl").args(line.split_whitespace()).output() else {
-            return skip("openssl is not installed");
-        };
-        Ran::from(output).ok();
+        make_certificate(&home, name);
     }
     home.fail_to_serve("--tls-cert-file server.crt --tls-key-file other.key").fails(2, "does not suit");
 

@@ -20,7 +20,7 @@ fn the_shipped_file_holds_the_defaults() {
 #[test]
 fn the_shipped_file_and_the_manual_have_every_setting() {
     let manual = include_str!("../../docs/server.md");
-    for table in ["store", "listen", "cores", "access", "metrics", "limits"] {
+    for table in ["store", "listen", "cores", "access", "follow", "metrics", "limits"] {
         // The error for an unknown setting lists the known ones.
         let error = format!("{table}.unknown = 1").parse::<Config>().unwrap_err().to_string();
         let names: Vec<_> = error.split('`').skip(3).step_by(2).collect();

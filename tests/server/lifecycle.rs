@@ -159,7 +159,9 @@ fn where_io_uring_is_refused_it_serves_without_and_says_so() {
     server.run("import URL block.jsonl").ok();
     assert_eq!(server.run("get URL alice --text").ok(), "100");
     assert!(server.run("status URL --json").ok().contains(r#""io_backend":"sync""#));
-    assert!(server.home.log().contains("io_uring is refused"), "{}", server.home.log());
+    let log = server.home.log();
+    assert!(log.contains("io_uring is refused"), "{log}");
+    assert!(log.lines().next().unwrap().contains("opened the store"), "warnings come after the first line: {log}");
 }
 
 #[tokio::test]

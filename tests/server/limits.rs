@@ -71,7 +71,7 @@ fn space_returned(server: &Served, unpruned_bytes: u64) -> bool {
 }
 
 #[tokio::test]
-async fn row_16_a_stalled_scan_expires_and_its_space_returns() {
+async fn a_stalled_scan_expires_and_its_space_returns() {
     let expire = async |limit| {
         let Stalled { server, scan, unpruned_bytes } = Stalled::start(&format!("limits.{limit} = '3s'")).await;
         // The client stays connected and silent throughout.
@@ -84,7 +84,7 @@ async fn row_16_a_stalled_scan_expires_and_its_space_returns() {
 }
 
 #[tokio::test]
-async fn row_16_a_paused_scan_keeps_its_space_until_it_finishes() {
+async fn a_paused_scan_keeps_its_space_until_it_finishes() {
     let Stalled { server, scan, unpruned_bytes } = Stalled::start("limits.stall_time = '1h'").await;
     assert!(!space_returned(&server, unpruned_bytes));
     assert_eq!(pairs(scan).await.unwrap().last().unwrap().0, "key000099");
@@ -200,6 +200,26 @@ async fn silent_and_garbled_connections_are_closed() {
         assert!(matches!(end, Ok(_) | Err(std::io::ErrorKind::ConnectionReset)), "{end:?}");
     }
     eventually("none is left", async || server.metric("colestore_open_connections") == 0.0).await;
+}
+
+#[tokio::test]
+async fn clients_that_only_sit_idle_meet_no_limit() {
+    let config = "limits.stall_time = '1s'";
+    let home = Home::new(config);
+    crate::access::make_certificate(&home, "server");
+    let with_tls = home.serve_with(&["--tls-cert-file", "server.crt", "--tls-key-file", "server.key"]);
+    let server = Home::new(config).serve();
+
+    let mut subscription = server.client().await.subscribe(pb::SubscribeRequest::default()).await.unwrap().into_inner();
+    let mut never_called = server.client().await;
+    let silent = [&server, &with_tls].map(|server| TcpStream::connect(server.address()).unwrap());
+    let closed = move || silent.map(|mut socket| socket.read_to_end(&mut Vec::new()).is_ok());
+    tokio::task::spawn_blocking(closed).await.unwrap();
+    eventually("the unused one is closed", async || server.metric("colestore_open_connections") == 1.0).await;
+
+    commit(&mut never_called, &one(1, "a", "1")).await;
+    assert!(subscription.message().await.unwrap().is_some());
+    assert_eq!([server.limit_hits("stall_time"), with_tls.limit_hits("stall_time")], [0.0; 2]);
 }
 
 /// Asks for `count` copies of a large value on one connection, and reads none of them. Returns what keeps them open.

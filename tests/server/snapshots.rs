@@ -13,7 +13,7 @@ async fn export(client: &mut Client) -> Vec<pb::ExportResponse> {
 }
 
 #[tokio::test]
-async fn row_03_a_node_restored_from_a_server_rewinds_as_far_as_it_says() {
+async fn a_node_restored_from_a_server_rewinds_as_far_as_it_says() {
     for config in ["", "[store]\nkeep_blocks = 20\nreorg_window = 10"] {
         let (source, blocks) = (Home::new(config).serve(), Generator::new(3).blocks(1, 90));
         let model = Model::with_blocks(small_params(), &blocks);
@@ -34,7 +34,7 @@ async fn row_03_a_node_restored_from_a_server_rewinds_as_far_as_it_says() {
 }
 
 #[tokio::test]
-async fn row_17_a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_store() {
+async fn a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_store() {
     let server = Home::new("").serve();
     let mut client = server.client().await;
     commit_all(&mut client, &(1..=6).map(|height| bulky(height, 30, 2000)).collect::<Vec<_>>()).await;
@@ -68,7 +68,7 @@ async fn row_17_a_stream_with_a_chunk_dropped_cut_swapped_or_altered_leaves_no_s
 }
 
 #[tokio::test]
-async fn row_17_a_download_that_the_server_cuts_off_leaves_no_store() {
+async fn a_download_that_the_server_cuts_off_leaves_no_store() {
     let server = Home::new("limits.export_age = '1ms'").serve();
     let trusted = commit(&mut server.client().await, &bulky(1, 24, 1 << 20)).await;
     server.run(&format!("snapshot restore URL copy --digest {trusted}")).fails(4, "limits.export_age");

@@ -139,3 +139,25 @@ async fn a_start_outside_the_chain_is_clamped_only_if_nothing_is_missed() {
         refused(first.await, Code::OutOfRange, "pruned");
     }
 }
+
+#[tokio::test]
+async fn a_subscriber_that_pauses_keeps_its_connection_and_a_backlog_shares_frames() {
+    const BLOCKS: u64 = 400;
+    let server = Home::new("").serve();
+    // With this window, `h2` gives a connection up when about 150 small frames are unread.
+    let endpoint = server.endpoint().initial_connection_window_size(65_535).initial_stream_window_size(65_535);
+    let mut paused = resume(&mut Client::new(endpoint.connect().await.unwrap()), &[]).await.unwrap();
+    let mut client = server.client().await;
+    let mut live = resume(&mut client, &[]).await.unwrap();
+    for height in 1..=BLOCKS {
+        commit(&mut client, &Block::new(height)).await;
+        // Waiting for each event keeps the server from sending two in one frame.
+        next(&mut live, 1).await;
+    }
+    assert!(next(&mut paused, BLOCKS as usize).await.ends_with(&format!("+{BLOCKS}")));
+
+    let request = pb::SubscribeRequest { from_height: Some(1), ..Default::default() };
+    let mut frames = crate::deadlines::raw_call(&server, "Subscribe", request, "1H").await.into_body();
+    let first = frames.data().await.unwrap().unwrap();
+    assert!(first.len() > 2000, "the first frame has {} bytes, which is only a few events", first.len());
+}

@@ -2,15 +2,17 @@
 
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use colestore_engine::internal::NonblockingReader;
+use colestore_engine::{Error, Height, Options, Result};
 use tonic::Status;
 
-use super::net::router::{Router, Standing};
-use super::state::Session;
+use super::net::router::{Admission, Router};
+use super::state::{Peer, Session, Shared};
 use super::wire::pb::{self, store_client::StoreClient};
-use colestore_engine::{Error, Height, Options, Result, Store};
 
 /// The metadata of every block, which tells a demo's store from one that matters.
 const MARK: &[u8] = b"colestore demo";
@@ -24,8 +26,9 @@ const KEEP_BLOCKS: u64 = 1000;
 
 type Client = StoreClient<Router>;
 
-/// Looks before opening for writing, since that could already change a real store's retention.
-pub(super) fn open_store(options: Options, dir: &Path) -> Result<Store> {
+/// Refuses a store that holds real blocks. It opens the store read-only, since opening it with the demo's settings could
+/// already change its retention.
+pub(super) fn check_store(dir: &Path) -> Result<()> {
     let newest = match Options::new().read_only(true).open(dir) {
         Ok(store) => store.snapshot().height().map(|height| store.snapshot().block(height)).transpose()?,
         Err(Error::NoStore { .. }) => None,
@@ -35,12 +38,17 @@ pub(super) fn open_store(options: Options, dir: &Path) -> Result<Store> {
         let cause = "holds blocks that the demo did not make; give --demo a new directory";
         return Err(Error::InvalidInput(format!("{} {cause}", dir.display())));
     }
-    options.open_or_create(dir)
+    Ok(())
 }
 
-pub(super) async fn run(session: Rc<Session>) {
+/// Starts the demo on the calling serving core.
+pub(super) fn spawn(shared: Arc<Shared>, reader: Rc<NonblockingReader>) {
+    tokio::task::spawn_local(run(Session::new(shared, reader, Peer::Demo)));
+}
+
+async fn run(session: Rc<Session>) {
     let stopping = session.shared.stopping();
-    let client = StoreClient::new(Router::new(session, Standing::Internal));
+    let client = StoreClient::new(Router::new(session, Admission::Internal));
     tokio::select! {
         () = stopping => {}
         () = repeat(client.clone(), BLOCK_TIME, write) => {}

@@ -10,9 +10,10 @@ use tonic::Status;
 use super::limit::refuse;
 use crate::metrics::{self, Held, Resource};
 
-/// Values by name. Names are random, so one from another client or an earlier run of the server finds nothing.
+/// Values that clients refer to by a number, their name. Names are random, so a client cannot guess another's, and a
+/// name from an earlier run of the server finds nothing.
 ///
-/// Values are dropped outside the lock, which serving cores take.
+/// Dropping a value may be slow, and serving cores take the lock. So values are always dropped outside it.
 pub(super) struct Leases<T> {
     resource: Resource,
     /// The name of the limit, which is also the plural noun.

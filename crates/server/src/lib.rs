@@ -1,60 +1,88 @@
 //! The gRPC server of colestore. It is not a stable API: `colestore::server` re-exports the public parts.
 //!
-//! `proto/colestore/v1/store.proto` defines the calls, and `docs/server.md` the settings and limits.
+//! `proto/colestore/v1/store.proto` defines the calls, and `docs/server.md` the settings and limits. Each module uses only
+//! the modules below it in this list.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `start`, `open` | The order in which a server starts and stops; opening its store |
+//! | `demo`, `follow` | A made-up chain; being a read replica of another server |
+//! | `net` | From a listening socket to a call, and the HTTP port |
+//! | `rpc` | The calls of the store's service |
+//! | `state` | What all calls share |
+//! | `writer`, `events` | Every change to the blocks; telling subscribers of it |
+//! | `follower_status`, `client` | A follower's lag; connecting to a server |
+//! | `access`, `leases`, `limit`, `workers`, `cpus` | Tokens and TLS; pins and proposals; memory budgets; threads; their CPUs |
+//! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
 
 #![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
-pub mod access;
-mod chain;
+mod access;
+pub mod client;
 pub mod config;
 mod cpus;
 mod demo;
-mod feed;
+mod events;
+mod follow;
+mod follower_status;
 mod leases;
 mod limit;
 mod metrics;
 mod net;
+mod open;
 mod rpc;
 mod start;
 mod state;
 pub mod wire;
 mod workers;
+mod writer;
 
 use std::net::SocketAddr;
 
-pub use config::Config;
-use tokio::sync::watch;
+use colestore_engine::{Error, Result};
 
-use colestore_engine::Result;
+pub use self::config::Config;
+pub use self::open::OPENED_EVENT;
 
 /// A running server. It has its store to itself, so that subscribers hear of every change.
 ///
 /// Dropping it does what [`Server::stop`] does.
 #[must_use = "the server stops when this is dropped"]
-pub struct Server {
-    grpc: SocketAddr,
-    http: SocketAddr,
-    stop: watch::Sender<bool>,
-    control: workers::Threads,
-}
+pub struct Server(start::Running);
 
 impl Server {
     /// Opens or creates the store, and serves it on threads of its own. It also applies `metrics.enabled` to the whole
     /// process.
     pub fn start(config: &Config) -> Result<Self> {
-        start::start(config.0.clone())
+        start::start(config.0.clone()).map(Self)
     }
 
     /// Where gRPC is served, with the real port if the configuration gave 0.
     pub fn grpc_address(&self) -> SocketAddr {
-        self.grpc
+        self.0.addresses.grpc
     }
 
-    /// Where `/metrics` and `/healthz` are served.
+    /// Where `/metrics`, `/healthz` and `/readyz` are served.
     pub fn http_address(&self) -> SocketAddr {
-        self.http
+        self.0.addresses.http
+    }
+
+    /// Reads the files of the tokens, the certificate and its key again, as `SIGHUP` makes `colestore serve` do.
+    ///
+    /// New calls need the new tokens, and new connections get the new certificate. Calls in progress go on. If any file
+    /// is unusable, this fails and the server keeps all that it had.
+    pub fn reload(&self) -> Result<()> {
+        self.0.credentials.reload()
+    }
+
+    /// Completes if the server ends by itself, which only a follower does, when it cannot install a snapshot. Not part
+    /// of the stable API.
+    #[doc(hidden)]
+    pub async fn failure(&self) -> Error {
+        let failure = self.0.failure.clone().wait_for(Option::is_some).await.ok().and_then(|failure| failure.clone());
+        failure.unwrap_or_else(|| Error::io("run", "the server", std::io::Error::other("its control thread crashed")))
     }
 
     /// Stops listening, gives the calls in progress `limits.drain_time` to finish, and closes the store.
@@ -65,13 +93,14 @@ impl Server {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        self.stop.send_replace(true);
-        std::mem::take(&mut self.control).join();
+        self.0.stop.send_replace(true);
+        std::mem::take(&mut self.0.control).join();
     }
 }
 
 impl std::fmt::Debug for Server {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Server").field("grpc", &self.grpc).field("http", &self.http).finish_non_exhaustive()
+        let addresses = self.0.addresses;
+        f.debug_struct("Server").field("grpc", &addresses.grpc).field("http", &addresses.http).finish_non_exhaustive()
     }
 }

@@ -1,36 +1,70 @@
-//! The order in which a server starts and stops.
+//! The order in which a server starts and stops. All of it runs on the control thread.
+//!
+//! 1. Whatever can be refused comes first, so that a refused start creates no store: credentials, CPUs and ports.
+//! 2. The store is opened, and the workers, the serving cores and the follower are started.
+//! 3. When the server is told to stop, the ports are closed, the calls in progress finish, and the store is closed.
+//!
+//! A follower that has downloaded a snapshot goes through step 3 with its ports left open, puts the snapshot in the
+//! store's place, and goes back to step 2. Clients that connect meanwhile wait in the ports' backlog.
 
 use std::net::SocketAddr;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use colestore_engine::{Error, Result};
 use tokio::net::{TcpListener, TcpSocket};
+use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use tokio::task::LocalSet;
 
-use super::access::{self, Tokens};
+use super::access::{self, Credentials};
 use super::config::Settings;
-use super::net::control::{Control, Lane};
-use super::net::core::Core;
-use super::state::{Crew, Shared};
+use super::follower_status::Progress;
+use super::net::control::{Addresses, Control, CoreHandle, Listeners};
+use super::net::core::{Core, LocalTask};
+use super::state::{ServerThreads, Shared};
 use super::workers::Threads;
-use super::{Server, cpus};
+use super::{cpus, demo, follow, open};
 use crate::metrics::{self, Exporter};
-use colestore_engine::{Error, Options, Result, Store};
 
 const BACKLOG: u32 = 1024;
 
-/// All of it runs on the control thread, so the caller may be inside an async runtime.
-pub(super) fn start(settings: Settings) -> Result<Server> {
-    let ((stop, stopping), (report, started)) = (watch::channel(false), mpsc::sync_channel(1));
+/// Before a follower drains, connections that were just accepted get this long to send their first call.
+const FIRST_CALL_TIME: Duration = Duration::from_millis(100);
+
+/// What the owner of a running server holds.
+pub(super) struct Running {
+    pub addresses: Addresses,
+    pub credentials: Arc<Credentials>,
+    pub stop: watch::Sender<bool>,
+    /// Set if the server ends by itself, because it cannot open the store again after a snapshot.
+    pub failure: watch::Receiver<Option<Error>>,
+    pub control: Threads,
+}
+
+/// Returns once the server takes calls. The caller may be inside an async runtime.
+pub(super) fn start(mut settings: Settings) -> Result<Running> {
+    settings.validate()?;
+    let credentials = Arc::new(Credentials::load(&settings.access, &settings.listen)?);
+    settings.cores = cpus::assign(&settings.cores)?;
+    let follower = follow::prepare(&settings.follow)?;
+
+    let (stop, stop_requested) = watch::channel(false);
+    let (report_failure, failure) = watch::channel(None);
+    let (report_start, started) = mpsc::sync_channel(1);
+    let mut lifecycle =
+        Lifecycle { settings, credentials: credentials.clone(), follower, stop_requested, report: Some(report_start) };
     let mut control = Threads::default();
-    control.spawn("control", None, move || {
-        if let Err(error) = run(settings, stopping, &report) {
-            drop(report.send(Err(error)));
+    control.spawn("control", None, move || match (lifecycle.run(), lifecycle.report) {
+        (Ok(()), _) => {}
+        (Err(error), Some(report_start)) => drop(report_start.send(Err(error))),
+        (Err(error), None) => {
+            tracing::error!(%error, "the server cannot go on");
+            report_failure.send_replace(Some(error));
         }
     })?;
     match started.recv().unwrap_or_else(|_| Err(crashed())) {
-        Ok((grpc, http)) => Ok(Server { grpc, http, stop, control }),
+        Ok(addresses) => Ok(Running { addresses, credentials, stop, failure, control }),
         Err(error) => {
             control.join();
             Err(error)
@@ -38,84 +72,120 @@ pub(super) fn start(settings: Settings) -> Result<Server> {
     }
 }
 
-type Report = mpsc::SyncSender<Result<(SocketAddr, SocketAddr)>>;
-
-fn run(settings: Settings, stopping: watch::Receiver<bool>, report: &Report) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    let runtime = runtime.map_err(|error| Error::io("start", "the server", error))?;
-    let (drain_time, mut crew) = (settings.limits.drain_time, Crew::default());
-    let result = LocalSet::new().block_on(&runtime, async {
-        let (control, addresses) = prepare(settings, stopping, &mut crew)?;
-        drop(report.send(Ok(addresses)));
-        control.run(&crew).await;
-        Ok(())
-    });
-
-    // The cores hold the last handles to the workers, and the workers the last to the store.
-    let deadline = Instant::now() + drain_time;
-    crew.cores.join();
-    crew.prompt.join();
-    let deadline = deadline.max(Instant::now() + Duration::from_secs(1));
-    while !crew.lengthy.all_ended() && Instant::now() < deadline {
-        std::thread::sleep(Duration::from_millis(2));
-    }
-    result
+/// What lasts from the server's start to its stop, whichever store is open.
+struct Lifecycle {
+    settings: Settings,
+    credentials: Arc<Credentials>,
+    follower: Option<Arc<Progress>>,
+    stop_requested: watch::Receiver<bool>,
+    /// Where `start` waits for the outcome, until it has been told.
+    report: Option<mpsc::SyncSender<Result<Addresses>>>,
 }
 
-/// Whatever can be refused comes before the store is created.
-fn prepare(
-    mut settings: Settings,
-    stopping: watch::Receiver<bool>,
-    crew: &mut Crew,
-) -> Result<(Control, (SocketAddr, SocketAddr))> {
-    let tokens = Tokens::load(&settings.access, &settings.listen)?;
-    let tls = access::load_tls(&settings.access)?;
-    settings.cores = cpus::assign(&settings.cores)?;
-    let (grpc, grpc_address) = listen(settings.listen.grpc, "--listen")?;
-    let (http, http_address) = listen(settings.listen.http, "--http")?;
-    if !access::is_loopback(&grpc_address) {
-        match (&tokens, &tls) {
-            (None, _) => tracing::warn!("anyone who reaches {grpc_address} may read, write, rewind and prune"),
-            (_, None) => tracing::warn!("{grpc_address} has no TLS, so tokens cross the network in the clear"),
-            _ => {}
+/// Why the server stopped serving a store.
+enum Next {
+    Stop,
+    InstallSnapshot(Listeners),
+}
+
+impl Lifecycle {
+    fn run(&mut self) -> Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let runtime = runtime.map_err(|error| Error::io("start", "the server", error))?;
+        let mut listeners = bind(&runtime, &self.settings)?;
+        loop {
+            let mut threads = ServerThreads::default();
+            let next = LocalSet::new().block_on(&runtime, self.serve(listeners, &mut threads));
+            join(threads, self.settings.limits.drain_time);
+            match next? {
+                Next::Stop => return Ok(()),
+                Next::InstallSnapshot(kept) => listeners = kept,
+            }
+            if !follow::install_snapshot(self.settings.store.dir(), || *self.stop_requested.borrow())? {
+                return Ok(());
+            }
+            self.follower.iter().for_each(|progress| progress.count_snapshot());
         }
     }
 
-    metrics::set_enabled(settings.metrics.enabled);
-    let exporter = settings.metrics.enabled.then(Exporter::new);
-    let store = open_store(&settings)?;
-    let shared = Arc::new(Shared::start(store, &settings, tokens, stopping, crew)?);
-    let mut lanes = Vec::new();
-    for &cpu in &settings.cores.serving.0 {
-        let ((lane, arrivals), (ready, started)) = (Lane::new(), mpsc::sync_channel(1));
-        let core = Core {
-            backend: settings.store.io_backend,
-            shared: shared.clone(),
-            tls: tls.clone(),
-            arrivals,
-            demo: settings.demo && lanes.is_empty(),
+    /// Opens the store and serves it. On return, the connections are draining.
+    async fn serve(&mut self, listeners: Listeners, threads: &mut ServerThreads) -> Result<Next> {
+        let settings = &self.settings;
+        metrics::set_enabled(settings.metrics.enabled);
+        let exporter = settings.metrics.enabled.then(Exporter::new);
+        let store = open::open_store(settings)?;
+        let shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
+        let shared = Arc::new(shared);
+        let control = Control { cores: start_cores(settings, &shared, threads)?, shared: shared.clone() };
+        follow::start(settings, &shared, threads)?;
+        if let Some(report) = self.report.take() {
+            self.log_start(listeners.addresses);
+            drop(report.send(Ok(listeners.addresses)));
+        }
+
+        let has_snapshot = tokio::select! {
+            biased;
+            _ = self.stop_requested.wait_for(|&stop| stop) => false,
+            () = shared.snapshot_ready.notified() => true,
+            () = control.run(&listeners, exporter, threads) => false,
         };
-        crew.cores.spawn(&format!("serve-{cpu}"), Some(cpu), move || core.run(ready))?;
-        started.recv().map_err(|_| crashed())?.map_err(|error| Error::io("start", "a serving core", error))?;
-        lanes.push(lane);
+        let next = if has_snapshot {
+            tokio::time::sleep(FIRST_CALL_TIME).await;
+            Next::InstallSnapshot(listeners)
+        } else {
+            drop(listeners);
+            Next::Stop
+        };
+        control.close().await;
+        shared.start_draining();
+        Ok(next)
     }
-    let (serving_cores, merge_cores) = (&settings.cores.serving, &settings.cores.merge);
-    tracing::info!(grpc = %grpc_address, http = %http_address, %serving_cores, %merge_cores, "started");
-    Ok((Control { shared, grpc, http, lanes, exporter }, (grpc_address, http_address)))
+
+    fn log_start(&self, Addresses { grpc, http }: Addresses) {
+        let cores = &self.settings.cores;
+        tracing::info!(%grpc, %http, serving_cores = %cores.serving, merge_cores = %cores.merge, "started");
+        if access::is_loopback(&grpc) {
+            return;
+        }
+        if self.settings.access.write_token_file.is_none() {
+            tracing::warn!("anyone who reaches {grpc} may read, write, rewind and prune");
+        } else if self.settings.access.tls_cert_file.is_none() {
+            tracing::warn!("{grpc} has no TLS, so tokens cross the network in the clear");
+        }
+    }
 }
 
-fn open_store(settings: &Settings) -> Result<Store> {
-    let wanted = &settings.store;
-    let mut options = Options::new()
-        .cache_bytes(wanted.cache_bytes as u64)
-        .io_backend(wanted.io_backend)
-        .merge_cores(settings.cores.merge.0.iter().copied());
-    options = wanted.keep_blocks.into_iter().fold(options, Options::retention);
-    options = wanted.reorg_window.into_iter().fold(options, Options::reorg_window);
-    if settings.demo {
-        return super::demo::open_store(options, wanted.dir());
+fn start_cores(settings: &Settings, shared: &Arc<Shared>, threads: &mut ServerThreads) -> Result<Vec<CoreHandle>> {
+    let mut handles = Vec::new();
+    for &cpu in &settings.cores.serving.0 {
+        let (handle, connections) = CoreHandle::new();
+        let (ready, started) = mpsc::sync_channel(1);
+        let task = (settings.demo && handles.is_empty()).then_some(demo::spawn as LocalTask);
+        let core = Core { backend: settings.store.io_backend, shared: shared.clone(), connections, task };
+        threads.serving.spawn(&format!("serve-{cpu}"), Some(cpu), move || core.run(ready))?;
+        started.recv().map_err(|_| crashed())?.map_err(|error| Error::io("start", "a serving core", error))?;
+        handles.push(handle);
     }
-    options.open_or_create(wanted.dir())
+    Ok(handles)
+}
+
+/// The serving threads hold the last handles to the workers' queues, and the workers hold the last to the store. So the
+/// store is closed on return, unless a long job has outlasted `drain_time`.
+fn join(threads: ServerThreads, drain_time: Duration) {
+    let deadline = Instant::now() + drain_time;
+    threads.serving.join();
+    threads.short_jobs.join();
+    let deadline = deadline.max(Instant::now() + Duration::from_secs(1));
+    while !threads.long_jobs.all_ended() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(2));
+    }
+}
+
+fn bind(runtime: &Runtime, settings: &Settings) -> Result<Listeners> {
+    let _context = runtime.enter();
+    let (grpc, grpc_address) = listen(settings.listen.grpc, "--listen")?;
+    let (http, http_address) = listen(settings.listen.http, "--http")?;
+    Ok(Listeners { grpc, http, addresses: Addresses { grpc: grpc_address, http: http_address } })
 }
 
 fn listen(address: SocketAddr, flag: &str) -> Result<(TcpListener, SocketAddr)> {

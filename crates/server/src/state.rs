@@ -1,90 +1,180 @@
-//! What calls work with: one [`Shared`] for the server, and one [`Session`] for each connection.
+//! What calls work with: one [`Shared`] for the open store, and one [`Session`] for each connection.
 
+use std::fmt;
+use std::net::SocketAddr;
 use std::rc::Rc;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use tokio::sync::{Semaphore, watch};
+use colestore_engine::internal::NonblockingReader;
+use colestore_engine::{Result, Snapshot, Store};
+use tokio::sync::{Notify, Semaphore, watch};
+use tonic::Status;
 use tonic_health::server::HealthReporter;
 
-use super::access::Tokens;
-use super::chain::Chain;
-use super::config::Limits;
+use super::access::Credentials;
+use super::config::{Limits, Settings};
+use super::follower_status::{FollowerStatus, Phase, Progress};
 use super::leases::Leases;
-use super::limit::{Account, Pool};
+use super::limit::{BytePool, ConnectionBudget};
+use super::wire;
 use super::workers::{Threads, Workers};
-use crate::metrics::Resource;
-use colestore_engine::{Result, Snapshot, Store, internal::NonblockingReader};
+use super::writer::StoreWriter;
+use crate::metrics::{Resource, ServerGauges};
 
-/// No job holds this, so dropping it ends each set of workers, whatever the others are doing.
+/// The state of a server with an open store.
+///
+/// Dropping it closes the queues of all its workers, which then end. So a queued job must never hold it.
 pub(super) struct Shared {
     pub limits: Limits,
-    pub tokens: Option<Tokens>,
+    pub credentials: Arc<Credentials>,
+    /// Whether calls are timed for the metrics.
     pub timed: bool,
-    pub chain: Arc<Chain>,
+    pub writer: Arc<StoreWriter>,
     pub pins: Leases<Snapshot>,
     pub streams: Arc<Semaphore>,
-    pub read_buffer: Arc<Pool>,
-    pub write_buffer: Arc<Pool>,
+    pub read_buffer: Arc<BytePool>,
+    pub write_buffer: Arc<BytePool>,
     pub health: HealthReporter,
-    stopping: watch::Receiver<bool>,
+    /// The name of the first thread that was found to have crashed.
+    pub crashed_thread: OnceLock<String>,
+    pub read_only: bool,
+    /// Set if the server is a follower.
+    pub follower: Option<Arc<Progress>>,
+    /// The follower signals this when it has a verified snapshot to put in the store's place.
+    pub snapshot_ready: Notify,
+    stopping: watch::Sender<bool>,
 
-    /// One thread, for every call to `chain`.
-    pub writer: Workers,
-    /// Proofs and blocks that take too long for a serving core.
+    /// The one thread that makes every change through `writer`.
+    pub writer_thread: Workers,
+    /// Proofs and past states that take too long for a serving core.
     pub slow_reads: Workers,
-    /// Apart from `slow_reads`, because they wait for rewinds.
+    /// Reads of events and of blocks' writes. They wait for rewinds, and must not hold up `slow_reads` meanwhile.
     pub subscribers: Workers,
     pub exports: Workers,
     /// Pruning and waiting for merges, which may take hours.
     pub upkeep: Workers,
 }
 
-/// The threads behind a [`Shared`].
+/// The threads behind a [`Shared`], sorted by how a stopping server waits for them.
 #[derive(Default)]
-pub(super) struct Crew {
-    pub cores: Threads,
-    pub prompt: Threads,
-    /// A stopping server does not wait long for these. What they do is safe to cut short.
-    pub lengthy: Threads,
+pub(super) struct ServerThreads {
+    /// The serving cores and the follower. They hold the `Shared`, and end once their calls have.
+    pub serving: Threads,
+    /// Workers whose jobs are short. The server waits for them.
+    pub short_jobs: Threads,
+    /// Workers whose jobs may take hours, and are safe to cut short. The server waits only a limited time for them.
+    pub long_jobs: Threads,
+}
+
+impl ServerThreads {
+    /// The name of a thread that has ended although the server is running.
+    pub fn crashed(&self) -> Option<&str> {
+        [&self.serving, &self.short_jobs, &self.long_jobs].into_iter().find_map(Threads::ended)
+    }
 }
 
 impl Shared {
     pub fn start(
         store: Store,
-        settings: &super::config::Settings,
-        tokens: Option<Tokens>,
-        stopping: watch::Receiver<bool>,
-        crew: &mut Crew,
+        settings: &Settings,
+        credentials: Arc<Credentials>,
+        follower: Option<Arc<Progress>>,
+        threads: &mut ServerThreads,
     ) -> Result<Self> {
         let limits = settings.limits;
-        let (writer_cpu, readers) = (settings.cores.writer.0.first().copied(), settings.cores.serving.0.len().max(2));
+        let writer_cpu = settings.cores.writer.0.first().copied();
+        let readers = settings.cores.serving.0.len().max(2);
         Ok(Self {
             limits,
-            tokens,
+            credentials,
             timed: settings.metrics.enabled,
-            chain: Arc::new(Chain::new(store, limits.proposals)),
+            writer: Arc::new(StoreWriter::new(store, limits.proposals)),
             pins: Leases::new(Resource::Pin, "pins", limits.pins),
             streams: Arc::new(Semaphore::new(limits.streams)),
-            read_buffer: Pool::new(limits.read_buffer_bytes),
-            write_buffer: Pool::new(limits.write_buffer_bytes),
+            read_buffer: BytePool::new(limits.read_buffer_bytes),
+            write_buffer: BytePool::new(limits.write_buffer_bytes),
             health: HealthReporter::new(),
-            stopping,
-            writer: Workers::start("writer", 1, limits.write_queue, writer_cpu, &mut crew.prompt)?,
-            slow_reads: Workers::start("slow-read", readers, readers, None, &mut crew.prompt)?,
-            subscribers: Workers::start("subscribers", readers, readers, None, &mut crew.prompt)?,
-            exports: Workers::start("export", limits.exports, limits.exports, None, &mut crew.lengthy)?,
-            upkeep: Workers::start("upkeep", 2, 2, None, &mut crew.lengthy)?,
+            crashed_thread: OnceLock::new(),
+            read_only: settings.store.read_only,
+            follower,
+            snapshot_ready: Notify::new(),
+            stopping: watch::Sender::new(false),
+            writer_thread: Workers::start("writer", 1, limits.write_queue, writer_cpu, &mut threads.short_jobs)?,
+            slow_reads: Workers::start("slow-read", readers, readers, None, &mut threads.short_jobs)?,
+            subscribers: Workers::start("subscribers", readers, readers, None, &mut threads.short_jobs)?,
+            exports: Workers::start("export", limits.exports, limits.exports, None, &mut threads.long_jobs)?,
+            upkeep: Workers::start("upkeep", 2, 2, None, &mut threads.long_jobs)?,
         })
     }
 
     pub fn store(&self) -> &Store {
-        &self.chain.store
+        &self.writer.store
+    }
+
+    /// Tells the connections to finish their calls and close.
+    pub fn start_draining(&self) {
+        self.stopping.send_replace(true);
     }
 
     /// Completes when the server starts to drain.
     pub fn stopping(&self) -> impl Future<Output = ()> + use<> {
-        let mut stopping = self.stopping.clone();
+        let mut stopping = self.stopping.subscribe();
         async move { drop(stopping.wait_for(|&stopping| stopping).await) }
+    }
+
+    /// How far this server is behind its leader, if it has one.
+    pub fn follower_status(&self) -> Option<FollowerStatus> {
+        self.follower.as_ref().map(|progress| progress.status())
+    }
+
+    /// Why the server needs its operator, if it does.
+    pub fn failure(&self) -> Option<String> {
+        self.crash().or_else(|| self.store().status().failure).or_else(|| self.follower_status()?.failure())
+    }
+
+    /// Whether reads should be sent here, or else why not. A store that refuses writes still takes reads.
+    pub fn readiness(&self) -> Result<(), String> {
+        let behind = || self.follower_status().filter(|status| !status.caught_up).map(|status| status.to_string());
+        self.crash().or_else(behind).map_or(Ok(()), Err)
+    }
+
+    fn crash(&self) -> Option<String> {
+        self.crashed_thread.get().map(|name| format!("the thread `{name}` has crashed; restart the server"))
+    }
+
+    pub fn gauges(&self) -> ServerGauges {
+        let mut gauges = ServerGauges { ready: self.readiness().is_ok(), ..ServerGauges::default() };
+        if let Some(status) = self.follower_status() {
+            gauges.follows = true;
+            gauges.stopped_following = status.phase == Phase::Stopped;
+            gauges.lag_blocks = status.lag_blocks;
+            gauges.lag = status.lag;
+            gauges.snapshots = status.snapshots;
+        }
+        gauges
+    }
+
+    /// Refuses reads on a follower that has no state yet, where every key would wrongly look absent.
+    pub fn check_has_state(&self) -> Result<(), Status> {
+        match &self.follower {
+            Some(progress) if self.store().snapshot().height().is_none() && !progress.has_reached_leader() => {
+                Err(Status::unavailable(format!("this follower has no state yet: {}", progress.status())))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Refuses a call that changes the store in any way, if the store is open read-only.
+    pub fn check_writable(&self) -> Result<(), Status> {
+        if self.read_only { Err(wire::read_only("this server is read-only", None)) } else { Ok(()) }
+    }
+
+    /// Refuses a call that adds or removes blocks, if only the leader may do that.
+    pub fn check_takes_blocks(&self) -> Result<(), Status> {
+        self.check_writable()?;
+        let Some(progress) = &self.follower else { return Ok(()) };
+        let leader = progress.leader();
+        Err(wire::read_only(format!("this server is a follower; send writes to its leader, {leader}"), Some(leader)))
     }
 }
 
@@ -92,11 +182,28 @@ impl Shared {
 pub(super) struct Session {
     pub shared: Arc<Shared>,
     pub reader: Rc<NonblockingReader>,
-    pub account: Arc<Account>,
+    pub budget: Arc<ConnectionBudget>,
+    pub peer: Peer,
 }
 
 impl Session {
-    pub fn new(shared: Arc<Shared>, reader: Rc<NonblockingReader>) -> Rc<Self> {
-        Rc::new(Self { account: Account::new(shared.read_buffer.clone()), shared, reader })
+    pub fn new(shared: Arc<Shared>, reader: Rc<NonblockingReader>, peer: Peer) -> Rc<Self> {
+        Rc::new(Self { budget: ConnectionBudget::new(shared.read_buffer.clone()), shared, reader, peer })
+    }
+}
+
+/// Who makes a session's calls, as the log shows it.
+#[derive(Clone, Copy)]
+pub(super) enum Peer {
+    Client(SocketAddr),
+    Demo,
+}
+
+impl fmt::Display for Peer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Client(address) => address.fmt(f),
+            Self::Demo => f.write_str("demo"),
+        }
     }
 }

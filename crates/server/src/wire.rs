@@ -17,6 +17,22 @@ pub(super) const DESCRIPTORS: &[u8] = tonic::include_file_descriptor_set!("descr
 /// The metadata key that tells a pruned height from one that the store never had.
 pub const PRUNED: &str = "colestore-pruned";
 
+/// The metadata key that tells a server that takes no writes from a token that allows none.
+pub const READ_ONLY: &str = "colestore-read-only";
+
+/// The metadata key under which a follower that refuses a write gives its leader's URL.
+const LEADER: &str = "colestore-leader";
+
+/// The status for a write that this server never takes.
+pub(super) fn read_only(message: impl Into<String>, leader: Option<&str>) -> Status {
+    let mut status = Status::permission_denied(message);
+    status.metadata_mut().insert(READ_ONLY, AsciiMetadataValue::from_static("true"));
+    if let Some(url) = leader.and_then(|url| url.parse().ok()) {
+        status.metadata_mut().insert(LEADER, url);
+    }
+    status
+}
+
 /// Each kind has its own code, so that a client can tell them apart without reading messages.
 pub(super) fn status_of(error: Error) -> Status {
     let code = match error.kind() {
@@ -98,7 +114,8 @@ pub fn decode_retention(keep_blocks: Option<u64>) -> Retention {
 }
 
 pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusResponse {
-    let (params, cache) = (status.params, status.cache);
+    let params = status.params;
+    let cache = status.cache;
     pb::StatusResponse {
         height: status.height,
         digest: encode_digest(status.digest),
@@ -146,7 +163,8 @@ pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusRespo
 
 /// `None` if a part is missing, or names something that this release does not know.
 pub fn decode_status(message: pb::StatusResponse) -> Option<colestore_engine::Status> {
-    let (sent, cache) = (message.params?, message.cache?);
+    let sent = message.params?;
+    let cache = message.cache?;
     let mut params = colestore_engine::Params::default();
     params.hash = sent.hash.parse().ok()?;
     params.group_size = sent.group_size;

@@ -1,13 +1,12 @@
-//! Threads for work that blocks, so that no serving core does. Each set takes a bounded number of jobs.
+//! Pools of threads for work that blocks, which a serving core must never do. Each pool takes a bounded number of jobs.
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
+use colestore_engine::{Error, Result};
 use crossbeam_channel::Sender;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tonic::Status;
-
-use colestore_engine::{Error, Result};
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -17,8 +16,8 @@ pub(super) struct Workers {
     room: Arc<Semaphore>,
 }
 
-/// The right to queue one job.
-pub(super) struct Place {
+/// Room for one job in a pool's queue.
+pub(super) struct QueueSlot {
     jobs: Sender<Job>,
     permit: OwnedSemaphorePermit,
 }
@@ -34,27 +33,33 @@ impl Workers {
         Ok(Self { jobs, room: Arc::new(Semaphore::new(capacity)) })
     }
 
-    pub fn try_place(&self) -> Option<Place> {
-        Some(Place { jobs: self.jobs.clone(), permit: self.room.clone().try_acquire_owned().ok()? })
+    pub fn try_reserve(&self) -> Option<QueueSlot> {
+        Some(QueueSlot { jobs: self.jobs.clone(), permit: self.room.clone().try_acquire_owned().ok()? })
     }
 
-    /// Waits for room, then runs `work`. For callers whose number has a limit of its own.
+    /// Waits until no job is queued or running, and keeps new ones out until the result is dropped.
+    pub async fn pause(&self) -> Option<OwnedSemaphorePermit> {
+        self.room.clone().acquire_many_owned(self.jobs.capacity()? as u32).await.ok()
+    }
+
+    /// Waits for room, then runs `work`. Nothing here limits how many callers wait, so they need a limit of their own.
     pub async fn run<T: Send + 'static>(
         &self,
         work: impl FnOnce() -> Result<T, Status> + Send + 'static,
     ) -> Result<T, Status> {
         let permit = self.room.clone().acquire_owned().await.map_err(|_| crashed())?;
-        Place { jobs: self.jobs.clone(), permit }.start(work).await
+        QueueSlot { jobs: self.jobs.clone(), permit }.start(work).await
     }
 }
 
-impl Place {
+impl QueueSlot {
     /// Queues `work` at once. It is skipped if the future is dropped before its turn, and never interrupted.
     pub fn start<T: Send + 'static, F: FnOnce() -> Result<T, Status> + Send + 'static>(
         self,
         work: F,
     ) -> impl Future<Output = Result<T, Status>> + use<T, F> {
-        let (Self { jobs, permit }, (reply, answer)) = (self, oneshot::channel());
+        let Self { jobs, permit } = self;
+        let (reply, answer) = oneshot::channel();
         // The permit guarantees room. If the threads have died, the job is dropped, and `answer` fails.
         let _ = jobs.try_send(Box::new(move || {
             if !reply.is_closed() {

@@ -11,7 +11,7 @@ use crate::cli::{Failure, Result, Target};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
 use colestore_server::wire::{self, pb, pb::prove_request};
 
-fn malformed() -> Status {
+pub(super) fn malformed() -> Status {
     Status::internal("the reply is incomplete, or from a newer release than this one understands")
 }
 

@@ -7,6 +7,7 @@ mod check;
 mod chunks;
 mod durable;
 mod export;
+pub mod file_names;
 mod history;
 mod manifest;
 mod nonblocking;

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 pub use values::CpuList;
 
-use colestore_engine::{Error, IoBackend, MAX_BLOCK_BYTES, Result, Retention};
+use colestore_engine::{Digest, Error, IoBackend, MAX_BLOCK_BYTES, Options, Result, Retention};
 use colestore_text::{self as text, Escaped, line_at};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -29,11 +29,40 @@ pub struct Settings {
     pub listen: Listen,
     pub cores: Cores,
     pub access: Access,
+    pub follow: Follow,
     pub metrics: Metrics,
     pub limits: Limits,
     /// Only a flag sets this.
     #[serde(skip)]
     pub demo: bool,
+}
+
+impl Settings {
+    /// Refuses settings that contradict each other. Flags may have changed them since the file was read.
+    pub(super) fn validate(&self) -> Result<()> {
+        let Self { store, follow, .. } = self;
+        let modes = [(follow.url.is_some(), "--follow"), (store.read_only, "--read-only"), (self.demo, "--demo")];
+        let chosen: Vec<_> = modes.into_iter().filter(|(is_on, _)| *is_on).map(|(_, flag)| flag).collect();
+        if let [first, second, ..] = chosen[..] {
+            return Err(Error::InvalidInput(format!("{first} and {second} exclude each other, as do their settings")));
+        }
+        if follow.digest.is_some() && follow.url.is_none() {
+            return Err(Error::InvalidInput("--digest is for a follower; give --follow too".to_owned()));
+        }
+        Ok(())
+    }
+
+    /// How the store is opened.
+    pub(super) fn store_options(&self) -> Options {
+        let store = &self.store;
+        let mut options = Options::new()
+            .cache_bytes(store.cache_bytes as u64)
+            .io_backend(store.io_backend)
+            .read_only(store.read_only)
+            .merge_cores(self.cores.merge.0.iter().copied());
+        options = store.keep_blocks.into_iter().fold(options, Options::retention);
+        store.reorg_window.into_iter().fold(options, Options::reorg_window)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -48,11 +77,19 @@ pub struct StoreSettings {
     pub reorg_window: Option<u64>,
     #[serde(deserialize_with = "values::backend")]
     pub io_backend: IoBackend,
+    pub read_only: bool,
 }
 
 impl Default for StoreSettings {
     fn default() -> Self {
-        Self { dir: None, cache_bytes: 256 << 20, keep_blocks: None, reorg_window: None, io_backend: IoBackend::Uring }
+        Self {
+            dir: None,
+            cache_bytes: 256 << 20,
+            keep_blocks: None,
+            reorg_window: None,
+            io_backend: IoBackend::Uring,
+            read_only: false,
+        }
     }
 }
 
@@ -94,6 +131,34 @@ pub struct Access {
     pub allow_unauthenticated: bool,
     pub tls_cert_file: Option<PathBuf>,
     pub tls_key_file: Option<PathBuf>,
+}
+
+/// With a `url`, the server is a follower of the server there.
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, expecting = "a table")]
+pub struct Follow {
+    pub url: Option<String>,
+    #[serde(deserialize_with = "values::digest")]
+    pub digest: Option<Digest>,
+    pub token_file: Option<PathBuf>,
+    pub ca_file: Option<PathBuf>,
+    #[serde(deserialize_with = "values::duration")]
+    pub max_lag: Duration,
+    #[serde(deserialize_with = "values::size")]
+    pub backlog_bytes: usize,
+}
+
+impl Default for Follow {
+    fn default() -> Self {
+        Self {
+            url: None,
+            digest: None,
+            token_file: None,
+            ca_file: None,
+            max_lag: Duration::from_secs(5),
+            backlog_bytes: 16 << 30,
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
@@ -200,13 +265,15 @@ impl Config {
         let named = |cause: String| Error::InvalidInput(format!("{}: {cause}", path.display()));
         let text = text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| named(error.to_string()))?;
         let Self(mut settings) = text.parse().map_err(|error: Error| named(error.to_string()))?;
-        let Settings { store, access, .. } = &mut settings;
+        let Settings { store, access, follow, .. } = &mut settings;
         let paths = [
             &mut store.dir,
             &mut access.read_token_file,
             &mut access.write_token_file,
             &mut access.tls_cert_file,
             &mut access.tls_key_file,
+            &mut follow.token_file,
+            &mut follow.ca_file,
         ];
         for inner in paths.into_iter().flatten() {
             *inner = path.parent().unwrap_or(Path::new("")).join(&*inner);

@@ -5,10 +5,9 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
-use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
-
-use colestore_engine::{IoBackend, Retention};
+use colestore_engine::{Digest, IoBackend, Retention};
 use colestore_text::{Quoted, parse_size, parse_u64};
+use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 
 const MAX_CPU: u64 = 1023;
 const MAX_DURATION: Duration = Duration::from_secs(366 * 86_400);
@@ -83,6 +82,10 @@ pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr,
 
 pub(super) fn backend<'de, D: Deserializer<'de>>(input: D) -> Result<IoBackend, D::Error> {
     parsed(input, |text| text.to_ascii_lowercase().parse().map_err(|error: colestore_engine::Error| error.to_string()))
+}
+
+pub(super) fn digest<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Digest>, D::Error> {
+    parsed(input, |text| text.parse::<Digest>().map_err(|error| error.to_string())).map(Some)
 }
 
 pub(super) fn retention<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Retention>, D::Error> {

@@ -29,9 +29,9 @@ impl Exporter {
     }
 
     /// The page, in Prometheus's text format.
-    pub fn render(&self, status: &Status) -> String {
+    pub fn render(&self, status: &Status, server: &super::ServerGauges) -> String {
         let mut timings = metrics::with_local_recorder(&self.recorder, || {
-            super::publish();
+            super::publish(server);
             self.publisher.lock().publish_scalars(status)
         });
         let mut page = self.recorder.handle().render();
@@ -42,6 +42,7 @@ impl Exporter {
             write_type_line(&mut page, family.histogram, None, None, "histogram");
             timings.iter().for_each(|timing| write_histogram(&mut page, timing));
         }
+        super::process::render(&mut page);
         page
     }
 }

@@ -1,6 +1,7 @@
 //! What only the server records: RPCs, what clients hold open, and the limits they meet.
 
 mod exporter;
+mod process;
 
 use std::{
     collections::BTreeMap,
@@ -101,7 +102,36 @@ impl Drop for Held {
     }
 }
 
-fn publish() {
+/// What the server says of itself at one moment. On a server that follows no other, all but `ready` stay at zero.
+#[derive(Default)]
+pub struct ServerGauges {
+    /// What `/readyz` says.
+    pub ready: bool,
+    /// The server is a follower.
+    pub follows: bool,
+    /// It has given up on its leader.
+    pub stopped_following: bool,
+    /// The leader's blocks that it has not applied.
+    pub lag_blocks: u64,
+    /// How long it has been behind.
+    pub lag: Duration,
+    /// Snapshots that it has installed.
+    pub snapshots: u64,
+}
+
+fn publish(server: &ServerGauges) {
+    for (name, help, value) in [
+        ("colestore_ready", "1 while /readyz answers 200.", server.ready.into()),
+        ("colestore_follower", "1 if the server follows another.", server.follows.into()),
+        ("colestore_follower_stopped", "1 if it has stopped following for good.", server.stopped_following.into()),
+        ("colestore_follower_lag_blocks", "Blocks of the leader that are not applied.", server.lag_blocks as f64),
+        ("colestore_follower_lag_seconds", "How long it has been behind or out of touch.", server.lag.as_secs_f64()),
+    ] {
+        describe_gauge!(name, help);
+        gauge!(name).set::<f64>(value);
+    }
+    describe_counter!("colestore_follower_snapshots_total", "Snapshots that the follower has installed.");
+    counter!("colestore_follower_snapshots_total").absolute(server.snapshots);
     describe_counter!("colestore_limit_hits_total", "Requests and connections refused or cut off by a limit.");
     let hits = LIMIT_HITS.lock().clone();
     for (limit, hits) in LIMITS.map(|limit| (limit, 0)).into_iter().chain(hits) {
@@ -112,14 +142,8 @@ fn publish() {
         describe_gauge!(name, help);
         gauge!(name).set(open.load(Relaxed) as f64);
     }
-    if let Some(bytes) = resident_bytes() {
+    if let Some(bytes) = process::resident_bytes() {
         describe_gauge!("colestore_resident_memory_bytes", "Resident memory of the server process.");
         gauge!("colestore_resident_memory_bytes").set(bytes as f64);
     }
-}
-
-fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
-    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
 }

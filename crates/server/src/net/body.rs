@@ -1,4 +1,4 @@
-//! Request and reply bodies that keep to the limits on size, memory and time as their bytes pass.
+//! The bodies of requests and replies. They apply the limits on size, memory and time as their bytes pass through.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,13 +12,12 @@ use http_body::{Body, Frame};
 use tokio::time::Sleep;
 use tonic::{Code, Status};
 
-use crate::limit::{Account, Charge, UNCOUNTED_BYTES, expire, refuse};
+use super::deadline::{Deadline, trailers};
+use super::padding::{PREFIX_LEN, pad};
+use crate::limit::{ConnectionBudget, Reservation, UNCOUNTED_BYTES, expire, refuse};
 use crate::metrics;
 use crate::rpc::RequestSize;
 use crate::state::Shared;
-
-/// gRPC puts a flag and a 32-bit length before each message.
-const PREFIX_LEN: usize = 5;
 
 const SMALL_REQUEST_BYTES: usize = 512 << 10;
 const KEYS_REQUEST_BYTES: usize = 4 << 20;
@@ -28,22 +27,27 @@ const FRAME_SLACK: usize = 64 << 10;
 
 type Polled = Poll<Option<Result<Frame<Bytes>, Status>>>;
 
-/// A request of one message. Its stated length is checked and charged before tonic makes room for it.
-pub(super) struct Upload {
+/// A request of one message. Its stated length is checked, and reserved in a budget, before tonic makes room for it.
+pub(super) struct RequestBody {
     inner: tonic::body::Body,
     size: RequestSize,
     shared: Arc<Shared>,
-    account: Arc<Account>,
+    budget: Arc<ConnectionBudget>,
     prefix: [u8; PREFIX_LEN],
     received: usize,
-    charge: Option<Charge>,
+    reservation: Option<Reservation>,
     /// Set at the first wait, which most requests never have.
     deadline: Option<Pin<Box<Sleep>>>,
 }
 
-impl Upload {
-    pub fn new(inner: tonic::body::Body, size: RequestSize, shared: Arc<Shared>, account: Arc<Account>) -> Self {
-        Self { inner, size, shared, account, prefix: [0; PREFIX_LEN], received: 0, charge: None, deadline: None }
+impl RequestBody {
+    pub fn new(
+        inner: tonic::body::Body,
+        size: RequestSize,
+        shared: Arc<Shared>,
+        budget: Arc<ConnectionBudget>,
+    ) -> Self {
+        Self { inner, size, shared, budget, prefix: [0; PREFIX_LEN], received: 0, reservation: None, deadline: None }
     }
 
     fn admit(&mut self, data: &[u8]) -> Result<(), Status> {
@@ -57,13 +61,13 @@ impl Upload {
         if self.received > PREFIX_LEN + length {
             return Err(Status::invalid_argument("this call takes one message, and got more"));
         }
-        if self.charge.is_none() {
-            self.charge = Some(self.reserve(length)?);
+        if self.reservation.is_none() {
+            self.reservation = Some(self.reserve(length)?);
         }
         Ok(())
     }
 
-    fn reserve(&self, length: usize) -> Result<Charge, Status> {
+    fn reserve(&self, length: usize) -> Result<Reservation, Status> {
         let too_large = |limit| format!("the request has {length} bytes, but this call takes {limit}");
         let limit = match self.size {
             RequestSize::Small => SMALL_REQUEST_BYTES,
@@ -71,16 +75,16 @@ impl Upload {
             RequestSize::Blocks if length > self.shared.limits.message_bytes => {
                 return Err(refuse("message_bytes", too_large(self.shared.limits.message_bytes)));
             }
-            RequestSize::Blocks => return self.shared.write_buffer.charge_write(length),
+            RequestSize::Blocks => return self.shared.write_buffer.reserve_write(length),
         };
         if length > limit {
             return Err(Status::resource_exhausted(too_large(limit)));
         }
-        self.account.charge(length)
+        self.budget.reserve(length)
     }
 }
 
-impl Body for Upload {
+impl Body for RequestBody {
     type Data = Bytes;
     type Error = Status;
 
@@ -97,85 +101,94 @@ impl Body for Upload {
     }
 }
 
-/// One call, from its headers to its status. If it is dropped without a status, the client left.
-pub(super) struct Call {
+/// Counts one call as in progress, and records its time and status in the metrics when it is dropped.
+pub(super) struct CallRecord {
     method: &'static str,
     started: Option<Instant>,
-    code: Code,
-    account: Arc<Account>,
+    /// `None` until the status is sent. It stays so if the client leaves first.
+    code: Option<Code>,
+    deadline: Option<Deadline>,
+    budget: Arc<ConnectionBudget>,
 }
 
-impl Call {
-    pub fn start(method: &'static str, timed: bool, account: Arc<Account>) -> Self {
-        account.calls.fetch_add(1, Relaxed);
-        Self { method, started: timed.then(Instant::now), code: Code::Cancelled, account }
+impl CallRecord {
+    pub fn start(method: &'static str, timed: bool, deadline: Option<Deadline>, budget: Arc<ConnectionBudget>) -> Self {
+        budget.calls.fetch_add(1, Relaxed);
+        Self { method, started: timed.then(Instant::now), code: None, deadline, budget }
     }
 
     /// Notes the status, if these headers or trailers have it.
     pub fn observe(&mut self, headers: &HeaderMap) {
         if let Some(code) = headers.get(Status::GRPC_STATUS) {
-            self.code = Code::from_bytes(code.as_bytes());
+            self.code = Some(Code::from_bytes(code.as_bytes()));
         }
     }
 }
 
-impl Drop for Call {
+impl Drop for CallRecord {
     fn drop(&mut self) {
-        self.account.calls.fetch_sub(1, Relaxed);
+        self.budget.calls.fetch_sub(1, Relaxed);
         if let Some(started) = self.started {
-            metrics::record_rpc(self.method, self.code.into(), started.elapsed());
+            let code = match self.code {
+                Some(code) => code,
+                None if self.deadline.is_some_and(|deadline| deadline.is_due()) => Code::DeadlineExceeded,
+                None => Code::Cancelled,
+            };
+            metrics::record_rpc(self.method, code.into(), started.elapsed());
         }
     }
 }
 
-/// A reply. Each frame is charged to its connection until the socket has taken it.
-pub(crate) struct Reply {
+/// A reply. Each frame counts against its connection's budget until the socket has taken it.
+pub(crate) struct ReplyBody {
     inner: tonic::body::Body,
-    call: Call,
+    call: CallRecord,
     message_bytes: usize,
+    /// Whether small frames are padded. The first never is, so a call with one reply is left as it is.
+    pads: bool,
+    sent_data: bool,
 }
 
-struct Charged {
+struct ReservedBytes {
     data: Bytes,
-    _charge: Charge,
+    _reservation: Reservation,
 }
 
-impl AsRef<[u8]> for Charged {
+impl AsRef<[u8]> for ReservedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.data
     }
 }
 
-impl Reply {
-    pub(super) fn new(inner: tonic::body::Body, call: Call, message_bytes: usize) -> Self {
-        Self { inner, call, message_bytes }
+impl ReplyBody {
+    pub(super) fn new(inner: tonic::body::Body, call: CallRecord, message_bytes: usize, pads: bool) -> Self {
+        Self { inner, call, message_bytes, pads, sent_data: false }
     }
 
-    fn charge(&self, data: Bytes) -> Result<Bytes, Status> {
-        let (len, limit) = (data.len(), self.message_bytes);
+    fn admit(&mut self, data: Bytes) -> Result<Bytes, Status> {
+        let len = data.len();
+        let is_first = !std::mem::replace(&mut self.sent_data, true);
         if len <= UNCOUNTED_BYTES {
-            Ok(data)
-        } else if len > limit + FRAME_SLACK {
-            Err(refuse("message_bytes", format_args!("the reply has {len} bytes, but may have {limit}")))
+            Ok(if self.pads && !is_first { pad(data) } else { data })
+        } else if len > self.message_bytes + FRAME_SLACK {
+            Err(refuse("message_bytes", format_args!("the reply has {len} bytes, but may have {}", self.message_bytes)))
         } else {
-            Ok(Bytes::from_owner(Charged { data, _charge: self.call.account.charge(len)? }))
+            Ok(Bytes::from_owner(ReservedBytes { data, _reservation: self.call.budget.reserve(len)? }))
         }
     }
 }
 
-impl Body for Reply {
+impl Body for ReplyBody {
     type Data = Bytes;
     type Error = Status;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let Some(frame) = ready!(Pin::new(&mut self.inner).poll_frame(cx)?) else { return Poll::Ready(None) };
-        let frame = match frame.into_data().map(|data| self.charge(data)) {
+        let frame = match frame.into_data().map(|data| self.admit(data)) {
             Ok(Ok(data)) => Frame::data(data),
             Ok(Err(refusal)) => {
                 self.inner = tonic::body::Body::empty();
-                let mut trailers = HeaderMap::new();
-                refusal.add_header(&mut trailers)?;
-                Frame::trailers(trailers)
+                trailers(&refusal)?
             }
             Err(trailers) => trailers,
         };

@@ -1,4 +1,7 @@
-//! One gRPC connection, from its handshake until the client leaves, stalls, or the server has drained.
+//! One gRPC connection, from its handshake until the client leaves or stalls, or the server has drained.
+//!
+//! A connection that never makes a call is closed after `limits.stall_time`. That is not counted as a limit hit: gRPC
+//! libraries connect ahead of need, and connect again when they have a call to make.
 
 use std::cell::Cell;
 use std::pin::pin;
@@ -10,9 +13,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
-use super::router::{Router, Standing};
+use super::router::{Admission, Router};
 use crate::metrics;
 use crate::state::Session;
 
@@ -38,27 +40,28 @@ impl<F: Future + 'static> hyper::rt::Executor<F> for OnThisCore {
     }
 }
 
-pub(super) async fn serve(socket: TcpStream, tls: Option<TlsAcceptor>, session: Rc<Session>, standing: Standing) {
-    let refused = matches!(standing, Standing::Refused(_));
+pub(super) async fn serve(socket: TcpStream, session: Rc<Session>, admission: Admission) {
+    let refused = matches!(admission, Admission::Refused(_));
     let stopping = session.shared.stopping();
     let serve = async {
-        let Some(tls) = tls else { return speak_http2(socket, session, standing).await };
+        let Some(tls) = session.shared.credentials.tls() else { return speak_http2(socket, session, admission).await };
         let handshake = tokio::select! {
             handshake = timeout(session.shared.limits.stall_time, tls.accept(socket)) => handshake,
             () = stopping => return,
         };
         match handshake {
-            Ok(Ok(stream)) => speak_http2(stream, session, standing).await,
+            Ok(Ok(stream)) => speak_http2(stream, session, admission).await,
             Ok(Err(error)) => tracing::debug!(%error, "a TLS handshake failed"),
-            Err(_) => metrics::limit_hit("stall_time"),
+            Err(_) => tracing::debug!("a TLS handshake timed out"),
         }
     };
     if refused { drop(timeout(REFUSAL_TIME, serve).await) } else { serve.await }
 }
 
-async fn speak_http2(io: impl AsyncRead + AsyncWrite + Unpin + 'static, session: Rc<Session>, standing: Standing) {
+async fn speak_http2(io: impl AsyncRead + AsyncWrite + Unpin + 'static, session: Rc<Session>, admission: Admission) {
     let limits = &session.shared.limits;
-    let (router, called) = (Router::new(session.clone(), standing), Rc::new(Cell::new(false)));
+    let router = Router::new(session.clone(), admission);
+    let called = Rc::new(Cell::new(false));
     let service = hyper::service::service_fn({
         let called = called.clone();
         move |request: http::Request<hyper::body::Incoming>| {
@@ -85,8 +88,8 @@ async fn speak_http2(io: impl AsyncRead + AsyncWrite + Unpin + 'static, session:
     let stalled = async {
         loop {
             sleep(limits.stall_time).await;
-            if session.account.hoarded() || !called.get() {
-                return metrics::limit_hit("stall_time");
+            if session.budget.end_period() || !called.get() {
+                return;
             }
         }
     };
@@ -95,16 +98,16 @@ async fn speak_http2(io: impl AsyncRead + AsyncWrite + Unpin + 'static, session:
         result = connection.as_mut() => {
             return result.unwrap_or_else(|error| tracing::debug!(%error, "a connection failed"));
         }
-        () = stalled => if called.get() { return },
+        () = stalled => if called.get() { return metrics::limit_hit("stall_time") },
         () = session.shared.stopping() => {}
     }
 
     connection.as_mut().graceful_shutdown();
     let idle = async {
         loop {
-            let was_idle = session.account.is_idle();
+            let was_idle = session.budget.is_idle();
             sleep(LINGER).await;
-            if was_idle && session.account.is_idle() {
+            if was_idle && session.budget.is_idle() {
                 return;
             }
         }

@@ -1,84 +1,84 @@
-//! The control thread: hands each connection to the serving core that has the fewest, expires leases, keeps the health
-//! status, and serves HTTP. None of that takes time from a serving core.
+//! The control thread's work, none of which takes time from a serving core.
+//!
+//! It gives each new connection to the serving core that has the fewest, expires leases, keeps the health status up to
+//! date, and serves HTTP.
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpListener;
 use tokio::sync::mpsc;
 use tonic_health::ServingStatus;
 
-use super::core::Arrival;
-use super::http::Pages;
-use super::router::Standing;
+use super::accept::{ConnectionGuard, accept};
+use super::core::NewConnection;
+use super::http::HttpServer;
+use super::router::Admission;
 use crate::limit::refuse;
-use crate::metrics::{self, Exporter, Held, Resource};
-use crate::state::{Crew, Shared};
+use crate::metrics::{self, Exporter, Resource};
+use crate::state::{ServerThreads, Shared};
 use crate::wire::pb::store_server::SERVICE_NAME;
 
-/// Connections over the limit that are told so. Any more are closed at once.
+/// This many connections over the limit are told why they are refused. Any more are closed at once.
 const MAX_REFUSED: usize = 64;
-const ARRIVAL_QUEUE: usize = 64;
+const CONNECTION_QUEUE: usize = 64;
 const TICK: Duration = Duration::from_millis(250);
 
 /// The health check's names: the whole server, and the store's service.
 const HEALTH_NAMES: [&str; 2] = ["", SERVICE_NAME];
 
-/// Counts a connection while it is open.
-pub(super) struct Ticket {
-    count: Arc<AtomicUsize>,
-    _held: Option<Held>,
+/// The server's two ports.
+pub(crate) struct Listeners {
+    pub grpc: TcpListener,
+    pub http: TcpListener,
+    pub addresses: Addresses,
 }
 
-impl Ticket {
-    pub fn new(count: &Arc<AtomicUsize>, held: Option<Held>) -> Self {
-        count.fetch_add(1, Relaxed);
-        Self { count: count.clone(), _held: held }
-    }
+/// Where the server listens, with the real ports.
+#[derive(Clone, Copy)]
+pub(crate) struct Addresses {
+    pub grpc: SocketAddr,
+    pub http: SocketAddr,
 }
 
-impl Drop for Ticket {
-    fn drop(&mut self) {
-        self.count.fetch_sub(1, Relaxed);
-    }
-}
-
-/// The way to one serving core.
-pub(crate) struct Lane {
-    arrivals: mpsc::Sender<Arrival>,
+/// The control thread's handle to one serving core. Dropping it lets that core end once its connections have.
+pub(crate) struct CoreHandle {
+    queue: mpsc::Sender<NewConnection>,
     connections: Arc<AtomicUsize>,
 }
 
-impl Lane {
-    pub fn new() -> (Self, mpsc::Receiver<Arrival>) {
-        let (arrivals, receiver) = mpsc::channel(ARRIVAL_QUEUE);
-        (Self { arrivals, connections: Arc::default() }, receiver)
+impl CoreHandle {
+    pub fn new() -> (Self, mpsc::Receiver<NewConnection>) {
+        let (queue, receiver) = mpsc::channel(CONNECTION_QUEUE);
+        (Self { queue, connections: Arc::default() }, receiver)
+    }
+
+    fn connections(&self) -> usize {
+        self.connections.load(Relaxed)
     }
 }
 
 pub(crate) struct Control {
     pub shared: Arc<Shared>,
-    pub grpc: TcpListener,
-    pub http: TcpListener,
-    pub lanes: Vec<Lane>,
-    pub exporter: Option<Exporter>,
+    pub cores: Vec<CoreHandle>,
 }
 
 impl Control {
-    /// Runs until the server is told to stop. Returning closes the listeners and lets the cores drain.
-    pub async fn run(mut self, crew: &Crew) {
-        let failure = Rc::new(RefCell::new(None));
-        let pages = Pages { shared: self.shared.clone(), exporter: self.exporter.take(), failure: failure.clone() };
+    /// Accepts connections and watches the server's health, until the future is dropped.
+    pub async fn run(&self, listeners: &Listeners, exporter: Option<Exporter>, threads: &ServerThreads) {
+        let http = HttpServer::new(self.shared.clone(), exporter, listeners.addresses.http);
         tokio::select! {
             biased;
-            () = self.shared.stopping() => {}
-            () = self.keep_watch(crew, &failure) => {}
-            () = self.hand_out() => {}
-            () = pages.serve(&self.http) => {}
+            () = self.monitor(threads) => {}
+            () = self.distribute(&listeners.grpc) => {}
+            () = http.serve(&listeners.http) => {}
         }
+    }
+
+    /// Tells the clients of the health service that the server is going down.
+    pub async fn close(self) {
         let mut health = self.shared.health.clone();
         for name in HEALTH_NAMES {
             health.set_service_status(name, ServingStatus::NotServing).await;
@@ -88,61 +88,50 @@ impl Control {
         }
     }
 
-    async fn hand_out(&self) {
-        let (limit, refused) = (self.shared.limits.connections, Arc::<AtomicUsize>::default());
-        let load = |lane: &Lane| lane.connections.load(Relaxed);
+    async fn distribute(&self, listener: &TcpListener) {
+        let limit = self.shared.limits.connections;
+        let refused = Arc::<AtomicUsize>::default();
         loop {
-            let Ok(socket) = accept(&self.grpc).await.into_std() else { continue };
-            let Some(lane) = self.lanes.iter().min_by_key(|lane| load(lane)) else { return };
-            let (standing, ticket) = if self.lanes.iter().map(load).sum::<usize>() < limit {
-                (Standing::Client, Ticket::new(&lane.connections, Some(metrics::hold(Resource::Connection))))
+            let (socket, peer) = accept(listener).await;
+            let Ok(socket) = socket.into_std() else { continue };
+            let Some(core) = self.cores.iter().min_by_key(|core| core.connections()) else { return };
+            let connection = if self.cores.iter().map(CoreHandle::connections).sum::<usize>() < limit {
+                let guard = ConnectionGuard::new(&core.connections, Some(metrics::hold(Resource::Connection)));
+                NewConnection { socket, peer, admission: Admission::Client, guard }
             } else {
                 let status = refuse("connections", format_args!("{limit} connections are open already"));
                 if refused.load(Relaxed) >= MAX_REFUSED {
                     continue;
                 }
-                (Standing::Refused(status), Ticket::new(&refused, None))
+                let guard = ConnectionGuard::new(&refused, None);
+                NewConnection { socket, peer, admission: Admission::Refused(status), guard }
             };
-            // A core that has died shows in the health status.
-            let _ = lane.arrivals.send(Arrival { socket, standing, ticket }).await;
+            // This fails only if the core has crashed, which `monitor` reports.
+            let _ = core.queue.send(connection).await;
         }
     }
 
-    async fn keep_watch(&self, crew: &Crew, failure: &RefCell<Option<String>>) {
+    async fn monitor(&self, threads: &ServerThreads) {
         let shared = &self.shared;
         let mut reported = None;
         loop {
             shared.pins.expire(shared.limits.snapshot_age);
-            shared.chain.proposals.expire(shared.limits.snapshot_age);
+            shared.writer.proposals.expire(shared.limits.snapshot_age);
 
-            let dead = [&crew.cores, &crew.prompt, &crew.lengthy].into_iter().find_map(|threads| threads.ended());
-            let dead = dead.map(|name| format!("the thread `{name}` has crashed; restart the server"));
-            let now = dead.or_else(|| shared.store().status().failure);
-            let status = if now.is_some() { ServingStatus::NotServing } else { ServingStatus::Serving };
+            if let Some(name) = threads.crashed() {
+                shared.crashed_thread.get_or_init(|| name.to_owned());
+            }
+            let failure = shared.failure();
+            let status = if failure.is_some() { ServingStatus::NotServing } else { ServingStatus::Serving };
             if reported.replace(status) != Some(status) {
-                if let Some(cause) = &now {
+                if let Some(cause) = &failure {
                     tracing::error!("unhealthy: {}", colestore_text::Escaped(cause));
                 }
                 for name in HEALTH_NAMES {
                     shared.health.set_service_status(name, status).await;
                 }
             }
-            failure.replace(now);
             tokio::time::sleep(TICK).await;
-        }
-    }
-}
-
-/// The next connection. Errors pass: a client gave up, or descriptors ran out.
-pub(super) async fn accept(listener: &TcpListener) -> TcpStream {
-    loop {
-        match listener.accept().await {
-            Ok((socket, _)) => return socket,
-            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
-            Err(error) => {
-                tracing::warn!(%error, "cannot accept a connection; if files ran out, raise `ulimit -n`");
-                tokio::time::sleep(TICK).await;
-            }
         }
     }
 }

@@ -1,41 +1,44 @@
 //! A serving core: one pinned thread with its own runtime, connections and disk reads.
 
 use std::io;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc::SyncSender};
 
+use colestore_engine::IoBackend;
+use colestore_engine::internal::NonblockingReader;
 use tokio::io::{Interest, unix::AsyncFd};
 use tokio::sync::mpsc::Receiver;
 use tokio::task::{JoinSet, LocalSet, spawn_local};
-use tokio_rustls::TlsAcceptor;
 
+use super::accept::ConnectionGuard;
 use super::connection;
-use super::control::Ticket;
-use super::router::Standing;
-use crate::state::{Session, Shared};
-use colestore_engine::{IoBackend, internal::NonblockingReader};
+use super::router::Admission;
+use crate::state::{Peer, Session, Shared};
 
 /// tokio-uring's ring only wakes the core. The store's reads go through the reader's own.
 const RING_ENTRIES: u32 = 8;
 
 /// A connection on its way from the control thread.
-pub(crate) struct Arrival {
+pub(crate) struct NewConnection {
     pub(super) socket: std::net::TcpStream,
-    pub(super) standing: Standing,
-    pub(super) ticket: Ticket,
+    pub(super) peer: SocketAddr,
+    pub(super) admission: Admission,
+    pub(super) guard: ConnectionGuard,
 }
+
+/// Spawns a task that runs on a serving core beside its connections.
+pub(crate) type LocalTask = fn(Arc<Shared>, Rc<NonblockingReader>);
 
 pub(crate) struct Core {
     pub backend: IoBackend,
     pub shared: Arc<Shared>,
-    pub tls: Option<TlsAcceptor>,
-    pub arrivals: Receiver<Arrival>,
-    /// Whether this core feeds the server generated traffic.
-    pub demo: bool,
+    pub connections: Receiver<NewConnection>,
+    pub task: Option<LocalTask>,
 }
 
 impl Core {
-    /// Reports once to `ready`, then serves until the control thread hangs up and the connections have ended.
+    /// Reports once to `ready`, then serves until its `CoreHandle` is dropped and the connections have ended.
     pub fn run(self, ready: SyncSender<io::Result<()>>) {
         if self.backend == IoBackend::Uring {
             match tokio_uring::Runtime::new(tokio_uring::builder().entries(RING_ENTRIES)) {
@@ -56,18 +59,18 @@ impl Core {
         if ready.send(started).is_err() || failed {
             return;
         }
-        if self.demo {
-            spawn_local(crate::demo::run(Session::new(self.shared.clone(), reader.clone())));
+        if let Some(spawn) = self.task {
+            spawn(self.shared.clone(), reader.clone());
         }
 
         let mut connections = JoinSet::new();
-        while let Some(Arrival { socket, standing, ticket }) = self.arrivals.recv().await {
+        while let Some(NewConnection { socket, peer, admission, guard }) = self.connections.recv().await {
             while connections.try_join_next().is_some() {}
-            let (session, tls) = (Session::new(self.shared.clone(), reader.clone()), self.tls.clone());
+            let session = Session::new(self.shared.clone(), reader.clone(), Peer::Client(peer));
             connections.spawn_local(async move {
-                let _ticket = ticket;
+                let _guard = guard;
                 match socket.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(socket)) {
-                    Ok(socket) => connection::serve(socket, tls, session, standing).await,
+                    Ok(socket) => connection::serve(socket, session, admission).await,
                     Err(error) => tracing::debug!(%error, "cannot take a connection"),
                 }
             });

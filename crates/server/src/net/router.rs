@@ -1,4 +1,4 @@
-//! The one door to the services. A call's token is checked here, before any of its body is read.
+//! Passes each call to its service. Every call comes through here, and its token is checked before its body is read.
 
 use std::convert::Infallible;
 use std::pin::Pin;
@@ -13,8 +13,9 @@ use tonic::body::Body;
 use tonic::codegen::{BoxFuture, Service};
 use tonic_health::{pb::health_server::HealthServer, server::HealthService};
 
-use super::body::{Call, Reply, Upload};
-use crate::access::Right;
+use super::body::{CallRecord, ReplyBody, RequestBody};
+use super::deadline::Deadline;
+use crate::access::Permission;
 use crate::rpc::{self, Method, RequestSize};
 use crate::state::Session;
 use crate::wire::{DESCRIPTORS, pb::store_server::StoreServer};
@@ -23,14 +24,14 @@ const REFLECTION_REQUEST_BYTES: usize = 4 << 10;
 
 type Pending = BoxFuture<Response<Body>, Infallible>;
 
-/// How far a connection is trusted.
+/// Which of a connection's calls are let in.
 #[derive(Clone)]
-pub(crate) enum Standing {
-    /// As far as each call's token goes.
+pub(crate) enum Admission {
+    /// Those that their token allows.
     Client,
-    /// It is the server's own, and has no socket.
+    /// All of them, because the server itself makes them, without a socket.
     Internal,
-    /// Every call gets this status.
+    /// None: every call gets this status.
     Refused(Status),
 }
 
@@ -44,48 +45,64 @@ enum Target {
 #[derive(Clone)]
 pub(crate) struct Router {
     session: Rc<Session>,
-    standing: Standing,
+    admission: Admission,
     store: StoreServer<rpc::Service>,
     health: HealthServer<HealthService>,
 }
 
 impl Router {
-    pub fn new(session: Rc<Session>, standing: Standing) -> Self {
-        // `Upload` applies each call's own limit.
+    pub fn new(session: Rc<Session>, admission: Admission) -> Self {
+        // `RequestBody` applies each call's own limit.
         let store = StoreServer::new(rpc::Service(SendWrapper::new(session.clone())));
         let health = HealthServer::new(HealthService::from_health_reporter(session.shared.health.clone()));
-        Self { session, standing, store: store.max_decoding_message_size(usize::MAX), health }
+        Self { session, admission, store: store.max_decoding_message_size(usize::MAX), health }
     }
 
-    pub fn route(&self, request: Request<Body>) -> impl Future<Output = Result<Response<Reply>, Infallible>> + use<> {
-        let Session { shared, account, .. } = &*self.session;
+    pub fn route(
+        &self,
+        request: Request<Body>,
+    ) -> impl Future<Output = Result<Response<ReplyBody>, Infallible>> + use<> {
+        let Session { shared, budget, .. } = &*self.session;
         let found = find(request.uri().path());
         let name = found.as_ref().map_or("Unknown", |(_, method)| method.name);
-        let (mut call, message_bytes) = (Call::start(name, shared.timed, account.clone()), shared.limits.message_bytes);
+        let is_store_call = matches!(found, Some((Target::Store, _)));
+        let deadline = Deadline::of(request.headers());
+        let mut call = CallRecord::start(name, shared.timed, deadline, budget.clone());
+        let message_bytes = shared.limits.message_bytes;
         let pending = found
             .ok_or_else(|| Status::unimplemented("this server has no such call; its service is colestore.v1.Store"))
             .and_then(|(target, method)| self.dispatch(target, &method, request));
         async move {
-            let response = match pending {
-                Ok(pending) => pending.await?,
-                Err(status) => status.into_http(),
+            let response = match (pending, deadline) {
+                (Err(status), _) => status.into_http(),
+                (Ok(pending), None) => pending.await?,
+                (Ok(pending), Some(deadline)) => match deadline.limit(pending).await {
+                    Ok(response) => response?.map(|body| deadline.limit_body(body)),
+                    Err(status) => status.into_http(),
+                },
             };
             call.observe(response.headers());
-            Ok(response.map(|body| Reply::new(body, call, message_bytes)))
+            Ok(response.map(|body| ReplyBody::new(body, call, message_bytes, is_store_call)))
         }
     }
 
     fn dispatch(&self, target: Target, method: &Method, request: Request<Body>) -> Result<Pending, Status> {
-        let Session { shared, account, .. } = &*self.session;
-        match (&self.standing, &shared.tokens) {
-            (Standing::Refused(status), _) => return Err(status.clone()),
-            (Standing::Client, Some(tokens)) => tokens.check(request.headers(), method.right)?,
+        let Session { shared, budget, .. } = &*self.session;
+        match &self.admission {
+            Admission::Client => shared.credentials.check(request.headers(), method.permission)?,
+            Admission::Internal => {}
+            Admission::Refused(status) => return Err(status.clone()),
+        }
+        match (method.permission, &target) {
+            (Permission::Write, _) => shared.check_takes_blocks()?,
+            (Permission::Maintain, _) => shared.check_writable()?,
+            (Permission::Read, Target::Store) if method.name != "Status" => shared.check_has_state()?,
             _ => {}
         }
-        let upload = |body| Upload::new(body, method.request, Arc::clone(shared), account.clone());
+        let limited = |body| RequestBody::new(body, method.request, Arc::clone(shared), budget.clone());
         match target {
-            Target::Store => Ok(self.store.clone().call(request.map(upload))),
-            Target::Health => Ok(self.health.clone().call(request.map(upload))),
+            Target::Store => Ok(self.store.clone().call(request.map(limited))),
+            Target::Health => Ok(self.health.clone().call(request.map(limited))),
             Target::Reflection { alpha } => reflect(alpha, request),
         }
     }
@@ -95,18 +112,18 @@ fn find(path: &str) -> Option<(Target, Method)> {
     if let Some(name) = path.strip_prefix("/colestore.v1.Store/") {
         return Some((Target::Store, rpc::method(name)?));
     }
-    let (target, name, right) = match path {
-        "/grpc.health.v1.Health/Check" => (Target::Health, "HealthCheck", Right::Anyone),
-        "/grpc.health.v1.Health/Watch" => (Target::Health, "HealthWatch", Right::Anyone),
+    let (target, name, permission) = match path {
+        "/grpc.health.v1.Health/Check" => (Target::Health, "HealthCheck", Permission::Anyone),
+        "/grpc.health.v1.Health/Watch" => (Target::Health, "HealthWatch", Permission::Anyone),
         "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo" => {
-            (Target::Reflection { alpha: false }, "Reflection", Right::Read)
+            (Target::Reflection { alpha: false }, "Reflection", Permission::Read)
         }
         "/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo" => {
-            (Target::Reflection { alpha: true }, "Reflection", Right::Read)
+            (Target::Reflection { alpha: true }, "Reflection", Permission::Read)
         }
         _ => return None,
     };
-    Some((target, Method { name, right, request: RequestSize::Small }))
+    Some((target, Method { name, permission, request: RequestSize::Small }))
 }
 
 /// Reflection is rare, so its index is built for the call.
@@ -124,7 +141,7 @@ fn reflect(alpha: bool, request: Request<Body>) -> Result<Pending, Status> {
 
 /// Lets the generated client call the server from within.
 impl Service<Request<Body>> for Router {
-    type Response = Response<Reply>;
+    type Response = Response<ReplyBody>;
     type Error = Infallible;
     type Future = Pin<Box<dyn Future<Output = Result<Self::Response, Infallible>>>>;
 

@@ -1,28 +1,30 @@
 //! The calls of `colestore.v1.Store`. Their futures stay on the core that took the connection.
 
-mod outlet;
+mod export;
 mod read;
+mod replies;
 mod stream;
 mod write;
 
 use std::rc::Rc;
 
+use replies::ReplyStream;
 use send_wrapper::SendWrapper;
 use tonic::{Request, Response, Status};
 
-use super::access::Right;
+use super::access::Permission;
 use super::state::Session;
 use super::wire::pb::{self, store_server};
-use outlet::Replies;
 
 /// What the server must know of a call before it reads the request.
 pub(super) struct Method {
     pub name: &'static str,
-    pub right: Right,
+    pub permission: Permission,
     pub request: RequestSize,
 }
 
-/// Decoding takes many times a message's size if it is all empty fields, so each call gets only what it needs.
+/// How large a call's request may be. A message made of empty fields takes many times its size once it is decoded, so
+/// each call is allowed only the size that it needs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum RequestSize {
     Small,
@@ -35,21 +37,21 @@ pub(super) struct Service(pub SendWrapper<Rc<Session>>);
 
 /// Writes the service and the table of methods from one list, so that no call can lack an access rule.
 macro_rules! calls {
-    ($($name:ident, $right:ident, $size:ident: $module:ident::$call:ident($request:ty) -> $reply:ty;)*) => {
+    ($($name:ident, $permission:ident, $size:ident: $module:ident::$call:ident($request:ty) -> $reply:ty;)*) => {
         pub(super) fn method(name: &str) -> Option<Method> {
-            let (name, right, request) = match name {
-                $(stringify!($name) => (stringify!($name), Right::$right, RequestSize::$size),)*
+            let (name, permission, request) = match name {
+                $(stringify!($name) => (stringify!($name), Permission::$permission, RequestSize::$size),)*
                 _ => return None,
             };
-            Some(Method { name, right, request })
+            Some(Method { name, permission, request })
         }
 
         #[tonic::async_trait]
         impl store_server::Store for Service {
-            type ScanStream = Replies<pb::ScanResponse>;
-            type HistoryStream = Replies<pb::HistoryResponse>;
-            type SubscribeStream = Replies<pb::SubscribeResponse>;
-            type ExportStream = Replies<pb::ExportResponse>;
+            type ScanStream = ReplyStream<pb::ScanResponse>;
+            type HistoryStream = ReplyStream<pb::HistoryResponse>;
+            type SubscribeStream = ReplyStream<pb::SubscribeResponse>;
+            type ExportStream = ReplyStream<pb::ExportResponse>;
 
             $(async fn $call(&self, request: Request<$request>) -> Result<Response<$reply>, Status> {
                 let reply = SendWrapper::new($module::$call(&self.0, request.into_inner()));
@@ -66,9 +68,9 @@ calls! {
     DropProposal, Write, Small: write::drop_proposal(pb::DropProposalRequest) -> pb::DropProposalResponse;
     Rewind, Write, Small: write::rewind(pb::RewindRequest) -> pb::RewindResponse;
     SwitchFork, Write, Blocks: write::switch_fork(pb::SwitchForkRequest) -> pb::SwitchForkResponse;
-    SetRetention, Write, Small: write::set_retention(pb::SetRetentionRequest) -> pb::SetRetentionResponse;
-    Prune, Write, Small: write::prune(pb::PruneRequest) -> pb::PruneResponse;
-    WaitForMerges, Write, Small: write::wait_for_merges(pb::WaitForMergesRequest) -> pb::WaitForMergesResponse;
+    SetRetention, Maintain, Small: write::set_retention(pb::SetRetentionRequest) -> pb::SetRetentionResponse;
+    Prune, Maintain, Small: write::prune(pb::PruneRequest) -> pb::PruneResponse;
+    WaitForMerges, Maintain, Small: write::wait_for_merges(pb::WaitForMergesRequest) -> pb::WaitForMergesResponse;
 
     Status, Read, Small: read::status(pb::StatusRequest) -> pb::StatusResponse;
     GetBlock, Read, Small: read::get_block(pb::GetBlockRequest) -> pb::GetBlockResponse;
@@ -81,5 +83,5 @@ calls! {
     Scan, Read, Small: stream::scan(pb::ScanRequest) -> Self::ScanStream;
     History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;
     Subscribe, Read, Small: stream::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
-    Export, Read, Small: stream::export(pb::ExportRequest) -> Self::ExportStream;
+    Export, Read, Small: export::export(pb::ExportRequest) -> Self::ExportStream;
 }

@@ -1,14 +1,16 @@
-//! Reads with one reply. They run on the serving core, where a page miss parks only the call; those whose work has no
-//! small bound go to other threads.
+//! Reads with one reply.
+//!
+//! They run on the serving core. One that needs a page from disk waits for it while the core runs other calls. Reads
+//! whose work has no small bound, such as a proof of a range, go to other threads.
 
 use colestore_engine::internal::replies;
+use colestore_engine::{Query, Snapshot};
 use tonic::Status;
 
 use crate::limit::refuse;
 use crate::state::Session;
 use crate::wire::pb::{self, prove_request, view::Base};
 use crate::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};
-use colestore_engine::{Query, Snapshot};
 
 /// Keys looked up together: enough to keep a disk busy, few enough to notice a reply that outgrows its limit.
 const KEYS_AT_ONCE: usize = 32;
@@ -18,10 +20,11 @@ const LOOKUPS_PER_TURN: usize = 8;
 
 /// The state that a view names.
 pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result<Snapshot, Status> {
-    let (shared, view) = (&session.shared, view.unwrap_or_default());
+    let shared = &session.shared;
+    let view = view.unwrap_or_default();
     let base = match view.base {
         None => shared.store().snapshot(),
-        Some(Base::Proposal(name)) => shared.chain.proposals.get(name)?.snapshot,
+        Some(Base::Proposal(name)) => shared.writer.proposals.get(name)?.snapshot,
         Some(Base::Pin(name)) => shared.pins.get(name)?,
     };
     match view.height {
@@ -31,7 +34,9 @@ pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result
 }
 
 pub(super) async fn status(session: &Session, _: pb::StatusRequest) -> Result<pb::StatusResponse, Status> {
-    Ok(encode_status(session.shared.store().status()))
+    let mut status = session.shared.store().status();
+    status.failure = status.failure.or_else(|| session.shared.follower_status()?.failure());
+    Ok(encode_status(status))
 }
 
 pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -> Result<pb::GetBlockResponse, Status> {
@@ -44,8 +49,8 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
         return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });
     }
     drop(snapshot);
-    let chain = shared.chain.clone();
-    let (info, block) = shared.subscribers.run(move || chain.feed.whole_block(height).or_status()).await?;
+    let writer = shared.writer.clone();
+    let (info, block) = shared.subscribers.run(move || writer.events.whole_block(height).or_status()).await?;
     Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: Some(encode_block(&block)) })
 }
 
@@ -56,13 +61,15 @@ pub(super) async fn get(session: &Session, request: pb::GetRequest) -> Result<pb
 }
 
 pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> Result<pb::GetManyResponse, Status> {
-    let (limits, count) = (&session.shared.limits, request.keys.len());
+    let limits = &session.shared.limits;
+    let count = request.keys.len();
     if count > limits.batch_keys {
         return Err(refuse("batch_keys", format_args!("a batch has {count} keys, but may have {}", limits.batch_keys)));
     }
-    let mut charges = vec![session.account.charge(request.keys.iter().map(|key| key.len() + 64).sum())?];
+    let mut reservations = vec![session.budget.reserve(request.keys.iter().map(|key| key.len() + 64).sum())?];
     let snapshot = resolve(session, request.view).await?;
-    let (mut results, mut total) = (Vec::with_capacity(count), 0);
+    let mut results = Vec::with_capacity(count);
+    let mut total = 0;
     for (index, keys) in request.keys.chunks(KEYS_AT_ONCE).enumerate() {
         if index > 0 && index.is_multiple_of(LOOKUPS_PER_TURN) {
             tokio::task::yield_now().await;
@@ -74,7 +81,7 @@ pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> 
             let cause = format_args!("the values exceed {} bytes; ask for fewer keys", limits.message_bytes);
             return Err(refuse("message_bytes", cause));
         }
-        charges.push(session.account.charge(bytes)?);
+        reservations.push(session.budget.reserve(bytes)?);
         results.extend(values.into_iter().map(|value| pb::Lookup { value }));
     }
     Ok(pb::GetManyResponse { results, height: snapshot.height() })
@@ -93,7 +100,8 @@ pub(super) async fn prove(session: &Session, request: pb::ProveRequest) -> Resul
         pb::View { height: Some(height), .. } => snapshot_at(session, height).await?,
         view => resolve(session, Some(view)).await?,
     };
-    let (digest, height) = (encode_digest(snapshot.digest()), snapshot.height());
+    let digest = encode_digest(snapshot.digest());
+    let height = snapshot.height();
     let proof = if matches!(query, Query::Range { .. }) {
         session.shared.slow_reads.run(move || snapshot.prove(&request.key, query).or_status()).await?
     } else {
@@ -109,7 +117,8 @@ pub(super) async fn pin(session: &Session, request: pb::PinRequest) -> Result<pb
         None => shared.store().snapshot(),
         Some(height) => snapshot_at(session, height).await?,
     };
-    let (digest, height) = (encode_digest(snapshot.digest()), snapshot.height());
+    let digest = encode_digest(snapshot.digest());
+    let height = snapshot.height();
     Ok(pb::PinResponse { pin: shared.pins.insert(snapshot)?, height, digest })
 }
 
@@ -118,7 +127,8 @@ pub(super) async fn unpin(session: &Session, request: pb::UnpinRequest) -> Resul
     Ok(pb::UnpinResponse {})
 }
 
-/// Unlike a view's height, this can be proved against, which may mean rebuilding a group from disk.
+/// The state after block `height`, able to prove against that block's digest, which the one from `resolve` is not. Making
+/// it may mean reading a group back from disk.
 async fn snapshot_at(session: &Session, height: u64) -> Result<Snapshot, Status> {
     let store = session.shared.store().clone();
     session.shared.slow_reads.run(move || store.snapshot_at(height).or_status()).await

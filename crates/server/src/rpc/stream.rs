@@ -1,18 +1,15 @@
 //! Calls with a stream of replies. Each produces only as fast as its client reads.
 
-use std::io::{self, Write};
 use std::mem::take;
 use std::ops::Bound;
 
 use bytes::Bytes;
-use tokio::sync::mpsc;
 use tonic::Status;
 
-use super::outlet::{Replies, Slot, aged};
 use super::read::resolve;
-use crate::limit::refuse;
+use super::replies::{ReplyStream, StreamPermit, expire_after};
 use crate::state::Session;
-use crate::wire::{OrStatus, decode_info, encode_digest, pb};
+use crate::wire::{OrStatus, decode_info, pb};
 
 /// A message is sent once this much was read for it. Larger ones would delay the core's other calls.
 const CHUNK_BYTES: usize = 32 << 10;
@@ -22,16 +19,18 @@ const ENTRY_BYTES: usize = 16;
 
 const MAX_KNOWN_BLOCKS: usize = 1024;
 
-pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<Replies<pb::ScanResponse>, Status> {
-    let slot = Slot::take(session)?;
+pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<ReplyStream<pb::ScanResponse>, Status> {
+    let permit = StreamPermit::take(session)?;
     let snapshot = resolve(session, request.view).await?;
-    let (height, reader) = (snapshot.height(), session.reader.clone());
+    let height = snapshot.height();
+    let reader = session.reader.clone();
     let start = request.start.max(request.prefix.clone());
     let end = [after_prefix(&request.prefix), request.end].into_iter().filter(|end| !end.is_empty()).min();
     let mut left = if request.limit == 0 { u64::MAX } else { request.limit };
     let mut scan = snapshot.scan_range((Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded)));
-    Ok(slot.run(aged("snapshot_age", session.shared.limits.snapshot_age), |outlet| async move {
-        let (mut pairs, mut bytes) = (Vec::new(), 0);
+    Ok(permit.run(expire_after("snapshot_age", session.shared.limits.snapshot_age), |replies| async move {
+        let mut pairs = Vec::new();
+        let mut bytes = 0;
         while left > 0
             && let Some((key, value)) = reader.next_key(&mut scan).await.or_status()?
         {
@@ -43,11 +42,11 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
             }
             if bytes >= CHUNK_BYTES {
                 bytes = 0;
-                outlet.send(pb::ScanResponse { pairs: take(&mut pairs), height }).await?;
+                replies.send(pb::ScanResponse { pairs: take(&mut pairs), height }).await?;
             }
         }
         drop(scan);
-        outlet.send(pb::ScanResponse { pairs, height }).await
+        replies.send(pb::ScanResponse { pairs, height }).await
     }))
 }
 
@@ -60,89 +59,60 @@ fn after_prefix(prefix: &[u8]) -> Bytes {
 pub(super) async fn history(
     session: &Session,
     request: pb::HistoryRequest,
-) -> Result<Replies<pb::HistoryResponse>, Status> {
-    let slot = Slot::take(session)?;
+) -> Result<ReplyStream<pb::HistoryResponse>, Status> {
+    let permit = StreamPermit::take(session)?;
     let bound = |height: Option<u64>| height.map_or(Bound::Unbounded, Bound::Included);
     let heights = (bound(request.from_height), bound(request.to_height));
     let mut history = resolve(session, request.view).await?.history(&request.key, heights).or_status()?;
     let reader = session.reader.clone();
-    Ok(slot.run(aged("snapshot_age", session.shared.limits.snapshot_age), |outlet| async move {
-        let (mut versions, mut bytes) = (Vec::new(), 0);
+    Ok(permit.run(expire_after("snapshot_age", session.shared.limits.snapshot_age), |replies| async move {
+        let mut versions = Vec::new();
+        let mut bytes = 0;
         while let Some(version) = reader.next_version(&mut history).await.or_status()? {
             bytes += version.value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;
             versions.push(pb::Version { height: version.height, value: version.value });
             if bytes >= CHUNK_BYTES {
                 bytes = 0;
-                outlet.send(pb::HistoryResponse { versions: take(&mut versions) }).await?;
+                replies.send(pb::HistoryResponse { versions: take(&mut versions) }).await?;
             }
         }
         drop(history);
-        outlet.send(pb::HistoryResponse { versions }).await
+        replies.send(pb::HistoryResponse { versions }).await
     }))
 }
 
 pub(super) async fn subscribe(
     session: &Session,
     request: pb::SubscribeRequest,
-) -> Result<Replies<pb::SubscribeResponse>, Status> {
+) -> Result<ReplyStream<pb::SubscribeResponse>, Status> {
     let pb::SubscribeRequest { known, from_height, with_writes } = request;
     if known.len() > MAX_KNOWN_BLOCKS || (!known.is_empty() && from_height.is_some()) {
         let message = format!("set `from_height`, or up to {MAX_KNOWN_BLOCKS} blocks in `known`, but not both");
         return Err(Status::invalid_argument(message));
     }
     let known = known.into_iter().map(decode_info).collect::<Result<Vec<_>, _>>()?;
-    let slot = Slot::take(session)?;
-    let (shared, chain) = (session.shared.clone(), session.shared.chain.clone());
-    let start = move || if known.is_empty() { chain.feed.start(from_height) } else { chain.feed.resume(&known) };
+    let permit = StreamPermit::take(session)?;
+    let shared = session.shared.clone();
+    let writer = shared.writer.clone();
+    let start = move || if known.is_empty() { writer.events.start(from_height) } else { writer.events.resume(&known) };
     let mut cursor = shared.subscribers.run(start).await?;
     let stopping = shared.stopping();
     let end = async {
         stopping.await;
         Status::unavailable("the server is stopping; subscribe again with `known`")
     };
-    Ok(slot.run(end, |outlet| async move {
-        let mut changes = shared.chain.feed.changes();
+    Ok(permit.run(end, |replies| async move {
+        let mut changes = shared.writer.events.changes();
         loop {
             changes.mark_unchanged();
-            let chain = shared.chain.clone();
-            let step = move || chain.feed.step(&mut cursor, with_writes).map(|events| (events, cursor));
+            let writer = shared.writer.clone();
+            let step = move || writer.events.step(&mut cursor, with_writes).map(|events| (events, cursor));
             let ((events, up_to_date), moved) = shared.subscribers.run(step).await?;
             cursor = moved;
-            outlet.send_all(events).await?;
+            replies.send_all(events).await?;
             if up_to_date {
                 changes.changed().await.map_err(|_| crate::workers::crashed())?;
             }
         }
     }))
-}
-
-pub(super) async fn export(session: &Session, _: pb::ExportRequest) -> Result<Replies<pb::ExportResponse>, Status> {
-    let (slot, shared) = (Slot::take(session)?, &session.shared);
-    let full = || refuse("exports", format_args!("{} exports are running already; try again", shared.limits.exports));
-    let place = shared.exports.try_place().ok_or_else(full)?;
-    let (store, (sender, mut chunks)) = (shared.store().clone(), mpsc::channel(2));
-    let exported = place.start(move || store.export(ChunkWriter(sender)).or_status());
-    // Ending this task closes the channel, which fails the export's next write and so frees its snapshot.
-    Ok(slot.run(aged("export_age", shared.limits.export_age), |outlet| async move {
-        while let Some(data) = chunks.recv().await {
-            outlet.send(pb::ExportResponse { data, info: None }).await?;
-        }
-        let done = exported.await?;
-        let info = pb::BlockInfo { height: done.height, digest: encode_digest(done.digest), metadata: Bytes::new() };
-        outlet.send(pb::ExportResponse { data: Bytes::new(), info: Some(info) }).await
-    }))
-}
-
-struct ChunkWriter(mpsc::Sender<Bytes>);
-
-impl Write for ChunkWriter {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        let chunk = &data[..data.len().min(2 * CHUNK_BYTES)];
-        self.0.blocking_send(Bytes::copy_from_slice(chunk)).map_err(|_| io::ErrorKind::BrokenPipe)?;
-        Ok(chunk.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

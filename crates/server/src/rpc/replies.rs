@@ -1,7 +1,7 @@
 //! The server's end of a streaming call.
 //!
-//! A task of its own produces each stream and owns its snapshot, so a deadline frees the snapshot even when the client
-//! reads nothing. A stream ends with OK only if that task finished.
+//! Each stream's messages are produced by a task of its own, which owns the stream's snapshot. Ending that task frees the
+//! snapshot, even when the client reads nothing. A stream ends with OK only if its task ran to its end.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -13,38 +13,39 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use crate::limit::{Account, Charge, expire, refuse};
+use crate::limit::{ConnectionBudget, Reservation, expire, refuse};
 use crate::metrics::{self, Resource};
 use crate::state::Session;
 use crate::workers::crashed;
 
-/// Where a producer puts its messages.
-pub(super) struct Outlet<M> {
-    messages: mpsc::Sender<(M, Charge)>,
-    account: Arc<Account>,
+/// Messages that are sent together, with the room that they take in the connection's budget.
+struct Batch<M> {
+    messages: std::vec::IntoIter<M>,
+    _reservation: Reservation,
+}
+
+/// Where a stream's task puts its messages.
+pub(super) struct ReplySender<M> {
+    batches: mpsc::Sender<Batch<M>>,
+    budget: Arc<ConnectionBudget>,
     stall_time: Duration,
 }
 
-impl<M: Message> Outlet<M> {
+impl<M: Message> ReplySender<M> {
     /// Waits for the client to keep up.
     pub async fn send(&self, message: M) -> Result<(), Status> {
-        let charge = self.account.charge(message.encoded_len())?;
-        self.send_charged(message, charge).await
+        self.send_all(vec![message]).await
     }
 
-    /// The later messages are counted while the earlier ones wait.
+    /// Sends messages together, so that small ones share an HTTP/2 frame.
     pub async fn send_all(&self, messages: Vec<M>) -> Result<(), Status> {
-        let charges = messages.iter().map(|message| self.account.charge(message.encoded_len()));
-        let charges = charges.collect::<Result<Vec<_>, _>>()?;
-        for (message, charge) in messages.into_iter().zip(charges) {
-            self.send_charged(message, charge).await?;
+        if messages.is_empty() {
+            return Ok(());
         }
-        Ok(())
-    }
-
-    async fn send_charged(&self, message: M, charge: Charge) -> Result<(), Status> {
+        let reservation = self.budget.reserve(messages.iter().map(Message::encoded_len).sum())?;
+        let batch = Batch { messages: messages.into_iter(), _reservation: reservation };
         let stalled = |_| expire("stall_time", format_args!("the client read nothing for {:?}", self.stall_time));
-        let sent = timeout(self.stall_time, self.messages.send((message, charge))).await.map_err(stalled)?;
+        let sent = timeout(self.stall_time, self.batches.send(batch)).await.map_err(stalled)?;
         sent.map_err(|_| Status::cancelled("the client left"))?;
         // A cached scan never waits, and would keep the core.
         tokio::task::yield_now().await;
@@ -52,13 +53,13 @@ impl<M: Message> Outlet<M> {
     }
 }
 
-/// The right to run one stream.
-pub(super) struct Slot<'a> {
+/// Room for one stream within `limits.streams`.
+pub(super) struct StreamPermit<'a> {
     session: &'a Session,
     permit: OwnedSemaphorePermit,
 }
 
-impl<'a> Slot<'a> {
+impl<'a> StreamPermit<'a> {
     pub fn take(session: &'a Session) -> Result<Self, Status> {
         let shared = &session.shared;
         let full = |_| refuse("streams", format_args!("{} streams are open already; try again", shared.limits.streams));
@@ -69,11 +70,15 @@ impl<'a> Slot<'a> {
     pub fn run<M: 'static, F: Future<Output = Result<(), Status>> + 'static>(
         self,
         end: impl Future<Output = Status> + 'static,
-        produce: impl FnOnce(Outlet<M>) -> F,
-    ) -> Replies<M> {
-        let ((sender, messages), (report, outcome)) = (mpsc::channel(1), oneshot::channel());
-        let (account, stall_time) = (self.session.account.clone(), self.session.shared.limits.stall_time);
-        let producer = produce(Outlet { messages: sender.clone(), account, stall_time });
+        produce: impl FnOnce(ReplySender<M>) -> F,
+    ) -> ReplyStream<M> {
+        let (sender, batches) = mpsc::channel(1);
+        let (report, outcome) = oneshot::channel();
+        let producer = produce(ReplySender {
+            batches: sender.clone(),
+            budget: self.session.budget.clone(),
+            stall_time: self.session.shared.limits.stall_time,
+        });
         let held = (self.permit, metrics::hold(Resource::Stream));
         tokio::task::spawn_local(async move {
             let result = tokio::select! {
@@ -84,28 +89,35 @@ impl<'a> Slot<'a> {
             drop(held);
             let _ = report.send(result);
         });
-        Replies { messages, outcome: Some(outcome) }
+        ReplyStream { batches, current: None, outcome: Some(outcome) }
     }
 }
 
 /// Ends a stream whose snapshot has reached `limits.<limit>`.
-pub(super) async fn aged(limit: &'static str, age: Duration) -> Status {
+pub(super) async fn expire_after(limit: &'static str, age: Duration) -> Status {
     sleep(age).await;
     expire(limit, format_args!("the stream's snapshot expired after {age:?}"))
 }
 
 /// The messages of a stream, then its status.
-pub(crate) struct Replies<M> {
-    messages: mpsc::Receiver<(M, Charge)>,
+pub(crate) struct ReplyStream<M> {
+    batches: mpsc::Receiver<Batch<M>>,
+    current: Option<Batch<M>>,
     outcome: Option<oneshot::Receiver<Result<(), Status>>>,
 }
 
-impl<M> tokio_stream::Stream for Replies<M> {
+impl<M: Unpin> tokio_stream::Stream for ReplyStream<M> {
     type Item = Result<M, Status>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        if let Some((message, _charge)) = ready!(self.messages.poll_recv(cx)) {
-            return Poll::Ready(Some(Ok(message)));
+        loop {
+            if let Some(message) = self.current.as_mut().and_then(|batch| batch.messages.next()) {
+                return Poll::Ready(Some(Ok(message)));
+            }
+            // The finished batch gives up its room before the wait for the next.
+            self.current = None;
+            let Some(batch) = ready!(self.batches.poll_recv(cx)) else { break };
+            self.current = Some(batch);
         }
         let Some(outcome) = &mut self.outcome else { return Poll::Ready(None) };
         let result = ready!(Pin::new(outcome).poll(cx)).unwrap_or_else(|_| Err(crashed()));

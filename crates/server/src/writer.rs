@@ -1,40 +1,43 @@
-//! Every change to the chain. These calls block, and only the writer thread makes them, so a check and the change that
-//! depends on it are one step, and subscribers hear of changes in order.
+//! Every change that the server makes to its store's blocks: commits, proposals, rewinds and fork switches.
+//!
+//! These calls block, and only the writer thread makes them. So nothing comes between a check and the change that
+//! depends on it, and subscribers hear of changes in the order in which they were made.
 
-use colestore_engine::internal::replies;
 use std::collections::VecDeque;
+use std::fmt::Display;
 use std::sync::Arc;
 
+use colestore_engine::internal::replies;
+use colestore_engine::{Block, Committed, Digest, ErrorKind, Height, Proposal, Snapshot, Store};
 use parking_lot::Mutex;
 use tonic::Status;
 
-use super::feed::Feed;
+use super::events::EventSource;
 use super::leases::Leases;
 use super::wire::{OrStatus, status_of};
 use crate::metrics::Resource;
-use colestore_engine::{Block, Committed, Digest, ErrorKind, Height, Proposal, Snapshot, Store};
 
 /// How many committed proposals are remembered, for retries after a lost reply.
 const REMEMBERED_PROPOSALS: usize = 64;
 
-/// An open proposal. Readers take only the snapshot, so the writer can always take the proposal itself.
+/// Readers use only `snapshot`. So the writer thread never waits for one when it takes `proposal` to commit it.
 #[derive(Clone)]
-pub(super) struct Candidate {
+pub(super) struct OpenProposal {
     pub snapshot: Snapshot,
     proposal: Arc<Mutex<Option<Proposal>>>,
 }
 
-pub(super) struct Chain {
+pub(super) struct StoreWriter {
     pub store: Store,
-    pub feed: Feed,
-    pub proposals: Leases<Candidate>,
+    pub events: EventSource,
+    pub proposals: Leases<OpenProposal>,
     committed_proposals: Mutex<VecDeque<(u64, Committed)>>,
 }
 
-impl Chain {
+impl StoreWriter {
     pub fn new(store: Store, max_proposals: usize) -> Self {
         Self {
-            feed: Feed::new(store.clone()),
+            events: EventSource::new(store.clone()),
             store,
             proposals: Leases::new(Resource::Proposal, "proposals", max_proposals),
             committed_proposals: Mutex::default(),
@@ -44,6 +47,13 @@ impl Chain {
     pub fn commit(&self, block: &Block, parent: Option<Digest>) -> Result<Committed, Status> {
         check_parent(&self.store.snapshot(), block.height(), parent)?;
         let committed = self.store.commit(block).or_status()?;
+        self.advanced(committed.height);
+        Ok(committed)
+    }
+
+    /// Commits a proposal that no client has a name for.
+    pub fn commit_prepared(&self, proposal: Proposal) -> colestore_engine::Result<Committed> {
+        let committed = self.store.commit_proposal(proposal)?;
         self.advanced(committed.height);
         Ok(committed)
     }
@@ -63,8 +73,9 @@ impl Chain {
             }
         };
         let proposal = proposal.or_status()?;
-        let (snapshot, digest) = (Snapshot::clone(&proposal), proposal.digest());
-        let name = self.proposals.insert(Candidate { snapshot, proposal: Arc::new(Mutex::new(Some(proposal))) })?;
+        let snapshot = Snapshot::clone(&proposal);
+        let digest = proposal.digest();
+        let name = self.proposals.insert(OpenProposal { snapshot, proposal: Arc::new(Mutex::new(Some(proposal))) })?;
         Ok((name, digest))
     }
 
@@ -73,34 +84,46 @@ impl Chain {
         if let Some(&(_, committed)) = remembered.iter().find(|(known, _)| *known == name) {
             return Ok(replies::committed(committed.height, committed.digest, true));
         }
-        // A commit uses the proposal up even when it fails. One whose parent is still to come must stay open.
+        // A commit consumes the proposal even when it fails. A proposal whose parent is not committed yet must stay
+        // open, so it is refused before that.
         let height = self.proposals.get(name)?.snapshot.height().unwrap_or_default();
         if self.store.snapshot().height().is_some_and(|tip| height.saturating_sub(tip) > 1) {
             return Err(status_of(replies::stale_proposal(height)));
         }
         let proposal = self.proposals.remove(name)?.proposal.lock().take().ok_or_else(super::workers::crashed)?;
-        let committed = self.store.commit_proposal(proposal).or_status()?;
+        let committed = self.commit_prepared(proposal).or_status()?;
         remembered.truncate(REMEMBERED_PROPOSALS - 1);
         remembered.push_front((name, committed));
-        self.advanced(committed.height);
         Ok(committed)
     }
 
-    pub fn rewind(&self, height: Height) -> Result<Committed, Status> {
-        self.reorganise(height, || self.store.rewind(height))
+    /// `peer` says who asked, for the log.
+    pub fn rewind(&self, height: Height, peer: impl Display) -> colestore_engine::Result<Committed> {
+        let from = self.store.snapshot().height();
+        let newest = self.reorganise(height, || self.store.rewind(height))?;
+        tracing::info!(%peer, from, to = height, digest = %newest.digest, "rewound");
+        Ok(newest)
     }
 
-    pub fn switch_fork(&self, ancestor: Height, blocks: &[Block]) -> Result<Committed, Status> {
-        self.reorganise(ancestor, || self.store.switch_fork(ancestor, blocks))
+    pub fn switch_fork(
+        &self,
+        ancestor: Height,
+        blocks: &[Block],
+        peer: impl Display,
+    ) -> colestore_engine::Result<Committed> {
+        let from = self.store.snapshot().height();
+        let newest = self.reorganise(ancestor, || self.store.switch_fork(ancestor, blocks))?;
+        tracing::info!(%peer, from, ancestor, to = newest.height, digest = %newest.digest, "switched forks");
+        Ok(newest)
     }
 
     fn reorganise(
         &self,
         ancestor: Height,
         change: impl FnOnce() -> colestore_engine::Result<Committed>,
-    ) -> Result<Committed, Status> {
+    ) -> colestore_engine::Result<Committed> {
         let removes_blocks = self.store.snapshot().height() > Some(ancestor);
-        let committed = if removes_blocks { self.feed.rewinding(ancestor, change) } else { change() }.or_status()?;
+        let committed = if removes_blocks { self.events.rewinding(ancestor, change) } else { change() }?;
         if removes_blocks {
             self.proposals.close_if(|_| true);
             self.committed_proposals.lock().retain(|(_, committed)| committed.height <= ancestor);
@@ -109,10 +132,10 @@ impl Chain {
         Ok(committed)
     }
 
-    /// Closes the proposals that lost, which a client would otherwise have to drop one by one.
+    /// Wakes the subscribers, and closes the proposals at or below `height`, which can no longer be committed.
     fn advanced(&self, height: Height) {
-        self.proposals.close_if(|candidate| candidate.snapshot.height() <= Some(height));
-        self.feed.wake();
+        self.proposals.close_if(|proposal| proposal.snapshot.height() <= Some(height));
+        self.events.wake();
     }
 }
 

@@ -1,11 +1,16 @@
-//! What subscribers are told. No event is queued for them: each has a cursor, and reads the store's own blocks.
+//! The commits and rewinds that subscribers are told of.
 //!
-//! The store forgets a rewind, so the recent ones are kept here. A rewind and its record happen under the write lock,
-//! and a cursor moves under the read lock, so a subscriber never joins blocks of two forks.
+//! No event is queued for a subscriber. Each has a [`Cursor`], and its next events are read from the store's own blocks
+//! when it is ready for them. So a slow subscriber costs no memory.
+//!
+//! The store keeps no record of a rewind, so the recent ones are kept here, behind a lock. A rewind is made and recorded
+//! under the write lock, and a cursor moves under the read lock. So a subscriber never gets blocks of two forks without
+//! the rewind between them.
 
-use colestore_engine::internal::replies;
 use std::collections::VecDeque;
 
+use colestore_engine::internal::replies;
+use colestore_engine::{Block, BlockInfo, Committed, Error, ErrorKind, Height, Snapshot, Store};
 use parking_lot::RwLock;
 use prost::Message;
 use tokio::sync::watch;
@@ -13,15 +18,17 @@ use tonic::Status;
 
 use super::wire::pb::{SubscribeResponse, subscribe_response::Event};
 use super::wire::{OrStatus, encode_block, encode_info, status_of};
-use colestore_engine::{Block, BlockInfo, Committed, Error, ErrorKind, Height, Snapshot, Store};
 
 const MAX_REWINDS: usize = 1024;
 const MAX_REMOVED_BLOCKS: usize = 16_384;
+
+/// One step of a cursor ends after this many events, or once they have this many bytes.
 const STEP_BLOCKS: usize = 64;
 const STEP_BYTES: usize = 64 << 10;
 
-pub(super) struct Feed {
+pub(super) struct EventSource {
     store: Store,
+    /// How many of the blocks that one rewind removes are remembered.
     window: usize,
     rewinds: RwLock<Rewinds>,
     changed: watch::Sender<()>,
@@ -29,7 +36,7 @@ pub(super) struct Feed {
 
 #[derive(Default)]
 struct Rewinds {
-    /// All since the server started.
+    /// The number of rewinds since the store was opened.
     count: u64,
     /// Oldest first.
     recent: VecDeque<Rewind>,
@@ -44,7 +51,7 @@ struct Rewind {
 /// How far one subscriber has got.
 #[derive(Clone, Copy)]
 pub(super) struct Cursor {
-    /// One more than the subscriber's newest height, which may be the greatest.
+    /// The height of the subscriber's next block. It is wider than a `Height`, since the newest may be `Height::MAX`.
     next: u128,
     rewinds_seen: u64,
     /// The subscriber holds blocks from `next` up, which it must be told to remove.
@@ -53,7 +60,7 @@ pub(super) struct Cursor {
     fresh: bool,
 }
 
-impl Feed {
+impl EventSource {
     pub fn new(store: Store) -> Self {
         let window = store.status().reorg_window.min(MAX_REMOVED_BLOCKS as u64) as usize;
         Self { store, window, rewinds: RwLock::default(), changed: watch::Sender::new(()) }
@@ -133,7 +140,8 @@ impl Feed {
                 ))
             }));
         };
-        let (next, owes_rewind) = (u128::from(shared) + 1, shared < newest.height);
+        let next = u128::from(shared) + 1;
+        let owes_rewind = shared < newest.height;
         Ok(Cursor { next, rewinds_seen: rewinds.count, owes_rewind, fresh: false })
     }
 
@@ -145,7 +153,8 @@ impl Feed {
         if let Some(lowest) = rewinds.lowest_since(cursor.rewinds_seen)?
             && u128::from(lowest) + 1 < cursor.next
         {
-            (cursor.next, cursor.owes_rewind) = (u128::from(lowest) + 1, true);
+            cursor.next = u128::from(lowest) + 1;
+            cursor.owes_rewind = true;
         }
         cursor.rewinds_seen = rewinds.count;
         if std::mem::take(&mut cursor.owes_rewind) {
@@ -162,10 +171,12 @@ impl Feed {
                 Ok(event) => {
                     bytes += event.encoded_len();
                     events.push(event);
-                    (cursor.next, cursor.fresh) = (cursor.next + 1, false);
+                    cursor.next += 1;
+                    cursor.fresh = false;
                 }
                 Err(Error::BeforeFirstBlock { lowest, .. }) if cursor.fresh => {
-                    (cursor.next, cursor.fresh) = (lowest.into(), false);
+                    cursor.next = lowest.into();
+                    cursor.fresh = false;
                 }
                 Err(error) => return Err(status_of(error)),
             }
@@ -194,6 +205,7 @@ impl Feed {
 impl Rewinds {
     /// The lowest height that the chain went back to after the first `seen` rewinds.
     fn lowest_since(&self, seen: u64) -> Result<Option<Height>, Status> {
+        debug_assert!(seen <= self.count);
         let unseen = (self.count - seen) as usize;
         if unseen > self.recent.len() {
             return Err(Status::aborted("the subscriber fell too many rewinds behind; subscribe again with `known`"));
@@ -208,7 +220,8 @@ impl Rewinds {
     }
 }
 
-/// A digest vouches for all earlier writes. Only metadata tells forks of empty blocks apart.
+/// Equal digests mean equal writes in this block and all before it. An empty block keeps its parent's digest, so two
+/// forks of empty blocks differ only in their metadata.
 fn is_same(theirs: &BlockInfo, ours: &BlockInfo) -> bool {
     (theirs.height, theirs.digest) == (ours.height, ours.digest)
         && (theirs.metadata.is_empty() || theirs.metadata == ours.metadata)

@@ -1,0 +1,12 @@
+//! Which files in a directory belong to a store, for the server's follower, which replaces one store with another.
+
+use super::manifest::{DRAFT_NAME, NAME};
+use super::open::is_data_file;
+
+/// A directory is a store only while it has this file.
+pub const MANIFEST_NAME: &str = NAME;
+
+/// Whether a store may have made a file with this name.
+pub fn is_store_file(name: &str) -> bool {
+    name == NAME || name == DRAFT_NAME || is_data_file(name)
+}

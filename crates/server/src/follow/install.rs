@@ -1,0 +1,200 @@
+//! Puts a verified store in the place of a follower's old one, so that a crash at any point leaves one or the other.
+//!
+//! The store's directory may be a mount point, or the only place where the server may write. So the new store is built in
+//! a subdirectory, and its files are moved up. The subdirectory's name records how far that has got:
+//!
+//! | Name | Means | After a crash |
+//! |---|---|---|
+//! | `snapshot.incoming` | The new store is being built. | It is deleted. |
+//! | `snapshot.verified` | The new store is whole. The old one's files are being deleted, its manifest first. | It is deleted if the old manifest is still there. Otherwise the installation goes on. |
+//! | `snapshot.installing` | The old files are gone. The new ones are being moved up, the manifest last. | The installation goes on. |
+//!
+//! The directory has no manifest while it mixes the two stores or lacks a file, so nothing can open it then. Files in it
+//! that are not the store's are left alone.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, ErrorKind};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use colestore_engine::internal::{MANIFEST_NAME, is_store_file};
+use colestore_engine::{Error, Result};
+
+const INCOMING: &str = "snapshot.incoming";
+const VERIFIED: &str = "snapshot.verified";
+const INSTALLING: &str = "snapshot.installing";
+
+const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+/// Deletes what an earlier attempt has left, and returns where to build the new store.
+pub(super) fn empty_incoming(dir: &Path) -> Result<PathBuf> {
+    let incoming = dir.join(INCOMING);
+    remove_tree(&incoming).map_err(|error| Error::io("delete", &incoming, error))?;
+    Ok(incoming)
+}
+
+/// Installs the store that was built in the subdirectory, once the old store is closed. Returns false, with nothing
+/// changed, if `give_up` returns true before that.
+pub(crate) fn install_snapshot(dir: &Path, give_up: impl Fn() -> bool) -> Result<bool> {
+    let install = || loop {
+        if let Some(lock) = try_lock(dir)? {
+            begin(dir, &lock)?;
+            while step(dir, &lock)? {}
+            return Ok(true);
+        }
+        if give_up() {
+            return Ok(false);
+        }
+        std::thread::sleep(LOCK_RETRY_PAUSE);
+    };
+    install().map_err(|error| Error::io("install a snapshot in", dir, error))
+}
+
+/// Finishes or undoes what a follower was doing when it was killed. Call this before opening the store.
+pub(crate) fn recover_directory(dir: &Path) -> Result<()> {
+    if ![INCOMING, VERIFIED, INSTALLING].iter().any(|name| dir.join(name).is_dir()) {
+        return Ok(());
+    }
+    let recover = || {
+        // If another process has the store, opening it will say so.
+        let Some(lock) = try_lock(dir)? else { return Ok(()) };
+        remove_tree(&dir.join(INCOMING))?;
+        if dir.join(MANIFEST_NAME).try_exists()? {
+            remove_tree(&dir.join(VERIFIED))?;
+        }
+        while step(dir, &lock)? {}
+        Ok(())
+    };
+    recover().map_err(|error| Error::io("finish installing a snapshot in", dir, error))
+}
+
+/// Takes the lock that an open store holds on its directory. The file is the directory, and also serves to sync it.
+fn try_lock(dir: &Path) -> io::Result<Option<File>> {
+    let file = File::open(dir)?;
+    match file.try_lock() {
+        Ok(()) => Ok(Some(file)),
+        Err(TryLockError::WouldBlock) => Ok(None),
+        Err(TryLockError::Error(error)) => Err(error),
+    }
+}
+
+/// Deleting the old manifest is the moment at which the new store takes over.
+fn begin(dir: &Path, lock: &File) -> io::Result<()> {
+    fs::metadata(dir.join(INCOMING).join(MANIFEST_NAME))?;
+    fs::rename(dir.join(INCOMING), dir.join(VERIFIED))?;
+    lock.sync_all()?;
+    fs::remove_file(dir.join(MANIFEST_NAME))?;
+    lock.sync_all()
+}
+
+/// Does the next step of an installation that has begun, judging only by what is on disk. Returns false if none is left.
+fn step(dir: &Path, lock: &File) -> io::Result<bool> {
+    let verified = dir.join(VERIFIED);
+    let installing = dir.join(INSTALLING);
+    if verified.try_exists()? {
+        debug_assert!(!dir.join(MANIFEST_NAME).exists(), "the old store is deleted only after its manifest");
+        if let Some(old) = find_file(dir, is_store_file)? {
+            fs::remove_file(dir.join(old))?;
+        } else {
+            lock.sync_all()?;
+            fs::rename(verified, installing)?;
+            lock.sync_all()?;
+        }
+    } else if !installing.try_exists()? {
+        return Ok(false);
+    } else if let Some(name) = find_file(&installing, |name| name != MANIFEST_NAME)? {
+        fs::rename(installing.join(&name), dir.join(&name))?;
+    } else if installing.join(MANIFEST_NAME).try_exists()? {
+        lock.sync_all()?;
+        fs::rename(installing.join(MANIFEST_NAME), dir.join(MANIFEST_NAME))?;
+        lock.sync_all()?;
+    } else {
+        fs::remove_dir(installing)?;
+        lock.sync_all()?;
+    }
+    Ok(true)
+}
+
+fn find_file(dir: &Path, wanted: impl Fn(&str) -> bool) -> io::Result<Option<String>> {
+    for entry in fs::read_dir(dir)? {
+        if let Some(name) = entry?.file_name().into_string().ok().filter(|name| wanted(name)) {
+            return Ok(Some(name));
+        }
+    }
+    Ok(None)
+}
+
+fn remove_tree(path: &Path) -> io::Result<()> {
+    fs::remove_dir_all(path).or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use colestore_engine::{Block, Digest, Options, Params};
+
+    /// A closed store with a few runs.
+    fn make_store(dir: &Path, value: &str) -> Digest {
+        let mut params = Params::default();
+        params.group_size = 2;
+        let store = Options::new().params(params).create(dir).unwrap();
+        for height in 1..=3 {
+            store.commit(Block::new(height).put("a", value).put("b", value)).unwrap();
+        }
+        store.wait_for_merges().unwrap();
+        store.snapshot().digest()
+    }
+
+    fn recovered_digest(dir: &Path) -> Digest {
+        recover_directory(dir).unwrap();
+        assert_eq!(find_file(dir, |name| name.starts_with("snapshot.")).unwrap(), None);
+        assert!(Options::new().check(dir).unwrap().damage.is_empty());
+        Options::new().open(dir).unwrap().snapshot().digest()
+    }
+
+    #[test]
+    fn a_crash_before_the_old_manifest_is_deleted_keeps_the_old_store() {
+        for name in [INCOMING, VERIFIED] {
+            let dir = tempfile::tempdir().unwrap();
+            let old = make_store(dir.path(), "old");
+            make_store(&dir.path().join(name), "new");
+            assert_eq!(recovered_digest(dir.path()), old);
+        }
+    }
+
+    #[test]
+    fn a_crash_after_any_later_step_gives_the_new_store_and_spares_other_files() {
+        for steps in 0.. {
+            let dir = tempfile::tempdir().unwrap();
+            let dir = dir.path();
+            make_store(dir, "old");
+            let new = make_store(&dir.join(INCOMING), "new");
+            fs::write(dir.join("notes.txt"), "the operator's").unwrap();
+
+            let lock = try_lock(dir).unwrap().unwrap();
+            begin(dir, &lock).unwrap();
+            let is_unfinished = (0..steps).all(|_| step(dir, &lock).unwrap());
+            drop(lock);
+            if let Ok(store) = Options::new().read_only(true).open(dir) {
+                assert_eq!(store.snapshot().digest(), new, "a half-installed store must not open");
+            }
+            assert_eq!(recovered_digest(dir), new, "after {steps} steps");
+            assert!(dir.join("notes.txt").exists());
+            if !is_unfinished {
+                assert!(steps > 8, "the stores have too few files to show anything");
+                break;
+            }
+        }
+    }
+
+    #[test]
+    fn an_open_store_is_not_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        make_store(dir.path(), "old");
+        make_store(&dir.path().join(INCOMING), "new");
+        let _open = Options::new().open(dir.path()).unwrap();
+        assert!(!install_snapshot(dir.path(), || true).unwrap());
+        recover_directory(dir.path()).unwrap();
+        assert!(dir.path().join(INCOMING).is_dir());
+    }
+}

@@ -1,0 +1,217 @@
+//! A follower: a server that takes its blocks from another server, its leader, and refuses them from clients.
+//!
+//! The follower's thread repeats one attempt until the server stops:
+//!
+//! 1. It connects, and subscribes to the leader's changes after its own newest block (`leader`).
+//! 2. It applies each commit and rewind (`apply`).
+//! 3. If the leader no longer has the blocks that it needs, it builds a new store from a snapshot, in a subdirectory
+//!    (`catch_up`). The server then closes the old store, and puts the new one in its place (`install`).
+//!
+//! Invariants:
+//!
+//! - A block is committed only after its digest was computed here and found equal to the leader's.
+//! - The old store is deleted only after the new one is verified and durable.
+//! - A leader that contradicts the store is never a reason to replace the store. The follower stops instead.
+
+mod apply;
+mod backlog;
+mod catch_up;
+mod install;
+mod interruption;
+mod leader;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tonic::Streaming;
+
+pub(super) use self::install::{install_snapshot, recover_directory};
+use self::interruption::Interruption;
+use self::leader::Leader;
+use super::client::Endpoint;
+use super::config::{Follow, Settings};
+use super::follower_status::{POLL_INTERVAL, Phase, Progress, Tip};
+use super::state::{ServerThreads, Shared};
+use super::wire::pb;
+use colestore_engine::{Error, Result};
+use colestore_text::Escaped;
+
+/// The pause between attempts doubles from the first of these to the second.
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+
+/// The longest time for which the same reason for trying again is not logged again.
+const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
+
+/// Checks the leader's URL and the files for it. Returns `None` unless the server is a follower.
+pub(super) fn prepare(follow: &Follow) -> Result<Option<Arc<Progress>>> {
+    let Some(url) = &follow.url else { return Ok(None) };
+    endpoint(url, follow)?;
+    Ok(Some(Arc::new(Progress::new(url, follow.max_lag))))
+}
+
+/// The files are read again for each connection, so a new token or certificate needs no restart.
+fn endpoint(url: &str, follow: &Follow) -> Result<Endpoint> {
+    Endpoint::new(url, follow.token_file.as_deref(), follow.ca_file.as_deref())
+}
+
+/// Starts the follower's thread, if the server is a follower. It runs until the server drains.
+pub(super) fn start(settings: &Settings, shared: &Arc<Shared>, threads: &mut ServerThreads) -> Result<()> {
+    let Some(progress) = shared.follower.clone() else { return Ok(()) };
+    let follower = Follower { settings: settings.clone(), shared: shared.clone(), progress };
+    follower.enter(Phase::Connecting, None);
+    let runtime = tokio::runtime::Builder::new_current_thread().thread_name("follower").enable_all().build();
+    let runtime = runtime.map_err(|error| Error::io("start", "the follower", error))?;
+    threads.serving.spawn("follower", None, move || {
+        runtime.block_on(async {
+            let stopping = follower.shared.stopping();
+            let follow = async {
+                follower.run().await;
+                // A thread that ends before the server does is taken for one that crashed.
+                std::future::pending().await
+            };
+            tokio::select! {
+                () = stopping => {}
+                () = follow => {}
+            }
+        });
+        // An abandoned restore gets this long to delete its files.
+        runtime.shutdown_timeout(follower.settings.limits.drain_time);
+    })
+}
+
+struct Follower {
+    settings: Settings,
+    shared: Arc<Shared>,
+    progress: Arc<Progress>,
+}
+
+impl Follower {
+    /// Returns when following has stopped for good, or a snapshot is ready to be installed.
+    async fn run(&self) {
+        let leader = self.progress.leader();
+        let mut pause = FIRST_PAUSE;
+        let mut last_warning: Option<(String, Instant)> = None;
+        loop {
+            let before = self.tip();
+            match self.attempt().await {
+                Ok(()) => return self.shared.snapshot_ready.notify_one(),
+                Err(Interruption::Stop(cause)) => {
+                    let advice = "the store keeps the blocks that it has, and gets no more until a restart";
+                    tracing::error!("STOPPED FOLLOWING {leader}: {}; {advice}", Escaped(&cause));
+                    return self.enter(Phase::Stopped, Some(cause));
+                }
+                Err(Interruption::Retry(cause) | Interruption::NeedsSnapshot(cause)) => {
+                    if self.tip() != before {
+                        pause = FIRST_PAUSE;
+                        last_warning = None;
+                    }
+                    if last_warning
+                        .as_ref()
+                        .is_none_or(|(old, at)| *old != cause || at.elapsed() > REPEAT_WARNING_AFTER)
+                    {
+                        tracing::warn!("not following, and trying again: {}", Escaped(&cause));
+                        last_warning = Some((cause.clone(), Instant::now()));
+                    }
+                    self.enter(Phase::Connecting, Some(cause));
+                }
+            }
+            tokio::time::sleep(pause).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+    }
+
+    /// Follows over one connection. Returns `Ok` when a snapshot is ready to be installed.
+    async fn attempt(&self) -> Result<(), Interruption> {
+        let endpoint = endpoint(self.progress.leader(), &self.settings.follow);
+        let endpoint = endpoint.map_err(|error| Interruption::Retry(error.to_string()))?;
+        let leader = Leader::connect(endpoint, self.settings.limits.stall_time).await?;
+        let Err(interruption) = self.follow(&leader).await;
+        let Interruption::NeedsSnapshot(cause) = interruption else { return Err(interruption) };
+
+        tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        self.enter(Phase::Downloading, Some(cause));
+        // A download rides out a broken connection by itself, so a poll that fails does not end it.
+        let keep_polling = async {
+            loop {
+                drop(self.poll(&leader).await);
+                tokio::time::sleep(LONGEST_PAUSE).await;
+            }
+        };
+        tokio::select! {
+            result = catch_up::build_store(&leader, &self.settings, &self.shared) => result,
+            () = keep_polling => unreachable!("the loop has no end"),
+        }
+    }
+
+    /// Applies the leader's changes for as long as that is possible.
+    async fn follow(&self, leader: &Leader) -> Result<Infallible, Interruption> {
+        let status = leader.status().await?;
+        self.check_can_subscribe(&status)?;
+        let events = leader.subscribe(&apply::known_blocks(self.shared.store())?).await?;
+        tracing::info!(leader = %leader.url(), height = self.tip().height, leader_height = status.height, "following");
+        self.enter(Phase::Following, None);
+        self.progress.heard(Tip { height: status.height, digest: status.digest }, Instant::now());
+        tokio::select! {
+            result = self.apply_all(leader, events) => result,
+            result = self.poll(leader) => result,
+        }
+    }
+
+    fn check_can_subscribe(&self, leader: &colestore_engine::Status) -> Result<(), Interruption> {
+        let own = self.tip();
+        let params = self.shared.store().params();
+        let trusted = self.settings.follow.digest;
+        match (own.height, leader.height) {
+            (Some(_), Some(_)) if leader.params == params => Ok(()),
+            (Some(_), Some(_)) => Err(Interruption::Stop(format!(
+                "the leader is on another chain: its consensus parameters are {:?}, and this store's are {params:?}",
+                leader.params
+            ))),
+            (None, Some(_)) => Err(Interruption::NeedsSnapshot("this store is empty".to_owned())),
+            // Without `trusted`, an empty follower may take the chain's first block from an empty leader.
+            (None, None) if trusted.is_none_or(|digest| digest == leader.digest) => match leader.params == params {
+                true => Ok(()),
+                false => Err(Interruption::NeedsSnapshot("this store needs the leader's parameters".to_owned())),
+            },
+            (_, None) => Err(Interruption::Retry(format!("{} has no blocks yet", self.progress.leader()))),
+        }
+    }
+
+    async fn apply_all(
+        &self,
+        leader: &Leader,
+        mut events: Streaming<pb::SubscribeResponse>,
+    ) -> Result<Infallible, Interruption> {
+        loop {
+            let event = leader.next_event(&mut events).await?;
+            let writer = self.shared.writer.clone();
+            let progress = self.progress.clone();
+            let job = move || {
+                let applied = apply::apply(&writer, event, progress.leader());
+                Ok(applied.map(|newest| progress.applied(newest, Instant::now())))
+            };
+            let crashed = |status: tonic::Status| Interruption::Stop(status.message().to_owned());
+            self.shared.writer_thread.run(job).await.map_err(crashed)??;
+        }
+    }
+
+    /// Keeps asking for the leader's newest block. That measures the lag, and shows when the network is cut.
+    async fn poll(&self, leader: &Leader) -> Result<Infallible, Interruption> {
+        loop {
+            tokio::time::sleep(POLL_INTERVAL).await;
+            let status = leader.status().await?;
+            self.progress.heard(Tip { height: status.height, digest: status.digest }, Instant::now());
+        }
+    }
+
+    fn tip(&self) -> Tip {
+        let newest = self.shared.store().snapshot();
+        Tip { height: newest.height(), digest: newest.digest() }
+    }
+
+    fn enter(&self, phase: Phase, problem: Option<String>) {
+        self.progress.enter(phase, self.tip(), problem);
+    }
+}

@@ -1,0 +1,45 @@
+//! Opens or creates the store that a server's settings name, and writes the first line of the log.
+
+use colestore_engine::{Error, Result, Store};
+use colestore_text::Escaped;
+
+use super::config::Settings;
+use super::{demo, follow};
+
+/// The name of the log event that gives the version, the directory, the height and the digest.
+pub const OPENED_EVENT: &str = "opened";
+
+pub(super) fn open_store(settings: &Settings) -> Result<Store> {
+    let dir = settings.store.dir();
+    let options = settings.store_options();
+    if settings.demo {
+        demo::check_store(dir)?;
+    }
+    if !settings.store.read_only {
+        follow::recover_directory(dir)?;
+    }
+    let mut is_new = false;
+    let store = match options.open(dir) {
+        Err(Error::NoStore { .. }) if !settings.store.read_only => {
+            is_new = true;
+            options.open_or_create(dir)
+        }
+        opened => opened,
+    }?;
+
+    let newest = store.snapshot();
+    let dir = std::path::absolute(dir).unwrap_or_else(|_| dir.to_owned()).display().to_string();
+    tracing::info!(
+        name: OPENED_EVENT,
+        version = %env!("CARGO_PKG_VERSION"),
+        dir = %Escaped(&dir),
+        height = %newest.height().map_or_else(|| "none".to_owned(), |height| height.to_string()),
+        digest = %newest.digest(),
+        "opened the store"
+    );
+    // The demo and a follower are meant to start from nothing.
+    if is_new && !settings.demo && settings.follow.url.is_none() {
+        tracing::warn!("created a new store, because {} held none; if it should have, check the path", Escaped(&dir));
+    }
+    Ok(store)
+}

@@ -1,0 +1,64 @@
+//! A follower that the leader's blocks can no longer bring up to date takes a snapshot.
+
+use super::*;
+
+/// Far less than a snapshot with a block from `add_bulk`, and far more than a test's other traffic.
+const PART_OF_A_SNAPSHOT: usize = 500_000;
+
+async fn add_bulk(leader: &Served, height: Height) {
+    let mut block = Block::new(height);
+    for (key, value) in bulky(height, 100, 20_000).writes() {
+        block.put([b"bulk-", key].concat(), value.unwrap());
+    }
+    commit(&mut leader.client().await, &block).await;
+}
+
+#[tokio::test]
+async fn behind_the_window_it_serves_its_old_store_until_a_snapshot_is_verified() {
+    for config in ["store.reorg_window = 2", "store.keep_blocks = 3"] {
+        let leader = Home::new(config).serve();
+        extend(&leader, 1..=3).await;
+        let relay = Relay::to(&leader);
+        let follower = follow(Home::without_store(""), &relay.url);
+        catches_up(&follower, &leader).await;
+        follower.run("retention URL --keep 1000").ok();
+        let mut home = follower.stop().await;
+        add_bulk(&leader, 4).await;
+        extend(&leader, 5..=15).await;
+
+        // The first download is ended by a kill, and the second by a clean stop.
+        relay.with(|rules| rules.stall_after = Some(PART_OF_A_SNAPSHOT));
+        for stalled in 1..=2 {
+            let follower = follow(home, &relay.url);
+            eventually("the download stalls", async || relay.with(|rules| rules.stalled) >= stalled).await;
+            assert!(follower.page("/readyz").contains("downloading a snapshot"));
+            assert_eq!(follower.run("get URL height --text").ok(), "3");
+            home = if stalled == 1 { kill(follower).await } else { follower.stop().await };
+            assert_eq!(home.run("get store height --text").ok(), "3");
+        }
+
+        relay.with(|rules| rules.stall_after = None);
+        let follower = follow(home, &relay.url);
+        catches_up(&follower, &leader).await;
+        extend(&leader, 16..=16).await;
+        catches_up(&follower, &leader).await;
+        assert_eq!(snapshots(&follower), 1.0);
+        let status = status(&mut follower.client().await).await;
+        assert_eq!((status.keep_blocks, status.reorg_window), (Some(1000), 128), "its settings stay its own");
+        let home = follower.stop().await;
+        home.run("check store").ok();
+        assert!(std::fs::read_dir(home.path("store")).unwrap().all(|entry| entry.unwrap().path().is_file()));
+    }
+}
+
+#[tokio::test]
+async fn a_rewind_below_its_own_history_is_followed_by_a_snapshot() {
+    let leader = Home::new("").serve();
+    extend(&leader, 1..=20).await;
+    let follower = follow(Home::without_store("store.keep_blocks = 2"), &leader.url);
+    catches_up(&follower, &leader).await;
+    rewind(&mut leader.client().await, 5).await.unwrap();
+    catches_up(&follower, &leader).await;
+    assert_eq!(follower.run("get URL height --text").ok(), "5");
+    assert_eq!(snapshots(&follower), 2.0);
+}
