@@ -10,6 +10,7 @@ mod agreement;
 mod commits;
 mod damage;
 mod embedding;
+mod files;
 mod fixtures;
 mod forgery;
 mod grinding;

@@ -104,6 +104,20 @@ impl OsFile {
         Ok(file)
     }
 
+    /// Takes over a file that has no name. It cannot be reopened, so it keeps its descriptor.
+    pub(super) fn unnamed(file: fs::File) -> Arc<OsFile> {
+        Arc::new(OsFile {
+            direct: os::make_direct(&file),
+            state: Mutex::new(State { descriptor: Some(Descriptor::new(file)), location: None }),
+            identity: (0, 0),
+            writable: true,
+            fenced: false,
+            last_used: AtomicU64::new(0),
+            writes: AtomicU64::new(0),
+            synced_writes: AtomicU64::new(0),
+        })
+    }
+
     pub(super) fn is_direct(&self) -> bool {
         self.direct
     }

@@ -1,6 +1,6 @@
 //! An open file, real or simulated, and the single system calls on it.
 
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -87,6 +87,12 @@ impl File {
             Handle::Simulated(file) => file.len(),
         };
         len.map_err(|source| self.error(Op::Open, source))
+    }
+
+    /// Whether the file has more than one hard link, or the system does not tell.
+    pub fn is_linked(&self) -> bool {
+        let links = |file: &OsFile| io::Result::Ok(file.descriptor()?.0.metadata()?.nlink());
+        self.real().is_some_and(|file| !matches!(links(file), Ok(0 | 1)))
     }
 
     /// Reserves space for the first `len` bytes, growing the file with zeros if it is shorter.

@@ -156,6 +156,11 @@ impl Disk {
         self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |path| os::shorten(path, bytes))
     }
 
+    /// Whether a path is a symbolic link, or its file has more than one hard link. The simulated disk has neither.
+    pub fn is_linked(&self, path: &Path) -> Result<bool> {
+        self.either(Op::Open, path, |_, _| Ok(false), os::is_linked)
+    }
+
     /// Removes an empty directory.
     pub fn remove_dir(&self, path: &Path) -> Result<()> {
         self.either(Op::Remove, path, Process::remove, |path| fs::remove_dir(path))
@@ -194,6 +199,19 @@ impl Disk {
     /// Creates a file, or empties it, for reading and writing.
     pub fn create(&self, path: &Path, kind: FileKind) -> Result<File> {
         self.file(path, kind, Access::Create)
+    }
+
+    /// Creates a file that has no name and vanishes with its last handle. It lies in the system's temporary directory,
+    /// or in memory if that is not possible. A simulated one lies on a disk of its own.
+    pub fn create_temporary(&self, kind: FileKind) -> Result<File> {
+        let dir = std::env::temp_dir();
+        let handle = self.either(
+            Op::Open,
+            &dir,
+            |_, _| SimDisk::new(0).process().open(Path::new("/temporary"), kind, Access::Create).map(Handle::Simulated),
+            |dir| os::unnamed_file(dir).map(|file| Handle::Real(OsFile::unnamed(file))),
+        )?;
+        Ok(File::new(&dir, kind, handle, self.0.observer))
     }
 
     /// Opens a file that exists. A log waits until the writes of its last owner have landed.

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 use std::{fs, io};
 
-use rustix::fs::{AtFlags, FlockOperation, OFlags, StatxFlags};
+use rustix::fs::{AtFlags, FlockOperation, MemfdFlags, OFlags, StatxFlags};
 use rustix::io::Errno;
 
 use super::descriptors::with_room;
@@ -33,6 +33,17 @@ pub(super) fn list(dir: &Path) -> io::Result<Vec<String>> {
 pub(super) fn free_space(path: &Path) -> io::Result<u64> {
     let stat = rustix::fs::statvfs(path)?;
     Ok(stat.f_bavail.saturating_mul(stat.f_frsize))
+}
+
+pub(super) fn is_linked(path: &Path) -> io::Result<bool> {
+    fs::symlink_metadata(path).map(|metadata| metadata.is_symlink() || metadata.nlink() > 1)
+}
+
+/// A file without a name in `dir`, or in memory if `dir` is missing, not writable, or has no `O_TMPFILE`.
+pub(super) fn unnamed_file(dir: &Path) -> io::Result<fs::File> {
+    let mut options = fs::OpenOptions::new();
+    options.read(true).write(true).mode(0o600).custom_flags(libc::O_TMPFILE);
+    with_room(|| options.open(dir).or_else(|_| Ok(rustix::fs::memfd_create("colestore", MemfdFlags::CLOEXEC)?.into())))
 }
 
 pub(super) fn shorten(path: &Path, bytes: u64) -> io::Result<bool> {

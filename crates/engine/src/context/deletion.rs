@@ -34,8 +34,11 @@ struct DiscardedRun {
 }
 
 impl StoreContext {
-    /// Queues the files of a run for deletion.
+    /// Queues the files of a run for deletion, unless the store is read-only.
     pub(crate) fn discard_run(&self, number: u64, paths: Vec<PathBuf>, cached: Vec<PagedFile>) {
+        if self.read_only {
+            return;
+        }
         self.run_space.discarded.lock().push_back(DiscardedRun { number, paths: paths.into(), cached });
         self.work_signal.notify();
     }
@@ -73,9 +76,16 @@ impl StoreContext {
         self.run_space.discarded.lock().len()
     }
 
-    /// Adds to the disk space that a run takes.
+    /// Notes the disk space of a run that was opened.
+    pub(crate) fn set_run_bytes(&self, number: u64, bytes: u64) {
+        self.run_space.bytes.lock().insert(number, bytes);
+    }
+
+    /// Adds to the disk space of a run that is being written. A read-only store's temporary files do not count.
     pub(crate) fn count_run_bytes(&self, number: u64, bytes: u64) {
-        *self.run_space.bytes.lock().entry(number).or_default() += bytes;
+        if !self.read_only {
+            *self.run_space.bytes.lock().entry(number).or_default() += bytes;
+        }
     }
 
     /// The disk space of all runs, including those that are being written or deleted.

@@ -24,6 +24,8 @@ pub(crate) struct StoreContext {
     pub(crate) params: Params,
     /// Random for each store. It seeds key hashes and checksums, and never reaches the digest.
     pub(crate) seed: u64,
+    /// Whether the directory must stay as it is. A run that is missing there is then built in temporary files.
+    pub(crate) read_only: bool,
     /// The height below which merges may prune. It rises only once the block that allows it is durable.
     pub(crate) floor: AtomicU64,
     pub(crate) next_run_id: AtomicU64,
@@ -43,6 +45,7 @@ impl StoreContext {
             dir: dir.to_owned(),
             params,
             seed,
+            read_only: false,
             floor: AtomicU64::new(0),
             next_run_id: AtomicU64::new(1),
             work_signal: WorkSignal::new(),
@@ -73,6 +76,11 @@ impl StoreContext {
         if self.halted.set(cause.to_string()).is_ok() {
             tracing::error!(cause = cause.to_string(), "writes are refused until the store is reopened");
         }
+    }
+
+    /// Halts a store that is still being restored. That is no failure, so nothing is logged.
+    pub(crate) fn cancel(&self) {
+        let _ = self.halted.set("the restore was cancelled".to_owned());
     }
 
     pub(crate) fn check_running(&self) -> Result<()> {

@@ -6,6 +6,7 @@
 
 mod event;
 mod frame;
+mod links;
 mod scan;
 mod segments;
 
@@ -14,6 +15,7 @@ use std::sync::Arc;
 use colestore_runtime::{AlignedBuf, Queue};
 
 pub(crate) use self::event::{Event, Events};
+pub(crate) use self::links::SEGMENT_DRAFT;
 pub(crate) use self::scan::Scanned;
 use self::segments::Segment;
 pub(crate) use self::segments::{Segments, segment_id};
@@ -61,7 +63,8 @@ impl Log {
         frame::frame(salt, next, &mut events.0, &mut self.buffer);
         drop(events);
         let len = self.buffer.len() as u64;
-        let (segment, offset) = match self.tail.take().filter(|(segment, offset)| offset + len <= segment.len) {
+        let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && !segment.file.is_linked();
+        let (segment, offset) = match self.tail.take().filter(is_usable) {
             Some(tail) => self.tail.insert(tail),
             None => self.tail.insert((self.segments.take(salt, next, len)?, 0)),
         };

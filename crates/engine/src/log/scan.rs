@@ -10,6 +10,7 @@ use std::sync::Arc;
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, Queue};
 
 use super::frame::{Header, framed_len, stamp, stamps};
+use super::links::replace_by_copy;
 use super::segments::{Segment, Segments, Used, segment_id};
 use super::{Log, LogEnd};
 use crate::context::{StoreContext, check_version};
@@ -43,6 +44,8 @@ pub(crate) struct Scanned {
     records: Vec<Found>,
     /// The pages of a torn record after the last.
     torn: Vec<Location>,
+    /// The segments that a writer must replace by copies, because their files have other names too.
+    linked: Vec<usize>,
 }
 
 /// The log's files, read through one window.
@@ -86,9 +89,13 @@ impl Scanned {
         queue: &mut Queue,
     ) -> Result<Self> {
         let mut files = Files { segments: Vec::new(), next_id: 1, window: AlignedBuf::default(), window_at: None };
+        let mut linked = Vec::new();
         for name in context.disk.list(&context.dir)? {
             if let Some(id) = segment_id(&name) {
-                let file = context.disk.open(&context.path(&name), FileKind::Log, writable)?;
+                let path = context.path(&name);
+                let is_linked = writable && context.disk.is_linked(&path)?;
+                linked.extend(is_linked.then_some(files.segments.len()));
+                let file = context.disk.open(&path, FileKind::Log, writable && !is_linked)?;
                 files.segments.push(Segment { len: file.len()? / PAGE as u64 * PAGE as u64, file });
                 files.next_id = files.next_id.max(id.saturating_add(1));
             }
@@ -147,7 +154,7 @@ impl Scanned {
             .into_iter()
             .map(|(at, _)| at)
             .chain(found.get(&next).map(|torn| Location { len: PAGE as u64, ..torn.at }));
-        Ok(Self { torn: torn.collect(), files, salt: end.salt, start, unconfirmed: end.next, records })
+        Ok(Self { torn: torn.collect(), linked, files, salt: end.salt, start, unconfirmed: end.next, records })
     }
 
     pub(crate) fn end(&self) -> LogEnd {
@@ -183,6 +190,12 @@ impl Scanned {
     /// Makes the end of the log durable as it was read. The last writer may have died between a write and its sync, or
     /// have seen the sync fail, so the last record is written once more, and what is torn after it is wiped.
     pub(crate) fn settle(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
+        for &segment in &self.linked {
+            replace_by_copy(context, &mut self.files.segments[segment], queue)?;
+        }
+        if !self.linked.is_empty() {
+            context.synced(context.disk.sync_dir(&context.dir))?;
+        }
         let zeros = AlignedBuf::zeroed(PAGE);
         let mut touched = BTreeMap::new();
         for at in &self.torn {

@@ -74,8 +74,7 @@ impl Segments {
 
     /// A segment with room for a first record of `len` bytes. If this fails, the log is as it was.
     pub(super) fn take(&self, salt: u64, first: u64, len: u64) -> Result<Segment> {
-        let spare = self.shelf.lock().free.pop();
-        let mut segment = match spare {
+        let mut segment = match self.take_spare()? {
             Some(segment) => segment,
             None => self.create(self.size_for(len).max(len))?,
         };
@@ -88,6 +87,17 @@ impl Segments {
         }
         self.shelf.lock().used.push_back(Used { segment: segment.clone(), salt, first });
         Ok(segment)
+    }
+
+    /// A free segment that is no part of another directory. Those that are have their names here removed.
+    fn take_spare(&self) -> Result<Option<Segment>> {
+        loop {
+            let spare = self.shelf.lock().free.pop();
+            match spare {
+                Some(segment) if segment.file.is_linked() => self.context.remove(segment.file.path())?,
+                spare => return Ok(spare),
+            }
+        }
     }
 
     /// Asks for a free segment to be ready soon.

@@ -89,14 +89,10 @@ impl Job {
     }
 
     pub(super) fn outcome(&self) -> Outcome {
-        let mut outcome = self.outcome.lock();
-        if let Outcome::Done(run) = &mut *outcome {
-            *run = run.newest();
-        }
-        outcome.clone()
+        self.outcome.lock().clone()
     }
 
-    /// The run, if it is made. Lets go of a copy that a prune has superseded.
+    /// The run, if it is made. It stays the same when a prune makes another copy.
     pub(crate) fn run(&self) -> Option<Arc<Run>> {
         if let Outcome::Done(run) = self.outcome() { Some(run) } else { None }
     }

@@ -17,11 +17,11 @@ use parking_lot::{Condvar, Mutex};
 
 use self::job::Outcome;
 pub(crate) use self::job::{Job, Source};
-pub(crate) use self::task::Task;
+pub(crate) use self::task::{Progress, Task};
+use crate::Result;
 use crate::context::StoreContext;
 use crate::run::{Run, RunSpec};
 use crate::telemetry::{self, Counter, Timer};
-use crate::{Error, Result};
 
 /// Bounds a wait whose wake-up was for someone else.
 const POLL: Duration = Duration::from_millis(20);
@@ -30,7 +30,6 @@ pub(crate) struct Scheduler {
     context: Arc<StoreContext>,
     /// Without merge threads, whoever waits for a job does its work.
     pub(crate) threaded: AtomicBool,
-    read_only: bool,
     /// The bits of an `f64`: the chain's clock at the newest block.
     clock: AtomicU64,
     /// Likewise, the clock expected at the next block.
@@ -45,10 +44,10 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub(crate) fn new(context: &Arc<StoreContext>, read_only: bool) -> Self {
+    pub(crate) fn new(context: &Arc<StoreContext>) -> Self {
         let (threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done) = Default::default();
         let context = context.clone();
-        Self { context, threaded, read_only, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
+        Self { context, threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
     }
 
     pub(crate) fn set_clock(&self, clock: f64) {
@@ -123,9 +122,6 @@ impl Scheduler {
     pub(crate) fn wait(&self, job: &Job) -> Result<Arc<Run>> {
         if let Some(run) = job.run() {
             return Ok(run);
-        }
-        if self.read_only {
-            return Err(Error::ReadOnly);
         }
         job.retry(Duration::MAX);
         self.waiters.fetch_add(1, Relaxed);

@@ -193,7 +193,7 @@ impl RunBuilder {
             rows,
             index,
             filter: self.filter,
-            successor: OnceLock::new(),
+            newest_copy: OnceLock::new(),
             files_guard: self.files_guard,
         };
         run.files_guard.cached = run.cached_files();

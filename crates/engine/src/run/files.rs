@@ -62,7 +62,11 @@ impl RunFilesGuard {
     }
 
     pub(crate) fn create(&self, kind: FileKind) -> Result<PagedFile> {
-        let file = self.context.disk.create(&self.id.path(&self.context, kind), kind)?;
+        let disk = &self.context.disk;
+        let file = match self.context.read_only {
+            true => disk.create_temporary(kind)?,
+            false => disk.create(&self.id.path(&self.context, kind), kind)?,
+        };
         Ok(PagedFile::new(file, self.id.salt(&self.context, kind)))
     }
 }

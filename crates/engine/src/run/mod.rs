@@ -20,10 +20,11 @@ mod stream;
 mod table;
 mod version_tree;
 
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use colestore_proof::internal::{Hash, Link, Reader};
 use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
+use parking_lot::Mutex;
 
 pub(crate) use self::audit::{audit, audit_pages};
 pub(crate) use self::builder::RunBuilder;
@@ -57,8 +58,9 @@ pub(crate) struct Run {
     rows: Vec<StoredRow>,
     index: Index,
     filter: Filter,
-    /// A copy with a higher floor, which new states use instead.
-    successor: OnceLock<Arc<Run>>,
+    /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
+    /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
+    newest_copy: OnceLock<Arc<Mutex<Weak<Run>>>>,
     /// Last, so that the files are closed before they are deleted.
     files_guard: RunFilesGuard,
 }
@@ -114,11 +116,11 @@ impl Run {
             rows,
             index,
             filter,
-            successor: OnceLock::new(),
+            newest_copy: OnceLock::new(),
             files_guard,
         };
         run.files_guard.cached = run.cached_files();
-        context.count_run_bytes(id.0, run.disk_bytes());
+        context.set_run_bytes(id.0, run.disk_bytes());
         Ok(run)
     }
 
@@ -167,13 +169,14 @@ impl Run {
         (meta.state_pages + meta.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
     }
 
-    pub(crate) fn supersede(&self, successor: Arc<Run>) {
-        // Prunes take turns and start from the newest copy, so there is no successor yet.
-        let _ = self.successor.set(successor);
+    /// Makes `pruned`, a new copy of this run, the one that `newest` gives for all of them.
+    pub(crate) fn supersede(&self, pruned: &Arc<Run>) {
+        let shared = pruned.newest_copy.get_or_init(|| self.newest_copy.get_or_init(Arc::default).clone());
+        *shared.lock() = Arc::downgrade(pruned);
     }
 
-    /// The most pruned copy of this run.
+    /// The most pruned copy of this run, if that still exists, or else this one.
     pub(crate) fn newest(self: &Arc<Self>) -> Arc<Self> {
-        self.successor.get().map_or_else(|| self.clone(), Self::newest)
+        self.newest_copy.get().and_then(|newest| newest.lock().upgrade()).unwrap_or_else(|| self.clone())
     }
 }

@@ -109,9 +109,18 @@ impl Layout {
         }
     }
 
-    /// The same layout with the most pruned copy of each run.
+    /// The same layout with the most pruned copy of each run. This layout and its jobs keep the copies that they have.
     pub(crate) fn refreshed(&self) -> Self {
-        Self { runs: self.runs.iter().map(Run::newest).collect(), ..self.clone() }
+        let refresh = |job: &Arc<Job>| match job.run() {
+            Some(run) if !Arc::ptr_eq(&run, &run.newest()) => Job::done(run.newest()),
+            _ => job.clone(),
+        };
+        Self {
+            runs: self.runs.iter().map(Run::newest).collect(),
+            sealed: self.sealed.as_ref().map(|(height, flush)| (*height, refresh(flush))),
+            merges: self.merges.iter().map(refresh).collect(),
+            ..self.clone()
+        }
     }
 
     fn start_merges(&mut self, provider: RunProvider<'_>) {

@@ -1,7 +1,7 @@
 //! Reads and re-hashes a whole store.
 //!
-//! First every page of every file, so that each damaged one is named. If those are intact, the store is recovered and
-//! every run is hashed again, which ties all of it to the newest digest.
+//! The checksum of every page is checked first, so that each damaged file is named. If all are intact, the store is
+//! recovered and every run is hashed again, which ties all of it to the newest digest.
 
 use std::path::{Path, PathBuf};
 
@@ -56,16 +56,20 @@ impl CheckReport {
 
 impl Options {
     /// Reads and re-hashes everything in a store that no writer has open. Damage is in the report, not an error.
-    /// It writes nothing, except to finish a run as [`read_only`](Self::read_only) describes.
+    /// Like a [`read_only`](Self::read_only) open, it changes nothing.
     pub fn check(&self, dir: impl AsRef<Path>) -> Result<CheckReport> {
-        let (dir, options, mut report) = (dir.as_ref(), self.clone().read_only(true), CheckReport::default());
+        let dir = dir.as_ref();
+        let options = self.clone().read_only(true);
+        let mut report = CheckReport::default();
         options.check_pages(dir, &mut report)?;
         if !report.damage.is_empty() {
             return Ok(report);
         }
         let Some(store) = report.note(options.open(dir))? else { return Ok(report) };
-        let (context, tip) = (&store.shared.context, store.shared.tip.load_full());
-        (report.height, report.digest) = (tip.state.height(), Some(tip.state.digest()));
+        let newest = store.snapshot();
+        report.height = newest.height();
+        report.digest = Some(newest.digest());
+        let context = &store.shared.context;
         let mut queue = context.disk.queue(&[]);
         for run in &store.shared.durable.lock().runs {
             report.note(audit(&run.body, Some(run), context, &mut queue))?;
@@ -77,7 +81,8 @@ impl Options {
         let locked = Locked::existing(self, dir)?;
         let mut queue = locked.disk.queue(&[]);
         let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
-        (report.files, report.bytes) = (1, PAGE as u64);
+        report.files = 1;
+        report.bytes = PAGE as u64;
         let context = locked.into_context(self, &manifest);
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))) {
             let mut bad_pages = Vec::new();
@@ -91,7 +96,8 @@ impl Options {
         {
             report.note(log.check_stamps())?;
             let (files, bytes) = log.size();
-            (report.files, report.bytes) = (report.files + files, report.bytes + bytes);
+            report.files += files;
+            report.bytes += bytes;
         }
         Ok(())
     }

@@ -1,4 +1,6 @@
 //! Creates and opens stores: takes the directory's lock, recovers, and starts the merge threads.
+//!
+//! A read-only open changes nothing in the directory, whatever state a crash has left it in.
 
 use std::io::ErrorKind;
 use std::path::{self, Path, PathBuf};
@@ -13,9 +15,9 @@ use super::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
 use crate::context::StoreContext;
-use crate::log::{LogEnd, Scanned, Segments};
+use crate::log::{LogEnd, SEGMENT_DRAFT, Scanned, Segments};
 use crate::merge::Scheduler;
-use crate::run::{KINDS, Run, RunId};
+use crate::run::{Run, RunId};
 use crate::state::RunProvider;
 use crate::{Error, Result};
 
@@ -99,7 +101,7 @@ impl Locked {
     }
 
     pub(super) fn into_context(self, options: &Options, manifest: &Manifest) -> Arc<StoreContext> {
-        let context = StoreContext::new(
+        let mut context = StoreContext::new(
             self.disk,
             &self.absolute,
             self.lock,
@@ -107,6 +109,7 @@ impl Locked {
             manifest.seed,
             options.cache_budget(),
         );
+        context.read_only = options.read_only;
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
         context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
         context.floor.store(manifest.floor, Relaxed);
@@ -127,13 +130,7 @@ impl Options {
     /// Opens the store in a directory, and recovers it if its last writer was killed or lost power.
     pub fn open(&self, dir: impl AsRef<Path>) -> Result<Store> {
         let dir = dir.as_ref();
-        match self.open_in(Locked::existing(self, dir)?, dir) {
-            Err(Error::ReadOnly) => {
-                drop(self.for_repair().open(dir)?);
-                self.open_in(Locked::existing(self, dir)?, dir)
-            }
-            result => result,
-        }
+        self.open_in(Locked::existing(self, dir)?, dir)
     }
 
     /// Opens the store in a directory, or creates it if there is none.
@@ -199,7 +196,7 @@ impl Options {
             log.settle(context, &mut queue)?;
             remove_orphans(context, &runs)?;
         }
-        let scheduler = Scheduler::new(context, self.read_only);
+        let scheduler = Scheduler::new(context);
         let provider = RunProvider { context, scheduler: &scheduler, existing: &runs };
         let Recovered { tip, unlogged } = recover(&manifest, provider, &mut log, &mut queue)?;
         let segments = Segments::new(context);
@@ -229,12 +226,13 @@ pub(super) fn missing_is_damage(error: Error) -> Error {
     }
 }
 
-/// Deletes the files of runs that were unfinished, or superseded, when the last writer stopped.
+/// Deletes the files that were unfinished, or superseded, when the last writer stopped.
 fn remove_orphans(context: &StoreContext, runs: &[Arc<Run>]) -> Result<()> {
-    let mut ids: Vec<_> =
-        context.disk.list(&context.dir)?.iter().filter_map(|name| RunId::from_file_name(name)).collect();
-    ids.dedup();
-    let orphans = ids.into_iter().filter(|id| runs.iter().all(|run| run.id() != *id));
-    orphans.flat_map(|id| KINDS.map(|(kind, ..)| id.path(context, kind))).try_for_each(|path| context.remove(&path))?;
-    context.remove(&context.path(DRAFT_NAME))
+    for name in context.disk.list(&context.dir)? {
+        let is_orphan = RunId::from_file_name(&name).is_some_and(|id| runs.iter().all(|run| run.id() != id));
+        if is_orphan || name == DRAFT_NAME || name == SEGMENT_DRAFT {
+            context.remove(&context.path(&name))?;
+        }
+    }
+    Ok(())
 }

@@ -92,7 +92,9 @@ impl Options {
     }
 
     /// Opens without threads or writes. Many read-only handles can share a store, but none can share it with a writer.
-    /// If a crash has left a needed run unfinished, opening first finishes it as a writer.
+    ///
+    /// It needs no permission to write, also after a crash. A run that the crash left unrecorded is built again in
+    /// unnamed files in the system's temporary directory, or in memory if that cannot hold such files.
     pub fn read_only(self, read_only: bool) -> Self {
         Self { read_only, ..self }
     }
@@ -120,11 +122,6 @@ impl Options {
     pub(super) fn settings(&self, stored: Option<Settings>) -> Settings {
         let base = stored.unwrap_or(Settings { retention: Retention::Archive, window: DEFAULT_WINDOW });
         Settings { retention: self.retention.unwrap_or(base.retention), window: self.window.unwrap_or(base.window) }
-    }
-
-    /// A writer that leaves the stored settings as they are.
-    pub(super) fn for_repair(&self) -> Self {
-        Self { read_only: false, retention: None, window: None, ..self.clone() }
     }
 
     pub(super) fn cache_budget(&self) -> u64 {

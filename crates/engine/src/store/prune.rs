@@ -1,4 +1,7 @@
-//! Retention, and the rewriting of runs that frees their history at once.
+//! Changes the retention, and rewrites runs to free their history at once.
+//!
+//! A pruned copy has the same root as its run, and takes its place only in new states. A snapshot or an export that
+//! began earlier goes on reading the copy that it has.
 
 use std::sync::Arc;
 
@@ -35,7 +38,8 @@ impl Store {
     /// rewritten one by one on the calling thread, while commits and reads go on.
     pub fn prune(&self, keep: u64) -> Result<PruneReport> {
         let shared = &*self.shared;
-        let (_turn, started) = (shared.pruning.lock(), shared.context.disk.now());
+        let _one_at_a_time = shared.pruning.lock();
+        let started = shared.context.disk.now();
         let held = || shared.tip.load().runs().iter().map(|run| run.disk_bytes()).sum::<u64>();
         let before = held();
         self.set_retention(Retention::Blocks(keep))?;
@@ -66,8 +70,10 @@ impl Store {
     }
 }
 
+/// Whether `floor` drops something from a run. A run that a group of the reorg window is read back from stays whole.
 fn needs_pruning(run: &Run, floor: Height, tip: &Tip) -> bool {
-    let (spec, position) = (run.spec(), run.position());
+    let spec = run.spec();
+    let position = run.position();
     let rebuilds_window_group = position.level == 1 && position.index + 1 >= tip.intervals[0].layout.seals;
     spec.first < floor && spec.floor < floor && spec.floor <= run.last() && !rebuilds_window_group
 }
@@ -81,12 +87,13 @@ impl Shared {
         self.publish_with_manifest(&mut writer, tip)
     }
 
+    /// Publishes a tip in which `pruned` takes the place of `run`.
     fn substitute(&self, run: Arc<Run>, pruned: Arc<Run>, floor: Height) -> Result<()> {
         let _writer = self.writer()?;
         let tip = self.tip.load_full();
         // A deep rewind may have brought the run back into the window.
         if needs_pruning(&run, floor, &tip) {
-            run.supersede(pruned);
+            run.supersede(&pruned);
             self.publish(tip.refreshed());
         }
         Ok(())
