@@ -7,3 +7,4 @@ pub mod data;
 pub mod image;
 pub mod model;
 pub mod seeds;
+pub mod snapshot_file;

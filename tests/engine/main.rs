@@ -4,12 +4,14 @@
 mod common;
 
 mod compare;
+mod forger;
 mod node;
 
 mod agreement;
 mod commits;
 mod damage;
 mod embedding;
+mod export;
 mod files;
 mod fixtures;
 mod forgery;
@@ -22,4 +24,5 @@ mod readers;
 mod restore;
 mod rewinds;
 mod snapshot_forgery;
+mod snapshot_structure;
 mod vectors;

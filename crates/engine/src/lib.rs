@@ -47,8 +47,8 @@ pub use self::error::{Error, ErrorKind, Result};
 pub use self::metrics::Publisher;
 pub use self::reorg::Retention;
 pub use self::store::{
-    BlockInfo, CacheStatus, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options, Proposal,
-    PruneReport, Scan, Snapshot, Status, Store,
+    BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options,
+    Proposal, PruneReport, RestoreTarget, Scan, Snapshot, SnapshotInfo, Status, Store,
 };
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.
@@ -60,6 +60,6 @@ pub mod internal {
     pub use crate::group::Group;
     pub use crate::run::index::{Index, IndexBuilder};
     pub use crate::store::file_names::{MANIFEST_NAME, is_store_file};
-    pub use crate::store::{NonblockingReader, replies};
+    pub use crate::store::{Export, NonblockingReader, replies};
     pub use crate::telemetry::{Family, Samples, Series, Timing, collect, observe, set_enabled};
 }

@@ -95,9 +95,17 @@ pub(crate) trait VersionFiles {
 pub(crate) struct Items {
     pub(crate) list: Vec<Item>,
     pub(super) data: Vec<u8>,
+    /// How many more items that are not pruned may be loaded, if there is a limit.
+    allowance: Option<usize>,
 }
 
 impl Items {
+    /// A list for records that are not trusted. An item of two bytes takes a hundred times that in memory, so loading
+    /// fails after `limit` items that are not pruned.
+    pub(super) fn limited(limit: usize) -> Self {
+        Self { allowance: Some(limit), ..Self::default() }
+    }
+
     pub(crate) fn clear(&mut self) {
         self.list.clear();
         self.data.clear();
@@ -189,6 +197,9 @@ impl Items {
                 // Pruning takes the oldest versions, so nothing live comes before.
                 self.list.push(Item::Pruned(subtree(&mut input).filter(|_| previous.is_none())?));
                 continue;
+            }
+            if let Some(allowance) = &mut self.allowance {
+                *allowance = allowance.checked_sub(1)?;
             }
             let height = previous.map_or(Some(0), |previous| previous.checked_add(1))?.checked_add(input.varint()?)?;
             previous = Some(height);

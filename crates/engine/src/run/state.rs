@@ -275,7 +275,9 @@ impl PageCursor {
     #[inline]
     fn read(&mut self) -> Option<()> {
         let (shared, rest, body) = next_leaf(&mut Reader(&self.page.bytes[self.body.0 + self.body.1..]))?;
-        if shared > self.key.len() || !(1..=MAX_KEY_LEN).contains(&(shared + rest.len())) {
+        // Every eighth key is whole. That also bounds how much larger the leaves get when they are packed anew.
+        let may_share = if self.slot.is_multiple_of(RESTART) { 0 } else { self.key.len() };
+        if shared > may_share || !(1..=MAX_KEY_LEN).contains(&(shared + rest.len())) {
             return None;
         }
         self.key.truncate(shared);

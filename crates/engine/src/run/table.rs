@@ -46,6 +46,11 @@ impl BlockTable {
         }
     }
 
+    /// The height of the first record.
+    pub(crate) fn first_height(&self) -> Option<Height> {
+        self.pieces.first().map(|piece| piece.first)
+    }
+
     pub(crate) fn piece_count(&self) -> usize {
         self.pieces.len()
     }

@@ -1,43 +1,140 @@
-//! Writes a snapshot: the runs of the oldest seal interval in the reorg window, and the blocks since.
+//! Writes a snapshot file: the runs of the oldest seal interval in the reorg window, and the blocks since.
 //!
 //! Only each run's state and version files go in. A restore rebuilds the rest and replays the blocks, so the new store
 //! has the reorg window that this one has.
+//!
+//! An export holds one `Tip`, which keeps all that it reads. So it finishes whatever is committed, pruned or rewound
+//! meanwhile, and gives the same bytes each time that it is written.
 
+use std::fmt;
 use std::io::Write;
+use std::sync::Arc;
 
-use super::chunks::ChunkWriter;
+use colestore_runtime::PAYLOAD;
+use xxhash_rust::xxh3::Xxh3Default;
+
 use super::manifest::Manifest;
+use super::snapshot_file::{ChunkChecksums, ChunkWriter, Head, SnapshotInfo, file_len, section_len};
 use super::{Committed, Store};
+use crate::block::hasher::BatchHasher;
 use crate::log::LogEnd;
-use crate::run::StreamReader;
-use crate::{Error, Result};
+use crate::reorg::Tip;
+use crate::run::{Body, StreamReader};
+use crate::{Error, Height, Result};
 
 impl Store {
     /// Streams a snapshot of the newest block to `output`, for [`Options::restore`](crate::Options::restore), and returns
-    /// that block. Commits go on meanwhile.
+    /// that block. Commits, prunes and rewinds go on meanwhile, and do not affect it.
     pub fn export(&self, output: impl Write) -> Result<Committed> {
-        let (tip, mut queue) = (self.shared.tip.load_full(), self.shared.context.disk.queue(&[]));
-        let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
-        let mut out = ChunkWriter::new(output)?;
-        // The seed and the salt are this store's secrets, and the restored one draws its own.
-        let manifest =
-            Manifest { seed: 0, log_start: 0, log_end: LogEnd { salt: 0, next: 0 }, ..Manifest::of(&tip, &[]) };
-        let mut section = Vec::new();
-        manifest.encode_fields(&mut section);
-        out.section(&section)?;
+        Export::new(self, None)?.write_from(0, output)
+    }
 
-        for body in tip.intervals[0].layout.runs.iter().map(|run| &run.body) {
-            section.clear();
-            body.meta.encode(&mut section);
-            out.section(&section)?;
+    /// Like [`export`](Self::export), for any block from [`Status::lowest_proof`](crate::Status::lowest_proof) up.
+    pub fn export_at(&self, height: Height, output: impl Write) -> Result<Committed> {
+        Export::new(self, Some(height))?.write_from(0, output)
+    }
+}
+
+/// A snapshot file that can be written any number of times, from any offset. It keeps its runs from being deleted.
+pub struct Export {
+    tip: Arc<Tip>,
+    head: Vec<u8>,
+    info: SnapshotInfo,
+    id: u64,
+    checksums: ChunkChecksums,
+}
+
+impl Export {
+    /// Prepares a snapshot of a block in the reorg window, or of the newest. This reads the window's blocks once.
+    pub fn new(store: &Store, height: Option<Height>) -> Result<Self> {
+        let tip = tip_at(store, height)?;
+        let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
+        // The seed and the salt are this store's secrets, and the restored one draws its own.
+        let no_log = LogEnd { salt: 0, next: 0 };
+        let manifest = Manifest { seed: 0, log_start: 0, log_end: no_log, ..Manifest::of(&tip, &[]) };
+        let last_change = tip.state.last_change();
+        let head = |bytes| Head::encode(&manifest, height, bytes, last_change.as_ref());
+
+        let mut contents = 0;
+        let mut id = Xxh3Default::new();
+        let mut add_section = |section: &[u8]| {
+            contents += section_len(section);
+            id.update(section);
+        };
+        add_section(&head(0));
+        base_runs(&tip).for_each(|body| add_section(&description(body)));
+        for events in tip.log_records() {
+            add_section(&events?.0);
+        }
+        add_section(&[]);
+        let pages: u64 = base_runs(&tip).map(|body| body.meta.state_pages + body.meta.version_pages - 2).sum();
+
+        let head = head(file_len(contents + pages * PAYLOAD as u64));
+        let info = Head::decode(&head).and_then(|head| head.info).filter(|info| info.digest == tip.state.digest());
+        let info = info.ok_or_else(|| tip.state.context.inconsistent("the newest block does not have its digest"))?;
+        Ok(Self { tip, head, info, id: id.digest(), checksums: ChunkChecksums::default() })
+    }
+
+    /// What the file's head states.
+    pub fn info(&self) -> SnapshotInfo {
+        self.info
+    }
+
+    /// Tells this file from the store's other snapshot files. It stays the same when the store is reopened.
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    /// Writes the file without its first `offset` bytes. What an earlier call has written is not read again.
+    pub fn write_from(&self, offset: u64, output: impl Write) -> Result<Committed> {
+        let SnapshotInfo { height, digest, bytes, .. } = self.info;
+        if offset > bytes {
+            return Err(Error::InvalidInput(format!("offset {offset} is beyond the snapshot's {bytes} bytes")));
+        }
+        let mut queue = self.tip.state.context.disk.queue(&[]);
+        let mut out = ChunkWriter::new(output, offset, &self.checksums)?;
+        out.section(&self.head)?;
+        for body in base_runs(&self.tip) {
+            out.section(&description(body))?;
             for (file, pages) in [(&body.state, body.meta.state_pages), (&body.version, body.meta.version_pages)] {
                 let mut reader = StreamReader::new(file, pages);
-                (1..pages).try_for_each(|page| out.bytes(&reader.page(&mut queue, page)?))?;
+                for page in 1..pages {
+                    if !out.skips(PAYLOAD as u64) {
+                        out.bytes(&reader.page(&mut queue, page)?)?;
+                    }
+                }
             }
         }
-        tip.log_records().try_for_each(|events| out.section(&events?.0))?;
+        self.tip.log_records().try_for_each(|events| out.section(&events?.0))?;
         out.section(&[])?;
         out.finish()?;
-        Ok(Committed::new(height, tip.state.digest()))
+        Ok(Committed::new(height, digest))
     }
+}
+
+impl fmt::Debug for Export {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Export").field(&self.info).finish()
+    }
+}
+
+fn tip_at(store: &Store, height: Option<Height>) -> Result<Arc<Tip>> {
+    let tip = store.shared.tip.load_full();
+    let Some(height) = height.filter(|&height| Some(height) != tip.state.height()) else { return Ok(tip) };
+    tip.state.check_readable(height, tip.state.height())?;
+    if let Some(lowest) = tip.window_start().filter(|&lowest| height < lowest) {
+        return Err(Error::OutsideWindow { height, lowest });
+    }
+    Ok(Arc::new(tip.at(height, &mut BatchHasher::new(store.params().hash))?))
+}
+
+/// The runs of the oldest seal interval, oldest first.
+fn base_runs(tip: &Tip) -> impl Iterator<Item = &Body> {
+    tip.intervals[0].layout.runs.iter().map(|run| &run.body)
+}
+
+fn description(body: &Body) -> Vec<u8> {
+    let mut section = Vec::new();
+    body.meta.encode(&mut section);
+    section
 }

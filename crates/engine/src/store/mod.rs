@@ -4,7 +4,6 @@
 
 mod background;
 mod check;
-mod chunks;
 mod durable;
 mod export;
 pub mod file_names;
@@ -21,6 +20,7 @@ mod restore;
 mod rewind;
 mod scan;
 mod snapshot;
+mod snapshot_file;
 mod status;
 mod write;
 
@@ -35,13 +35,16 @@ use parking_lot::Mutex;
 use self::background::{Maintenance, Threads};
 pub use self::check::{CheckReport, Damage};
 use self::durable::ManifestWriter;
+pub use self::export::Export;
 pub use self::history::History;
 pub use self::nonblocking::NonblockingReader;
 pub use self::options::{IoBackend, Options};
 pub use self::proposal::Proposal;
 pub use self::prune::PruneReport;
+pub use self::restore::{Cancellation, RestoreTarget};
 pub use self::scan::Scan;
 pub use self::snapshot::{BlockInfo, Snapshot};
+pub use self::snapshot_file::SnapshotInfo;
 pub use self::status::{CacheStatus, LevelStatus, Status};
 pub use self::write::Committed;
 use self::write::Writer;

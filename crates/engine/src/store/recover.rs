@@ -89,8 +89,10 @@ pub(super) fn recover(
         });
     }
     for (index, group) in sealed.iter().enumerate() {
-        if let Some(previous) = intervals.last() {
+        if let Some(previous) = intervals.last_mut() {
             layout = previous.layout.next(provider)?;
+            // Its run exists now, and a long window's groups would not all fit in memory.
+            previous.waiting = None;
         }
         let logged_digest = records(group, context, digest).last().map_or(digest, |record| record.digest);
         let (flush, waiting) = match provider.flushed(layout.seals, logged_digest) {
@@ -140,7 +142,9 @@ fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<R
         run.spec().floor > 0 || run.body.meta.table.parent == before
     };
     let scheduled = runs.iter().map(|run| run.position()).eq(positions(manifest.seals, &manifest.params));
-    let ordered = runs.windows(2).all(|pair| pair[0].last() < pair[1].spec().first);
+    // A block table may start with empty blocks, below the run's first entry.
+    let lowest = |run: &Run| run.body.meta.table.first_height().min(Some(run.spec().first));
+    let ordered = runs.windows(2).all(|pair| Some(pair[0].last()) < lowest(&pair[1]));
     match scheduled && ordered && runs.iter().all(follows) {
         true => Ok(runs),
         false => Err(provider.context.inconsistent("the runs do not form the layout that the manifest states")),

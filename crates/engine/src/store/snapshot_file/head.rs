@@ -1,0 +1,116 @@
+//! The first section of a snapshot file: the manifest's fields, and then extensions that each have a tag.
+//!
+//! One extension describes the newest block. It holds the inputs of that block's digest and not the digest itself, so a
+//! head that gives the trusted digest has proved the consensus parameters too. The first release wrote no extensions
+//! and ignores them, which is why they need no new format version.
+
+use bytes::Bytes;
+use colestore_proof::internal::{Reader, put_varint};
+
+use crate::block::record::{BlockRecord, Summary, put_list, put_sized, take_list};
+use crate::state::empty_digest;
+use crate::store::manifest::Manifest;
+use crate::{Digest, Height, Params, Retention};
+
+/// The tag of the extension that describes the newest block.
+const NEWEST_BLOCK: u64 = 1;
+
+/// What a snapshot file says of itself. Only a restore shows that the rest of the file agrees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// The height of its newest block.
+    pub height: Height,
+    /// That block's digest.
+    pub digest: Digest,
+    /// The consensus parameters.
+    pub params: Params,
+    /// The length of the whole file.
+    pub bytes: u64,
+    /// The lowest height that a store restored from it can read.
+    pub lowest_read: Height,
+    /// The retention of the store that it came from.
+    pub retention: Retention,
+    /// The reorg window of that store, in blocks.
+    pub reorg_window: u64,
+}
+
+pub(crate) struct Head {
+    pub(crate) manifest: Manifest,
+    /// The height of the chain's first block.
+    pub(crate) first: Height,
+    /// `None` in a file of the first release.
+    pub(crate) info: Option<SnapshotInfo>,
+}
+
+impl Head {
+    /// The section for a file of `bytes` bytes whose newest block has `height`. Its length does not depend on `bytes`.
+    ///
+    /// `last_change` is the record of the newest non-empty block, with the digest before it.
+    pub(crate) fn encode(
+        manifest: &Manifest,
+        height: Height,
+        bytes: u64,
+        last_change: Option<&(Digest, BlockRecord)>,
+    ) -> Vec<u8> {
+        let mut extension = Vec::new();
+        put_varint(&mut extension, height);
+        extension.extend_from_slice(&bytes.to_le_bytes());
+        let inputs = last_change.and_then(|(parent, record)| Some((parent, record.height, record.summary?)));
+        put_list(&mut extension, inputs.as_slice(), |out, (parent, height, summary)| {
+            out.extend_from_slice(&parent.0);
+            put_varint(out, *height);
+            summary.encode(out);
+        });
+
+        let mut section = Vec::new();
+        manifest.encode_fields(&mut section);
+        put_varint(&mut section, NEWEST_BLOCK);
+        put_sized(&mut section, &extension);
+        section
+    }
+
+    /// Gives `None` if the section is malformed. Extensions with other tags are passed over.
+    pub(crate) fn decode(section: &[u8]) -> Option<Self> {
+        let mut input = Reader(section);
+        let manifest = Manifest::decode_fields(&mut input)?;
+        let mut head = Self { first: manifest.first?, manifest, info: None };
+        while !input.0.is_empty() {
+            let tag = input.varint()?;
+            let extension = input.sized_bytes()?;
+            if tag == NEWEST_BLOCK {
+                head.info = Some(head.decode_newest_block(&mut Reader(extension))?);
+            }
+        }
+        Some(head)
+    }
+
+    fn decode_newest_block(&self, input: &mut Reader<'_>) -> Option<SnapshotInfo> {
+        let params = &self.manifest.params;
+        let height = input.varint()?;
+        let bytes = input.u64()?;
+        let last_change = take_list(input, |input| {
+            let parent = Digest(input.array()?);
+            Some(BlockRecord::new(params, &parent, input.varint()?, Some(Summary::decode(input)?), Bytes::new()))
+        })?;
+        match &last_change[..] {
+            [] => Some(self.info_with(height, empty_digest(params), bytes)),
+            [record] if record.height <= height => Some(self.info_with(height, record.digest, bytes)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn info_with(&self, height: Height, digest: Digest, bytes: u64) -> SnapshotInfo {
+        let Manifest { params, settings, floor, .. } = self.manifest;
+        let lowest_read = floor.max(self.first);
+        SnapshotInfo {
+            height,
+            digest,
+            params,
+            bytes,
+            lowest_read,
+            retention: settings.retention,
+            reorg_window: settings.window,
+        }
+    }
+}

@@ -1,0 +1,133 @@
+//! Reads a snapshot file from start to end, and checks all that needs no disk: that its parts follow one another, and
+//! which digest its blocks lead to.
+//!
+//! Heights rise through the whole file. Each run lies above the one before, with every record of its block table, and
+//! the blocks lie above the runs. So no height is described twice, and merging the parts keeps them in order.
+
+use std::io::Read;
+use std::vec;
+
+use bytes::Bytes;
+use colestore_proof::internal::Reader;
+use colestore_runtime::PAYLOAD;
+
+use super::chunks::ChunkReader;
+use super::{Head, SnapshotInfo, rejected};
+use crate::block::record::BlockRecord;
+use crate::log::Event;
+use crate::run::{Position, RunMetadata};
+use crate::state::empty_digest;
+use crate::state::schedule::positions;
+use crate::{Digest, Height, MAX_BLOCK_BYTES, Result};
+
+const MAX_HEAD_BYTES: u64 = 1 << 20;
+const MAX_RUN_METADATA_BYTES: u64 = 1 << 30;
+
+/// Call `next_run` until it gives `None`, then `next_blocks` likewise, then `finish`.
+pub(crate) struct SnapshotReader<R> {
+    chunks: ChunkReader<R>,
+    pub(crate) head: Head,
+    /// The runs still to come, as the schedule lists them.
+    positions: vec::IntoIter<Position>,
+    /// The highest height so far.
+    height: Option<Height>,
+    /// The digest that the file gives for that height.
+    digest: Digest,
+}
+
+impl<R: Read> SnapshotReader<R> {
+    /// Reads the head.
+    pub(crate) fn new(input: R) -> Result<Self> {
+        let mut chunks = ChunkReader::new(input)?;
+        let head = Head::decode(&chunks.section(MAX_HEAD_BYTES)?).ok_or_else(|| rejected("its header is malformed"))?;
+        let manifest = &head.manifest;
+        let positions = positions(manifest.seals, &manifest.params);
+        if positions.len() != manifest.base.len() {
+            return Err(rejected("the number of its runs does not fit the number of its seals"));
+        }
+        let digest = empty_digest(&manifest.params);
+        Ok(Self { chunks, head, positions: positions.into_iter(), height: None, digest })
+    }
+
+    /// The description of the next run. Its state file and its version file follow: read each with `file`.
+    pub(crate) fn next_run(&mut self) -> Result<Option<RunMetadata>> {
+        let Some(position) = self.positions.next() else { return Ok(None) };
+        let section = self.chunks.section(MAX_RUN_METADATA_BYTES)?;
+        let meta = RunMetadata::decode(&mut Reader(&section), &self.head.manifest.params);
+        let meta = meta.ok_or_else(|| rejected("the description of a run is malformed"))?;
+        let spec = &meta.spec;
+        if spec.key.position != position {
+            return Err(rejected("a run is not the one that the number of seals calls for"));
+        }
+        if !self.comes_next(spec.first) || !meta.table.first_height().is_some_and(|height| self.comes_next(height)) {
+            return Err(rejected("a run has blocks at heights that lie before it"));
+        }
+        self.height = Some(spec.last());
+        self.digest = spec.key.digest;
+        Ok(Some(meta))
+    }
+
+    /// Passes the payloads of a run's file to `take`, in pieces. `pages` counts its first page, which is left out.
+    pub(crate) fn file(&mut self, pages: u64, take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.chunks.bytes((pages - 1) * PAYLOAD as u64, take)
+    }
+
+    /// The next section of blocks, as log events.
+    pub(crate) fn next_blocks(&mut self) -> Result<Option<Vec<u8>>> {
+        // A group holds less than its byte limit and one more block, and up to 2^24 entries' lengths besides.
+        let max_group = u64::from(self.head.manifest.params.group_bytes) + 3 * MAX_BLOCK_BYTES as u64;
+        let section = self.chunks.section(max_group)?;
+        let mut events = Reader(&section);
+        while !events.0.is_empty() {
+            self.follow_block(&mut events).ok_or_else(|| rejected("its blocks are malformed or out of order"))?;
+        }
+        Ok(Some(section).filter(|section| !section.is_empty()))
+    }
+
+    /// Takes one block, and its summary if it is not empty. A store's own log may hold more, such as rewinds.
+    fn follow_block(&mut self, events: &mut Reader<'_>) -> Option<()> {
+        let Event::Block { height, count, data, .. } = Event::decode(events)? else { return None };
+        if !self.comes_next(height) || (count == 0) != data.is_empty() {
+            return None;
+        }
+        self.height = Some(height);
+        if count > 0 {
+            let Event::Summary(summarised, summary) = Event::decode(events)? else { return None };
+            let summary = Some((summarised == height).then_some(summary)?);
+            let params = &self.head.manifest.params;
+            self.digest = BlockRecord::new(params, &self.digest, height, summary, Bytes::new()).digest;
+        }
+        Some(())
+    }
+
+    fn comes_next(&self, height: Height) -> bool {
+        height >= self.head.first && Some(height) > self.height
+    }
+
+    /// Checks that the file ends here, and returns the block that it leads to.
+    pub(crate) fn finish(self) -> Result<SnapshotInfo> {
+        let bytes = self.chunks.finish()?;
+        let height = self.height.ok_or_else(|| rejected("it has no blocks"))?;
+        if self.head.info.is_some_and(|stated| stated.height != height || stated.digest != self.digest) {
+            return Err(rejected("its blocks do not lead to the height and the digest that its header states"));
+        }
+        Ok(self.head.info_with(height, self.digest, bytes))
+    }
+}
+
+impl SnapshotInfo {
+    /// Reads the start of a snapshot file: 257 KiB at most, however long the file is. The first release's files do not
+    /// state their newest block there, so they are read to the end.
+    pub fn read(input: impl Read) -> Result<Self> {
+        let mut reader = SnapshotReader::new(input)?;
+        if let Some(info) = reader.head.info {
+            return Ok(info);
+        }
+        while let Some(meta) = reader.next_run()? {
+            reader.file(meta.state_pages, |_| Ok(()))?;
+            reader.file(meta.version_pages, |_| Ok(()))?;
+        }
+        while reader.next_blocks()?.is_some() {}
+        reader.finish()
+    }
+}
