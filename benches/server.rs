@@ -34,7 +34,8 @@ const ROUNDS: usize = 9;
 
 fn main() {
     let scale = std::env::var("COLESTORE_BENCH_SCALE").map_or(1.0, |text| text.parse().expect("the scale is a number"));
-    let (timed, round) = ((TIMED_BLOCKS * scale) as u64, Duration::from_secs_f64(scale));
+    let timed = (TIMED_BLOCKS * scale) as u64;
+    let round = Duration::from_secs_f64(scale);
     let end = LOAD_BLOCKS + timed;
 
     let (embedded, expected) = write_embedded(end);
@@ -68,11 +69,13 @@ fn metrics_cost(round: Duration, blocks: u64) {
     let writes =
         |server: &Served, at: u64| write_served(server, LOAD_BLOCKS + at * blocks..LOAD_BLOCKS + (at + 1) * blocks).0;
     for (name, load) in [("gets", &gets as &dyn Fn(&Served, u64) -> f64), ("writes", &writes)] {
-        let (mut rate_costs, mut cpu_costs) = (Vec::new(), Vec::new());
+        let mut rate_costs = Vec::new();
+        let mut cpu_costs = Vec::new();
         for at in 0..ROUNDS {
             let mut results = [(0.0, 0.0); 2];
             for which in [at % 2, 1 - at % 2] {
-                let (cpu, start) = (cpu_seconds(&servers[which]), Instant::now());
+                let cpu = cpu_seconds(&servers[which]);
+                let start = Instant::now();
                 let rate = load(&servers[which], at as u64);
                 let busy = (cpu_seconds(&servers[which]) - cpu) / start.elapsed().as_secs_f64();
                 results[which] = (rate, busy / rate);
@@ -83,7 +86,8 @@ fn metrics_cost(round: Duration, blocks: u64) {
         }
         for (what, mut costs) in [("rate", rate_costs), ("server CPU", cpu_costs)] {
             costs.sort_by(f64::total_cmp);
-            let (label, [low, middle, high]) = (format!("{name}, {what}"), [1, 2, 3].map(|q| costs[q * ROUNDS / 4]));
+            let label = format!("{name}, {what}");
+            let [low, middle, high] = [1, 2, 3].map(|q| costs[q * ROUNDS / 4]);
             println!("metrics: {label:<20}{middle:>10.1} %         quartiles {low:.1} and {high:.1} (goal: under 2)");
         }
     }
@@ -135,7 +139,8 @@ fn write_embedded(end: u64) -> (f64, Digest) {
 
 fn write_served(server: &Served, heights: Range<u64>) -> (f64, Digest) {
     run(async {
-        let (mut client, mut digest) = (server.client().await, None);
+        let mut client = server.client().await;
+        let mut digest = None;
         let start = Instant::now();
         for height in heights.clone() {
             digest = Some(commit(&mut client, &block(height)).await);
@@ -153,7 +158,8 @@ async fn saturate<C: Clone + 'static>(
     time: Duration,
     call: impl AsyncFn(&mut C) + Copy + 'static,
 ) -> f64 {
-    let (start, mut callers) = (Instant::now(), JoinSet::new());
+    let start = Instant::now();
+    let mut callers = JoinSet::new();
     for mut client in std::iter::repeat_n(client, in_flight) {
         callers.spawn_local(async move {
             let mut calls = 0.0;
@@ -200,7 +206,8 @@ fn wait_until_due(start: Instant, index: u64, rate: f64) -> Instant {
 /// In microseconds from when each get was due, so that a stall counts against all the gets that it delays.
 fn get_p99(server: &Served, time: Duration) -> f64 {
     run(async {
-        let (mut client, mut micros) = (server.client().await, Vec::new());
+        let mut client = server.client().await;
+        let mut micros = Vec::new();
         get(&mut client).await;
         let start = Instant::now();
         for index in 0..=(time.as_secs_f64() * PACED_GETS_PER_S) as u64 {
@@ -217,7 +224,9 @@ fn get_p99(server: &Served, time: Duration) -> f64 {
 fn get_p99_while_writing(server: &Served, time: Duration, first: u64, writes_per_s: f64) -> (f64, f64) {
     let done = AtomicBool::new(false);
     let write = async || {
-        let (mut client, start, mut blocks) = (server.client().await, Instant::now(), 0);
+        let mut client = server.client().await;
+        let start = Instant::now();
+        let mut blocks = 0;
         while !done.load(Relaxed) {
             wait_until_due(start, blocks, writes_per_s / WRITES_PER_BLOCK as f64);
             commit(&mut client, &block(first + blocks)).await;

@@ -229,3 +229,14 @@ tests:
       - expr: *firing
         eval_time: 5m
         exp_samples: [{labels: '{alertname="ColestoreFollowerBehind", instance="bad"}', value: 1}]
+
+  - name: a read-only server is not expected to get blocks
+    interval: 1m
+    input_series:
+      - {series: 'colestore_committed_blocks_total{instance="good"}', values: 0x20}
+      - {series: 'colestore_height{instance="good"}', values: 7x20}
+      - {series: 'colestore_read_only{instance="good"}', values: 1x20}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: []

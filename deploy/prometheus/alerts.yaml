@@ -48,7 +48,7 @@ groups:
           summary: "At this rate the disk of {{ $labels.instance }} is full within two days."
 
       - alert: ColestoreNoNewBlocks
-        expr: increase(colestore_committed_blocks_total[5m]) == 0 and colestore_height >= 0
+        expr: increase(colestore_committed_blocks_total[5m]) == 0 and colestore_height >= 0 unless colestore_read_only == 1
         for: 5m
         labels: {severity: warning}
         annotations:

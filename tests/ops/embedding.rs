@@ -8,8 +8,11 @@ use metrics_exporter_prometheus::PrometheusBuilder;
 
 #[test]
 fn a_publisher_reports_each_event_once() {
-    let (dir, mut params) = (tempfile::tempdir().unwrap(), Params::default());
-    (params.group_size, params.size_ratio, params.merge_delay) = (10, 2, 0);
+    let dir = tempfile::tempdir().unwrap();
+    let mut params = Params::default();
+    params.group_size = 10;
+    params.size_ratio = 2;
+    params.merge_delay = 0;
     let store = Options::new().params(params).create(dir.path().join("store")).unwrap();
     let recorder = PrometheusBuilder::new().set_buckets(Publisher::BUCKETS).unwrap().build_recorder();
     let mut publisher = Publisher::new();

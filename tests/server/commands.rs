@@ -49,7 +49,8 @@ fn every_command_treats_a_url_like_a_directory() {
         ("rewind STORE --to 2", 3, true),
         ("bench STORE --blocks 1", 2, false),
     ] {
-        let (remote, direct) = (server.run(&line.replace("STORE", "URL")), local.run(&line.replace("STORE", "store")));
+        let remote = server.run(&line.replace("STORE", "URL"));
+        let direct = local.run(&line.replace("STORE", "store"));
         assert_eq!(remote.code, direct.code, "{line}: {remote:?}");
         assert!(code < 0 || remote.code == Some(code), "{line}: {remote:?}");
         if same_output {

@@ -68,7 +68,7 @@ async fn a_write_whose_deadline_passes_in_the_queue_is_not_made() {
     let mut client = server.client().await;
     commit(&mut client, &one(1, "a", "1")).await;
     // A larger block keeps the writer busy for longer. One of them outlasts the rewind's deadline.
-    for height in 2.. {
+    for height in 2..6 {
         let request = commit_request(&bulky(height, 10_000 << height, 8));
         let mut other = client.clone();
         let busy = tokio::spawn(async move { other.commit(request).await.unwrap() });
@@ -87,6 +87,7 @@ async fn a_write_whose_deadline_passes_in_the_queue_is_not_made() {
         rewind(&mut client, 1).await.unwrap();
         commit_all(&mut client, &(2..=height).map(|height| one(height, "a", "1")).collect::<Vec<_>>()).await;
     }
+    panic!("the rewind was never refused while it was queued");
 }
 
 #[tokio::test]

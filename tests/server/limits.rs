@@ -149,7 +149,8 @@ async fn an_unfinished_upload_holds_the_write_buffer_only_until_it_times_out() {
 #[tokio::test]
 async fn a_full_write_queue_refuses_and_loses_nothing() {
     let server = Home::new("limits.write_queue = 1").serve();
-    let (client, request) = (server.client().await, commit_request(&bulky(1, 2000, 8)));
+    let client = server.client().await;
+    let request = commit_request(&bulky(1, 2000, 8));
     let mut calls = tokio::task::JoinSet::new();
     for (mut client, request) in std::iter::repeat_n((client, request), 64) {
         calls.spawn(async move { client.commit(request).await.map(|reply| reply.into_inner().repeated) });
@@ -163,7 +164,8 @@ async fn a_full_write_queue_refuses_and_loses_nothing() {
 #[tokio::test]
 async fn a_connection_over_the_limit_is_told_so() {
     let server = Home::new("limits.connections = 2").serve();
-    let (mut first, mut second) = (server.client().await, server.client().await);
+    let mut first = server.client().await;
+    let mut second = server.client().await;
     status(&mut first).await;
     status(&mut second).await;
     refused(get(&mut server.client().await, "a", None).await, FULL, "limits.connections");
@@ -225,7 +227,8 @@ async fn clients_that_only_sit_idle_meet_no_limit() {
 /// Asks for `count` copies of a large value on one connection, and reads none of them. Returns what keeps them open.
 async fn hoard(server: &Served, count: usize) -> impl Sized + use<> {
     let endpoint = server.endpoint().initial_stream_window_size(1024).initial_connection_window_size(1 << 20);
-    let (mut channel, mut replies) = (endpoint.connect().await.unwrap(), Vec::new());
+    let mut channel = endpoint.connect().await.unwrap();
+    let mut replies = Vec::new();
     for _ in 0..count {
         let mut grpc = tonic::client::Grpc::new(&mut channel);
         grpc.ready().await.unwrap();

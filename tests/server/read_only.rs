@@ -23,7 +23,8 @@ async fn a_read_only_server_answers_reads_and_changes_no_byte() {
     let mut client = server.client().await;
     commit_all(&mut client, &Generator::new(1).blocks(1, 40)).await;
     commit(&mut client, &one(41, "alice", "100")).await;
-    let home = server.stop().await;
+    server.signal(rustix::process::Signal::KILL);
+    let (_, home) = server.exit().await;
     let before = contents(&home.path("store"));
 
     home.write("colestore.toml", "store.keep_blocks = 1");

@@ -13,7 +13,8 @@ async fn history(client: &mut Client, request: pb::HistoryRequest) -> Vec<Versio
 }
 
 async fn compare(client: &mut Client, model: &Model, keys: &[Bytes], height: Height) {
-    let (first, tip) = (model.first_height().unwrap(), model.height().unwrap());
+    let first = model.first_height().unwrap();
+    let tip = model.height().unwrap();
     let batch = client.get_many(pb::GetManyRequest { keys: keys.to_vec(), view: at(height) }).await.unwrap();
     let values: Vec<_> = batch.into_inner().results.into_iter().map(|lookup| lookup.value).collect();
     assert_eq!(values, keys.iter().map(|key| model.get_at(key, height)).collect::<Vec<_>>());
@@ -47,7 +48,8 @@ async fn reads_from_a_cold_cache_match_the_model_on_both_back_ends() {
     for seed in seeds(1) {
         println!("seed {seed}");
         let mut generator = Generator::new(seed);
-        let (mut home, mut model) = (Home::new(""), Model::new(small_params()));
+        let mut home = Home::new("");
+        let mut model = Model::new(small_params());
         let server = home.serve();
         let mut client = server.client().await;
         for block in generator.chain(80) {
@@ -83,7 +85,8 @@ async fn a_scan_keeps_to_its_prefix_bounds_and_limit() {
     for &prefix in &ends {
         for (&start, &end) in ends.iter().flat_map(|start| ends.iter().map(move |end| (start, end))) {
             let limit = (prefix.len() + start.len() + end.len()) % 3;
-            let (from, to) = (bytes(start), bytes(end));
+            let from = bytes(start);
+            let to = bytes(end);
             let request =
                 pb::ScanRequest { prefix: bytes(prefix), start: from, end: to, limit: limit as u64, view: None };
             let found: Vec<_> = scan(&mut client, request).await.unwrap().into_iter().map(|(key, _)| key).collect();

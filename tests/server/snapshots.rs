@@ -15,7 +15,8 @@ async fn export(client: &mut Client) -> Vec<pb::ExportResponse> {
 #[tokio::test]
 async fn a_node_restored_from_a_server_rewinds_as_far_as_it_says() {
     for config in ["", "[store]\nkeep_blocks = 20\nreorg_window = 10"] {
-        let (source, blocks) = (Home::new(config).serve(), Generator::new(3).blocks(1, 90));
+        let source = Home::new(config).serve();
+        let blocks = Generator::new(3).blocks(1, 90);
         let model = Model::with_blocks(small_params(), &blocks);
         commit_all(&mut source.client().await, &blocks).await;
 
@@ -80,7 +81,8 @@ async fn a_download_that_the_server_cuts_off_leaves_no_store() {
 #[tokio::test]
 async fn an_export_during_commits_restores_to_the_block_that_it_names() {
     let server = Home::new("").serve();
-    let (mut writer, mut reader) = (server.client().await, server.narrow_client().await);
+    let mut writer = server.client().await;
+    let mut reader = server.narrow_client().await;
     let mut model = Model::new(small_params());
     let mut extend = async |height| {
         let block = bulky(height, 10, 4000);

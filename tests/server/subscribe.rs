@@ -39,17 +39,21 @@ async fn extend(client: &mut Client, heights: std::ops::RangeInclusive<Height>, 
 async fn a_follower_that_applies_the_stream_reaches_the_same_digest() {
     for seed in seeds(1) {
         println!("seed {seed}");
-        let (leader, follower) = (Home::new("").serve(), Home::new("").serve());
-        let (mut writer, mut copy) = (leader.client().await, follower.client().await);
+        let leader = Home::new("").serve();
+        let follower = Home::new("").serve();
+        let mut writer = leader.client().await;
+        let mut copy = follower.client().await;
         let request = pb::SubscribeRequest { with_writes: true, ..Default::default() };
         let mut events = leader.client().await.subscribe(request).await.unwrap().into_inner();
 
         let lead = async {
-            let (mut generator, mut rng) = (Generator::new(seed), fastrand::Rng::with_seed(seed));
+            let mut generator = Generator::new(seed);
+            let mut rng = fastrand::Rng::with_seed(seed);
             let mut tip = 1009;
             commit_all(&mut writer, &generator.blocks(1000, 10)).await;
             for _ in 0..40 {
-                let (ancestor, count) = ((tip - rng.u64(0..5)).max(1000), rng.u64(1..8));
+                let ancestor = (tip - rng.u64(0..5)).max(1000);
+                let count = rng.u64(1..8);
                 let blocks = generator.blocks(ancestor + 1, count);
                 if rng.bool() {
                     let blocks = blocks.iter().map(encode).collect();
@@ -88,7 +92,9 @@ async fn a_subscriber_resumes_across_rewinds_and_a_restart() {
     let server = Home::new("").serve();
     let mut client = server.client().await;
     extend(&mut client, 1..=6, "first").await;
-    let (second, fourth, sixth) = (info(&mut client, 2).await, info(&mut client, 4).await, info(&mut client, 6).await);
+    let second = info(&mut client, 2).await;
+    let fourth = info(&mut client, 4).await;
+    let sixth = info(&mut client, 6).await;
     assert_eq!(next(&mut resume(&mut client, &[&fourth]).await.unwrap(), 2).await, "+5 +6");
 
     let mut live = resume(&mut client, &[]).await.unwrap();

@@ -115,7 +115,8 @@ async fn of_racing_writers_exactly_one_wins_each_height() {
     let mut clients = [server.client().await, server.client().await];
     let mut model = Model::new(small_params());
     for height in 1..=30 {
-        let ([left, right], parent) = (&mut clients, model.digest());
+        let [left, right] = &mut clients;
+        let parent = model.digest();
         let blocks = [one(height, "winner", "left"), one(height, "winner", "right")];
         let results = tokio::join!(commit_on(left, &blocks[0], parent), commit_on(right, &blocks[1], parent));
         assert_ne!(results.0.is_ok(), results.1.is_ok(), "{results:?}");

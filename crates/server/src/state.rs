@@ -143,7 +143,8 @@ impl Shared {
     }
 
     pub fn gauges(&self) -> ServerGauges {
-        let mut gauges = ServerGauges { ready: self.readiness().is_ok(), ..ServerGauges::default() };
+        let mut gauges =
+            ServerGauges { ready: self.readiness().is_ok(), read_only: self.read_only, ..ServerGauges::default() };
         if let Some(status) = self.follower_status() {
             gauges.follows = true;
             gauges.stopped_following = status.phase == Phase::Stopped;

@@ -138,8 +138,8 @@ impl Target for Remote {
     fn export(&self, output: &mut dyn Write) -> Result<Committed> {
         let unwritable = |error| Stop::Caller(crate::Error::io("write", "the snapshot", error).into());
         self.call(async |client| {
-            let (mut replies, mut block) =
-                (client.export(self.request(pb::ExportRequest {})).await?.into_inner(), None);
+            let mut replies = client.export(self.request(pb::ExportRequest {})).await?.into_inner();
+            let mut block = None;
             while let Some(reply) = replies.message().await? {
                 output.write_all(&reply.data).map_err(unwritable)?;
                 block = reply.info;

@@ -62,3 +62,44 @@ async fn a_rewind_below_its_own_history_is_followed_by_a_snapshot() {
     assert_eq!(follower.run("get URL height --text").ok(), "5");
     assert_eq!(snapshots(&follower), 2.0);
 }
+
+#[tokio::test]
+async fn blocks_committed_during_a_slow_download_are_kept_up_to_a_limit() {
+    for (config, expected_snapshots) in [("", 1.0), ("follow.backlog_bytes = '2KiB'", 2.0)] {
+        let leader = Home::new("store.reorg_window = 8").serve();
+        add_bulk(&leader, 1).await;
+        let relay = Relay::to(&leader);
+        relay.with(|rules| rules.stall_after = Some(PART_OF_A_SNAPSHOT));
+        let follower = follow(Home::without_store(config), &relay.url);
+        eventually("the download stalls", async || relay.with(|rules| rules.stalled) == 1).await;
+
+        // The follower hears of each block before the next, and the window moves far past the snapshot.
+        for height in 2..=30 {
+            let before = relay.with(|rules| rules.seen_markers);
+            let mut block = bulky(height, 24, 8);
+            commit(&mut leader.client().await, block.put("marker", relay::MARKER)).await;
+            let has_given_up = || follower.home.log().contains("follow.backlog_bytes");
+            eventually("it is sent", async || relay.with(|rules| rules.seen_markers) > before || has_given_up()).await;
+        }
+        relay.with(|rules| rules.stall_after = None);
+        catches_up(&follower, &leader).await;
+        assert_eq!(snapshots(&follower), expected_snapshots, "{}", follower.home.log());
+    }
+}
+
+#[tokio::test]
+async fn a_follower_goes_on_when_its_leader_is_itself_replaced_by_a_snapshot() {
+    let leader = Home::new("store.keep_blocks = 3").serve();
+    extend(&leader, 1..=3).await;
+    let to_leader = Relay::to(&leader);
+    let middle = follow(Home::without_store(""), &to_leader.url);
+    let last = follow(Home::without_store(""), &middle.url);
+    catches_up(&last, &leader).await;
+
+    to_leader.close();
+    let leader = leader.stop().await.serve();
+    extend(&leader, 4..=20).await;
+    to_leader.redirect(&leader);
+    catches_up(&last, &leader).await;
+    assert_eq!([snapshots(&middle), snapshots(&last)], [2.0; 2]);
+}

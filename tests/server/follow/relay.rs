@@ -7,6 +7,9 @@ use std::thread;
 
 use crate::harness::Served;
 
+/// A value that the relay counts when the leader sends it.
+pub const MARKER: &[u8] = b"the relay counts this";
+
 pub struct Relay {
     pub url: String,
     shared: Arc<Shared>,
@@ -28,6 +31,8 @@ pub struct Rules {
     pub stall_after: Option<usize>,
     /// How many connections are stalled now.
     pub stalled: usize,
+    /// How many reads from the leader have had [`MARKER`] in them.
+    pub seen_markers: usize,
     /// These bytes from the leader are replaced by those, which are as many.
     pub replace: Option<(&'static [u8], &'static [u8])>,
 }
@@ -88,6 +93,7 @@ impl Shared {
             {
                 data[at..at + old.len()].copy_from_slice(new);
             }
+            rules.seen_markers += usize::from(is_reply && data.windows(MARKER.len()).any(|window| window == MARKER));
             drop(rules);
             if to.write_all(data).is_err() {
                 break;

@@ -62,19 +62,20 @@ pub struct Totals {
 
 pub fn collect() -> Totals {
     let mut histories = HISTORIES.lock();
-    let (harvest, now) = (shard::harvest(), Instant::now());
+    let drained = shard::drain_all();
+    let now = Instant::now();
     // A series that starts at zero lets `rate` and `increase` see its first event.
     for timer in Timer::ALL {
         shard::entry(&mut histories, Series::Timer(timer));
     }
-    for (series, samples) in harvest.timings {
+    for (series, samples) in drained.timings {
         shard::entry(&mut histories, series).add(samples, now);
     }
     let timings = histories
         .iter_mut()
         .map(|(series, history)| Timing { series: *series, recent: history.recent(now), ever: history.ever.clone() })
         .collect();
-    Totals { counters: harvest.counters, timings }
+    Totals { counters: drained.counters, timings }
 }
 
 #[cfg(test)]
@@ -89,7 +90,8 @@ mod tests {
 
     #[test]
     fn recent_percentiles_are_within_one_percent_and_expire() {
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         history.add(millis(1..=2000), start);
         for (found, expected) in history.recent(start).into_iter().zip([1.0, 1.98, 1.998, 2.0]) {
             assert!((found / expected - 1.0).abs() < 0.01, "{found} for {expected}");
@@ -102,7 +104,8 @@ mod tests {
 
     #[test]
     fn frequent_collections_keep_few_slices() {
-        let (mut history, start) = (History::default(), Instant::now());
+        let mut history = History::default();
+        let start = Instant::now();
         for second in 0..600 {
             let now = start + Duration::from_secs(second);
             history.add(millis([1]), now);

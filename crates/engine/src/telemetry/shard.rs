@@ -1,7 +1,8 @@
-//! Each thread's own counters and histograms.
+//! Each thread's own counters and histograms, which together are its *shard*.
 //!
 //! Only its thread writes a shard. A collector holds a shard's lock just long enough to swap a vector out, so a
-//! recording thread never waits for a scrape. A thread that exits hands its shard in, so nothing is lost or kept twice.
+//! recording thread never waits for a scrape. When a thread exits, its numbers move to the registry, so none is lost or
+//! counted twice.
 
 use std::{
     sync::{
@@ -20,7 +21,7 @@ use super::series::{COUNTERS, Counter, Series};
 const LONGEST: Duration = Duration::from_secs(24 * 3600);
 
 static ENABLED: AtomicBool = AtomicBool::new(true);
-static REGISTRY: Mutex<Registry> = Mutex::new(Registry { live: Vec::new(), exited: Harvest::EMPTY });
+static REGISTRY: Mutex<Registry> = Mutex::new(Registry { live: Vec::new(), exited: Drained::EMPTY });
 
 thread_local! {
     static LOCAL: Local = Local::register();
@@ -66,16 +67,16 @@ pub fn entry<T: Default>(list: &mut Vec<(Series, T)>, series: Series) -> &mut T 
     &mut list[index].1
 }
 
-/// Counters since the process began, and timings since the last harvest.
-pub struct Harvest {
+/// Counters since the process began, and timings since the shards were last drained.
+pub struct Drained {
     pub counters: [u64; COUNTERS.len()],
     pub timings: Vec<(Series, Samples)>,
 }
 
-impl Harvest {
+impl Drained {
     const EMPTY: Self = Self { counters: [0; COUNTERS.len()], timings: Vec::new() };
 
-    fn absorb(&mut self, shard: &Shard) {
+    fn drain(&mut self, shard: &Shard) {
         for (total, counter) in self.counters.iter_mut().zip(&shard.counters) {
             *total += counter.load(Relaxed);
         }
@@ -95,7 +96,7 @@ struct Shard {
 
 struct Registry {
     live: Vec<Arc<Shard>>,
-    exited: Harvest,
+    exited: Drained,
 }
 
 struct Local(Arc<Shard>);
@@ -112,7 +113,7 @@ impl Drop for Local {
     fn drop(&mut self) {
         let mut registry = REGISTRY.lock();
         registry.live.retain(|shard| !Arc::ptr_eq(shard, &self.0));
-        registry.exited.absorb(&self.0);
+        registry.exited.drain(&self.0);
     }
 }
 
@@ -124,7 +125,7 @@ pub fn set_enabled(enabled: bool) {
 #[inline]
 fn with_shard(update: impl FnOnce(&Shard)) {
     if ENABLED.load(Relaxed) {
-        // This fails only in the destructor of another thread-local, after the shard was handed in.
+        // This fails only in the destructor of another thread-local, after the shard has moved to the registry.
         let _ = LOCAL.try_with(|local| update(&local.0));
     }
 }
@@ -143,10 +144,10 @@ pub fn observe(series: Series, elapsed: Duration, bytes: u64) {
 }
 
 /// Takes every thread's timings, and reads its counters.
-pub fn harvest() -> Harvest {
+pub fn drain_all() -> Drained {
     let mut registry = REGISTRY.lock();
-    let mut all = Harvest { counters: registry.exited.counters, timings: std::mem::take(&mut registry.exited.timings) };
-    registry.live.iter().for_each(|shard| all.absorb(shard));
+    let mut all = Drained { counters: registry.exited.counters, timings: std::mem::take(&mut registry.exited.timings) };
+    registry.live.iter().for_each(|shard| all.drain(shard));
     all
 }
 

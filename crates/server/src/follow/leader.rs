@@ -77,8 +77,9 @@ impl Leader {
     }
 
     pub async fn export(&self) -> Result<Streaming<pb::ExportResponse>, Interruption> {
+        let mut client = self.endpoint.connect().await.map_err(Interruption::Retry)?;
         let request = self.endpoint.request(pb::ExportRequest {});
-        self.answer(self.client.clone().export(request)).await.map_err(|status| self.retry(&status))
+        self.answer(client.export(request)).await.map_err(|status| self.retry(&status))
     }
 
     pub fn retry(&self, status: &Status) -> Interruption {

@@ -41,6 +41,10 @@ use colestore_text::Escaped;
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 
+/// After a download fails, the pause is as long as the download took, up to this. A follower whose disk is too small would
+/// otherwise keep its leader exporting without a break.
+const LONGEST_PAUSE_AFTER_DOWNLOAD: Duration = Duration::from_secs(60);
+
 /// The longest time for which the same reason for trying again is not logged again.
 const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
 
@@ -95,7 +99,8 @@ impl Follower {
         let mut last_warning: Option<(String, Instant)> = None;
         loop {
             let before = self.tip();
-            match self.attempt().await {
+            let mut download_started = None;
+            match self.attempt(&mut download_started).await {
                 Ok(()) => return self.shared.snapshot_ready.notify_one(),
                 Err(Interruption::Stop(cause)) => {
                     let advice = "the store keeps the blocks that it has, and gets no more until a restart";
@@ -115,6 +120,9 @@ impl Follower {
                         last_warning = Some((cause.clone(), Instant::now()));
                     }
                     self.enter(Phase::Connecting, Some(cause));
+                    if let Some(started) = download_started {
+                        tokio::time::sleep(LONGEST_PAUSE_AFTER_DOWNLOAD.min(started.elapsed())).await;
+                    }
                 }
             }
             tokio::time::sleep(pause).await;
@@ -123,7 +131,7 @@ impl Follower {
     }
 
     /// Follows over one connection. Returns `Ok` when a snapshot is ready to be installed.
-    async fn attempt(&self) -> Result<(), Interruption> {
+    async fn attempt(&self, download_started: &mut Option<Instant>) -> Result<(), Interruption> {
         let endpoint = endpoint(self.progress.leader(), &self.settings.follow);
         let endpoint = endpoint.map_err(|error| Interruption::Retry(error.to_string()))?;
         let leader = Leader::connect(endpoint, self.settings.limits.stall_time).await?;
@@ -131,6 +139,7 @@ impl Follower {
         let Interruption::NeedsSnapshot(cause) = interruption else { return Err(interruption) };
 
         tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        *download_started = Some(Instant::now());
         self.enter(Phase::Downloading, Some(cause));
         // A download rides out a broken connection by itself, so a poll that fails does not end it.
         let keep_polling = async {

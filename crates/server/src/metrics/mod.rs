@@ -102,11 +102,13 @@ impl Drop for Held {
     }
 }
 
-/// What the server says of itself at one moment. On a server that follows no other, all but `ready` stay at zero.
+/// What the server says of itself at one moment. On a server that follows no other, the fields from `follows` on stay at zero.
 #[derive(Default)]
 pub struct ServerGauges {
     /// What `/readyz` says.
     pub ready: bool,
+    /// The store is open read-only.
+    pub read_only: bool,
     /// The server is a follower.
     pub follows: bool,
     /// It has given up on its leader.
@@ -122,6 +124,7 @@ pub struct ServerGauges {
 fn publish(server: &ServerGauges) {
     for (name, help, value) in [
         ("colestore_ready", "1 while /readyz answers 200.", server.ready.into()),
+        ("colestore_read_only", "1 if the store is open read-only.", server.read_only.into()),
         ("colestore_follower", "1 if the server follows another.", server.follows.into()),
         ("colestore_follower_stopped", "1 if it has stopped following for good.", server.stopped_following.into()),
         ("colestore_follower_lag_blocks", "Blocks of the leader that are not applied.", server.lag_blocks as f64),
