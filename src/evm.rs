@@ -1,7 +1,7 @@
 //! Ethereum execution on colestore, with [`revm`].
 //!
 //! A [`Database`] lets revm read one block's state, gathers what the transactions change, and turns that into the next
-//! [`Block`](colestore_engine::Block). [`layout`] says where accounts, slots and code are kept. `docs/evm.md` is the guide.
+//! [`Block`](crate::Block). [`layout`] says where accounts, slots and code are kept. `docs/evm.md` is the guide.
 //!
 //! ```
 //! use colestore::evm::revm::context::TxEnv;

@@ -61,3 +61,8 @@ pub mod internal {
     pub use crate::rank::{MAX_LEVEL, MAX_RANK, rank};
     pub use crate::wire::{Reader, put_varint, shared_prefix};
 }
+
+/// Runs the README's example as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

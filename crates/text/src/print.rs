@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter, Write};
 
-use super::strip_hex_prefix;
+use crate::hex::strip_hex_prefix;
 
 /// Bytes as lower-case `0x` hex.
 pub struct Hex<'a>(pub &'a [u8]);
