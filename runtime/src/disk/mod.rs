@@ -8,6 +8,7 @@ pub(crate) mod progress;
 use std::hash::{BuildHasher, RandomState};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, fs, io};
 
@@ -40,7 +41,10 @@ pub type Observer = fn(FileKind, Op, u64, Duration);
 pub struct Disk(Arc<Inner>);
 
 struct Inner {
+    /// The back end that the disk started with.
     backend: Backend,
+    /// Set once io_uring has failed in use. From then on the back end is `Sync`.
+    gave_up_rings: AtomicBool,
     sim: Option<Process>,
     observer: Option<Observer>,
     notices: Mutex<Vec<String>>,
@@ -62,7 +66,14 @@ pub(crate) enum Access {
 
 impl Disk {
     fn new(backend: Backend, sim: Option<Process>, observer: Option<Observer>) -> Disk {
-        Disk(Arc::new(Inner { backend, sim, observer, notices: Mutex::default(), started: Instant::now() }))
+        Disk(Arc::new(Inner {
+            backend,
+            gave_up_rings: AtomicBool::new(false),
+            sim,
+            observer,
+            notices: Mutex::default(),
+            started: Instant::now(),
+        }))
     }
 
     /// The machine's own file systems. Where io_uring is preferred but refused, falls back and leaves a notice.
@@ -86,7 +97,25 @@ impl Disk {
 
     /// The back end in use.
     pub fn backend(&self) -> Backend {
-        self.0.backend
+        if self.0.gave_up_rings.load(Relaxed) { Backend::Sync } else { self.0.backend }
+    }
+
+    /// Whether a ring cancelled a request, which it does when it cannot start a kernel worker for it. Such a request did
+    /// nothing, and the caller repeats it as a plain system call. All later I/O goes that way too.
+    pub(crate) fn falls_back_after<T>(&self, result: &io::Result<T>) -> bool {
+        let cancelled = matches!(result, Err(error) if error.raw_os_error() == Some(libc::ECANCELED));
+        if cancelled {
+            self.give_up_rings(
+                "io_uring cannot start a kernel worker; falling back to pread and pwrite, which is slower. \
+                 Raise the limit on tasks: `ulimit -u`, TasksMax or the container's pids limit",
+            );
+        }
+        cancelled
+    }
+
+    pub(crate) fn give_up_rings(&self, notice: &str) {
+        self.notice(notice.to_owned());
+        self.0.gave_up_rings.store(true, Relaxed);
     }
 
     /// The fallbacks taken so far, in words for an operator.
@@ -94,7 +123,7 @@ impl Disk {
         self.0.notices.lock().clone()
     }
 
-    fn notice(&self, text: String) {
+    pub(crate) fn notice(&self, text: String) {
         let mut notices = self.0.notices.lock();
         if !notices.contains(&text) {
             tracing::warn!("{text}");
@@ -239,7 +268,7 @@ impl Disk {
 
     /// A new ring, if this disk uses them and one can be had.
     pub(crate) fn ring(&self, depth: usize, waited_on: bool) -> Option<Ring> {
-        if self.0.backend != Backend::Uring {
+        if self.backend() != Backend::Uring {
             return None;
         }
         descriptors::with_room(|| Ring::new(depth, waited_on))

@@ -54,7 +54,7 @@ impl Progress {
     }
 }
 
-/// Whether the call did nothing and may be repeated. A ring cancels the requests of a thread that exits.
+/// Whether the call did nothing and may be repeated.
 fn is_transient(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::ECANCELED))
+    matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN))
 }

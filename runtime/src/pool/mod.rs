@@ -11,6 +11,7 @@ mod key;
 mod load;
 mod pages;
 mod reader;
+mod registry;
 
 use std::fmt;
 use std::sync::Arc;

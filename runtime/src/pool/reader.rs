@@ -6,18 +6,16 @@ use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use io_uring::opcode;
 use io_uring::types::Fd;
-use rustix::process::{Resource, getrlimit};
-use rustix::thread::{CapabilitySet, capabilities};
 
 use super::Pool;
-use super::frames::Frames;
 use super::load::Load;
+use super::registry::Registry;
+use crate::Disk;
 use crate::disk::descriptors::Descriptor;
-use crate::ring::{Ring, request_len};
+use crate::ring::{BROKEN, Ring, request_len};
 
 /// A load that has been read or has failed, and is yet to be finished.
 pub(super) type Arrival = (Load, io::Result<()>);
@@ -30,6 +28,9 @@ pub(super) struct Reader {
     free_tags: Vec<usize>,
     waiting: VecDeque<Load>,
     registry: Registry,
+    disk: Disk,
+    /// Whether the ring has cancelled a read. Reads then go through `pread`, since each would wait to be cancelled too.
+    lacks_workers: bool,
 }
 
 impl Reader {
@@ -38,11 +39,13 @@ impl Reader {
     pub(super) fn new(pool: &Pool, waited_on: bool) -> Option<Reader> {
         let ring = pool.0.disk.ring(Self::DEPTH, waited_on)?;
         Some(Reader {
-            registry: Registry::new(&ring, &pool.0.frames),
+            registry: Registry::new(&ring, &pool.0.frames, &pool.0.disk),
             ring,
             flying: (0..Self::DEPTH).map(|_| None).collect(),
             free_tags: (0..Self::DEPTH).collect(),
             waiting: VecDeque::new(),
+            disk: pool.0.disk.clone(),
+            lacks_workers: false,
         })
     }
 
@@ -69,7 +72,15 @@ impl Reader {
                 completed = true;
                 let (mut load, _) = self.flying[tag as usize].take().expect("a tag is completed once");
                 self.free_tags.push(tag as usize);
-                let result = if self.ring.is_broken() { load.read_now() } else { load.progress.advance(result) };
+                let result = if self.ring.is_broken() {
+                    self.disk.give_up_rings(BROKEN);
+                    load.read_now()
+                } else if self.disk.falls_back_after(&result) {
+                    self.lacks_workers = true;
+                    load.read_now()
+                } else {
+                    load.progress.advance(result)
+                };
                 if result.is_ok() && !load.progress.is_complete() {
                     self.waiting.push_front(load);
                 } else {
@@ -87,6 +98,11 @@ impl Reader {
         while let Some(&tag) = self.free_tags.last()
             && let Some(mut load) = self.waiting.pop_front()
         {
+            if self.lacks_workers {
+                let result = load.read_now();
+                arrivals.push_back((load, result));
+                continue;
+            }
             let descriptor = match load.file().real() {
                 Some(file) if self.free_tags.len() < Self::DEPTH && !file.fits_budget() => {
                     return self.waiting.push_front(load);
@@ -114,59 +130,5 @@ impl Reader {
             // ring has been dropped.
             unsafe { self.ring.push(request, tag as u64) };
         }
-    }
-}
-
-/// The bytes that all rings of this process have registered.
-static LOCKED: AtomicU64 = AtomicU64::new(0);
-
-/// The slabs that one ring has registered, each when it is first read into.
-struct Registry {
-    frames: Arc<Frames>,
-    registered: Vec<bool>,
-    locked: u64,
-    /// The limit on [`LOCKED`]; zero once the kernel has refused.
-    allowance: u64,
-}
-
-impl Registry {
-    /// The kernel's limit on a ring's buffers.
-    const MAX_SLABS: usize = 1 << 14;
-
-    fn new(ring: &Ring, frames: &Arc<Frames>) -> Registry {
-        let slabs = frames.max_slabs().min(Self::MAX_SLABS);
-        let has_table = slabs > 0 && ring.submitter().register_buffers_sparse(slabs as u32).is_ok();
-        let exempt = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
-        // Rings count against the same limit, those of the user's other processes too, so most of it is left alone.
-        let allowance = getrlimit(Resource::Memlock).current.filter(|_| !exempt).map_or(u64::MAX, |limit| limit / 4);
-        let registered = vec![false; if has_table { slabs } else { 0 }];
-        Registry { frames: frames.clone(), registered, locked: 0, allowance }
-    }
-
-    /// The buffer index of `slab`, if it is or can be registered.
-    fn index(&mut self, ring: &Ring, slab: usize) -> Option<u16> {
-        if !*self.registered.get(slab)? {
-            if LOCKED.load(Relaxed) >= self.allowance {
-                return None;
-            }
-            let memory = self.frames.slab(slab);
-            let len = memory.iov_len as u64;
-            let fits = LOCKED.fetch_add(len, Relaxed) + len <= self.allowance;
-            // SAFETY: `frames` keeps the slab mapped until after the ring has been dropped.
-            if !fits || unsafe { ring.submitter().register_buffers_update(slab as u32, &[memory], None) }.is_err() {
-                LOCKED.fetch_sub(len, Relaxed);
-                self.allowance = 0;
-                return None;
-            }
-            self.locked += len;
-            self.registered[slab] = true;
-        }
-        Some(slab as u16)
-    }
-}
-
-impl Drop for Registry {
-    fn drop(&mut self) {
-        LOCKED.fetch_sub(self.locked, Relaxed);
     }
 }

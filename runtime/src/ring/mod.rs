@@ -17,6 +17,9 @@ use io_uring::{IoUring, Probe, Submitter, opcode, squeue};
 pub use self::queue::Queue;
 pub use self::transfer::Transfer;
 
+/// What the operator is told when `io_uring_enter` has failed for good.
+pub(crate) const BROKEN: &str = "an io_uring stopped working; falling back to pread and pwrite, which is slower";
+
 /// The most that one request transfers. The caller goes on as after any short transfer.
 const MAX_TRANSFER: usize = 1 << 30;
 
@@ -129,7 +132,7 @@ impl Ring {
                 Err(libc::EAGAIN | libc::EBUSY | libc::ENOMEM) => std::thread::sleep(Duration::from_micros(50)),
                 Err(code) => {
                     let error = io::Error::from_raw_os_error(code);
-                    tracing::warn!(%error, "an io_uring stopped working; falling back to pread and pwrite");
+                    tracing::warn!(%error, "io_uring_enter failed");
                     self.broken = Some(code);
                     self.completed.extend(self.unsubmitted.drain(..).map(|tag| (tag, -code)));
                 }

@@ -12,10 +12,10 @@ use io_uring::{opcode, squeue};
 use parking_lot::Mutex;
 
 use super::transfer::Lane;
-use super::{Ring, request_len};
+use super::{BROKEN, Ring, request_len};
 use crate::disk::descriptors::Descriptor;
 use crate::disk::progress::Progress;
-use crate::{Disk, File, Op, PAGE, Result};
+use crate::{Backend, Disk, File, Op, PAGE, Result};
 
 /// One ring, or `pread` and `pwrite` where there is none. Buffers and offsets are aligned, whole pages.
 pub struct Queue {
@@ -32,8 +32,8 @@ impl Queue {
     const DEPTH: usize = 8;
 
     pub(crate) fn new(disk: &Disk, worker_cpus: &[usize]) -> Queue {
-        let (ring, worker_cpus) = (disk.ring(Self::DEPTH, true), worker_cpus.to_vec());
-        Queue { ring, disk: disk.clone(), lane: OnceCell::new(), worker_cpus, confined: None }
+        let ring = disk.ring(Self::DEPTH, true);
+        Queue { ring, disk: disk.clone(), lane: OnceCell::new(), worker_cpus: worker_cpus.to_vec(), confined: None }
     }
 
     pub(super) fn lane(&mut self) -> Option<&Arc<Mutex<Lane>>> {
@@ -43,7 +43,10 @@ impl Queue {
     }
 
     fn ring(&mut self) -> Option<&mut Ring> {
-        self.ring.take_if(|ring| ring.is_broken());
+        if self.ring.as_ref()?.is_broken() {
+            self.disk.give_up_rings(BROKEN);
+        }
+        self.ring.take_if(|_| self.disk.backend() != Backend::Uring);
         let ring = self.ring.as_mut()?;
         if !self.worker_cpus.is_empty() {
             let thread = Some(std::thread::current().id());
@@ -73,7 +76,13 @@ impl Queue {
         let request = opcode::Read::new(fd(&descriptor), buffer.as_mut_ptr(), request_len(buffer.len()));
         // SAFETY: the buffer and the descriptor are held until the next line has the completion.
         unsafe { ring.push(request.offset(offset).build(), 0) };
-        ring.wait().1
+        let (_, result) = ring.wait();
+        self.repeat_if_cancelled(result)
+    }
+
+    /// Turns a cancelled request into an interrupted one, which `Progress` tries again. By then the ring is gone.
+    fn repeat_if_cancelled(&self, result: io::Result<usize>) -> io::Result<usize> {
+        if self.disk.falls_back_after(&result) { Err(io::Error::from_raw_os_error(libc::EINTR)) } else { result }
     }
 
     /// Writes `buffer` at `offset`. It is durable only after [`Queue::sync`].
@@ -95,7 +104,7 @@ impl Queue {
             unsafe { ring.push(write_request(&descriptor, offset, buffer, 0), 0) };
             let (_, result) = ring.wait();
             real.note_write();
-            result
+            self.repeat_if_cancelled(result)
         })
     }
 
@@ -135,6 +144,12 @@ impl Queue {
             while let Some((tag, result)) = ring.take() {
                 let (index, real, writes, _) = &submitted[tag as usize];
                 results[*index] = result.map(|_| real.note_sync(*writes));
+            }
+        }
+        // A cancelled sync never reached the file, so this is its first attempt and not the retry of a failed one.
+        for (file, result) in files.iter().zip(&mut results) {
+            if self.disk.falls_back_after(result) {
+                *result = file.sync_once();
             }
         }
         results
@@ -187,7 +202,8 @@ impl Queue {
             ring.enter(0);
             meanwhile();
             // Sleep rather than spin: the kernel thread that issues the flush may need this very CPU.
-            progress.advance(ring.wait().1)?;
+            let (_, result) = ring.wait();
+            progress.advance(self.repeat_if_cancelled(result))?;
             // The flag covers this write alone.
             if progress.is_complete() && file.is_synced() {
                 return Ok(());

@@ -2,9 +2,9 @@
 
 use std::process::Command;
 
-use colestore_runtime::{Backend, Disk, FileKind, Pages, Pool};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+use colestore_runtime::{Backend, Disk, File, FileKind, PAGE, Pages, Pool, Queue};
+use rustix::process::{Resource, Rlimit, Uid, getrlimit, getuid, setrlimit};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities, set_thread_res_uid};
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::{Site, filled, payload, read_batch};
@@ -77,10 +77,46 @@ fn reads_go_on_when_locked_memory_runs_out() {
     let site = Site::real(Backend::Uring);
     let pool = Pool::new(&site.disk, 64 << 20);
     write_and_read_a_batch(&site, &pool, 1);
-    assert_eq!(site.disk.notices(), [""; 0], "registered buffers leave room for more rings");
+    let notices = site.disk.notices();
+    assert!(matches!(&notices[..], [notice] if notice.contains("ulimit -l")), "only buffers fall back: {notices:?}");
+    assert_eq!(site.disk.backend(), Backend::Uring);
     setrlimit(Resource::Memlock, Rlimit { current: Some(0), maximum: Some(0) }).unwrap();
     write_and_read_a_batch(&site, &pool, 2);
     write_and_read_a_batch(&site, &Pool::new(&site.disk, 64 << 20), 3);
+}
+
+#[test]
+fn io_goes_on_and_says_so_when_no_kernel_worker_can_start() {
+    if !limit_in_child("limits::io_goes_on_and_says_so_when_no_kernel_worker_can_start", Resource::Nproc, 0) {
+        return;
+    }
+    // The limit does not bind root.
+    if getuid().is_root() {
+        let nobody = Uid::from_raw(65_534);
+        set_thread_res_uid(nobody, nobody, nobody).unwrap();
+    }
+    // Each way of writing meets the failure first on a disk of its own. A sync always needs a worker.
+    let writers: [fn(&mut Queue, &File); 4] = [
+        |queue, file| queue.write_durable(file, 0, &filled(2, 7), || ()).0.unwrap(),
+        |queue, file| queue.write(file, 0, &filled(2, 7)).unwrap(),
+        |queue, file| drop(queue.start_write(file, 0, filled(2, 7)).finish(queue).unwrap()),
+        |queue, file| {
+            queue.sync(&[file, file]).unwrap();
+            queue.write(file, 0, &filled(2, 7)).unwrap();
+        },
+    ];
+    for write in writers {
+        let site = Site::real(Backend::Uring);
+        let pool = Pool::new(&site.disk, 1 << 20);
+        let file = site.disk.create(&site.dir.join("file"), FileKind::Log).unwrap();
+        let mut queue = site.disk.queue(&[]);
+        write(&mut queue, &file);
+        queue.sync(&[&file]).unwrap();
+        assert_eq!(std::fs::read(file.path()).unwrap(), [7; 2 * PAGE]);
+        assert_eq!(site.disk.backend(), Backend::Sync);
+        assert!(matches!(&site.disk.notices()[..], [notice] if notice.contains("limit on tasks")));
+        write_and_read_a_batch(&site, &pool, 1);
+    }
 }
 
 /// Makes a system call fail with `EPERM` in this thread, as a container's profile would.
