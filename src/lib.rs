@@ -53,8 +53,8 @@ pub use colestore_engine::internal;
 pub use colestore_engine::{
     Answer, Block, BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, Digest, Error, ErrorKind,
     HashFunction, Height, History, InvalidParams, IoBackend, LevelStatus, MAX_BLOCK_BYTES, MAX_KEY_LEN,
-    MAX_METADATA_LEN, MAX_VALUE_LEN, Options, Params, ParseError, Proposal, PruneReport, Query, RestoreTarget, Result,
-    Retention, Scan, Snapshot, SnapshotInfo, Status, Store, VerifyError, Version, verify,
+    MAX_METADATA_LEN, MAX_VALUE_LEN, Options, Params, ParseError, Pinning, Proposal, PruneReport, Query, RestoreTarget,
+    Result, Retention, Scan, Snapshot, SnapshotInfo, Status, Store, VerifyError, Version, verify,
 };
 
 /// Runs the README's example as a test.

@@ -1,4 +1,4 @@
-//! Named threads, pinned to the CPUs that the process may use.
+//! Named threads, the CPUs that the process may use, and whether those are its own to pin threads to.
 
 use std::cell::Cell;
 use std::io;
@@ -15,6 +15,48 @@ pub fn allowed() -> Vec<usize> {
         Ok(set) => (0..CpuSet::MAX_CPU).filter(|&cpu| set.is_set(cpu)).collect(),
         Err(_) => (0..std::thread::available_parallelism().map_or(1, usize::from)).collect(),
     }
+}
+
+/// Whether the CPUs of [`allowed`] were set aside for this process, so that pinning threads to them is safe.
+///
+/// That takes a mask which leaves out some of the machine's CPUs, and no quota below the size of the mask. Processes that
+/// see the whole machine, or that share its time under quotas, would all pick the same CPUs.
+pub fn are_exclusive() -> bool {
+    let allowed = allowed().len();
+    let online = std::fs::read_to_string("/sys/devices/system/cpu/online").ok().and_then(|list| count_cpus(&list));
+    is_exclusive(allowed, online, usable)
+}
+
+fn is_exclusive(allowed: usize, online: Option<usize>, usable: impl FnOnce() -> usize) -> bool {
+    online.is_some_and(|online| allowed < online) && usable() >= allowed
+}
+
+/// The number of CPUs in one of the kernel's lists, such as `0-3,8`.
+fn count_cpus(list: &str) -> Option<usize> {
+    let count = |range: &str| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        Some(last.parse::<usize>().ok()?.checked_sub(first.parse().ok()?)? + 1)
+    };
+    list.trim().split(',').map(count).sum()
+}
+
+/// How many CPUs the process can keep busy: those of [`allowed`], or fewer under a cgroup's quota.
+pub fn usable() -> usize {
+    // The standard library also looks at the calling thread's mask, so a pinned caller takes its pin off meanwhile.
+    let own = sched_getaffinity(None);
+    if own.is_ok() {
+        let _ = confine(&allowed());
+    }
+    let usable = std::thread::available_parallelism().map_or(1, usize::from);
+    if let Ok(own) = own {
+        let _ = sched_setaffinity(None, &own);
+    }
+    usable
+}
+
+/// Whether the calling thread may run on one CPU only.
+pub fn is_pinned() -> bool {
+    sched_getaffinity(None).is_ok_and(|set| set.count() == 1)
 }
 
 /// Pins the calling thread to one CPU.
@@ -87,6 +129,17 @@ fn offer(due: Instant) -> Instant {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_quota_or_a_whole_machine_is_not_an_exclusive_set() {
+        let online = count_cpus("0-31,40,48-78\n");
+        assert_eq!(online, Some(64));
+        assert!(is_exclusive(4, online, || 4), "a CPU set with a quota to match, or none");
+        assert!(!is_exclusive(64, online, || 2), "a quota alone");
+        assert!(!is_exclusive(48, online, || 4), "a quota within a shared pool");
+        assert!(!is_exclusive(64, online, || 64), "the whole machine");
+        assert!(!is_exclusive(4, count_cpus(""), || 4), "an unknown machine");
+    }
 
     #[test]
     fn a_thread_is_pinned_and_its_children_are_not() {

@@ -19,6 +19,13 @@ impl Local {
     }
 }
 
+/// Some fallbacks are taken only once the store is at work.
+impl Drop for Local {
+    fn drop(&mut self) {
+        super::open::report_notices(&self.0);
+    }
+}
+
 impl Target for Local {
     fn status(&self) -> Result<Status> {
         Ok(self.0.status())

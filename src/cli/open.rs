@@ -1,6 +1,7 @@
 //! The `STORE` argument, and how it is opened.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
 
@@ -72,9 +73,16 @@ impl StoreArgs {
     }
 }
 
-/// Says which fallbacks are in force.
+/// Says which fallbacks are in force, each one once.
 pub(super) fn report_notices(store: &Store) {
-    store.status().notices.iter().for_each(|notice| note(format_args!("note: {notice}")));
+    static REPORTED: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut reported = REPORTED.lock().unwrap_or_else(PoisonError::into_inner);
+    for notice in store.status().notices {
+        if !reported.contains(&notice) {
+            note(format_args!("note: {notice}"));
+            reported.push(notice);
+        }
+    }
 }
 
 /// How to reach a server.

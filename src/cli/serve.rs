@@ -97,6 +97,10 @@ pub(super) struct Args {
     #[arg(long, value_name = "LIST", help_heading = "Local settings")]
     merge_cores: Option<CpuList>,
 
+    /// Pin threads to their CPUs; auto does so for a list that is given, or within a CPU set of its own [default: auto]
+    #[arg(long, value_name = "auto|on|off", help_heading = "Local settings")]
+    pin: Option<crate::Pinning>,
+
     #[command(flatten)]
     io: IoArgs,
 }
@@ -123,6 +127,7 @@ impl Args {
         settings.listen.http = self.http.unwrap_or(settings.listen.http);
         settings.cores.serving = self.serving_cores.unwrap_or(settings.cores.serving);
         settings.cores.merge = self.merge_cores.unwrap_or(settings.cores.merge);
+        settings.cores.pin = self.pin.unwrap_or(settings.cores.pin);
         settings.demo = self.demo;
         require_directory(settings.store.dir(), "serve")?;
         Ok(Config(settings))

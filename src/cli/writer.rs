@@ -8,7 +8,7 @@ use super::open::{Access, StoreArgs, as_url, report_notices};
 use super::params::ParamArgs;
 use super::retention::change_retention;
 use super::{Failure, Result, Target, note};
-use crate::{Error, Options, Retention};
+use crate::{Error, Options, Pinning, Retention};
 
 /// How much history a store keeps.
 #[derive(clap::Args)]
@@ -39,6 +39,10 @@ pub(super) struct WriterArgs {
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..), help_heading = "Local settings")]
     cores: Option<u16>,
 
+    /// Pin threads to those CPUs; auto does so only within a CPU set of the process's own [default: auto]
+    #[arg(long, value_name = "auto|on|off", help_heading = "Local settings")]
+    pin: Option<Pinning>,
+
     #[command(flatten)]
     retention: RetentionArgs,
 
@@ -47,7 +51,7 @@ pub(super) struct WriterArgs {
 }
 
 impl WriterArgs {
-    /// Opens or creates the store, and for a directory pins the calling thread. Threads started later inherit the pin.
+    /// Opens or creates the store, and for a directory may pin the calling thread. Threads started later inherit the pin.
     ///
     /// `accept` sees the store before its retention changes, so that a refused command prunes nothing.
     pub(super) fn open(
@@ -69,8 +73,8 @@ impl WriterArgs {
     }
 
     fn connect(&self, store: &StoreArgs) -> Result<Box<dyn Target>> {
-        if self.cores.is_some() || self.retention.reorg_window.is_some() {
-            note("note: --cores and --reorg-window have no effect on a server, which has its own settings");
+        if self.cores.is_some() || self.pin.is_some() || self.retention.reorg_window.is_some() {
+            note("note: --cores, --pin and --reorg-window have no effect on a server, which has its own settings");
         }
         store.open(Access::Write)
     }
@@ -82,7 +86,8 @@ impl WriterArgs {
             note(format_args!("note: --cores is lowered to {count}, the number of CPUs that this process may use"));
         }
         let merging = if count == 1 { &allowed[..1] } else { &allowed[allowed.len() + 1 - count..] };
-        let options = Options::new().merge_cores(merging.iter().copied());
+        let pins = self.pin.unwrap_or_default().pins(false);
+        let options = Options::new().merge_cores(merging.iter().copied()).pinning(pins.into());
         let options = self.retention.reorg_window.into_iter().fold(options, Options::reorg_window);
         // The parameters that were not given are the defaults for a new store, but its own for an existing one.
         let options = store.io.apply(options);
@@ -91,7 +96,7 @@ impl WriterArgs {
             opened => opened?,
         };
         report_notices(&opened);
-        if let Err(error) = cores::pin(allowed[0]) {
+        if pins && let Err(error) = cores::pin(allowed[0]) {
             note(format_args!("note: the committing thread is not pinned: {error}"));
         }
         Ok(Box::new(Local(opened)))

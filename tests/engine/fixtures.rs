@@ -187,7 +187,7 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_the_store_is_untouched() {
     for name in [MANIFEST, log].into_iter().chain([".state", ".index", ".version", ".hash"].map(run_file)) {
         let mut new = old.clone();
         let file = new.0.get_mut(name).unwrap();
-        file[if name == log { offset } else { 0 } + HEADER - 4] = 2;
+        file[if name == log { offset } else { 0 } + HEADER - 4] = 99;
         match name {
             MANIFEST => *file = sealed_manifest(&file[..file.len() - 8]),
             _ if name == log => old.seal_record(&mut file[offset..][..4096], &body),
@@ -196,7 +196,7 @@ fn a_newer_file_of_any_kind_is_refused_by_name_and_the_store_is_untouched() {
         let disk = new.to_disk();
         let options = options().simulated(&disk);
         for error in [options.open(DIR).err(), options.open_or_create(DIR).err(), options.check(DIR).err()] {
-            let named = matches!(&error, Some(Error::NewerFormat { path, version: 2, .. }) if path.ends_with(name));
+            let named = matches!(&error, Some(Error::NewerFormat { path, version: 99, .. }) if path.ends_with(name));
             assert!(named, "{name}: {error:?}");
         }
         assert!(Image::read(&disk) == new, "{name}: the store was changed");

@@ -8,6 +8,7 @@ mod forger;
 mod node;
 
 mod agreement;
+mod bounds;
 mod commits;
 mod damage;
 mod embedding;

@@ -118,6 +118,38 @@ fn affinities(server: &Served, prefix: &str) -> Vec<String> {
     lists
 }
 
+#[test]
+fn threads_are_pinned_only_on_request_or_within_cpus_of_their_own() {
+    use colestore_runtime::cores;
+    let first = cores::allowed()[0].to_string();
+    let by_default = cores::are_exclusive();
+    for (config, flags, serving, others) in [
+        ("", &[][..], by_default, by_default),
+        ("", &["--serving-cores", &first], true, by_default),
+        ("cores.pin = 'on'", &[], true, true),
+        ("cores.pin = 'on'", &["--pin", "off", "--serving-cores", &first, "--merge-cores", &first], false, false),
+    ] {
+        let server = Home::new(config).serve_with(flags);
+        // A commit that seals a group has the writer and the merge thread past their start.
+        let blocks = Generator::new(1).blocks(1, 40);
+        tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
+            let mut client = server.client().await;
+            for block in &blocks {
+                commit(&mut client, block).await;
+            }
+        });
+        for (thread, is_pinned) in [("serve-", serving), ("colestore-merge", others), ("writer", others)] {
+            let lists = affinities(&server, thread);
+            let has_one_cpu = |list: &String| list.parse::<usize>().is_ok();
+            let expected = is_pinned || cores::allowed().len() == 1;
+            assert!(
+                !lists.is_empty() && lists.iter().all(|list| has_one_cpu(list) == expected),
+                "{thread} {flags:?}: {lists:?}"
+            );
+        }
+    }
+}
+
 #[tokio::test]
 async fn it_works_on_one_core_and_on_all() {
     let mut cpus: Vec<_> = colestore_runtime::cores::allowed().iter().map(usize::to_string).collect();

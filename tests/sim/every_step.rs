@@ -106,6 +106,33 @@ fn a_fork_switch_is_all_or_nothing() {
 }
 
 #[test]
+fn a_rewrite_of_the_log_loses_no_block_and_no_metadata() {
+    for_each_seed(2, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        let empty_block = |world: &World| {
+            let mut block = Block::new(world.next_height());
+            block.set_metadata([world.next_height() as u8; 40]);
+            Action::Commit(block)
+        };
+        // The second rewrite joins the table that the first has made to its own.
+        let mut rewrites = 0;
+        while rewrites < 2 {
+            let before = world.fork(seed);
+            let memory = world.store().status().group_memory_bytes;
+            let commit = empty_block(&world);
+            world.act(&commit).unwrap();
+            if world.store().status().group_memory_bytes < memory {
+                assert_all_or_nothing(&before, &commit);
+                rewrites += 1;
+            }
+        }
+        for depth in [3, 25, 45] {
+            assert_all_or_nothing(&world, &Action::Rewind(tip(&world) - depth));
+        }
+    });
+}
+
+#[test]
 fn a_fork_that_differs_only_in_metadata_keeps_its_own() {
     for_each_seed(3, |seed| {
         for merged in [false, true] {

@@ -1,8 +1,10 @@
 //! Which CPUs serve, merge and commit. All come from the process's affinity mask, which a cgroup's CPU set bounds.
+//!
+//! A list of CPUs always says how many threads there are. The threads are pinned to it only as `cores.pin` allows.
 
 use colestore_runtime::cores;
 
-use super::config::{Cores, CpuList};
+use super::config::{Cores, CpuList, Pinned};
 use colestore_engine::{Error, Result};
 
 /// More would only matter for loads that deserve an explicit list.
@@ -13,10 +15,9 @@ const OWN_WRITER_CORE_FROM: usize = 4;
 
 /// Fills in the lists that the settings leave open.
 pub(super) fn assign(wanted: &Cores) -> Result<Cores> {
-    let allowed = cores::allowed();
-    // This also follows a cgroup's CPU quota.
-    let quota = std::thread::available_parallelism().map_or(allowed.len(), usize::from);
-    divide(wanted, &allowed, quota)
+    let pins = |list: &CpuList| wanted.pin.pins(!list.0.is_empty());
+    let pinned = Pinned { serving: pins(&wanted.serving), merge: pins(&wanted.merge), writer: pins(&wanted.writer) };
+    Ok(Cores { pinned, ..divide(wanted, &cores::allowed(), cores::usable())? })
 }
 
 fn divide(wanted: &Cores, allowed: &[usize], quota: usize) -> Result<Cores> {

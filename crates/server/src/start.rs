@@ -143,7 +143,7 @@ impl Lifecycle {
 
     fn log_start(&self, Addresses { grpc, http }: Addresses) {
         let cores = &self.settings.cores;
-        tracing::info!(%grpc, %http, serving_cores = %cores.serving, merge_cores = %cores.merge, "started");
+        tracing::info!(%grpc, %http, serving_cores = %cores.serving, merge_cores = %cores.merge, pinned = ?cores.pinned, "started");
         if access::is_loopback(&grpc) {
             return;
         }
@@ -162,7 +162,9 @@ fn start_cores(settings: &Settings, shared: &Arc<Shared>, threads: &mut ServerTh
         let (ready, started) = mpsc::sync_channel(1);
         let task = (settings.demo && handles.is_empty()).then_some(demo::spawn as LocalTask);
         let core = Core { backend: settings.store.io_backend, shared: shared.clone(), connections, task };
-        threads.serving.spawn(&format!("serve-{cpu}"), Some(cpu), move || core.run(ready))?;
+        threads
+            .serving
+            .spawn(&format!("serve-{cpu}"), settings.cores.pinned.serving.then_some(cpu), move || core.run(ready))?;
         started.recv().map_err(|_| crashed())?.map_err(|error| Error::io("start", "a serving core", error))?;
         handles.push(handle);
     }

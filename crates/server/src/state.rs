@@ -82,7 +82,7 @@ impl Shared {
         threads: &mut ServerThreads,
     ) -> Result<Self> {
         let limits = settings.limits;
-        let writer_cpu = settings.cores.writer.0.first().copied();
+        let writer_cpu = settings.cores.writer.0.first().copied().filter(|_| settings.cores.pinned.writer);
         let readers = settings.cores.serving.0.len().max(2);
         Ok(Self {
             limits,

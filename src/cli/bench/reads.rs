@@ -169,7 +169,11 @@ impl Reads<'_> {
         turn: usize,
         read: impl FnOnce() -> Result<T> + Send + 'scope,
     ) -> Result<ScopedJoinHandle<'scope, Result<T>>> {
-        let cpu = self.target.local().and_then(|_| cores::allowed().into_iter().cycle().nth(turn));
+        let cpu = self
+            .target
+            .local()
+            .filter(|_| cores::is_pinned())
+            .and_then(|_| cores::allowed().into_iter().cycle().nth(turn));
         let pinned = move || {
             // The committing thread has already said so if pins are refused.
             let _ = cpu.map(cores::pin);

@@ -10,6 +10,9 @@ use crate::block::key::HashedKey;
 use crate::block::writes::Writes;
 use crate::{HashFunction, Height, Params};
 
+/// Any value may keep a block of this size alive, as one from a run keeps its page.
+const MAX_SHARED_BLOCK: usize = 8 << 10;
+
 #[derive(Clone)]
 pub(crate) struct Entries {
     pub(crate) writes: Writes,
@@ -38,6 +41,12 @@ impl Fill {
         let seals =
             entries >= params.group_size.into() || bytes >= params.group_bytes.into() || height - first >= MAX_SPAN;
         (Self { entries, bytes, first: Some(first) }, seals)
+    }
+
+    /// About the length in one log record of a group with this fill, and this many blocks that have a record.
+    pub(crate) fn log_bytes(self, blocks: usize) -> u64 {
+        // Each entry has two lengths. Each block has a height, three counts, a summary and some metadata.
+        self.bytes.saturating_add(self.entries.saturating_mul(3)).saturating_add(128 * blocks as u64)
     }
 
     /// How near the seal is, from 0 to 1.
@@ -119,10 +128,15 @@ impl<'a> Entry<'a> {
         self.slot.code.checked_sub(1).map(|len| &self.block.writes.data[start..][..len as usize])
     }
 
-    /// The value, sharing the block's memory.
+    /// The value, for a caller who may keep it for long. It shares the block's memory only if that keeps little else
+    /// alive.
     #[inline]
     pub(crate) fn shared_value(self) -> Option<Bytes> {
-        self.value().map(|value| self.block.writes.data.slice_ref(value))
+        let data = &self.block.writes.data;
+        self.value().map(|value| match data.len() <= MAX_SHARED_BLOCK || data.len() <= 2 * value.len() {
+            true => data.slice_ref(value),
+            false => Bytes::copy_from_slice(value),
+        })
     }
 
     /// What the RS-tree sorts by.

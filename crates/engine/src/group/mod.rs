@@ -29,6 +29,9 @@ use crate::{Digest, Height, Params};
 /// of the tree, and then the old roots are given up.
 const MAX_TREE_BYTES_PER_ENTRY: u64 = 2048;
 
+/// A rebuilt group keeps a root after about this many entries, so that going back to any of its blocks hashes no more.
+const ENTRIES_PER_REBUILT_ROOT: u64 = 2048;
+
 /// One state of a group.
 #[derive(Clone)]
 pub struct Group {
@@ -58,6 +61,7 @@ impl Group {
     ) -> Option<Self> {
         let (params, mut hasher, mut group) =
             (&context.params, BatchHasher::new(context.params.hash), Self::new(parent));
+        let mut entries_in_tree = 0;
         for (record, writes) in blocks {
             let entries = (writes.count > 0).then(|| Entries::new(writes, params, context.seed, &mut hasher));
             let fingerprint = entries.as_ref().map(|entries| entries.fingerprint(params.hash));
@@ -66,6 +70,10 @@ impl Group {
             }
             entries.into_iter().for_each(|entries| group.push_entries(entries, params));
             group.push_record(record);
+            if group.fill().entries - entries_in_tree >= ENTRIES_PER_REBUILT_ROOT {
+                group.update_tree(params, &mut hasher);
+                entries_in_tree = group.fill().entries;
+            }
         }
         group.update_tree(params, &mut hasher);
         group.update_lookup(params);
@@ -169,9 +177,24 @@ impl Group {
         found.filter(|writes| writes.height == height).cloned().unwrap_or(Writes { height, ..Writes::default() })
     }
 
-    /// The number of non-empty blocks.
-    pub(crate) fn block_count(&self) -> u64 {
-        self.blocks.len() as u64
+    /// The number of empty blocks that have a record, which they do for their metadata.
+    #[inline]
+    pub(crate) fn empty_record_count(&self) -> u64 {
+        (self.records.len() - self.blocks.len()) as u64
+    }
+
+    /// Drops the records of the empty blocks up to `height`, whose metadata the caller has stored.
+    pub(crate) fn forget_empty_blocks(&mut self, height: Height) {
+        let mut kept = List::default();
+        for record in self.records.iter().filter(|record| record.summary.is_some() || record.height > height) {
+            kept.push(record.clone());
+        }
+        self.records = kept;
+    }
+
+    /// About the length of its blocks in one log record.
+    pub(crate) fn log_bytes(&self) -> u64 {
+        self.fill().log_bytes(self.records.len())
     }
 
     /// The memory that this state keeps alive, in bytes.

@@ -1,16 +1,21 @@
 //! The body of a log record: a list of events, which take effect together or not at all.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
 
 use crate::block::record::{BlockRecord, Summary, put_sized};
 use crate::block::writes::Writes;
 use crate::group::Group;
-use crate::{Height, MAX_METADATA_LEN};
+use crate::{Height, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
 
 const BLOCK: u8 = 1;
 const SUMMARY: u8 = 2;
 const REWIND: u8 = 3;
+
+/// No event is longer, leaving out a block's writes: a kind, five numbers and the metadata.
+const MAX_EVENT_LEN: usize = 1 + 5 * 10 + MAX_METADATA_LEN;
 
 pub(crate) enum Event<'a> {
     /// Heights skipped before it are empty blocks.
@@ -28,22 +33,74 @@ pub(crate) enum Event<'a> {
 
 impl<'a> Event<'a> {
     pub(crate) fn decode(input: &mut Reader<'a>) -> Option<Self> {
-        let (kind, height) = (input.byte()?, input.varint()?);
+        let (mut event, data_len) = Self::decode_without_data(input)?;
+        if let Self::Block { data, .. } = &mut event {
+            *data = input.bytes(data_len)?;
+        }
+        Some(event)
+    }
+
+    /// Stops before a block's writes, and gives their length.
+    fn decode_without_data(input: &mut Reader<'a>) -> Option<(Self, usize)> {
+        let kind = input.byte()?;
+        let height = input.varint()?;
         match kind {
             BLOCK => {
                 let metadata = input.sized_bytes().filter(|metadata| metadata.len() <= MAX_METADATA_LEN)?;
-                Some(Self::Block {
-                    height,
-                    metadata,
-                    count: input.varint()?,
-                    bytes: input.varint()?,
-                    data: input.sized_bytes()?,
-                })
+                let block = Self::Block { height, metadata, count: input.varint()?, bytes: input.varint()?, data: &[] };
+                Some((block, input.size(MAX_BLOCK_BYTES)?))
             }
-            SUMMARY => Some(Self::Summary(height, Summary::decode(input)?)),
-            REWIND => Some(Self::Rewind(height)),
+            SUMMARY => Some((Self::Summary(height, Summary::decode(input)?), 0)),
+            REWIND => Some((Self::Rewind(height), 0)),
             _ => None,
         }
+    }
+}
+
+/// Finds the events of a record's body that arrives in pieces, and passes over the blocks' writes.
+///
+/// A block goes to `take` without its `data`, and with the range of the body that holds them. The methods give `None` if
+/// the body is malformed or `take` refuses an event.
+#[derive(Default)]
+pub(super) struct EventParser {
+    /// Bytes that may be the start of an event, and their offset in the body.
+    pending: Vec<u8>,
+    offset: usize,
+    /// How many bytes of a block's writes are still to come.
+    to_skip: usize,
+}
+
+impl EventParser {
+    pub(super) fn feed(
+        &mut self,
+        piece: &[u8],
+        take: &mut impl FnMut(Event<'_>, Range<usize>) -> Option<()>,
+    ) -> Option<()> {
+        let skipped = self.to_skip.min(piece.len());
+        self.to_skip -= skipped;
+        self.offset += skipped;
+        self.pending.extend_from_slice(&piece[skipped..]);
+        self.parse(MAX_EVENT_LEN, take)
+    }
+
+    pub(super) fn finish(mut self, take: &mut impl FnMut(Event<'_>, Range<usize>) -> Option<()>) -> Option<()> {
+        self.parse(1, take).filter(|()| self.to_skip == 0)
+    }
+
+    /// Takes events for as long as `least` bytes are pending.
+    fn parse(&mut self, least: usize, take: &mut impl FnMut(Event<'_>, Range<usize>) -> Option<()>) -> Option<()> {
+        let mut input = Reader(&self.pending);
+        while input.0.len() >= least {
+            let (event, data_len) = Event::decode_without_data(&mut input)?;
+            let data_start = self.offset + self.pending.len() - input.0.len();
+            take(event, data_start..data_start + data_len)?;
+            self.to_skip = data_len.saturating_sub(input.0.len());
+            input.bytes(data_len - self.to_skip)?;
+        }
+        let parsed = self.pending.len() - input.0.len();
+        self.pending.drain(..parsed);
+        self.offset += parsed;
+        Some(())
     }
 }
 

@@ -5,7 +5,7 @@
 
 use colestore_proof::internal::Reader;
 use colestore_runtime::{AlignedBuf, PAGE};
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use xxhash_rust::xxh3::{Xxh3, xxh3_64_with_seed};
 
 use crate::context::FORMAT_VERSION;
 
@@ -65,16 +65,36 @@ impl Header {
         let header = Self { version, number: input.u64()?, len: input.u64()?, checksum: input.u64()? };
         (input.u64()? == xxh3_64_with_seed(&page[..32], salt)).then_some(header)
     }
+}
 
-    /// Puts the body of the record in `pages` into `body`. Returns whether it passes its checksum.
-    pub(super) fn unframe(&self, pages: &[u8], salt: u64, body: &mut Vec<u8>) -> bool {
-        body.clear();
-        let mut start = HEADER;
-        pages
-            .chunks(SECTOR)
-            .for_each(|sector| body.extend_from_slice(&sector[std::mem::take(&mut start)..SECTOR_PAYLOAD]));
-        let intact = xxh3_64_with_seed(body, salt) == self.checksum;
-        body.truncate(self.len as usize);
-        intact
+/// Takes the body out of a record's pages, some pages at a time.
+pub(super) struct Unframer {
+    hasher: Xxh3,
+    checksum: u64,
+    /// Where the payload of the next sector starts: after the header in the first, and at 0 in all others.
+    start: usize,
+    /// The bytes of the body that are still to come. Zeros follow them.
+    remaining: u64,
+}
+
+impl Unframer {
+    pub(super) fn new(header: &Header, salt: u64) -> Self {
+        Self { hasher: Xxh3::with_seed(salt), checksum: header.checksum, start: HEADER, remaining: header.len }
+    }
+
+    /// Puts the part of the body that the next `pages` hold into `piece`.
+    pub(super) fn unframe(&mut self, pages: &[u8], piece: &mut Vec<u8>) {
+        piece.clear();
+        for sector in pages.chunks(SECTOR) {
+            piece.extend_from_slice(&sector[std::mem::take(&mut self.start)..SECTOR_PAYLOAD]);
+        }
+        self.hasher.update(piece);
+        piece.truncate(self.remaining.min(piece.len() as u64) as usize);
+        self.remaining -= piece.len() as u64;
+    }
+
+    /// Whether the pages so far are the whole record and pass its checksum.
+    pub(super) fn is_intact(&self) -> bool {
+        self.hasher.digest() == self.checksum
     }
 }

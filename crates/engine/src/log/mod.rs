@@ -7,6 +7,7 @@
 mod event;
 mod frame;
 mod links;
+mod replay;
 mod scan;
 mod segments;
 
@@ -16,6 +17,7 @@ use colestore_runtime::{AlignedBuf, Queue};
 
 pub(crate) use self::event::{Event, Events};
 pub(crate) use self::links::SEGMENT_DRAFT;
+pub(crate) use self::replay::{Logged, Replayed};
 pub(crate) use self::scan::Scanned;
 use self::segments::Segment;
 pub(crate) use self::segments::{Segments, segment_id};
@@ -41,13 +43,42 @@ pub(crate) struct Log {
     buffer: AlignedBuf,
     /// Whether an earlier process may have tried to write the next record.
     resumed: bool,
+    /// Whether it has taken a segment since `has_new_segment` was last asked.
+    grew: bool,
+    /// Whether new segments get room for more records like the newest.
+    sizes_segments: bool,
 }
 
 impl Log {
     /// A new log without records.
     pub(crate) fn new(segments: &Arc<Segments>) -> Self {
         let end = LogEnd { salt: segments.context.disk.entropy(), next: 0 };
-        Self { segments: segments.clone(), end, tail: None, buffer: AlignedBuf::default(), resumed: false }
+        Self {
+            segments: segments.clone(),
+            end,
+            tail: None,
+            buffer: AlignedBuf::default(),
+            resumed: false,
+            grew: false,
+            sizes_segments: true,
+        }
+    }
+
+    /// Whether the log has taken another segment since the last call, or was left by an earlier process.
+    #[inline]
+    pub(crate) fn has_new_segment(&mut self) -> bool {
+        std::mem::take(&mut self.grew)
+    }
+
+    /// A new log that holds `records`. They are whole groups, so their size says nothing of the records to come.
+    pub(crate) fn of_groups(
+        segments: &Arc<Segments>,
+        mut records: impl Iterator<Item = Result<Events>>,
+        queue: &mut Queue,
+    ) -> Result<Self> {
+        let mut log = Self { sizes_segments: false, ..Self::new(segments) };
+        records.try_for_each(|events| log.append(events?, queue, || ()))?;
+        Ok(Self { sizes_segments: true, ..log })
     }
 
     /// Makes a record durable, and runs `meanwhile` while the disk works.
@@ -63,11 +94,13 @@ impl Log {
         frame::frame(salt, next, &mut events.0, &mut self.buffer);
         drop(events);
         let len = self.buffer.len() as u64;
+        let typical_len = if self.sizes_segments { len } else { 0 };
         let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && !segment.file.is_linked();
         let (segment, offset) = match self.tail.take().filter(is_usable) {
             Some(tail) => self.tail.insert(tail),
-            None => self.tail.insert((self.segments.take(salt, next, len)?, 0)),
+            None => self.tail.insert((self.segments.take(salt, next, len, typical_len)?, 0)),
         };
+        self.grew |= *offset == 0;
         if std::mem::take(&mut self.resumed) {
             // If the sync of its wiping failed, that attempt reads as zeros but is still on the medium. Its stamps are
             // ours, so it could make a torn record look complete, and so damaged.
@@ -78,7 +111,7 @@ impl Log {
         self.segments.context.synced(written)?;
         self.segments.context.activity.note_record(len);
         if (*offset..*offset + len).contains(&(segment.len / 4)) {
-            self.segments.want_spare(len);
+            self.segments.want_spare(typical_len);
         }
         *offset += len;
         self.end.next += 1;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, Queue};
 
-use super::frame::{Header, framed_len, stamp, stamps};
+use super::frame::{Header, Unframer, framed_len, stamp, stamps};
 use super::links::replace_by_copy;
 use super::segments::{Segment, Segments, Used, segment_id};
 use super::{Log, LogEnd};
@@ -38,9 +38,9 @@ struct Found {
 pub(crate) struct Scanned {
     files: Files,
     salt: u64,
-    start: u64,
+    pub(super) start: u64,
     /// The number of the first record that the manifest does not vouch for.
-    unconfirmed: u64,
+    pub(super) unconfirmed: u64,
     records: Vec<Found>,
     /// The pages of a torn record after the last.
     torn: Vec<Location>,
@@ -54,6 +54,8 @@ struct Files {
     next_id: u64,
     window: AlignedBuf,
     window_at: Option<(usize, u64)>,
+    /// The part of a body that was last taken out of its pages.
+    piece: Vec<u8>,
 }
 
 impl Files {
@@ -74,6 +76,29 @@ impl Files {
         Ok(&self.window[(at.offset - start) as usize..][..at.len as usize])
     }
 
+    /// Reads the record at `at` a window at a time, and passes the pieces of its body to `take`.
+    fn read_record(
+        &mut self,
+        queue: &mut Queue,
+        at: Location,
+        header: &Header,
+        salt: u64,
+        mut take: impl FnMut(&[u8]),
+    ) -> Result<Found> {
+        let mut unframer = Unframer::new(header, salt);
+        let mut piece = std::mem::take(&mut self.piece);
+        let mut written = true;
+        for done in (0..at.len).step_by(WINDOW as usize) {
+            let pages =
+                self.read(queue, Location { offset: at.offset + done, len: WINDOW.min(at.len - done), ..at })?;
+            written &= stamps(pages).all(|other| other == stamp(salt, header.number));
+            unframer.unframe(pages, &mut piece);
+            take(&piece);
+        }
+        self.piece = piece;
+        Ok(Found { at, intact: unframer.is_intact(), written })
+    }
+
     fn path(&self, at: Location) -> PathBuf {
         self.segments[at.segment].file.path().to_owned()
     }
@@ -88,7 +113,13 @@ impl Scanned {
         writable: bool,
         queue: &mut Queue,
     ) -> Result<Self> {
-        let mut files = Files { segments: Vec::new(), next_id: 1, window: AlignedBuf::default(), window_at: None };
+        let mut files = Files {
+            segments: Vec::new(),
+            next_id: 1,
+            window: AlignedBuf::default(),
+            window_at: None,
+            piece: Vec::new(),
+        };
         let mut linked = Vec::new();
         for name in context.disk.list(&context.dir)? {
             if let Some(id) = segment_id(&name) {
@@ -100,7 +131,8 @@ impl Scanned {
                 files.next_id = files.next_id.max(id.saturating_add(1));
             }
         }
-        let (mut found, mut strays, mut body) = (BTreeMap::new(), Vec::new(), Vec::new());
+        let mut found = BTreeMap::new();
+        let mut strays = Vec::new();
         for segment in 0..files.segments.len() {
             let (mut offset, file_len) = (0, files.segments[segment].len);
             while offset < file_len {
@@ -112,9 +144,7 @@ impl Scanned {
                     let mut record =
                         Found { at: Location { len: framed_len(header.len), ..at }, intact: false, written: false };
                     if record.at.len <= file_len - offset {
-                        let pages = files.read(queue, record.at)?;
-                        record.written = stamps(pages).all(|other| other == stamp(end.salt, header.number));
-                        record.intact = header.unframe(pages, end.salt, &mut body);
+                        record = files.read_record(queue, record.at, &header, end.salt, |_| ())?;
                     }
                     // An earlier, torn attempt at the same record may lie elsewhere.
                     if found.get(&header.number).is_none_or(|known: &Found| !known.intact) {
@@ -178,12 +208,12 @@ impl Scanned {
         unstamped.map_or(Ok(()), |(number, _)| Err(self.damaged(number, "a sector of a log record has a wrong stamp")))
     }
 
-    /// Puts the body of a record into `body`.
-    pub(crate) fn body(&mut self, number: u64, queue: &mut Queue, body: &mut Vec<u8>) -> Result<()> {
-        let pages = self.files.read(queue, self.records[(number - self.start) as usize].at)?;
-        match Header::read(pages, self.salt).is_some_and(|header| header.unframe(pages, self.salt, body)) {
-            true => Ok(()),
-            false => Err(self.damaged(number, "a log record fails its checksum")),
+    /// Passes the body of a record to `take`, in pieces. They are known to be intact only once this has succeeded.
+    pub(super) fn visit_body(&mut self, number: u64, queue: &mut Queue, take: impl FnMut(&[u8])) -> Result<()> {
+        let at = self.records[(number - self.start) as usize].at;
+        match Header::read(self.files.read(queue, Location { len: PAGE as u64, ..at })?, self.salt) {
+            Some(header) if self.files.read_record(queue, at, &header, self.salt, take)?.intact => Ok(()),
+            _ => Err(self.damaged(number, "a log record fails its checksum")),
         }
     }
 
@@ -207,7 +237,7 @@ impl Scanned {
         let next = self.end().next;
         if let Some(last) = self.records.last().map(|last| last.at).filter(|_| next > self.unconfirmed) {
             let (mut body, mut pages) = (Vec::new(), AlignedBuf::default());
-            self.body(next - 1, queue, &mut body)?;
+            self.visit_body(next - 1, queue, |piece| body.extend_from_slice(piece))?;
             super::frame::frame(self.salt, next - 1, &mut body, &mut pages);
             context
                 .synced(queue.write_durable(&self.files.segments[last.segment].file, last.offset, &pages, || ()).0)?;
@@ -229,6 +259,14 @@ impl Scanned {
         }
         shelf.free = unused.into_iter().flatten().collect();
         shelf.next_id = self.files.next_id;
-        Log { segments: segments.clone(), end, tail, buffer: AlignedBuf::default(), resumed: true }
+        Log {
+            segments: segments.clone(),
+            end,
+            tail,
+            buffer: AlignedBuf::default(),
+            resumed: true,
+            grew: true,
+            sizes_segments: true,
+        }
     }
 }

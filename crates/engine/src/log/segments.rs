@@ -66,17 +66,25 @@ impl Segments {
         shelf.drafted + segments.map(|segment| segment.len).sum::<u64>()
     }
 
+    /// The size of the segments that the log with this salt has filled, after the one that holds record `start`.
+    pub(crate) fn filled_bytes(&self, salt: u64, start: u64) -> u64 {
+        let shelf = self.shelf.lock();
+        let newest_first = shelf.used.iter().rev().filter(|used| used.salt == salt && used.first > start);
+        newest_first.skip(1).map(|used| used.segment.len).sum()
+    }
+
     fn size_for(&self, record_len: u64) -> u64 {
         // Small segments make the simulator cross their ends often.
         let least = if self.context.disk.backend() == Backend::Simulated { 8 * PAGE as u64 } else { 1 << 20 };
         (record_len * RECORDS_PER_SEGMENT).clamp(least, MAX_SEGMENT)
     }
 
-    /// A segment with room for a first record of `len` bytes. If this fails, the log is as it was.
-    pub(super) fn take(&self, salt: u64, first: u64, len: u64) -> Result<Segment> {
+    /// A segment with room for a first record of `len` bytes. A new one is sized for records of `typical_len`.
+    /// If this fails, the log is as it was.
+    pub(super) fn take(&self, salt: u64, first: u64, len: u64, typical_len: u64) -> Result<Segment> {
         let mut segment = match self.take_spare()? {
             Some(segment) => segment,
-            None => self.create(self.size_for(len).max(len))?,
+            None => self.create(self.size_for(typical_len).max(len))?,
         };
         if segment.len < len {
             if let Err(error) = segment.file.allocate(len) {

@@ -1,7 +1,7 @@
 //! A flush or merge that the block sequence has started, and that some later seal will need.
 //!
-//! Only layouts hold a job. When a rewind or a dropped proposal lets go of the last of them, the job ends by itself and
-//! its files are deleted.
+//! A job lives as long as some layout refers to it. So when a rewind or a dropped proposal drops the last such layout,
+//! the job is cancelled and its files are deleted.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

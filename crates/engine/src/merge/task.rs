@@ -1,4 +1,6 @@
 //! Makes one run, a slice at a time: from a sealed group (a flush), or from runs (a merge, or a prune of one run).
+//!
+//! A slice is bounded in keys and in bytes, so that a more urgent job never waits long for the merge thread.
 
 use std::cmp::Ordering;
 use std::mem::replace;
@@ -8,11 +10,11 @@ use colestore_runtime::Queue;
 
 use crate::context::StoreContext;
 use crate::group::{Cursor, Group};
-use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, VersionReader};
+use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, SLICE_BYTES, VersionReader};
 use crate::{Digest, Height, Result};
 
-/// Entries that one slice of a flush takes.
-const FLUSH_SLICE: usize = 640;
+/// The most entries that one slice of a flush takes.
+const FLUSH_SLICE: u64 = 640;
 
 /// Pieces of a block table that one slice copies.
 const TABLE_SLICE: usize = 64;
@@ -23,6 +25,7 @@ const KEYS_SHARE: f64 = 0.9;
 pub(crate) struct Task {
     builder: RunBuilder,
     input: Input,
+    /// The entries or leaves that have been read, and how many there are.
     done: u64,
     total: u64,
 }
@@ -38,6 +41,8 @@ struct Runs {
     /// The block tables that remain to be copied, the next one last.
     tables: Vec<Table>,
     key: Vec<u8>,
+    /// How many leaves of the last batch each byte of its backlog stands for.
+    leaves_per_byte: f64,
 }
 
 struct Table {
@@ -82,6 +87,7 @@ impl Task {
             versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
             tables: tables.collect(),
             key: Vec::new(),
+            leaves_per_byte: 0.0,
         };
         runs.tables.reverse();
         let builder = RunBuilder::new(context, spec.pruned_to(floor), total)?;
@@ -90,7 +96,11 @@ impl Task {
 
     /// From 0 to 1.
     pub(crate) fn progress(&self) -> f64 {
-        KEYS_SHARE * self.done as f64 / self.total as f64
+        let unwritten = match &self.input {
+            Input::Group(..) => 0.0,
+            Input::Runs(runs) => runs.leaves_per_byte * self.builder.backlog_bytes() as f64,
+        };
+        KEYS_SHARE * (self.done as f64 - unwritten) / self.total as f64
     }
 
     pub(crate) fn step(mut self: Box<Self>, queue: &mut Queue) -> Result<Progress> {
@@ -127,15 +137,27 @@ fn flush_slice(
     done: &mut u64,
     queue: &mut Queue,
 ) -> Result<bool> {
+    let fill = group.fill();
+    let average_entry_bytes = fill.bytes.div_ceil(fill.entries);
     let mut entries = Vec::new();
-    cursor.take(group, FLUSH_SLICE, &mut entries);
-    *done += entries.len() as u64;
+    cursor.take(group, (SLICE_BYTES / average_entry_bytes).clamp(1, FLUSH_SLICE) as usize, &mut entries);
+    let mut bytes = 0;
     let mut inputs = Inputs { queue, readers: &mut [] };
     for versions in entries.chunk_by(|a, b| a.key() == b.key()) {
+        if bytes >= SLICE_BYTES {
+            // These values are larger than the group's average, so the rest is left for the next slice.
+            *cursor = group.seek(versions[0].key(), 0);
+            break;
+        }
         if builder.batch_is_full() {
             builder.write_batch(&mut inputs)?;
         }
-        versions.iter().for_each(|entry| builder.items.push_version(entry.height(), entry.value()));
+        for entry in versions {
+            let value = entry.value();
+            bytes += value.map_or(0, <[u8]>::len) as u64;
+            builder.items.push_version(entry.height(), value);
+        }
+        *done += versions.len() as u64;
         builder.end_key(versions[0].key());
     }
     builder.write_batch(&mut inputs)?;
@@ -150,9 +172,13 @@ fn flush_slice(
 }
 
 impl Runs {
-    /// Returns whether keys remain.
+    /// Returns whether any of the keys remains to be written.
     fn merge_slice(&mut self, builder: &mut RunBuilder, done: &mut u64, queue: &mut Queue) -> Result<bool> {
         let mut inputs = Inputs { queue, readers: &mut self.versions };
+        if builder.backlog_bytes() > 0 {
+            return builder.continue_batch(&mut inputs).map(|()| true);
+        }
+        let done_before = *done;
         let mut more = true;
         while more && !builder.batch_is_full() {
             let mut lowest = None;
@@ -178,8 +204,9 @@ impl Runs {
             }
             builder.end_key(&self.key);
         }
-        builder.write_batch(&mut inputs)?;
-        Ok(more)
+        builder.start_batch(&mut inputs)?;
+        self.leaves_per_byte = (*done - done_before) as f64 / (builder.backlog_bytes() + SLICE_BYTES) as f64;
+        Ok(more || builder.backlog_bytes() > 0)
     }
 
     /// Returns whether records remain.

@@ -66,7 +66,9 @@ impl Tip {
                 }
             }
         }
-        if let Some(waiting) = now.waiting.as_ref().filter(|_| now.layout.seals == seals + 1) {
+        if now.layout.seals == seals + 1
+            && let Some(waiting) = &now.with_waiting_group()?.waiting
+        {
             groups.push(waiting.at(height, &context.params, &mut BatchHasher::new(context.params.hash)));
         }
 
@@ -80,7 +82,9 @@ impl Tip {
         layout.sealed =
             waiting.as_ref().zip(seal_heights.last()).map(|(group, &at)| (at, provider.flush(seals, group)));
         let heights = now.heights.map(|(first, _)| (first, height));
-        let state = State::new(context, Arc::new(layout), waiting, dynamic, heights, now.floor).verified()?;
+        let state = State::new(context, Arc::new(layout), waiting, dynamic, heights, now.floor)
+            .with_metadata(now.metadata.up_to(height))
+            .verified()?;
         let intervals = Arc::new(vec![SealInterval::of(&state, 0, 0)]);
         Ok(Self { state: Arc::new(state), intervals, ..*self })
     }

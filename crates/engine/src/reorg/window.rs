@@ -1,11 +1,12 @@
 //! The newest state, and the layouts of the reorg window behind it.
 //!
-//! A *seal interval* runs from one seal to the next. Each seal interval in the window keeps its runs, so going back to it needs no
-//! rebuilding: its dynamic group is an earlier state of the next seal interval's waiting group. The log reaches back to the
-//! oldest seal interval's waiting group, so such a rewind is durable with one log record.
+//! A *seal interval* runs from one seal to the next. Each one in the window keeps its runs, so going back to it needs no
+//! rebuilding: its dynamic group is an earlier state of the next interval's waiting group. The log reaches back to the
+//! oldest interval's waiting group, so such a rewind is durable with one log record.
 
 use std::sync::Arc;
 
+use super::read_back::ReadBack;
 use crate::block::hasher::BatchHasher;
 use crate::group::Group;
 use crate::log::{Events, LogEnd};
@@ -38,8 +39,9 @@ pub(crate) struct SealInterval {
     pub(crate) layout: Arc<Layout>,
     /// Its waiting group, while that is in memory.
     pub(crate) waiting: Option<Arc<Group>>,
-    /// The non-empty blocks of its waiting group.
-    pub(crate) blocks: u64,
+    pub(super) read_back: Arc<ReadBack>,
+    /// About the length of its waiting group in one log record.
+    log_bytes: u64,
     /// A log record at or before the first block of its waiting group.
     pub(crate) log_start: u64,
     /// The log record with the block that began it.
@@ -57,25 +59,28 @@ pub(crate) struct Tip {
 }
 
 impl SealInterval {
-    /// The seal interval of `state`.
-    pub(crate) fn of(state: &State, log_start: u64, log_seal: u64) -> Self {
-        let blocks = state.waiting.as_ref().map_or(0, |waiting| waiting.block_count());
-        Self { layout: state.layout.clone(), waiting: state.waiting.clone(), blocks, log_start, log_seal }
+    pub(crate) fn new(
+        layout: Arc<Layout>,
+        waiting: Option<Arc<Group>>,
+        log_bytes: u64,
+        log_start: u64,
+        log_seal: u64,
+    ) -> Self {
+        Self { layout, waiting, read_back: Arc::default(), log_bytes, log_start, log_seal }
     }
 
-    fn waiting_group(&self, state: &State) -> Result<Option<Arc<Group>>> {
-        let Some((_, flush)) = self.layout.sealed.as_ref().filter(|_| self.waiting.is_none()) else {
-            return Ok(self.waiting.clone());
-        };
-        let run = flush.run().ok_or_else(|| state.context.inconsistent("a group of the reorg window has no run"))?;
-        super::split::group_of(&state.context, &run).map(|group| Some(Arc::new(group)))
+    /// The seal interval of `state`, whose waiting group is in memory.
+    pub(crate) fn of(state: &State, log_start: u64, log_seal: u64) -> Self {
+        let log_bytes = state.waiting.as_ref().map_or(0, |waiting| waiting.log_bytes());
+        Self::new(state.layout.clone(), state.waiting.clone(), log_bytes, log_start, log_seal)
     }
 }
 
 impl Tip {
     /// The tip after `state`, a child of this tip's state that is logged in record `record`.
     pub(crate) fn extended(&self, state: State, record: u64) -> Self {
-        let (newest, mut intervals) = (&self.intervals[self.intervals.len() - 1], self.intervals.clone());
+        let newest = &self.intervals[self.intervals.len() - 1];
+        let mut intervals = self.intervals.clone();
         if state.layout.seals > newest.layout.seals {
             Arc::make_mut(&mut intervals).push(SealInterval::of(&state, newest.log_seal, record));
         }
@@ -98,6 +103,7 @@ impl Tip {
         if let Retention::Blocks(keep) = settings.retention {
             state.floor = state.floor.max(height.saturating_sub(keep - 1));
         }
+        state.drop_pruned_metadata();
         let lowest = height.saturating_sub(settings.window).max(state.floor);
         let left = intervals[1..].partition_point(|interval| interval.layout.sealed_at() <= Some(lowest));
         if left > 0 {
@@ -153,23 +159,27 @@ impl Tip {
 
     /// The tip as it was at a height in the window.
     pub(crate) fn at(&self, height: Height, hasher: &mut BatchHasher) -> Result<Self> {
-        let (now, index) = (&self.state, self.interval_of(height));
+        let now = &self.state;
+        let index = self.interval_of(height);
         let mut intervals = self.intervals[..=index].to_vec();
-        let interval = &mut intervals[index];
-        interval.waiting = interval.waiting_group(now)?;
-        let dynamic = self.group_after(index)?.at(height, &now.context.params, hasher);
-        let heights = now.heights.map(|(first, _)| (first, height));
-        let state =
+        let state = if intervals.len() == self.intervals.len() {
+            now.earlier_in_group(height, hasher)
+        } else {
+            let interval = &mut intervals[index];
+            interval.waiting = self.kept_waiting_group(interval)?;
+            let dynamic = self.group_after(index)?.at(height, &now.context.params, hasher);
+            let heights = now.heights.map(|(first, _)| (first, height));
             State::new(&now.context, interval.layout.clone(), interval.waiting.clone(), dynamic, heights, now.floor)
-                .verified()?;
-        Ok(Self { state: Arc::new(state), intervals: Arc::new(intervals), ..*self })
+                .with_metadata(now.metadata.up_to(height))
+        };
+        Ok(Self { state: Arc::new(state.verified()?), intervals: Arc::new(intervals), ..*self })
     }
 
     /// The group that holds a height in the window.
     pub(crate) fn group_of(&self, height: Height) -> Result<Arc<Group>> {
         let interval = &self.intervals[self.interval_of(height)];
         let sealed_by_it =
-            if interval.layout.sealed_at() == Some(height) { interval.waiting_group(&self.state)? } else { None };
+            if interval.layout.sealed_at() == Some(height) { self.kept_waiting_group(interval)? } else { None };
         sealed_by_it.map_or_else(|| self.group_after(self.interval_of(height)), Ok)
     }
 
@@ -179,7 +189,7 @@ impl Tip {
 
     /// The last state of a seal interval's dynamic group.
     fn group_after(&self, index: usize) -> Result<Arc<Group>> {
-        let sealed = self.intervals.get(index + 1).map(|next| next.waiting_group(&self.state)).transpose()?;
+        let sealed = self.intervals.get(index + 1).map(|next| self.kept_waiting_group(next)).transpose()?;
         Ok(sealed.flatten().unwrap_or_else(|| self.state.dynamic.clone()))
     }
 
@@ -204,10 +214,8 @@ impl Tip {
         Self { intervals: Arc::new(intervals), log, ..self.clone() }
     }
 
-    /// The log records that hold no entries any more: empty blocks, and blocks that were rewound.
-    pub(crate) fn idle_log_records(&self) -> u64 {
-        let blocks =
-            self.intervals.iter().map(|interval| interval.blocks).sum::<u64>() + self.state.dynamic.block_count();
-        (self.log.next - self.intervals[0].log_start).saturating_sub(blocks)
+    /// About the length of `log_records`.
+    pub(crate) fn needed_log_bytes(&self) -> u64 {
+        self.intervals.iter().map(|interval| interval.log_bytes).sum::<u64>() + self.state.dynamic.log_bytes()
     }
 }

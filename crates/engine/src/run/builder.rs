@@ -9,6 +9,7 @@ use colestore_proof::internal::{Domain, Subtree, hash};
 use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
+use super::backlog::Backlog;
 use super::files::RunFilesGuard;
 use super::filter::Filter;
 use super::input::Inputs;
@@ -49,6 +50,7 @@ pub(crate) struct RunBuilder {
     last_expired: Option<(Digest, BlockRecord)>,
     state: StateWriter,
     version: StreamWriter,
+    backlog: Backlog,
     hash: StreamWriter,
     files_guard: RunFilesGuard,
 }
@@ -69,6 +71,7 @@ impl RunBuilder {
             last_expired: None,
             state: StateWriter::new(StreamWriter::create(&files_guard, FileKind::State)?),
             version: StreamWriter::create(&files_guard, FileKind::Version)?,
+            backlog: Backlog::default(),
             hash: StreamWriter::create(&files_guard, FileKind::Hash)?,
             files_guard,
         })
@@ -92,10 +95,37 @@ impl RunBuilder {
 
     /// Hashes and writes the batch.
     pub(crate) fn write_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
+        self.start_batch(inputs)?;
+        while self.backlog_bytes() > 0 {
+            self.continue_batch(inputs)?;
+        }
+        Ok(())
+    }
+
+    /// What remains to be written of the batch. Nothing else may be added to the run until this is 0.
+    pub(crate) fn backlog_bytes(&self) -> u64 {
+        self.backlog.len()
+    }
+
+    /// Writes one more slice of the batch.
+    pub(crate) fn continue_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
+        self.backlog.write_slice(inputs, &mut self.version)
+    }
+
+    /// Hashes the batch, and writes as much of it as fits in one slice.
+    pub(crate) fn start_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
+        debug_assert_eq!(self.backlog_bytes(), 0);
+        self.backlog.start_slice();
         let roots = self.grow_histories(inputs)?;
         let (function, seed) = (self.files_guard.context.params.hash, self.files_guard.context.seed);
-        let mut writer =
-            HistoryWriter { function, trees: &self.trees, items: &self.items, inputs, out: &mut self.version };
+        let mut writer = HistoryWriter {
+            function,
+            trees: &self.trees,
+            items: &self.items,
+            inputs,
+            out: &mut self.version,
+            backlog: &mut self.backlog,
+        };
         let (mut record, mut key_hashes) = (RecordWriter::default(), Vec::with_capacity(self.keys.len()));
         for ((key, items), root) in self.keys.iter().zip(roots) {
             let key = &self.key_bytes[key.clone()];
@@ -211,6 +241,7 @@ struct HistoryWriter<'a, 'b> {
     items: &'a Items,
     inputs: &'a mut Inputs<'b>,
     out: &'a mut StreamWriter,
+    backlog: &'a mut Backlog,
 }
 
 impl<'a> HistoryWriter<'a, '_> {
@@ -222,8 +253,8 @@ impl<'a> HistoryWriter<'a, '_> {
         let place = self.here();
         record.clear();
         nodes.iter().try_for_each(|&node| self.node(node, record))?;
-        self.out.write(self.inputs.queue, &record.bytes)?;
-        Ok(Extent { place, len: self.out.offset() - place.offset, record_len: record.bytes.len() as u64 })
+        self.backlog.write(self.inputs.queue, &record.bytes, self.out)?;
+        Ok(Extent { place, len: self.here().offset - place.offset, record_len: record.bytes.len() as u64 })
     }
 
     fn node(&mut self, index: u32, record: &mut RecordWriter) -> Result<()> {
@@ -235,7 +266,7 @@ impl<'a> HistoryWriter<'a, '_> {
                 Item::Version(height, value) => record.version(*height, &self.place(value)?),
                 Item::Pruned(subtree) => record.pruned(*subtree),
                 Item::Stored(stored) => {
-                    self.inputs.copy(stored.extent.place, stored.extent.len, self.out)?;
+                    self.backlog.copy(self.inputs, stored.extent.place, stored.extent.len, self.out)?;
                     record.stored(stored);
                 }
             },
@@ -261,11 +292,11 @@ impl<'a> HistoryWriter<'a, '_> {
             }
             ItemValue::Here { start, len } => {
                 let bytes = self.items.at(start, len);
-                self.out.write(self.inputs.queue, bytes)?;
+                self.backlog.write(self.inputs.queue, bytes, self.out)?;
                 PlacedValue::Apart(Apart { place, len, hash: hash(self.function, Domain::Value, bytes) })
             }
             ItemValue::Apart(apart) => {
-                self.inputs.copy(apart.place, apart.len.into(), self.out)?;
+                self.backlog.copy(self.inputs, apart.place, apart.len.into(), self.out)?;
                 PlacedValue::Apart(Apart { place, ..apart })
             }
         })
@@ -273,6 +304,6 @@ impl<'a> HistoryWriter<'a, '_> {
 
     #[inline]
     fn here(&self) -> Place {
-        Place { input: 0, offset: self.out.offset() }
+        Place { input: 0, offset: self.out.offset() + self.backlog.len() }
     }
 }

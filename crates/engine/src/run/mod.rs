@@ -4,6 +4,7 @@
 //! the keys, and the index file all that stays in memory: the facts, the learned index and the Bloom filter.
 
 mod audit;
+mod backlog;
 mod builder;
 mod files;
 mod filter;
@@ -12,6 +13,7 @@ mod input;
 mod item;
 mod merkle;
 mod metadata;
+mod metadata_table;
 mod prove;
 mod read;
 mod seals;
@@ -27,6 +29,7 @@ use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 use parking_lot::Mutex;
 
 pub(crate) use self::audit::{audit, audit_pages};
+pub(crate) use self::backlog::SLICE_BYTES;
 pub(crate) use self::builder::RunBuilder;
 pub(crate) use self::files::{KINDS, RunFilesGuard, RunId};
 use self::filter::Filter;
@@ -35,6 +38,7 @@ pub(crate) use self::input::{Inputs, LeafReader, VersionReader};
 pub(crate) use self::item::{Item, Items};
 use self::merkle::StoredRow;
 pub(crate) use self::metadata::{Position, RunKey, RunMetadata, RunSpec};
+pub(crate) use self::metadata_table::{MetadataTable, TableSpec, TableWriter, put_row, take_row};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::stream::{StreamReader, StreamWriter};
 pub(crate) use self::table::BlockTable;

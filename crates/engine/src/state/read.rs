@@ -39,7 +39,7 @@ impl State {
         if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
             return Ok(entry.shared_value());
         }
-        for run in self.layout.runs.iter().rev().filter(|run| run.may_hold(probe, height)) {
+        for run in self.readable_runs().rev().filter(|run| run.may_hold(probe, height)) {
             if let Some(value) = run.get(pages, key, height)? {
                 return Ok(value);
             }
@@ -56,7 +56,7 @@ impl State {
         take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
     ) -> Result<()> {
         let probe = HashedKey::new(key, self.context.seed);
-        for run in self.layout.runs.iter().filter(|run| run.last() >= from && run.may_hold(probe, to)) {
+        for run in self.readable_runs().filter(|run| run.last() >= from && run.may_hold(probe, to)) {
             if run.versions(pages, key, (from, to), take)?.is_break() {
                 return Ok(());
             }
@@ -75,16 +75,20 @@ impl State {
 
     /// The record of a readable height.
     pub(crate) fn record(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockRecord> {
-        let runs = &self.layout.runs;
-        match (runs.get(runs.partition_point(|run| run.last() < height)), &self.waiting) {
-            (Some(run), _) => run.record(pages, height),
-            (None, Some(waiting)) if Some(height) <= self.layout.sealed_at() => Ok(waiting.record(height)),
-            (None, _) => Ok(self.dynamic.record(height)),
+        let mut record = match (self.readable_runs().find(|run| run.last() >= height), &self.waiting) {
+            (Some(run), _) => run.record(pages, height)?,
+            (None, Some(waiting)) if Some(height) <= self.layout.sealed_at() => waiting.record(height),
+            (None, _) => self.dynamic.record(height),
+        };
+        if record.summary.is_none() && record.metadata.is_empty() {
+            record.metadata = self.metadata.find(pages, height)?.unwrap_or_default();
         }
+        Ok(record)
     }
 
     /// A proof against this state's digest, for a question about readable heights.
     pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: Question<'_>) -> Result<Vec<u8>> {
+        debug_assert!(self.flushed.is_none(), "a proof needs the waiting group in memory");
         let params = &self.context.params;
         let lineage = self.last_change().and_then(|(parent, record)| {
             Some(lineage_hash(params.hash, &parent, record.height, &record.summary?.fingerprint))

@@ -8,7 +8,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, ZERO, digest, link_hash};
 
+use super::flushed::FlushedGroup;
 use super::layout::{Layout, RunProvider};
+use super::metadata::MetadataTables;
 use crate::block::hasher::BatchHasher;
 use crate::block::record::{BlockRecord, Summary};
 use crate::block::writes::Writes;
@@ -38,8 +40,12 @@ pub(crate) struct State {
     pub(crate) context: Arc<StoreContext>,
     pub(crate) id: StateId,
     pub(crate) layout: Arc<Layout>,
+    /// `None` before the first seal, and while `flushed` stands in for it.
     pub(crate) waiting: Option<Arc<Group>>,
+    pub(crate) flushed: Option<Arc<FlushedGroup>>,
     pub(crate) dynamic: Arc<Group>,
+    /// The metadata of empty blocks that no group or run has. `State::new` leaves it empty.
+    pub(crate) metadata: Arc<MetadataTables>,
     /// The hash of the chain over the runs and the waiting group.
     pub(crate) sealed_chain: Hash,
     /// The heights of the first and the newest block.
@@ -68,7 +74,34 @@ impl State {
     ) -> Self {
         let sealed_chain = chain_over(context, waiting.as_deref(), layout.chain());
         let (id, floor) = (StateId::fresh(), floor.max(layout.floor()));
-        Self { context: context.clone(), id, layout, waiting, dynamic: Arc::new(dynamic), sealed_chain, heights, floor }
+        Self {
+            context: context.clone(),
+            id,
+            layout,
+            waiting,
+            flushed: None,
+            dynamic: Arc::new(dynamic),
+            metadata: Arc::default(),
+            sealed_chain,
+            heights,
+            floor,
+        }
+    }
+
+    /// The same state with these metadata tables.
+    pub(crate) fn with_metadata(self, metadata: Arc<MetadataTables>) -> Self {
+        Self { metadata, ..self }
+    }
+
+    /// The state at an earlier block since the last seal.
+    pub(crate) fn earlier_in_group(&self, height: Height, hasher: &mut BatchHasher) -> Self {
+        Self {
+            id: StateId::fresh(),
+            dynamic: Arc::new(self.dynamic.at(height, &self.context.params, hasher)),
+            metadata: self.metadata.up_to(height),
+            heights: self.heights.map(|(first, _)| (first, height)),
+            ..self.clone()
+        }
     }
 
     pub(crate) fn height(&self) -> Option<Height> {
@@ -90,7 +123,8 @@ impl State {
 
     /// The record of the newest non-empty block, with the digest before it.
     pub(crate) fn last_change(&self) -> Option<(Digest, BlockRecord)> {
-        self.dynamic.last_change().or_else(|| self.waiting.as_ref()?.last_change())
+        let in_memory = self.dynamic.last_change().or_else(|| self.waiting.as_ref()?.last_change());
+        in_memory.or_else(|| Some(self.flushed.as_ref()?.last_change.clone()))
     }
 
     /// Checks a rebuilt state against the digest that its newest block had.
@@ -134,6 +168,7 @@ impl State {
         group.share_lookup(&parent.dynamic);
         group.update_lookup(&parent.context.params);
         self.floor = self.floor.max(parent.floor);
+        self.adopt_metadata(parent);
         self
     }
 }
@@ -179,6 +214,7 @@ impl Step<'_> {
             Some(mut layout) => {
                 layout.sealed = Some((height, provider.flush(layout.seals, &group)));
                 State::new(context, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
+                    .with_metadata(parent.metadata.clone())
             }
             None => State { id: StateId::fresh(), dynamic: group, heights, ..parent.clone() },
         };

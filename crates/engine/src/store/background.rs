@@ -20,7 +20,7 @@ use crate::{Error, Result};
 const RETRY: Duration = Duration::from_secs(1);
 
 /// A resting thread looks for the next commit this often. Waking it would cost each commit a system call.
-const GLANCE: Duration = Duration::from_micros(200);
+const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// With more runs than this to delete, deletions no longer wait for their turn.
 const MAX_DISCARDED: usize = 100;
@@ -134,11 +134,11 @@ pub(super) struct Threads {
 }
 
 impl Threads {
-    pub(super) fn start(shared: &Arc<Shared>, cpus: &[usize]) -> Result<Self> {
+    pub(super) fn start(shared: &Arc<Shared>, cpus: &[Option<usize>]) -> Result<Self> {
         let mut threads = Self { shared: shared.clone(), handles: Vec::new() };
         for &cpu in cpus {
             let own = shared.clone();
-            let handle = cores::spawn("colestore-merge", Some(cpu), move || work(&own, cpu));
+            let handle = cores::spawn("colestore-merge", cpu, move || work(&own, cpu));
             threads
                 .handles
                 .push(handle.map_err(|error| Error::io("start a merge thread for", &shared.context.dir, error))?);
@@ -148,7 +148,7 @@ impl Threads {
     }
 }
 
-fn work(shared: &Shared, cpu: usize) {
+fn work(shared: &Shared, cpu: Option<usize>) {
     /// Writers must not wait for a thread that has died.
     struct HaltOnPanic<'a>(&'a Shared);
     impl Drop for HaltOnPanic<'_> {
@@ -158,7 +158,8 @@ fn work(shared: &Shared, cpu: usize) {
             }
         }
     }
-    let (_guard, mut queue) = (HaltOnPanic(shared), shared.context.disk.queue(&[cpu]));
+    let _guard = HaltOnPanic(shared);
+    let mut queue = shared.context.disk.queue(cpu.as_slice());
     cores::be_courteous();
     let mut pacer = Pacer::default();
     while !shared.maintenance.stop.load(Relaxed) {
@@ -167,7 +168,7 @@ fn work(shared: &Shared, cpu: usize) {
             pacer.worked(shared.context.disk.now());
         } else {
             let rests = phase != CommitPhase::Quiet && shared.has_work_left();
-            let _ = shared.context.work_signal.receiver.recv_timeout(if rests { GLANCE } else { RETRY });
+            let _ = shared.context.work_signal.receiver.recv_timeout(if rests { POLL_INTERVAL } else { RETRY });
         }
     }
     shared.context.work_signal.notify();

@@ -5,7 +5,7 @@
 
 use std::path::{Path, PathBuf};
 
-use colestore_runtime::PAGE;
+use colestore_runtime::{FileKind, PAGE};
 
 use super::Options;
 use super::open::{Locked, missing_is_damage};
@@ -69,6 +69,7 @@ impl Options {
         let newest = store.snapshot();
         report.height = newest.height();
         report.digest = Some(newest.digest());
+        report.note(newest.state.with_waiting_group())?;
         let context = &store.shared.context;
         let mut queue = context.disk.queue(&[]);
         for run in &store.shared.durable.lock().runs {
@@ -84,7 +85,8 @@ impl Options {
         report.files = 1;
         report.bytes = PAGE as u64;
         let context = locked.into_context(self, &manifest);
-        for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))) {
+        let tables = manifest.extras.tables.iter().map(|table| (table.id, FileKind::Version));
+        for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
             let mut bad_pages = Vec::new();
             let size = audit_pages(&context, id, kind, &mut queue, &mut |error| bad_pages.push(error));
             bad_pages.into_iter().try_for_each(|error| report.note::<()>(Err(error)).map(drop))?;

@@ -1,12 +1,13 @@
 //! The order of durable steps. Whatever moment the power fails, the manifest on disk and its log describe a whole store.
 //!
 //! 1. A block, a rewind in the window or a fork switch is durable with its one log record (`Log::append`).
-//! 2. A run's files are synced when it is finished (`RunBuilder::finish`).
+//! 2. A run's files are synced when it is finished (`RunBuilder::finish`), and so is a metadata table.
 //! 3. The directory is synced, so that the files' names last.
 //! 4. The new manifest is written under another name, synced, and renamed over the old; the directory is synced again.
 //! 5. Only now may the runs and log segments that the old manifest named be deleted or used again.
 //!
-//! A deep rewind writes its runs and a whole new log first, and takes effect at the rename.
+//! A deep rewind writes its runs and a whole new log first, and takes effect at the rename. So does a rewrite of
+//! the log (`log_limit.rs`), with its metadata table.
 
 use std::sync::Arc;
 
@@ -18,11 +19,14 @@ use crate::context::StoreContext;
 use crate::log::Segments;
 use crate::reorg::Tip;
 use crate::run::Run;
+use crate::state::MetadataTables;
 
-/// The manifest on disk. Holding its runs keeps their files from deletion.
+/// The manifest on disk. Holding its runs and metadata tables keeps their files from deletion.
 pub(super) struct ManifestWriter {
     pub(super) manifest: Manifest,
     pub(super) runs: Vec<Arc<Run>>,
+    #[expect(dead_code, reason = "it is only held")]
+    pub(super) tables: Arc<MetadataTables>,
 }
 
 impl ManifestWriter {
@@ -35,11 +39,12 @@ impl ManifestWriter {
         if manifest == self.manifest {
             return Ok(());
         }
-        if runs.iter().any(|run| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err()) {
+        let has_new_run = runs.iter().any(|run| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err());
+        if has_new_run || manifest.extras.tables != self.manifest.extras.tables {
             context.synced(context.disk.sync_dir(&context.dir))?;
         }
         replace_manifest(context, &manifest, queue)?;
-        *self = Self { manifest, runs };
+        *self = Self { manifest, runs, tables: tip.state.metadata.clone() };
         Ok(())
     }
 

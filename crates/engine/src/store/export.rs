@@ -14,7 +14,7 @@ use colestore_runtime::PAYLOAD;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::manifest::Manifest;
-use super::snapshot_file::{ChunkChecksums, ChunkWriter, Head, SnapshotInfo, file_len, section_len};
+use super::snapshot_file::{ChunkChecksums, ChunkWriter, Head, SnapshotInfo, file_len, metadata_sections, section_len};
 use super::{Committed, Store};
 use crate::block::hasher::BatchHasher;
 use crate::log::LogEnd;
@@ -67,6 +67,10 @@ impl Export {
             add_section(&events?.0);
         }
         add_section(&[]);
+        metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), |section| {
+            add_section(section);
+            Ok(())
+        })?;
         let pages: u64 = base_runs(&tip).map(|body| body.meta.state_pages + body.meta.version_pages - 2).sum();
 
         let head = head(file_len(contents + pages * PAYLOAD as u64));
@@ -107,6 +111,7 @@ impl Export {
         }
         self.tip.log_records().try_for_each(|events| out.section(&events?.0))?;
         out.section(&[])?;
+        metadata_sections(&self.tip.state, &mut queue, |section| out.section(section))?;
         out.finish()?;
         Ok(Committed::new(height, digest))
     }

@@ -9,6 +9,7 @@ use colestore_proof::internal::{Reader, decode_params, encode_params, put_varint
 use colestore_runtime::{AlignedBuf, Disk, FileKind, PAGE, Queue};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::manifest_extras::{self, Extras};
 use crate::block::record::{put_list, take_list};
 use crate::context::{FORMAT_VERSION, check_version};
 use crate::log::LogEnd;
@@ -36,6 +37,8 @@ pub(super) struct Manifest {
     pub(super) log_start: u64,
     /// The log reaches at least this far.
     pub(super) log_end: LogEnd,
+    /// Only the manifest's file holds these, and a snapshot does not.
+    pub(super) extras: Extras,
 }
 
 impl Manifest {
@@ -54,6 +57,7 @@ impl Manifest {
             base,
             log_start: oldest.log_start,
             log_end: tip.log,
+            extras: Extras::of(state),
         }
     }
 
@@ -86,13 +90,29 @@ impl Manifest {
         let (seals, log_start, log_end) = (count(input)?, count(input)?, LogEnd { salt, next: count(input)? });
         let first = take_list(input, Reader::varint)?.first().copied();
         let mut runs = || take_list(input, |input| count(input).map(RunId));
-        Some(Self { params, seed, settings, first, floor, seals, base: runs()?, others: runs()?, log_start, log_end })
+        Some(Self {
+            params,
+            seed,
+            settings,
+            first,
+            floor,
+            seals,
+            base: runs()?,
+            others: runs()?,
+            log_start,
+            log_end,
+            extras: Extras::default(),
+        })
     }
 
     /// The whole file.
     pub(super) fn encode(&self) -> AlignedBuf {
-        let mut bytes = [MAGIC, FORMAT_VERSION.to_le_bytes()].concat();
+        let version = if self.extras.is_empty() { FORMAT_VERSION } else { manifest_extras::VERSION };
+        let mut bytes = [MAGIC, version.to_le_bytes()].concat();
         self.encode_fields(&mut bytes);
+        if !self.extras.is_empty() {
+            self.extras.encode(&mut bytes);
+        }
         let mut file = AlignedBuf::zeroed((bytes.len() + 8).next_multiple_of(PAGE));
         file[..bytes.len()].copy_from_slice(&bytes);
         let end = file.len() - 8;
@@ -112,15 +132,21 @@ impl Manifest {
                 .is_some_and(|(content, &checksum)| xxh3_64(content) == u64::from_le_bytes(checksum))
         };
         let mut input = Reader(&bytes);
-        if let (Some(MAGIC), Some(version)) = (input.array(), input.array()) {
-            // If the checksum fits this release's version, any other is damage.
-            if !intact(&[&MAGIC, &FORMAT_VERSION.to_le_bytes(), input.0].concat()) {
-                check_version(&path, u32::from_le_bytes(version))?;
-            }
+        let version = input.array().filter(|magic| *magic == MAGIC).and(input.array()).map(u32::from_le_bytes);
+        let known = [FORMAT_VERSION, manifest_extras::VERSION];
+        // If the checksum fits a version that this release knows, any other is damage.
+        if let Some(version) = version.filter(|version| !known.contains(version))
+            && !known.iter().any(|known| intact(&[&MAGIC, &known.to_le_bytes(), input.0].concat()))
+        {
+            check_version(&path, version)?;
         }
-        match intact(&bytes) {
-            true => Self::decode_fields(&mut input).ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed")),
-            false => Err(Error::damaged(&path, 0, "it fails its checksum")),
+        if !intact(&bytes) {
+            return Err(Error::damaged(&path, 0, "it fails its checksum"));
         }
+        let manifest = Self::decode_fields(&mut input).and_then(|fields| match version {
+            Some(manifest_extras::VERSION) => Some(Self { extras: Extras::decode(&mut input)?, ..fields }),
+            _ => Some(fields),
+        });
+        manifest.ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed"))
     }
 }

@@ -8,10 +8,13 @@ mod durable;
 mod export;
 pub mod file_names;
 mod history;
+mod log_limit;
 mod manifest;
+mod manifest_extras;
 mod nonblocking;
 mod open;
 mod options;
+mod pinning;
 mod proposal;
 mod prune;
 mod recover;
@@ -30,6 +33,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
+use colestore_runtime::Pages;
 use parking_lot::Mutex;
 
 use self::background::{Maintenance, Threads};
@@ -39,6 +43,7 @@ pub use self::export::Export;
 pub use self::history::History;
 pub use self::nonblocking::NonblockingReader;
 pub use self::options::{IoBackend, Options};
+pub use self::pinning::Pinning;
 pub use self::proposal::Proposal;
 pub use self::prune::PruneReport;
 pub use self::restore::{Cancellation, RestoreTarget};
@@ -138,7 +143,7 @@ impl Store {
         Options::new().open_or_create(dir)
     }
 
-    fn start(shared: Shared, cpus: &[usize]) -> Result<Self> {
+    fn start(shared: Shared, cpus: &[Option<usize>]) -> Result<Self> {
         let shared = Arc::new(shared);
         Ok(Self { _threads: Arc::new(Threads::start(&shared, cpus)?), shared })
     }
@@ -175,7 +180,7 @@ impl Store {
         }
         let (group, mut block) = (tip.group_of(height)?, Block::new(height));
         group.writes(height).iter().fold(&mut block, |block, (key, value)| block.write(key, value));
-        block.set_metadata(group.record(height).metadata);
+        block.set_metadata(tip.state.record(&mut Pages::blocking(&self.shared.context.pool), height)?.metadata);
         Ok(block)
     }
 }

@@ -17,8 +17,8 @@ use super::{Options, Shared, Store};
 use crate::context::StoreContext;
 use crate::log::{LogEnd, SEGMENT_DRAFT, Scanned, Segments};
 use crate::merge::Scheduler;
-use crate::run::{Run, RunId};
-use crate::state::RunProvider;
+use crate::run::{MetadataTable, Run, RunId};
+use crate::state::{MetadataTables, RunProvider};
 use crate::{Error, Result};
 
 /// Marks a directory whose files are those of an unfinished restore.
@@ -156,11 +156,12 @@ impl Options {
             others: Vec::new(),
             log_start: 0,
             log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
+            extras: Default::default(),
         };
         let mut queue = locked.disk.queue(&[]);
         let context = locked.into_context(self, &manifest);
         replace_manifest(&context, &manifest, &mut queue)?;
-        self.start(self.load(&context, manifest, Vec::new(), queue)?)
+        self.start(self.load(&context, manifest, Vec::new(), Arc::default(), queue)?)
     }
 
     fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
@@ -177,7 +178,9 @@ impl Options {
         let runs =
             manifest.runs().map(|id| Run::open(&context, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
         let runs = runs.collect::<Result<_>>()?;
-        self.start(self.load(&context, manifest, runs, queue)?)
+        let tables = manifest.extras.tables.iter().map(|&spec| MetadataTable::open(&context, spec, &mut queue));
+        let tables = MetadataTables::new(tables.collect::<Result<_>>().map_err(missing_is_damage)?);
+        self.start(self.load(&context, manifest, runs, tables, queue)?)
     }
 
     /// Recovers the store that `manifest` describes, and whose runs are open. Every file is read and accepted before any is changed.
@@ -186,6 +189,7 @@ impl Options {
         context: &Arc<StoreContext>,
         manifest: Manifest,
         mut runs: Vec<Arc<Run>>,
+        tables: Arc<MetadataTables>,
         mut queue: Queue,
     ) -> Result<Shared> {
         runs.sort_by_key(|run| run.id());
@@ -194,14 +198,14 @@ impl Options {
             // The last writer may have been killed between renaming the manifest and syncing the directory.
             context.synced(context.disk.sync_dir(&context.dir))?;
             log.settle(context, &mut queue)?;
-            remove_orphans(context, &runs)?;
+            remove_orphans(context, &runs, &tables)?;
         }
         let scheduler = Scheduler::new(context);
         let provider = RunProvider { context, scheduler: &scheduler, existing: &runs };
-        let Recovered { tip, unlogged } = recover(&manifest, provider, &mut log, &mut queue)?;
+        let Recovered { tip, unlogged } = recover(&manifest, provider, &tables, &mut log, &mut queue)?;
         let segments = Segments::new(context);
         let writer = Writer::new(context, log.resume(&segments), queue, unlogged);
-        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs }, scheduler, segments))
+        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs, tables }, scheduler, segments))
     }
 
     pub(super) fn start(&self, shared: Shared) -> Result<Store> {
@@ -212,7 +216,7 @@ impl Options {
                 shared.change_settings(|stored| self.settings(Some(stored)))?;
             }
         }
-        Store::start(shared, &self.merge_cpus())
+        Store::start(shared, &self.merge_threads())
     }
 }
 
@@ -227,9 +231,10 @@ pub(super) fn missing_is_damage(error: Error) -> Error {
 }
 
 /// Deletes the files that were unfinished, or superseded, when the last writer stopped.
-fn remove_orphans(context: &StoreContext, runs: &[Arc<Run>]) -> Result<()> {
+fn remove_orphans(context: &StoreContext, runs: &[Arc<Run>], tables: &MetadataTables) -> Result<()> {
+    let is_live = |id| runs.iter().any(|run| run.id() == id) || tables.iter().any(|table| table.spec.id == id);
     for name in context.disk.list(&context.dir)? {
-        let is_orphan = RunId::from_file_name(&name).is_some_and(|id| runs.iter().all(|run| run.id() != id));
+        let is_orphan = RunId::from_file_name(&name).is_some_and(|id| !is_live(id));
         if is_orphan || name == DRAFT_NAME || name == SEGMENT_DRAFT {
             context.remove(&context.path(&name))?;
         }

@@ -5,6 +5,7 @@ use std::str::FromStr;
 
 use colestore_runtime::{Backend, Disk, SimDisk, cores};
 
+use super::Pinning;
 use crate::reorg::Settings;
 use crate::{Error, Params, Result, Retention, telemetry};
 
@@ -50,6 +51,7 @@ pub struct Options {
     cache_bytes: Option<u64>,
     backend: Option<IoBackend>,
     merge_cores: Option<Vec<usize>>,
+    pinning: Pinning,
     pub(super) read_only: bool,
     simulated: Option<SimDisk>,
 }
@@ -86,9 +88,15 @@ impl Options {
         Self { backend: Some(backend), ..self }
     }
 
-    /// One merge thread is pinned to each of these CPUs. By default there is one, on the last CPU that the process may use.
+    /// One merge thread is pinned to each of these CPUs. By default there is one thread, which goes to the last CPU that
+    /// the process may use if [`pinning`](Self::pinning) allows.
     pub fn merge_cores(self, cpus: impl IntoIterator<Item = usize>) -> Self {
         Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
+    }
+
+    /// Whether merge threads are pinned to their CPUs: [`Pinning::Auto`] by default.
+    pub fn pinning(self, pinning: Pinning) -> Self {
+        Self { pinning, ..self }
     }
 
     /// Opens without threads or writes. Many read-only handles can share a store, but none can share it with a writer.
@@ -128,12 +136,14 @@ impl Options {
         self.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES)
     }
 
-    pub(super) fn merge_cpus(&self) -> Vec<usize> {
-        match (&self.merge_cores, self.read_only || self.simulated.is_some()) {
-            (_, true) => Vec::new(),
-            (Some(cpus), _) => cpus.clone(),
-            (None, _) => vec![cores::allowed().pop().unwrap_or(0)],
+    /// For each merge thread, the CPU to pin it to, if any.
+    pub(super) fn merge_threads(&self) -> Vec<Option<usize>> {
+        if self.read_only || self.simulated.is_some() {
+            return Vec::new();
         }
+        let pins = self.pinning.pins(self.merge_cores.is_some());
+        let cpus = self.merge_cores.clone().unwrap_or_else(|| vec![cores::allowed().pop().unwrap_or(0)]);
+        cpus.into_iter().map(|cpu| pins.then_some(cpu)).collect()
     }
 
     pub(super) fn disk(&self) -> Disk {
@@ -144,11 +154,13 @@ impl Options {
 
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { params, retention, window, cache_bytes, backend, merge_cores, read_only, simulated: _ } = self;
+        let Self { params, retention, window, cache_bytes, backend, merge_cores, pinning, read_only, simulated: _ } =
+            self;
         (f.debug_struct("Options").field("params", params).field("retention", retention).field("reorg_window", window))
             .field("cache_bytes", cache_bytes)
             .field("io_backend", backend)
             .field("merge_cores", merge_cores)
+            .field("pinning", pinning)
             .field("read_only", read_only)
             .finish()
     }

@@ -14,12 +14,17 @@ use crate::state::{State, StateId};
 use crate::telemetry::{self, Timer};
 use crate::{Block, Error, Result};
 
+/// No pipeline of proposals is deeper than this in practice. A deeper one only takes more memory.
+const MAX_ANCESTORS: usize = 64;
+
 /// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
 ///
 /// Give it to [`Store::commit_proposal`], or drop it.
 pub struct Proposal {
     snapshot: Snapshot,
     parent: StateId,
+    /// The states that it builds on, newest first, as far as `MAX_ANCESTORS`.
+    ancestors: Vec<StateId>,
     writes: Writes,
     record: BlockRecord,
     store: Weak<Shared>,
@@ -29,7 +34,15 @@ impl Proposal {
     /// A proposal for the block after this one. Commit this one first.
     pub fn propose(&self, block: &Block) -> Result<Self> {
         let closed = || Error::Halted { cause: "the store was closed".to_owned() };
-        Self::new(&self.store.upgrade().ok_or_else(closed)?, &self.snapshot.state, block)
+        let shared = self.store.upgrade().ok_or_else(closed)?;
+        let mut child = Self::new(&shared, &self.snapshot.state, block)?;
+        child.ancestors.extend(self.ancestors.iter().take(MAX_ANCESTORS - 1));
+        // A pipeline that never builds on a committed state would otherwise keep the records that have left memory.
+        let committed = shared.tip.load().state.clone();
+        if child.ancestors.contains(&committed.id) {
+            Arc::make_mut(&mut child.snapshot.state).adopt_metadata(&committed);
+        }
+        Ok(child)
     }
 
     fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
@@ -39,6 +52,7 @@ impl Proposal {
         Ok(Self {
             snapshot: Snapshot::new(Arc::new(state)),
             parent: parent.id,
+            ancestors: vec![parent.id],
             writes,
             record,
             store: Arc::downgrade(shared),

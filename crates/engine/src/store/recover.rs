@@ -1,55 +1,25 @@
 //! Rebuilds the tip from the manifest and the log.
 //!
-//! The log gives the blocks from the oldest seal interval's waiting group on, and the seal rule cuts them into groups. Only the
-//! last two are hashed again, and any whose run is missing, so the work does not grow with the chain.
+//! The log gives the blocks from the oldest seal interval's waiting group on, and the seal rule cuts them into groups.
+//! Only the last two are hashed again, and any whose run is missing, so the work does not grow with the chain. An
+//! oversized waiting group whose run exists is not loaded either.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use colestore_proof::internal::{Hash, Reader};
-use colestore_runtime::Queue;
+use colestore_proof::internal::Hash;
+use colestore_runtime::{Pages, Queue};
 
 use super::manifest::Manifest;
 use crate::block::hasher::BatchHasher;
-use crate::block::record::{BlockRecord, Summary};
-use crate::block::writes::Writes;
+use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
 use crate::group::{Fill, Group};
-use crate::log::{Event, Scanned};
+use crate::log::{Logged, Replayed, Scanned};
 use crate::reorg::{SealInterval, Tip};
 use crate::run::Run;
 use crate::state::schedule::positions;
-use crate::state::{Layout, RunProvider, State, add_block, chain_over, empty_digest};
+use crate::state::{Layout, MetadataTables, RunProvider, State, add_block, empty_digest, is_oversized};
 use crate::{Digest, Height, Result};
-
-const MISFIT: &str = "a log record does not fit the blocks before it";
-
-/// A block in the log, without its writes.
-struct Logged {
-    height: Height,
-    count: u64,
-    bytes: u64,
-    metadata: Bytes,
-    summary: Option<Summary>,
-    /// Its log record, and where its writes lie in that record's body.
-    record: u64,
-    data: std::ops::Range<usize>,
-}
-
-impl Logged {
-    fn lacks_summary(&self) -> bool {
-        self.count > 0 && self.summary.is_none()
-    }
-}
-
-/// What the log comes to.
-struct Replayed {
-    /// The blocks that no rewind has undone.
-    blocks: Vec<Logged>,
-    newest: Option<Height>,
-    /// The lowest target of the rewinds that came after the manifest.
-    kept: Height,
-}
 
 pub(super) struct Recovered {
     pub(super) tip: Tip,
@@ -57,10 +27,11 @@ pub(super) struct Recovered {
     pub(super) unlogged: Option<BlockRecord>,
 }
 
-/// `supply.existing` holds the manifest's runs.
+/// `provider.existing` holds the manifest's runs.
 pub(super) fn recover(
     manifest: &Manifest,
     provider: RunProvider<'_>,
+    metadata: &MetadataTables,
     log: &mut Scanned,
     queue: &mut Queue,
 ) -> Result<Recovered> {
@@ -68,27 +39,28 @@ pub(super) fn recover(
     let base = base_runs(manifest, provider)?;
     let covered = base.last().map(|run| run.last());
     let mut digest = base.last().map_or(empty_digest(&context.params), |run| run.spec().key.digest);
-    let mut reader = LogReader { context, log, queue, body: Vec::new(), loaded: None };
-    let Replayed { blocks, newest, kept } = reader.blocks(manifest, covered)?;
+    let Replayed { mut blocks, newest, kept } = log.replay(covered, queue)?;
+    let mut reader = LogReader { context, log, queue };
     let floor = provider.existing.iter().map(|run| run.spec().floor).fold(manifest.floor, Height::max);
     // A run of a fork that was left may have the right digest, and still hold other metadata.
     let current: Vec<_> = provider.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
     let provider = RunProvider { existing: &current, ..provider };
     let first = manifest.first.or(blocks.first().map(|block| block.height));
+    let log_lacks_summary = blocks.last().is_some_and(Logged::lacks_summary);
+    if let Some(last) = blocks.last_mut().filter(|last| log_lacks_summary && last.record < manifest.log_end.next)
+        && let Some(run) = current.iter().find(|run| run.last() == last.height)
+    {
+        // The manifest was written after this block, so the run is the block's own and has its summary.
+        last.summary = run.record(&mut Pages::blocking(&context.pool), last.height)?.summary;
+    }
 
     let (sealed, open) = cut_into_groups(&blocks, context);
     let mut layout = Layout::new(manifest.seals, base, provider);
     let (mut intervals, mut log_start) = (Vec::<SealInterval>::new(), manifest.log_start);
     if manifest.seals == 0 {
-        intervals.push(SealInterval {
-            layout: Arc::new(layout.clone()),
-            waiting: None,
-            blocks: 0,
-            log_start,
-            log_seal: log_start,
-        });
+        intervals.push(SealInterval::new(Arc::new(layout.clone()), None, 0, log_start, log_start));
     }
-    for (index, group) in sealed.iter().enumerate() {
+    for (index, &(group, fill)) in sealed.iter().enumerate() {
         if let Some(previous) = intervals.last_mut() {
             layout = previous.layout.next(provider)?;
             // Its run exists now, and a long window's groups would not all fit in memory.
@@ -96,32 +68,33 @@ pub(super) fn recover(
         }
         let logged_digest = records(group, context, digest).last().map_or(digest, |record| record.digest);
         let (flush, waiting) = match provider.flushed(layout.seals, logged_digest) {
-            Some(flush) if index + 1 < sealed.len() => (flush, None),
+            Some(flush) if index + 1 < sealed.len() || is_oversized(fill, context) => (flush, None),
             _ => {
                 let waiting = Arc::new(reader.group(digest, group, layout.chain())?);
                 (provider.flush(layout.seals, &waiting), Some(waiting))
             }
         };
         digest = flush.key.digest;
-        let (seal, blocks) = (&group[group.len() - 1], group.iter().filter(|block| block.count > 0).count() as u64);
+        let seal = &group[group.len() - 1];
         layout.sealed = Some((seal.height, flush));
         let layout = Arc::new(layout.clone());
         if waiting.is_some() {
             State::new(context, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
         }
-        intervals.push(SealInterval { layout, waiting, blocks, log_start, log_seal: seal.record });
+        intervals.push(SealInterval::new(layout, waiting, fill.log_bytes(group.len()), log_start, seal.record));
         log_start = seal.record;
     }
 
     let interval =
         intervals.last().ok_or_else(|| context.inconsistent("the log lacks the blocks that follow the runs"))?;
-    let sealed_chain = chain_over(context, interval.waiting.as_deref(), interval.layout.chain());
-    let dynamic = reader.group(digest, open, &sealed_chain)?;
-    let state =
-        State::new(context, interval.layout.clone(), interval.waiting.clone(), dynamic, first.zip(newest), floor)
-            .verified()?;
-    let unlogged =
-        state.last_change().map(|(_, record)| record).filter(|_| blocks.last().is_some_and(Logged::lacks_summary));
+    let heights = first.zip(newest);
+    let mut state =
+        State::new(context, interval.layout.clone(), interval.waiting.clone(), Group::new(digest), heights, floor)
+            .with_metadata(metadata.up_to(kept))
+            .with_flushed_group()?;
+    state.dynamic = Arc::new(reader.group(digest, open, &state.sealed_chain)?);
+    let state = state.verified()?;
+    let unlogged = state.last_change().map(|(_, record)| record).filter(|_| log_lacks_summary);
     let mut tip = Tip::trimmed(state, Arc::new(intervals), manifest.settings, reader.log.end());
     tip.evict_groups();
     let lowest_entry =
@@ -151,14 +124,14 @@ fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<R
     }
 }
 
-/// The sealed groups, and the blocks after the last seal.
-fn cut_into_groups<'a>(blocks: &'a [Logged], context: &StoreContext) -> (Vec<&'a [Logged]>, &'a [Logged]) {
+/// The sealed groups with their fills, and the blocks after the last seal.
+fn cut_into_groups<'a>(blocks: &'a [Logged], context: &StoreContext) -> (Vec<(&'a [Logged], Fill)>, &'a [Logged]) {
     let (mut sealed, mut start, mut fill) = (Vec::new(), 0, Fill::default());
     for (index, block) in blocks.iter().enumerate().filter(|(_, block)| block.count > 0) {
         let seals;
         (fill, seals) = fill.after(block.height, block.count, block.bytes, &context.params);
         if seals {
-            sealed.push(&blocks[start..=index]);
+            sealed.push((&blocks[start..=index], fill));
             (start, fill) = (index + 1, Fill::default());
         }
     }
@@ -179,76 +152,23 @@ struct LogReader<'a> {
     context: &'a StoreContext,
     log: &'a mut Scanned,
     queue: &'a mut Queue,
-    /// The body of record `loaded`.
-    body: Vec<u8>,
-    loaded: Option<u64>,
 }
 
 impl LogReader<'_> {
-    fn load(&mut self, record: u64) -> Result<()> {
-        if self.loaded.take() != Some(record) {
-            self.log.body(record, self.queue, &mut self.body)?;
-        }
-        self.loaded = Some(record);
-        Ok(())
-    }
-
-    /// Leaves out the blocks up to `covered`.
-    fn blocks(&mut self, manifest: &Manifest, covered: Option<Height>) -> Result<Replayed> {
-        let (mut blocks, mut newest, mut kept) = (Vec::<Logged>::new(), None, Height::MAX);
-        for record in manifest.log_start..self.log.end().next {
-            self.load(record)?;
-            let mut input = Reader(&self.body);
-            while !input.0.is_empty() {
-                match Event::decode(&mut input) {
-                    Some(Event::Block { height, metadata, count, bytes, data }) if Some(height) > newest => {
-                        newest = Some(height);
-                        if newest > covered {
-                            let end = self.body.len() - input.0.len();
-                            let (metadata, data) = (Bytes::copy_from_slice(metadata), end - data.len()..end);
-                            blocks.push(Logged { height, count, bytes, metadata, summary: None, record, data });
-                        }
-                    }
-                    Some(Event::Summary(height, summary)) => {
-                        if let Some(block) = blocks.last_mut().filter(|block| block.height == height) {
-                            block.summary = Some(summary);
-                        }
-                    }
-                    Some(Event::Rewind(height)) => {
-                        blocks.truncate(blocks.partition_point(|block| block.height <= height));
-                        newest = Some(height);
-                        if record >= manifest.log_end.next {
-                            kept = kept.min(height);
-                        }
-                    }
-                    _ => return Err(self.log.damaged(record, MISFIT)),
-                }
-            }
-        }
-        Ok(Replayed { blocks, newest, kept })
-    }
-
-    fn writes(&mut self, block: &Logged) -> Result<Writes> {
-        self.load(block.record)?;
-        let writes = Writes::parse(block.height, Bytes::copy_from_slice(&self.body[block.data.clone()]));
-        let writes = writes.filter(|writes| (writes.count, writes.bytes) == (block.count, block.bytes));
-        writes.ok_or_else(|| self.log.damaged(block.record, MISFIT))
-    }
-
     /// `older` is the hash of the chain beneath the group.
     fn group(&mut self, parent: Digest, blocks: &[Logged], older: &Hash) -> Result<Group> {
         let context = self.context;
         let (known, unhashed) =
             blocks.split_at(blocks.len() - usize::from(blocks.last().is_some_and(Logged::lacks_summary)));
-        let writes = known.iter().map(|block| self.writes(block)).collect::<Result<Vec<_>>>()?;
+        let writes = self.log.writes(known, self.queue)?;
         let group = Group::assemble(context, parent, records(known, context, parent).into_iter().zip(writes));
         let mut group =
             group.ok_or_else(|| context.inconsistent("a logged block's writes do not match its fingerprint"))?;
-        for block in unhashed {
+        for (block, writes) in unhashed.iter().zip(self.log.writes(unhashed, self.queue)?) {
             add_block(
                 &mut group,
                 context,
-                self.writes(block)?,
+                writes,
                 block.metadata.clone(),
                 older,
                 &mut BatchHasher::new(context.params.hash),

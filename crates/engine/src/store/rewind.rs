@@ -24,6 +24,9 @@ impl Store {
         let started = shared.context.disk.now();
         let blocks = blocks.iter().map(contents).collect::<Result<Vec<_>>>()?;
         let writer = &mut *shared.writer()?;
+        if !blocks.is_empty() {
+            shared.limit_log(writer, &shared.tip.load_full())?;
+        }
         let old = shared.tip.load_full();
         old.check_reachable(ancestor)?;
         if let Some((block, _)) =

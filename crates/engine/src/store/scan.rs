@@ -52,7 +52,7 @@ impl Scan {
     /// The next key that any group or run has, with its value if it has one at this height.
     pub(super) fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
         let (state, height) = (&*self.state, self.height);
-        let runs = state.layout.runs.iter().rev().filter(|run| run.spec().first <= height);
+        let runs = state.readable_runs().rev().filter(|run| run.spec().first <= height);
         let (from, skip) = match &self.start {
             Bound::Included(key) => (&key[..], None),
             Bound::Excluded(key) => (&key[..], Some(&key[..])),
@@ -61,7 +61,7 @@ impl Scan {
         if self.groups.is_empty() {
             self.groups = state.groups().map(|group| group.seek(from, 0)).collect();
         }
-        if self.runs.len() < state.layout.runs.len() {
+        if self.runs.len() <= state.layout.runs.len() {
             for run in runs.clone().skip(self.runs.len()) {
                 self.runs.push(run.seek(pages, from)?);
             }

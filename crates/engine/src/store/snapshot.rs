@@ -22,7 +22,7 @@ pub(super) const BATCH: usize = 1024;
 #[derive(Clone)]
 pub struct Snapshot {
     pub(super) state: Arc<State>,
-    /// At most the state's.
+    /// The height that this snapshot reads at. It is below the state's own height after `Snapshot::at`.
     height: Option<Height>,
     digest: Digest,
     /// For a block below the reorg window, where that starts.
@@ -76,8 +76,9 @@ impl Snapshot {
         self.at_in(&mut self.pages(), height)
     }
 
-    /// A key's value, or `None` if it was never written or is deleted. If it is cached, this makes no system call and
-    /// does not copy it.
+    /// A key's value, or `None` if it was never written or is deleted. If it is cached, this makes no system call.
+    ///
+    /// The value may share memory with the store, and then keeps at most 8 KiB or twice its own size alive.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         self.get_in(&mut self.pages(), key.as_ref())
     }
@@ -192,7 +193,9 @@ impl Snapshot {
         }
         match self.height.zip(self.window_start) {
             Some((height, lowest)) => Err(Error::OutsideWindow { height, lowest }),
-            None if self.digest == self.state.digest() => self.state.prove(pages, Question { key, query }),
+            None if self.digest == self.state.digest() => {
+                self.state.with_waiting_group()?.prove(pages, Question { key, query })
+            }
             None => Err(Error::InvalidInput(
                 "to prove against an earlier block, take its snapshot with Store::snapshot_at".to_owned(),
             )),

@@ -19,11 +19,9 @@ use crate::state::State;
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Block, Digest, Error, Height, Result};
 
-/// While merges are behind, a commit pauses at most this long for each of its writes.
+/// While merges are behind, a commit pauses at most this long for each of its writes, or for each kibibyte if those are
+/// more.
 const PAUSE_PER_WRITE: Duration = Duration::from_micros(20);
-
-/// Empty blocks never seal a group, so their log is never freed. Past this many records, it is written anew without them.
-const MAX_IDLE_RECORDS: u64 = 1 << 14;
 
 /// A block that is durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -140,20 +138,19 @@ impl Shared {
     /// The tip to commit a block on, once the log is compact and the merges have had their time.
     pub(super) fn ready_for(&self, writer: &mut Writer, writes: &Writes) -> Result<Arc<Tip>> {
         let mut tip = self.tip.load_full();
-        if tip.idle_log_records() > MAX_IDLE_RECORDS {
-            self.publish_on_new_log(writer, &tip)?;
+        if self.limit_log(writer, &tip)? {
             tip = self.tip.load_full();
         }
-        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * writes.count as u32);
+        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * writes.count.max(writes.bytes >> 10) as u32);
         Ok(tip)
     }
 
     /// Writes a new log for `tip` and switches the manifest to both, in one atomic step.
     pub(super) fn publish_on_new_log(&self, writer: &mut Writer, tip: &Tip) -> Result<()> {
-        let mut log = Log::new(&self.segments);
-        tip.log_records().try_for_each(|events| log.append(events?, &mut writer.queue, || ()))?;
+        let log = Log::of_groups(&self.segments, tip.log_records(), &mut writer.queue)?;
         self.publish_with_manifest(writer, tip.relogged(log.end))?;
-        (writer.log, writer.unlogged) = (log, None);
+        writer.log = log;
+        writer.unlogged = None;
         Ok(())
     }
 

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 pub use values::CpuList;
 
-use colestore_engine::{Digest, Error, IoBackend, MAX_BLOCK_BYTES, Options, Result, Retention};
+use colestore_engine::{Digest, Error, IoBackend, MAX_BLOCK_BYTES, Options, Pinning, Result, Retention};
 use colestore_text::{self as text, Escaped, line_at};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -59,6 +59,7 @@ impl Settings {
             .cache_bytes(store.cache_bytes as u64)
             .io_backend(store.io_backend)
             .read_only(store.read_only)
+            .pinning(self.cores.pinned.merge.into())
             .merge_cores(self.cores.merge.0.iter().copied());
         options = store.keep_blocks.into_iter().fold(options, Options::retention);
         store.reorg_window.into_iter().fold(options, Options::reorg_window)
@@ -121,6 +122,19 @@ pub struct Cores {
     pub serving: CpuList,
     pub merge: CpuList,
     pub writer: CpuList,
+    #[serde(deserialize_with = "values::pinning")]
+    pub pin: Pinning,
+    /// What `pin` comes to on this machine, once the server has filled in the lists.
+    #[serde(skip)]
+    pub pinned: Pinned,
+}
+
+/// Which kinds of thread are pinned to their CPUs.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Pinned {
+    pub serving: bool,
+    pub merge: bool,
+    pub writer: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
-use colestore_engine::{Digest, IoBackend, Retention};
+use colestore_engine::{Digest, IoBackend, Pinning, Retention};
 use colestore_text::{Quoted, parse_size, parse_u64};
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 
@@ -82,6 +82,10 @@ pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr,
 
 pub(super) fn backend<'de, D: Deserializer<'de>>(input: D) -> Result<IoBackend, D::Error> {
     parsed(input, |text| text.to_ascii_lowercase().parse().map_err(|error: colestore_engine::Error| error.to_string()))
+}
+
+pub(super) fn pinning<'de, D: Deserializer<'de>>(input: D) -> Result<Pinning, D::Error> {
+    parsed(input, |text| text.parse().map_err(|error: colestore_engine::Error| error.to_string()))
 }
 
 pub(super) fn digest<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Digest>, D::Error> {

@@ -25,7 +25,7 @@ pub use self::target::{Cancellation, RestoreTarget};
 use super::durable::replace_manifest;
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use super::open::{Locked, RESTORING, is_data_file};
-use super::snapshot_file::{SnapshotReader, rejected};
+use super::snapshot_file::{SnapshotReader, receive_metadata, rejected};
 use super::{Options, Shared, Store};
 use crate::context::StoreContext;
 use crate::log::{Events, Log, LogEnd, Segments};
@@ -96,12 +96,14 @@ impl Options {
         }
         manifest.log_start = 0;
         manifest.log_end = receive_blocks(context, &mut input, &mut queue)?;
+        let tables = receive_metadata(context, &mut input, &mut queue)?;
+        manifest.extras.tables = tables.specs();
         let found = input.finish()?;
         target.check(&found)?;
 
         let runs = rebuild_runs(context, received, &mut queue)?;
         manifest.base = runs.iter().map(|run| run.id()).collect();
-        let shared = self.load(context, manifest.clone(), runs, queue)?;
+        let shared = self.load(context, manifest.clone(), runs, tables, queue)?;
         let state = shared.tip.load().state.clone();
         if state.digest() != found.digest || state.height() != Some(found.height) {
             return Err(rejected("replaying its blocks does not give its digest"));

@@ -14,6 +14,8 @@ use crate::{Digest, Height, Params, Retention};
 
 /// The tag of the extension that describes the newest block.
 const NEWEST_BLOCK: u64 = 1;
+/// The tag of the extension which says that the file ends with metadata tables. It holds nothing.
+const METADATA_TABLES: u64 = 2;
 
 /// What a snapshot file says of itself. Only a restore shows that the rest of the file agrees.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +43,7 @@ pub(crate) struct Head {
     pub(crate) first: Height,
     /// `None` in a file of the first release.
     pub(crate) info: Option<SnapshotInfo>,
+    pub(super) has_metadata_tables: bool,
 }
 
 impl Head {
@@ -67,6 +70,10 @@ impl Head {
         manifest.encode_fields(&mut section);
         put_varint(&mut section, NEWEST_BLOCK);
         put_sized(&mut section, &extension);
+        if !manifest.extras.tables.is_empty() {
+            put_varint(&mut section, METADATA_TABLES);
+            put_sized(&mut section, &[]);
+        }
         section
     }
 
@@ -74,10 +81,11 @@ impl Head {
     pub(crate) fn decode(section: &[u8]) -> Option<Self> {
         let mut input = Reader(section);
         let manifest = Manifest::decode_fields(&mut input)?;
-        let mut head = Self { first: manifest.first?, manifest, info: None };
+        let mut head = Self { first: manifest.first?, manifest, info: None, has_metadata_tables: false };
         while !input.0.is_empty() {
             let tag = input.varint()?;
             let extension = input.sized_bytes()?;
+            head.has_metadata_tables |= tag == METADATA_TABLES;
             if tag == NEWEST_BLOCK {
                 head.info = Some(head.decode_newest_block(&mut Reader(extension))?);
             }

@@ -6,11 +6,13 @@
 
 mod chunks;
 mod head;
+mod metadata;
 mod reader;
 
 pub(super) use self::chunks::{ChunkChecksums, ChunkWriter, file_len, section_len};
 pub(super) use self::head::Head;
 pub use self::head::SnapshotInfo;
+pub(super) use self::metadata::{metadata_sections, receive_metadata};
 pub(super) use self::reader::SnapshotReader;
 use crate::Error;
 

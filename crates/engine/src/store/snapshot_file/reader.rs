@@ -12,10 +12,11 @@ use colestore_proof::internal::Reader;
 use colestore_runtime::PAYLOAD;
 
 use super::chunks::ChunkReader;
+use super::metadata::SECTION_BYTES;
 use super::{Head, SnapshotInfo, rejected};
 use crate::block::record::BlockRecord;
 use crate::log::Event;
-use crate::run::{Position, RunMetadata};
+use crate::run::{Position, RunMetadata, take_row};
 use crate::state::empty_digest;
 use crate::state::schedule::positions;
 use crate::{Digest, Height, MAX_BLOCK_BYTES, Result};
@@ -23,7 +24,7 @@ use crate::{Digest, Height, MAX_BLOCK_BYTES, Result};
 const MAX_HEAD_BYTES: u64 = 1 << 20;
 const MAX_RUN_METADATA_BYTES: u64 = 1 << 30;
 
-/// Call `next_run` until it gives `None`, then `next_blocks` likewise, then `finish`.
+/// Call `next_run` until it gives `None`, then `next_blocks` and `next_metadata` likewise, then `finish`.
 pub(crate) struct SnapshotReader<R> {
     chunks: ChunkReader<R>,
     pub(crate) head: Head,
@@ -33,6 +34,8 @@ pub(crate) struct SnapshotReader<R> {
     height: Option<Height>,
     /// The digest that the file gives for that height.
     digest: Digest,
+    /// The height of the last row of the metadata tables so far.
+    last_row: Option<Height>,
 }
 
 impl<R: Read> SnapshotReader<R> {
@@ -46,7 +49,7 @@ impl<R: Read> SnapshotReader<R> {
             return Err(rejected("the number of its runs does not fit the number of its seals"));
         }
         let digest = empty_digest(&manifest.params);
-        Ok(Self { chunks, head, positions: positions.into_iter(), height: None, digest })
+        Ok(Self { chunks, head, positions: positions.into_iter(), height: None, digest, last_row: None })
     }
 
     /// The description of the next run. Its state file and its version file follow: read each with `file`.
@@ -100,6 +103,22 @@ impl<R: Read> SnapshotReader<R> {
         Some(())
     }
 
+    /// The next section of rows of the metadata tables.
+    pub(super) fn next_metadata(&mut self) -> Result<Option<Vec<u8>>> {
+        if !self.head.has_metadata_tables {
+            return Ok(None);
+        }
+        let section = self.chunks.section(2 * SECTION_BYTES as u64)?;
+        let mut rows = Reader(&section);
+        while !rows.0.is_empty() {
+            // A row above the newest block would give its metadata to a block that is committed later.
+            let fits = |&height: &Height| Some(height) > self.last_row && Some(height) <= self.height;
+            let height = take_row(&mut rows).map(|(height, _)| height).filter(fits);
+            self.last_row = Some(height.ok_or_else(|| rejected("the metadata of its empty blocks is malformed"))?);
+        }
+        Ok(Some(section).filter(|section| !section.is_empty()))
+    }
+
     fn comes_next(&self, height: Height) -> bool {
         height >= self.head.first && Some(height) > self.height
     }
@@ -128,6 +147,7 @@ impl SnapshotInfo {
             reader.file(meta.version_pages, |_| Ok(()))?;
         }
         while reader.next_blocks()?.is_some() {}
+        while reader.next_metadata()?.is_some() {}
         reader.finish()
     }
 }
