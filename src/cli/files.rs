@@ -1,10 +1,10 @@
 //! File arguments: their errors, and binary output that appears whole and never on a terminal.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, BufWriter, IsTerminal, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
+use super::partial_file::PartialFile;
 use super::{Failure, Result};
 
 /// Whether the argument stands for stdin or stdout.
@@ -38,14 +38,9 @@ pub(super) fn write_whole<T>(path: &Path, fill: impl FnOnce(&mut dyn Write) -> R
         return fill(&File::create(path).map_err(failed)?);
     }
     let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path)).map_err(failed)?;
-    let directory = path.parent().unwrap_or(&path);
-    let mut builder = tempfile::Builder::new();
-    builder.prefix(".colestore-").suffix(".partial").permissions(Permissions::from_mode(0o666));
-    let partial = builder.tempfile_in(directory).map_err(failed)?;
-    let filled = fill(partial.as_file())?;
-    partial.as_file().sync_all().map_err(failed)?;
-    partial.persist(&path).map_err(|error| failed(error.error))?;
-    File::open(directory).and_then(|directory| directory.sync_all()).map_err(failed)?;
+    let partial = PartialFile::create_in(path.parent().unwrap_or(&path)).map_err(failed)?;
+    let filled = fill(partial.file())?;
+    partial.complete(&path).map_err(failed)?;
     Ok(filled)
 }
 
@@ -62,14 +57,14 @@ pub(super) fn write_stdout<T>(fill: impl FnOnce(&mut dyn Write) -> Result<T>) ->
     }
 }
 
-/// Remembers whether its reader has gone, which the error of whoever wrote to it may not tell.
-pub(super) struct Pipe<W> {
+/// Remembers whether its reader has gone. The code that writes to it may report that as some other error.
+struct Pipe<W> {
     writer: W,
-    pub(super) closed: bool,
+    closed: bool,
 }
 
 impl<W> Pipe<W> {
-    pub(super) fn new(writer: W) -> Self {
+    fn new(writer: W) -> Self {
         Self { writer, closed: false }
     }
 

@@ -4,7 +4,9 @@ use std::io::Write;
 use std::ops::Bound;
 
 use super::Result;
+use super::progress::byte_progress;
 use super::target::{Keys, Proved, Start, Target, VisitPair, VisitVersion};
+use crate::internal::Export;
 use crate::{Block, BlockInfo, Bytes, Committed, Height, PruneReport, Query, Retention, Snapshot, Status, Store};
 
 pub(super) struct Local(pub(super) Store);
@@ -91,8 +93,9 @@ impl Target for Local {
         Ok(self.0.rewind(height)?)
     }
 
-    fn export(&self, output: &mut dyn Write) -> Result<Committed> {
-        Ok(self.0.export(output)?)
+    fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed> {
+        let export = Export::new(&self.0, at)?;
+        Ok(export.write_from(0, byte_progress(Some(export.info().bytes)).wrap_write(output))?)
     }
 
     fn wait_for_merges(&self) -> Result<()> {

@@ -99,6 +99,11 @@ impl ServerArgs {
         super::remote::connect(url, &self.remote)
     }
 
+    #[cfg(feature = "server")]
+    pub(super) fn remote(&self, url: &str) -> Result<super::remote::Remote> {
+        super::remote::Remote::new(url, &self.remote)
+    }
+
     #[cfg(not(feature = "server"))]
     pub(super) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
         Err(Failure::bad_input(format_args!("cannot reach {url}: this build lacks the `server` feature")))

@@ -2,11 +2,22 @@
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
+const BYTES_OF_TOTAL: &str = "{bar:30} {bytes}/{total_bytes}, {eta} left  {msg}";
+
 /// A bar that counts bytes, drawn only if stderr is a terminal.
 pub(super) fn byte_progress(total: Option<u64>) -> ProgressBar {
     match total {
-        Some(_) => progress(total, "{bar:30} {bytes}/{total_bytes}, {eta} left  {msg}"),
+        Some(_) => progress(total, BYTES_OF_TOTAL),
         None => progress(total, "{spinner} {bytes}  {msg}"),
+    }
+}
+
+/// Gives a bar of bytes the total that was not known when it started.
+#[cfg(feature = "server")]
+pub(super) fn set_byte_total(bar: &ProgressBar, total: u64) {
+    if bar.length() != Some(total) {
+        bar.set_length(total);
+        bar.set_style(style(BYTES_OF_TOTAL));
     }
 }
 
@@ -16,6 +27,10 @@ pub(super) fn block_progress(what: &'static str, total: u64) -> ProgressBar {
 }
 
 fn progress(total: Option<u64>, template: &str) -> ProgressBar {
-    let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-    total.map_or_else(ProgressBar::no_length, ProgressBar::new).with_style(style).with_finish(ProgressFinish::AndClear)
+    let bar = total.map_or_else(ProgressBar::no_length, ProgressBar::new);
+    bar.with_style(style(template)).with_finish(ProgressFinish::AndClear)
+}
+
+fn style(template: &str) -> ProgressStyle {
+    ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar())
 }

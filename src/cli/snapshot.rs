@@ -1,39 +1,50 @@
-//! `snapshot create` and `snapshot restore`.
+//! `snapshot create`, `snapshot restore` and `snapshot inspect`.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
-use std::path::PathBuf;
-use std::thread;
+use std::path::{Path, PathBuf};
 
-use super::files::{Pipe, cannot_read, is_standard_stream, write_stdout, write_whole};
+use colestore_text::Size;
+use serde_json::json;
+
+use super::files::{cannot_read, is_standard_stream, write_stdout, write_whole};
+use super::interrupt::{CancellableReader, SignalGuard};
 use super::open::{Access, IoArgs, ServerArgs, StoreArgs, as_url, location, report_notices, require_directory};
 use super::output::print_block;
+use super::params::{params_json, params_rows};
 use super::progress::byte_progress;
-use super::{Failure, Output, Result, Target, note};
-use crate::{Digest, Options, Store};
+use super::retention::{describe_retention, kept_blocks};
+use super::{Exit, Failure, Output, Result, note};
+use crate::{Cancellation, Digest, Height, Options, RestoreTarget, SnapshotInfo, Store};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
-    /// Write a snapshot of the newest block, while a server goes on committing
+    /// Write a snapshot of the newest block or a recent one, while a server goes on committing
     Create(CreateArgs),
     /// Make a new store from a snapshot or a server, re-hashing all of it against a digest
     Restore(RestoreArgs),
+    /// Print the height, digest, parameters and size that a snapshot file states
+    Inspect(InspectArgs),
 }
 
 #[derive(clap::Args)]
 #[command(after_help = "Examples:\n  colestore snapshot create state state.snapshot\n  \
-    colestore snapshot create http://127.0.0.1:7600 state.snapshot")]
+    colestore snapshot create http://127.0.0.1:7600 state.snapshot --at 1000")]
 pub(super) struct CreateArgs {
     #[command(flatten)]
     store: StoreArgs,
     /// The file to write, which appears only when it is complete, or - for stdout
     out: PathBuf,
+    /// A block in the reorg window [default: the newest]
+    #[arg(long, value_name = "H")]
+    at: Option<Height>,
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Exits with 1, and leaves no store, if the snapshot is altered or has another digest.\n\n\
+#[command(after_help = "Exits with 1, and leaves no store, if the snapshot is altered or has another digest.\n\
+    A download that breaks goes on where it stopped.\n\n\
     Examples:\n  colestore snapshot restore state.snapshot copy --digest $DIGEST\n  \
-    colestore snapshot restore http://127.0.0.1:7600 copy --digest $DIGEST")]
+    colestore snapshot restore http://127.0.0.1:7600 copy --digest $DIGEST --at 1000")]
 pub(super) struct RestoreArgs {
     /// A snapshot file, - for stdin, or the URL of a running server
     #[arg(value_name = "IN", value_parser = location())]
@@ -43,26 +54,41 @@ pub(super) struct RestoreArgs {
     /// The digest that you trust
     #[arg(long, value_name = "D")]
     digest: Digest,
+    /// That digest's height. A server is asked for this block, and a file must hold it [default: the newest]
+    #[arg(long, value_name = "H")]
+    at: Option<Height>,
     #[command(flatten)]
     io: IoArgs,
     #[command(flatten)]
     server: ServerArgs,
 }
 
+#[derive(clap::Args)]
+#[command(after_help = "Reads only the head of the file. Only a restore shows that the rest agrees with it.\n\n\
+    Examples:\n  colestore snapshot inspect state.snapshot")]
+pub(super) struct InspectArgs {
+    /// A snapshot file, or - for stdin
+    file: PathBuf,
+}
+
 pub(super) fn run(command: Command, out: &mut Output) -> Result<()> {
     match command {
         Command::Create(args) => create(args, out),
         Command::Restore(args) => restore(args, out),
+        Command::Inspect(args) => inspect(&args.file, out),
     }
 }
 
 fn create(args: CreateArgs, out: &mut Output) -> Result<()> {
     let target = args.store.open(Access::Read)?;
-    let export = |output: &mut dyn Write| target.export(&mut byte_progress(None).wrap_write(output));
+    let export = |output: &mut dyn Write| target.export(args.at, output);
     if is_standard_stream(&args.out) {
         let block = write_stdout(export)?;
         note(format_args!("height {}, digest {}", block.height, block.digest));
         return Ok(());
+    }
+    if args.out.is_file() {
+        note(format_args!("warning: {} exists, and is replaced once the snapshot is complete", args.out.display()));
     }
     let block = write_whole(&args.out, export)?;
     print_block(out, Some(block.height), block.digest)
@@ -70,18 +96,9 @@ fn create(args: CreateArgs, out: &mut Output) -> Result<()> {
 
 fn restore(args: RestoreArgs, out: &mut Output) -> Result<()> {
     require_directory(&args.dir, "snapshot restore")?;
-    let store = if let Some(url) = as_url(&args.input) {
-        args.restore_from_server(&*args.server.connect(url)?)?
-    } else if is_standard_stream(&args.input) {
-        args.restore_from(io::stdin(), None)?
-    } else {
-        let unreadable = |error| cannot_read(&args.input, error);
-        let file = File::open(&args.input).map_err(unreadable)?;
-        let metadata = file.metadata().map_err(unreadable)?;
-        if metadata.is_dir() {
-            return Err(unreadable(io::ErrorKind::IsADirectory.into()));
-        }
-        args.restore_from(file, metadata.is_file().then_some(metadata.len()))?
+    let store = match as_url(&args.input) {
+        Some(url) => args.restore_from_server(url).map_err(|failure| args.with_hint(failure))?,
+        None => args.restore_from_file()?,
     };
     report_notices(&store);
     let newest = store.snapshot();
@@ -89,20 +106,80 @@ fn restore(args: RestoreArgs, out: &mut Output) -> Result<()> {
 }
 
 impl RestoreArgs {
-    fn restore_from(&self, input: impl Read, len: Option<u64>) -> Result<Store> {
-        Ok(self.io.apply(Options::new()).restore(byte_progress(len).wrap_read(input), &self.dir, &self.digest)?)
+    fn restore_from_file(&self) -> Result<Store> {
+        let (input, len) = open_input(&self.input)?;
+        let cancellation = Cancellation::new();
+        let input = CancellableReader::new(input, &cancellation).map_err(Failure::failed)?;
+        let target = RestoreTarget::new(self.digest).cancellation(&cancellation);
+        let target = self.at.into_iter().fold(target, RestoreTarget::height);
+        let _on_signal = SignalGuard::cancelling(&cancellation);
+        let input = byte_progress(len).wrap_read(input);
+        Ok(self.io.apply(Options::new()).restore_to(input, &self.dir, &target)?)
     }
 
-    fn restore_from_server(&self, server: &dyn Target) -> Result<Store> {
-        let (reader, writer) = io::pipe().map_err(Failure::failed)?;
-        thread::scope(|scope| {
-            let download = scope.spawn(move || {
-                let mut pipe = Pipe::new(writer);
-                server.export(&mut pipe).err().filter(|_| !pipe.closed)
-            });
-            let restored = self.restore_from(reader, None);
-            // A download that broke off looks like a snapshot cut short, but its own error says more.
-            restored.map_err(|failure| download.join().ok().flatten().unwrap_or(failure))
-        })
+    #[cfg(feature = "server")]
+    fn restore_from_server(&self, url: &str) -> Result<Store> {
+        let server = self.server.remote(url)?;
+        let cancellation = Cancellation::new();
+        let _on_signal = SignalGuard::cancelling(&cancellation);
+        server.restore(&self.io.apply(Options::new()), &self.dir, self.digest, self.at, &cancellation)
     }
+
+    #[cfg(not(feature = "server"))]
+    fn restore_from_server(&self, url: &str) -> Result<Store> {
+        self.server.connect(url).and(Err(Failure::failed("this build lacks the `server` feature")))
+    }
+
+    /// The usual reason for a server's other digest is that it has committed more blocks.
+    fn with_hint(&self, mut failure: Failure) -> Failure {
+        if self.at.is_none() && failure.exit == Exit::No && failure.message.contains("not the trusted") {
+            failure.message.push_str("; if the server has moved on, give your digest's height with --at");
+        }
+        failure
+    }
+}
+
+fn inspect(path: &Path, out: &mut Output) -> Result<()> {
+    if let Some(url) = as_url(path) {
+        return Err(Failure::bad_input(format_args!("`snapshot inspect` needs a file, but {url} is a URL")));
+    }
+    let (input, len) = open_input(path)?;
+    let info = SnapshotInfo::read(input)?;
+    if let Some(len) = len.filter(|&len| len != info.bytes) {
+        note(format_args!("warning: the file has {len} bytes, but the whole snapshot has {}", info.bytes));
+    }
+    let mut rows = vec![
+        ("height", info.height.to_string()),
+        ("digest", info.digest.to_string()),
+        ("size", Size(info.bytes).to_string()),
+        ("lowest read", info.lowest_read.to_string()),
+        ("retention", describe_retention(info.retention)),
+        ("reorg window", format!("{} blocks", info.reorg_window)),
+    ];
+    rows.extend(params_rows(&info.params));
+    out.table(&rows, || {
+        json!({
+            "height": info.height,
+            "digest": info.digest.to_string(),
+            "bytes": info.bytes,
+            "lowest_read": info.lowest_read,
+            "keep_blocks": kept_blocks(info.retention),
+            "reorg_window": info.reorg_window,
+            "params": params_json(&info.params),
+        })
+    })
+}
+
+/// Opens a file or stdin, and gives its length if it has one.
+fn open_input(path: &Path) -> Result<(Box<dyn Read + Send>, Option<u64>)> {
+    if is_standard_stream(path) {
+        return Ok((Box::new(io::stdin()), None));
+    }
+    let unreadable = |error| cannot_read(path, error);
+    let file = File::open(path).map_err(unreadable)?;
+    let metadata = file.metadata().map_err(unreadable)?;
+    if metadata.is_dir() {
+        return Err(unreadable(io::ErrorKind::IsADirectory.into()));
+    }
+    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
 }

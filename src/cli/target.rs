@@ -36,8 +36,8 @@ pub(crate) trait Target: Send + Sync {
 
     fn rewind(&self, height: Height) -> Result<Committed>;
 
-    /// Writes a snapshot of the newest block, as `Options::restore` reads it, and returns that block.
-    fn export(&self, output: &mut dyn Write) -> Result<Committed>;
+    /// Writes a snapshot of a block in the reorg window, with a progress bar, and returns that block.
+    fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed>;
 
     /// Returns when no flush or merge is owed.
     fn wait_for_merges(&self) -> Result<()>;

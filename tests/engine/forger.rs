@@ -6,7 +6,8 @@ use fastrand::Rng;
 use crate::common::chain::pick;
 use crate::common::model::Model;
 use crate::common::model::hash::{Domain, Entry, encode_params, hash};
-use crate::common::snapshot_file::{Event, Item, Leaf, Record, Run, SnapshotFile, Value};
+use crate::common::snapshot_file::run::{Item, Leaf, Record, Run, Value};
+use crate::common::snapshot_file::{Event, SnapshotFile};
 
 pub struct Forger<'a> {
     pub rng: &'a mut Rng,

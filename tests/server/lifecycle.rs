@@ -90,7 +90,7 @@ async fn a_stalled_client_does_not_keep_the_server_from_stopping() {
     let mut client = server.narrow_client().await;
     commit(&mut client, &bulky(1, 2000, 1000)).await;
     let scan = client.scan(pb::ScanRequest::default()).await.unwrap().into_inner();
-    let export = client.export(pb::ExportRequest {}).await.unwrap().into_inner();
+    let export = client.export(pb::ExportRequest::default()).await.unwrap().into_inner();
     server.stop().await;
     assert!(pairs(scan).await.is_err() && drain(export).await.is_err(), "a cut stream must not look complete");
 }

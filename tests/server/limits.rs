@@ -180,15 +180,15 @@ async fn streams_and_exports_are_limited_and_freed_when_their_clients_vanish() {
     let mut client = server.client().await;
     commit(&mut client, &bulky(1, 2000, 1000)).await;
     let mut greedy = server.narrow_client().await;
-    let export = greedy.export(pb::ExportRequest {}).await.unwrap();
-    refused(client.export(pb::ExportRequest {}).await, FULL, "limits.exports");
+    let export = greedy.export(pb::ExportRequest::default()).await.unwrap();
+    refused(client.export(pb::ExportRequest::default()).await, FULL, "limits.exports");
     let subscription = greedy.subscribe(pb::SubscribeRequest::default()).await.unwrap();
     refused(client.scan(pb::ScanRequest::default()).await, FULL, "limits.streams");
     assert!(get(&mut client, "key000001", None).await.unwrap().is_some());
 
     drop((export, subscription, greedy));
     eventually("the streams end", async || server.metric("colestore_open_streams") == 0.0).await;
-    eventually("the export's thread is free", async || client.export(pb::ExportRequest {}).await.is_ok()).await;
+    eventually("the export's thread is free", async || client.export(pb::ExportRequest::default()).await.is_ok()).await;
 }
 
 #[tokio::test]

@@ -9,7 +9,7 @@ use crate::common::{chain::Generator, model::Model};
 use crate::harness::*;
 
 async fn export(client: &mut Client) -> Vec<pb::ExportResponse> {
-    drain(client.export(pb::ExportRequest {}).await.unwrap().into_inner()).await.unwrap()
+    drain(client.export(pb::ExportRequest::default()).await.unwrap().into_inner()).await.unwrap()
 }
 
 #[tokio::test]

@@ -11,7 +11,8 @@
 //! | `rpc` | The calls of the store's service |
 //! | `state` | What all calls share |
 //! | `writer`, `events` | Every change to the blocks; telling subscribers of it |
-//! | `follower_status`, `client` | A follower's lag; connecting to a server |
+//! | `follower_status`, `download`, `client` | A follower's lag; downloading a snapshot; connecting to a server |
+//! | `kept_exports` | Snapshots whose download may go on |
 //! | `access`, `leases`, `limit`, `workers`, `cpus` | Tokens and TLS; pins and proposals; memory budgets; threads; their CPUs |
 //! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
 
@@ -24,9 +25,11 @@ pub mod client;
 pub mod config;
 mod cpus;
 mod demo;
+pub mod download;
 mod events;
 mod follow;
 mod follower_status;
+mod kept_exports;
 mod leases;
 mod limit;
 mod metrics;

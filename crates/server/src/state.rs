@@ -14,6 +14,7 @@ use tonic_health::server::HealthReporter;
 use super::access::Credentials;
 use super::config::{Limits, Settings};
 use super::follower_status::{FollowerStatus, Phase, Progress};
+use super::kept_exports::KeptExports;
 use super::leases::Leases;
 use super::limit::{BytePool, ConnectionBudget};
 use super::wire;
@@ -31,6 +32,7 @@ pub(super) struct Shared {
     pub timed: bool,
     pub writer: Arc<StoreWriter>,
     pub pins: Leases<Snapshot>,
+    pub kept_exports: Arc<KeptExports>,
     pub streams: Arc<Semaphore>,
     pub read_buffer: Arc<BytePool>,
     pub write_buffer: Arc<BytePool>,
@@ -90,6 +92,7 @@ impl Shared {
             timed: settings.metrics.enabled,
             writer: Arc::new(StoreWriter::new(store, limits.proposals)),
             pins: Leases::new(Resource::Pin, "pins", limits.pins),
+            kept_exports: Arc::new(KeptExports::new(limits)),
             streams: Arc::new(Semaphore::new(limits.streams)),
             read_buffer: BytePool::new(limits.read_buffer_bytes),
             write_buffer: BytePool::new(limits.write_buffer_bytes),

@@ -135,19 +135,8 @@ impl Target for Remote {
         })
     }
 
-    fn export(&self, output: &mut dyn Write) -> Result<Committed> {
-        let unwritable = |error| Stop::Caller(crate::Error::io("write", "the snapshot", error).into());
-        self.call(async |client| {
-            let mut replies = client.export(self.request(pb::ExportRequest {})).await?.into_inner();
-            let mut block = None;
-            while let Some(reply) = replies.message().await? {
-                output.write_all(&reply.data).map_err(unwritable)?;
-                block = reply.info;
-            }
-            output.flush().map_err(unwritable)?;
-            let block = block.ok_or_else(malformed)?;
-            Ok(replies::committed(block.height, digest(&block.digest)?, false))
-        })
+    fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed> {
+        self.copy_snapshot(at, output)
     }
 
     fn wait_for_merges(&self) -> Result<()> {

@@ -5,6 +5,7 @@
 
 mod calls;
 mod changes;
+mod snapshots;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};

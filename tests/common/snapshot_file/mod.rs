@@ -1,12 +1,12 @@
 //! A snapshot file as a structure, following docs/format.md, so that a test can alter any part and get valid checksums.
 
 mod bytes;
-mod run;
+pub mod run;
 
 use colestore::{Digest, Height};
 
 use self::bytes::{Input, Output};
-pub use self::run::{Item, Leaf, Record, Run, Value};
+use self::run::{Record, Run};
 use super::image::{sealed_snapshot, snapshot_contents};
 
 /// A non-empty block's fingerprint and chain.

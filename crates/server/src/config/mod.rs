@@ -217,6 +217,8 @@ pub struct Limits {
     #[serde(deserialize_with = "values::duration")]
     pub export_age: Duration,
     #[serde(deserialize_with = "values::duration")]
+    pub export_resume_time: Duration,
+    #[serde(deserialize_with = "values::duration")]
     pub stall_time: Duration,
     #[serde(deserialize_with = "values::duration")]
     pub drain_time: Duration,
@@ -238,6 +240,7 @@ impl Default for Limits {
             exports: 2,
             snapshot_age: Duration::from_secs(600),
             export_age: Duration::from_secs(6 * 3600),
+            export_resume_time: Duration::from_secs(120),
             stall_time: Duration::from_secs(60),
             drain_time: Duration::from_secs(10),
         }

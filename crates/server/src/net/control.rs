@@ -115,6 +115,7 @@ impl Control {
         let shared = &self.shared;
         let mut reported = None;
         loop {
+            shared.kept_exports.expire();
             shared.pins.expire(shared.limits.snapshot_age);
             shared.writer.proposals.expire(shared.limits.snapshot_age);
 
