@@ -15,7 +15,7 @@ use super::params::{params_json, params_rows};
 use super::progress::byte_progress;
 use super::retention::{describe_retention, kept_blocks};
 use super::{Exit, Failure, Output, Result, note};
-use crate::{Cancellation, Digest, Height, Options, RestoreTarget, SnapshotInfo, Store};
+use crate::{Cancellation, Digest, Height, Options, RestoreTarget, Retention, SnapshotInfo, Store};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
@@ -101,6 +101,11 @@ fn restore(args: RestoreArgs, out: &mut Output) -> Result<()> {
         None => args.restore_from_file()?,
     };
     report_notices(&store);
+    let status = store.status();
+    if status.retention != Retention::Archive {
+        let retention = describe_retention(status.retention);
+        note(format_args!("note: like the snapshot's store, this one keeps only {retention}"));
+    }
     let newest = store.snapshot();
     print_block(out, newest.height(), newest.digest())
 }

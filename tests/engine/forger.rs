@@ -7,7 +7,7 @@ use crate::common::chain::pick;
 use crate::common::model::Model;
 use crate::common::model::hash::{Domain, Entry, encode_params, hash};
 use crate::common::snapshot_file::run::{Item, Leaf, Record, Run, Value};
-use crate::common::snapshot_file::{Event, SnapshotFile};
+use crate::common::snapshot_file::{Event, METADATA_TABLES, SnapshotFile};
 
 pub struct Forger<'a> {
     pub rng: &'a mut Rng,
@@ -19,7 +19,8 @@ pub struct Forger<'a> {
 impl Forger<'_> {
     /// Makes one change, and names it. Gives `None` if the file has no part of the kind that was drawn.
     pub fn alter(&mut self, file: &mut SnapshotFile) -> Option<&'static str> {
-        match self.rng.u8(..12) {
+        match self.rng.u8(..13) {
+            12 => Some(self.add_metadata(file)),
             0 | 1 => Some(self.alter_head(file)),
             2 | 3 => self.alter_blocks(&mut file.sections),
             4 => {
@@ -59,6 +60,18 @@ impl Forger<'_> {
             }
         }
         "a field of the head"
+    }
+
+    fn add_metadata(&mut self, file: &mut SnapshotFile) -> &'static str {
+        let tip = self.model.height().unwrap();
+        let mut heights: Vec<Height> = (0..self.rng.usize(1..6)).map(|_| self.other_height(tip)).collect();
+        if self.rng.u8(..4) > 0 {
+            heights.sort_unstable();
+        }
+        let rows = heights.into_iter().map(|height| (height, vec![1; pick(self.rng, &[0, 1, 1, 1, 1, 256, 256, 257])]));
+        file.metadata.get_or_insert_default().push(rows.collect());
+        file.extensions.push((METADATA_TABLES, Vec::new()));
+        "rows of metadata"
     }
 
     fn alter_description(&mut self, run: &mut Run) -> Option<&'static str> {

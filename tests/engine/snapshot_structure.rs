@@ -45,6 +45,7 @@ fn assert_keeps_the_rule(mut node: Node, source: &mut Generator, rewinds: usize)
     let first = node.model.first_height().unwrap();
     for later_blocks in [0, 25] {
         node.extend(source, later_blocks);
+        assert_true_metadata(&node, node.tip() + 1 - later_blocks);
         node.check_files();
         assert_true_answers(&node, node.lowest_read().max(first));
         restore_on(Medium::simulated(), &export(&node), &node.model).expect("its own snapshot");
@@ -56,8 +57,16 @@ fn assert_keeps_the_rule(mut node: Node, source: &mut Generator, rewinds: usize)
             fork.rewind(target);
             fork.restart();
             fork.extend(source, 6);
+            assert_true_metadata(&fork, target + 1);
             fork.check_files();
         }
+    }
+}
+
+/// The snapshot's metadata is the sender's word, but none of it may reach the blocks committed since, from `lowest` on.
+fn assert_true_metadata(node: &Node, lowest: Height) {
+    for height in lowest.max(node.lowest_read())..=node.tip() {
+        assert_eq!(node.store().snapshot().block(height).unwrap().metadata, node.model.block(height).metadata());
     }
 }
 
@@ -93,7 +102,7 @@ fn try_forgeries(params: Params, seed: u64, count: usize) -> usize {
     let mut rng = Rng::with_seed(seed);
     for number in 0..count {
         let mut file = honest[pick(&mut rng, &[0, 0, 1, 2])].clone();
-        if rng.bool() {
+        if rng.bool() && file.metadata.is_none() {
             file.extensions.clear();
         }
         let changes = pick(&mut rng, &[1, 1, 2, 3]);

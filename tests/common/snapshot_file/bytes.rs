@@ -34,6 +34,11 @@ impl<'a> Input<'a> {
         (0..self.var()).map(|_| item(self)).collect()
     }
 
+    /// The items of each section, up to an empty one.
+    pub fn sections<T>(&mut self, mut item: impl FnMut(&mut Self) -> T) -> Vec<Vec<T>> {
+        std::iter::repeat_with(|| self.section().all(&mut item)).take_while(|items| !items.is_empty()).collect()
+    }
+
     /// Items up to the end of the input.
     pub fn all<T>(&mut self, mut item: impl FnMut(&mut Self) -> T) -> Vec<T> {
         std::iter::from_fn(|| (!self.0.is_empty()).then(|| item(self))).collect()

@@ -30,7 +30,15 @@ pub struct SnapshotFile {
     pub extensions: Vec<(u64, Vec<u8>)>,
     pub runs: Vec<Run>,
     pub sections: Vec<Vec<Event>>,
+    /// The sections of the metadata tables' rows, if the file has that part.
+    pub metadata: Option<Vec<Vec<Row>>>,
 }
+
+/// The tag of the extension that announces the metadata tables.
+pub const METADATA_TABLES: u64 = 2;
+
+/// An empty block's height and metadata.
+pub type Row = (Height, Vec<u8>);
 
 #[derive(Clone)]
 pub enum Event {
@@ -60,10 +68,11 @@ impl SnapshotFile {
             extensions: head.all(|head| (head.var(), head.sized())),
             runs: Vec::new(),
             sections: Vec::new(),
+            metadata: None,
         };
         file.runs = file.base.iter().map(|_| Run::parse(&mut input)).collect();
-        file.sections = input.all(|input| input.section().all(Event::parse));
-        file.sections.pop();
+        file.sections = input.sections(Event::parse);
+        file.metadata = (!input.0.is_empty()).then(|| input.sections(|row| (row.var(), row.sized())));
         assert!(file.encode() == snapshot, "the snapshot is not as docs/format.md describes it");
         file
     }
@@ -83,7 +92,16 @@ impl SnapshotFile {
             events.iter().for_each(|event| event.encode(&mut section));
             out.section(&section.0);
         }
-        sealed_snapshot(&out.section(&[]).0)
+        out.section(&[]);
+        if let Some(sections) = &self.metadata {
+            for rows in sections {
+                let mut section = Output::default();
+                rows.iter().for_each(|(height, metadata)| _ = section.var(*height).sized(metadata));
+                out.section(&section.0);
+            }
+            out.section(&[]);
+        }
+        sealed_snapshot(&out.0)
     }
 }
 
