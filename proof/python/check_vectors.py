@@ -6,34 +6,47 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from verify import U64_MAX, Query, Rejected, Verifier, Version, verify
+from verify import U64_MAX, Query, Rejected, Verifier, Version, verify, verify_many
 
-TAG = slice(18, 26)
+Asked = bytes | list[bytes]  # One key, or a list of keys.
 
 
 class Attempt(NamedTuple):
     proof: bytes
     digest: bytes
-    key: bytes
+    asked: Asked
     query: Query
 
 
-def outcome(attempt: Attempt) -> list[Version] | None:
-    """The answer, or None for a rejection. Any other exception fails the check."""
+def keys_of(asked: Asked) -> list[bytes]:
+    return asked if isinstance(asked, list) else [asked]
+
+
+def answers_to(attempt: Attempt) -> list[list[Version]]:
+    proof, digest, asked, query = attempt
+    if isinstance(asked, list):
+        return verify_many(proof, digest, asked, query)
+    return [verify(proof, digest, asked, query)]
+
+
+def outcome(attempt: Attempt) -> list[list[Version]] | None:
+    """The answers, or None for a rejection. Any other exception fails the check."""
     try:
-        return verify(*attempt)
+        return answers_to(attempt)
     except Rejected:
         return None
 
 
-def true_answer(blocks: list[Any], key: bytes, query: Query) -> list[Version]:
+def true_answer(blocks: list[Any], key: bytes, query: Query, compact: bool) -> list[Version]:
     to = U64_MAX if query.to is None else query.to
     versions: list[Version] = []
     for block in blocks:
         if key.hex() in block["writes"] and (query.start or 0) <= block["height"] <= to:
             value = block["writes"][key.hex()]
             versions.append((block["height"], None if value is None else bytes.fromhex(value)))
-    return versions[-1:] if query.start is None else versions
+    if query.start is not None:
+        return versions
+    return [(height, value) for height, value in versions[-1:] if value is not None or not compact]
 
 
 def altered_bytes(proof: bytes) -> Iterator[bytes]:
@@ -46,28 +59,61 @@ def altered_bytes(proof: bytes) -> Iterator[bytes]:
         yield proof + extra
 
 
+def other_keys(asked: Asked, blocks: list[Any]) -> Iterator[Asked]:
+    """Each other key in place of a single one. For a list: one key more, one less, or another in place of its last."""
+    keys = keys_of(asked)
+    written = {bytes.fromhex(key) for block in blocks for key in block["writes"]}
+    others = sorted((written | {keys[0] + b"\0", b"\0", b"\xff"}) - set(keys))
+    if not isinstance(asked, list):
+        yield from others
+        return
+    yield from ([*keys, other] for other in others)
+    yield from ([*keys[:-1], other] for other in others)
+    if len(set(keys)) > 1:
+        yield from ([key for key in keys if key != left_out] for left_out in sorted(set(keys)))
+
+
 def other_questions(true: Attempt, blocks: list[Any]) -> Iterator[Attempt]:
-    keys = {bytes.fromhex(key) for block in blocks for key in block["writes"]} | {true.key + b"\0", b"\0", b"\xff"}
     heights = [0, *(block["height"] for block in blocks), U64_MAX]
     queries = [Query(), *(Query(start, to) for to in heights for start in [None, *heights] if (start or 0) <= to)]
-    yield from (true._replace(key=key) for key in sorted(keys) if key != true.key)
+    yield from (true._replace(asked=asked) for asked in other_keys(true.asked, blocks))
     yield from (true._replace(query=query) for query in queries if query != true.query)
+
+
+def invalid_keys(asked: Asked) -> list[Asked]:
+    bad = [b"", bytes(1025), bytes(65536)]
+    if not isinstance(asked, list):
+        return [*bad]
+    too_many = [number.to_bytes(2, "big") for number in range(1025)]
+    return [[], too_many, *([*asked, key] for key in bad)]
 
 
 def retagged(attempt: Attempt) -> Attempt:
     """Gives a proof the tag of the attempt's question, as a forger would, so that the other rules must judge it."""
-    tag = Verifier(attempt.proof, attempt.key, attempt.query).tag
-    return attempt._replace(proof=attempt.proof[: TAG.start] + tag + attempt.proof[TAG.stop :])
+    verifier = Verifier(attempt.proof, attempt.asked, attempt.query)
+    at = verifier.reader.offset
+    return attempt._replace(proof=attempt.proof[:at] + verifier.tag + attempt.proof[at + len(verifier.tag) :])
 
 
 def check(case: Any, all_blocks: list[Any]) -> int:
     """Checks one proof, and returns how many altered ones were rejected."""
     blocks = [block for block in all_blocks if block["height"] <= case["against"]]
+    asked: Asked = [bytes.fromhex(key) for key in case["keys"]] if "keys" in case else bytes.fromhex(case["key"])
     query = Query(case.get("from"), case.get("to", case.get("at")))
-    true = Attempt(bytes.fromhex(case["proof"]), bytes.fromhex(blocks[-1]["digest"]), bytes.fromhex(case["key"]), query)
-    answer = [[height, None if value is None else value.hex()] for height, value in verify(*true)]
-    if answer != case["answer"]:
-        sys.exit(f"wrong answer {answer} for {case}")
+    true = Attempt(bytes.fromhex(case["proof"]), bytes.fromhex(blocks[-1]["digest"]), asked, query)
+    compact = Verifier(true.proof, asked, query).params.eras is not None
+
+    def true_answers(attempt: Attempt) -> list[list[Version]]:
+        return [true_answer(blocks, key, attempt.query, compact) for key in keys_of(attempt.asked)]
+
+    answers = answers_to(true)
+    in_hex = [[[height, None if value is None else value.hex()] for height, value in answer] for answer in answers]
+    if in_hex != (case["answers"] if "keys" in case else [case["answer"]]) or answers != true_answers(true):
+        sys.exit(f"wrong answer {in_hex} for {case}")
+    if isinstance(asked, list):
+        reordered = true._replace(asked=[*reversed(asked), asked[0]])
+        if outcome(reordered) != true_answers(reordered):
+            sys.exit(f"the order of the keys, or a repeated one, changes the answers for {case}")
 
     proofs = [*altered_bytes(true.proof), *map(bytes.fromhex, case.get("forgeries", []))]
     digests = {b"", true.digest[::-1], *(bytes.fromhex(block["digest"]) for block in all_blocks)} - {true.digest}
@@ -75,23 +121,25 @@ def check(case: Any, all_blocks: list[Any]) -> int:
     altered = [
         *(true._replace(proof=proof) for proof in proofs),
         *(true._replace(digest=digest) for digest in digests),
-        *(true._replace(key=key) for key in (b"", bytes(1025), bytes(65536))),
+        *(true._replace(asked=bad) for bad in invalid_keys(asked)),
         *(true._replace(query=bad) for bad in (Query(1, 0), Query(0, None), Query(-1, 0), Query(to=U64_MAX + 1))),
+        true._replace(asked=asked[0] if isinstance(asked, list) else [asked]),
         *questions,
     ]
     for attempt in altered:
         if outcome(attempt) is not None:
             sys.exit(f"accepted the altered proof {attempt}")
     for attempt in map(retagged, questions):
-        if outcome(attempt) not in (None, true_answer(blocks, attempt.key, attempt.query)):
+        if (accepted := outcome(attempt)) is not None and accepted != true_answers(attempt):
             sys.exit(f"accepted a wrong answer from {attempt}")
     return len(altered)
 
 
-def main(path: Path) -> None:
-    rejected = [check(case, chain["blocks"]) for chain in json.loads(path.read_text()) for case in chain["proofs"]]
+def main(*paths: Path) -> None:
+    chains = [chain for path in paths for chain in json.loads(path.read_text())]
+    rejected = [check(case, chain["blocks"]) for chain in chains for case in chain["proofs"]]
     print(f"{len(rejected)} accepted, {sum(rejected)} rejected")
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(*map(Path, sys.argv[1:]))
