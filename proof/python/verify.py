@@ -13,6 +13,10 @@ from verifier.trees import Context
 
 __all__ = ["U64_MAX", "Query", "Rejected", "Verifier", "Version", "verify", "verify_many"]
 
+# The format versions under `classic` and under `compact`.
+ONE_KEY_VERSIONS = (1, 2)
+LIST_VERSIONS = (3, 4)
+
 
 def verify(proof: bytes, digest: bytes, key: bytes, query: Query) -> list[Version]:
     """Returns the versions of `key` that answer `query`, oldest first, or raises `Rejected`."""
@@ -31,13 +35,11 @@ class Verifier:
         self.keys = [bytes(each) for each in (key if isinstance(key, list) else [key])]
         self.question = Question(self.keys, query)
         self.reader = Reader(bytes(proof))
-        if isinstance(key, list):
-            require(self.reader.take(3) == b"CSM", "not a proof for a list of keys")
-        else:
-            require(self.reader.take(3) == b"CSP", "not a proof for one key")
+        require(self.reader.take(3) == b"CSP", "not a proof")
+        classic, compact = LIST_VERSIONS if isinstance(key, list) else ONE_KEY_VERSIONS
         version = self.reader.u8()
-        require(version in (1, 2), "not a proof of format version 1 or 2")
-        self.params = read_params(self.reader, compact=version == 2)
+        require(version in (classic, compact), f"not a proof of format version {classic} or {compact}")
+        self.params = read_params(self.reader, compact=version == compact)
         self.tag = self.question.tag(self.params)
 
     def verify(self, digest: bytes) -> list[list[Version]]:

@@ -13,7 +13,7 @@ MAX_VALUE = 2**24
 MAX_INLINE = 64
 MAX_LEVEL = 66
 HIDDEN = 128  # The lowest first byte of a hidden subtree.
-SHORT_FORM_LIMIT = 11  # Version 2 puts a level and a rank into one byte if both are below this.
+SHORT_FORM_LIMIT = 11  # A `compact` proof puts a level and a rank into one byte if both are below this.
 LONG_FORM = 255
 
 
