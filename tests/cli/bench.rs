@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use colestore_needs::needs;
 use hdrhistogram::serialization::interval_log::{IntervalLogIterator, LogEntry};
 use serde_json::Value;
 
@@ -49,9 +50,10 @@ fn the_papers_mixes_have_their_share_of_writes() {
     }
 }
 
+#[needs("data/ycsb")]
 #[test]
 fn ycsb_a_to_f_run_in_their_proportions() {
-    let Some(directory) = test_data("ycsb") else { return };
+    let directory = test_data("ycsb");
     let sandbox = Sandbox::new();
     sandbox.link("ycsb", &directory);
     let shares = [[0.5, 0.5, 0.], [0.95, 0.05, 0.], [1., 0., 0.], [0.95, 0.05, 0.], [0., 0.05, 0.95], [1., 0.5, 0.]];

@@ -56,7 +56,7 @@ fn a_killed_import_loses_no_committed_block_and_resumes() {
 }
 
 #[test]
-fn row_10_few_file_descriptors_are_enough() {
+fn few_file_descriptors_are_enough() {
     let (sandbox, _) = with_chain(100);
     // A run for each block, few merges and a long window: far more than 64 files.
     let flags = "--group-size 1 --size-ratio 30 --merge-delay 30";
@@ -69,7 +69,7 @@ fn row_10_few_file_descriptors_are_enough() {
 }
 
 #[test]
-fn row_11_refused_io_uring_falls_back_and_says_so() {
+fn refused_io_uring_falls_back_and_says_so() {
     let (sandbox, digest) = with_chain(40);
     let filtered = || {
         let (rules, arch) = ([(IO_URING_SETUP, vec![])].into(), std::env::consts::ARCH.try_into().unwrap());

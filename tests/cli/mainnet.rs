@@ -1,12 +1,14 @@
 //! Real mainnet writes give the facts that a separate program computed from them.
 
+use colestore_needs::needs;
+
 use crate::common::data::test_data;
 use crate::sandbox::Sandbox;
 
 const WETH_BALANCE: &str = "0xc02aaa39b223fe8d0a0e5c4f27ead9083c756cc200";
 
 fn check_facts(flags: &str, levels: usize) {
-    let Some(file) = test_data("mainnet-writes/blocks.jsonl") else { return };
+    let file = test_data("mainnet-writes/blocks.jsonl");
     let sandbox = Sandbox::new();
     sandbox.link("blocks.jsonl", &file);
     let import = sandbox.json(&format!("import s blocks.jsonl {flags}"));
@@ -31,16 +33,19 @@ fn check_facts(flags: &str, levels: usize) {
     assert_eq!(sandbox.json("check s")["digest"], digest);
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn mainnet_facts_with_the_defaults() {
     check_facts("", 0);
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn mainnet_facts_with_group_size_200() {
     check_facts("--group-size 200", 2);
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn mainnet_facts_through_three_levels_with_sha256() {
     check_facts("--group-size 200 --size-ratio 4 --hash sha256", 3);

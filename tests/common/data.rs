@@ -1,33 +1,23 @@
-//! Finds the real data that some tests need. Without it they skip, except when `CI=true`.
+//! Finds the real data that some tests need. Mark such a test with `#[needs("data/NAME")]`, so that it shows as ignored
+//! where the data is missing.
 
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use colestore::Block;
 
-/// Says that the calling test skips because `missing`, or fails it when `CI=true`.
-pub fn skip(missing: &str) {
-    assert!(std::env::var("CI").as_deref() != Ok("true"), "{missing}, and CI=true forbids skipping");
-    let thread = std::thread::current();
-    // The harness would swallow `eprintln!` from a test that passes.
-    let _ = writeln!(std::io::stderr(), "skipping {}: {missing}", thread.name().unwrap_or("a test"));
-}
-
-/// The path of a file or directory under `COLESTORE_TEST_DATA`, or `None` if the test must skip.
-pub fn test_data(relative: &str) -> Option<PathBuf> {
+/// The path of a file or directory under `COLESTORE_TEST_DATA`. The test fails if it is missing.
+#[track_caller]
+pub fn test_data(relative: &str) -> PathBuf {
     let root = std::env::var_os("COLESTORE_TEST_DATA").unwrap_or_else(|| "../shared/data".into());
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join(root).join(relative);
-    if path.exists() {
-        return Some(path);
-    }
-    skip(&format!("{} is missing (set COLESTORE_TEST_DATA)", path.display()));
-    None
+    assert!(path.exists(), "{} is missing (set COLESTORE_TEST_DATA)", path.display());
+    path
 }
 
-/// The state writes of 50 Ethereum mainnet blocks, or `None` if the test must skip.
-pub fn mainnet_blocks() -> Option<Vec<Block>> {
-    let text = std::fs::read_to_string(test_data("mainnet-writes/blocks.jsonl")?).unwrap();
-    Some(text.lines().map(parse_block).collect())
+/// The state writes of 50 Ethereum mainnet blocks.
+pub fn mainnet_blocks() -> Vec<Block> {
+    let text = std::fs::read_to_string(test_data("mainnet-writes/blocks.jsonl")).unwrap();
+    text.lines().map(parse_block).collect()
 }
 
 fn parse_block(line: &str) -> Block {

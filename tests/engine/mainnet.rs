@@ -1,6 +1,7 @@
 //! The writes of 50 Ethereum mainnet blocks. The facts about them were computed by a separate program.
 
 use colestore::{IoBackend, Params, Query, Retention};
+use colestore_needs::needs;
 use fastrand::Rng;
 
 use crate::common::chain::params;
@@ -9,13 +10,13 @@ use crate::compare::{self, collect, height_in, query_in, same};
 use crate::lookups::{keys_on_disk, page_reads_per_get};
 use crate::node::{Medium, Node, options};
 
-fn import(medium: Medium, params: Params) -> Option<Node> {
-    let blocks = mainnet_blocks()?;
+fn import(medium: Medium, params: Params) -> Node {
+    let blocks = mainnet_blocks();
     let mut node = Node::new(medium, params, options());
     blocks.iter().for_each(|block| node.commit(block));
     node.store().wait_for_merges().unwrap();
     node.check_files();
-    Some(node)
+    node
 }
 
 fn assert_facts(node: &Node) {
@@ -47,26 +48,29 @@ fn assert_sample(node: &Node) {
     }
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn the_facts_hold_with_the_default_parameters() {
-    let Some(node) = import(Medium::real(IoBackend::Uring), Params::default()) else { return };
+    let node = import(Medium::real(IoBackend::Uring), Params::default());
     assert_facts(&node);
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn the_facts_hold_with_groups_of_200() {
     let mut params = Params::default();
     params.group_size = 200;
-    let Some(mut node) = import(Medium::real(IoBackend::Uring), params) else { return };
+    let mut node = import(Medium::real(IoBackend::Uring), params);
     assert_facts(&node);
     let keys = keys_on_disk(&node, 320);
     let reads = page_reads_per_get(&mut node, &keys);
     assert!((0.9..=1.2).contains(&reads), "{reads} page reads a get");
 }
 
+#[needs("data/mainnet-writes")]
 #[test]
 fn a_retention_changed_in_mid_run_gives_the_same_digests_through_four_levels() {
-    let Some(blocks) = mainnet_blocks() else { return };
+    let blocks = mainnet_blocks();
     let mut node = Node::simulated(params(200, 3, 1), options());
     for (at, block) in blocks.iter().enumerate() {
         node.commit(block);

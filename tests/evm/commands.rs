@@ -6,6 +6,7 @@ use std::process::Command;
 use std::str::FromStr;
 
 use colestore::evm::Genesis;
+use colestore_needs::needs;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -115,9 +116,10 @@ fn a_refused_genesis_leaves_the_store_as_it_was() {
     }
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn replay_prints_a_line_for_each_block() {
-    let Some(root) = test_data("mainnet-blocks") else { return };
+    let root = test_data("mainnet-blocks");
     let dir = TempDir::new().unwrap();
     let (lines, _) = colestore(
         &dir,
@@ -135,11 +137,12 @@ fn replay_prints_a_line_for_each_block() {
     assert!(colestore(&dir, 2, "eth replay nowhere", &[]).1.contains("nowhere/block.json"));
 }
 
+#[needs("data/consensus-tests")]
 #[test]
 fn test_counts_passed_failed_and_skipped_cases_apart() {
-    let Some(good) = consensus::edited(|_| {}) else { return };
-    let failing = consensus::edited(|case| case["lastblockhash"] = json!("11".repeat(32))).unwrap();
-    let skipped = consensus::edited(|case| case["network"] = json!("Osaka\u{1b}[2J\u{9b}")).unwrap();
+    let good = consensus::edited(|_| {});
+    let failing = consensus::edited(|case| case["lastblockhash"] = json!("11".repeat(32)));
+    let skipped = consensus::edited(|case| case["network"] = json!("Osaka\u{1b}[2J\u{9b}"));
     let dir = TempDir::new().unwrap();
     fs::create_dir_all(dir.path().join("suite/inner")).unwrap();
     fs::copy(&good, dir.path().join("suite/inner/good.json")).unwrap();
@@ -158,7 +161,7 @@ fn test_counts_passed_failed_and_skipped_cases_apart() {
     let mut unread = Command::new(env!("CARGO_BIN_EXE_colestore"));
     assert_eq!(unread.args(["eth", "test"]).arg(failing.path()).stdout(closed).status().unwrap().code(), Some(1));
 
-    let malformed = consensus::edited(|case| case["blocks"][1]["rlp"] = json!("0xc0")).unwrap();
+    let malformed = consensus::edited(|case| case["blocks"][1]["rlp"] = json!("0xc0"));
     assert!(colestore(&dir, 2, "eth test", &[malformed.path()]).1.contains("Edited.blocks[1].rlp: it is not"));
     assert_eq!(entries(dir.path()).len(), 1);
 }

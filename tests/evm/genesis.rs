@@ -6,6 +6,7 @@ use std::str::FromStr;
 use colestore::Options;
 use colestore::evm::revm::primitives::U256;
 use colestore::evm::{Genesis, layout, state_root};
+use colestore_needs::needs;
 
 use crate::common::data::test_data;
 use crate::common::seeds::for_each_seed;
@@ -45,9 +46,10 @@ fn edited(from: &str, to: &str) -> String {
     CLEAN.replace(from, to)
 }
 
+#[needs("data/genesis")]
 #[test]
 fn published_files_give_their_counts_sums_and_roots() {
-    let Some(dir) = test_data("genesis") else { return };
+    let dir = test_data("genesis");
     for (name, count, sum, root) in PUBLISHED {
         let genesis = Genesis::read(dir.join(format!("{name}.json"))).unwrap();
         let store = in_memory(Options::new());
@@ -60,9 +62,10 @@ fn published_files_give_their_counts_sums_and_roots() {
     }
 }
 
+#[needs("data/genesis")]
 #[test]
 fn a_state_root_that_contradicts_an_empty_alloc_is_explained() {
-    let Some(path) = test_data("genesis/optimism-empty-alloc.json") else { return };
+    let path = test_data("genesis/optimism-empty-alloc.json");
     let message = Genesis::read(path).unwrap_err().to_string();
     assert!(
         message.contains("stateRoot: 0xeddb4c17") && message.contains("contradicts the empty `alloc`"),

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use colestore::evm::CodeCache;
 use colestore::evm::harness::{Fault, Recording, execute};
+use colestore_needs::needs;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -27,9 +28,10 @@ fn replay(dir: &Path) -> Result<(), Fault> {
     Recording::read(dir).unwrap().replay(&in_memory(tiny()), &CodeCache::default())
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn ten_blocks_match_their_headers_and_both_pairs_agree() {
-    let Some(root) = test_data("mainnet-blocks") else { return };
+    let root = test_data("mainnet-blocks");
     let dirs = entries(&root).into_iter().filter(|path| path.is_dir());
     let recordings: Vec<_> = dirs.map(|dir| Recording::read(&dir).unwrap()).collect();
     assert_eq!(recordings.len(), 10);
@@ -48,9 +50,10 @@ fn ten_blocks_match_their_headers_and_both_pairs_agree() {
     assert_eq!(parents, [(12243999, 88), (15537393, 0), (7279999, 49)]);
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn the_benchmarks_in_memory_side_gives_the_same_receipts() {
-    let Some(dir) = test_data("mainnet-blocks/4370000") else { return };
+    let dir = test_data("mainnet-blocks/4370000");
     let recording = Recording::read(&dir).unwrap();
     let fork = recording.fork().unwrap();
     execute(&mut recording.pre_state_in_memory(), fork, &recording.block)
@@ -59,9 +62,10 @@ fn the_benchmarks_in_memory_side_gives_the_same_receipts() {
         .unwrap();
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn each_check_can_fail() {
-    let Some(dir) = test_data("mainnet-blocks/4370000") else { return };
+    let dir = test_data("mainnet-blocks/4370000");
     for (field, value) in
         [("gasUsed", "0x64db38".to_owned()), ("logsBloom", "00".repeat(256)), ("receiptsRoot", "11".repeat(32))]
     {
@@ -70,9 +74,10 @@ fn each_check_can_fail() {
     }
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn a_child_with_another_balance_disagrees() {
-    let Some(root) = test_data("mainnet-blocks") else { return };
+    let root = test_data("mainnet-blocks");
     let (parent, store) = (Recording::read(&root.join("7279999")).unwrap(), in_memory(tiny()));
     parent.replay(&store, &CodeCache::default()).unwrap();
     let miner = read_json(&root.join("7279999/block.json"))["miner"].as_str().unwrap().to_owned();
@@ -84,9 +89,10 @@ fn a_child_with_another_balance_disagrees() {
     assert!(fault.to_string().contains(&miner), "{fault}");
 }
 
+#[needs("data/mainnet-blocks")]
 #[test]
 fn malformed_recordings_name_the_file_and_the_field() {
-    let Some(dir) = test_data("mainnet-blocks/1150000") else { return };
+    let dir = test_data("mainnet-blocks/1150000");
     type Edit = fn(&mut Value);
     let cases: [(&str, Edit, &str); 4] = [
         (

@@ -1,7 +1,10 @@
 //! The alert rules and Prometheus's configuration.
 
+use colestore_needs::needs;
+
 use crate::support::{path, succeeds, text, tool};
 
+#[needs("promtool")]
 #[test]
 fn promtool_accepts_the_rules_their_tests_and_the_configuration() {
     for (arguments, file) in [
@@ -10,7 +13,7 @@ fn promtool_accepts_the_rules_their_tests_and_the_configuration() {
         // The token file exists only in the container.
         (&["check", "config", "--syntax-only"], "prometheus.yml"),
     ] {
-        let Some(mut promtool) = tool("promtool") else { return };
+        let mut promtool = tool("promtool");
         succeeds(promtool.args(arguments).arg(path("deploy/prometheus").join(file)));
     }
 }

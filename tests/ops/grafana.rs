@@ -2,11 +2,14 @@
 
 use std::collections::HashSet;
 
+use colestore_needs::needs;
+
 use crate::support::{json, outcome, path, text, tool};
 
+#[needs("tsc")]
 #[test]
 fn the_dashboard_has_the_types_of_grafanas_schema() {
-    let Some(mut tsc) = tool(path("target/node/node_modules/.bin/tsc")) else { return };
+    let mut tsc = tool(path("target/node/node_modules/.bin/tsc"));
     let dir = tempfile::tempdir_in(path("target/node")).unwrap();
     let dashboard = text("dashboards/colestore.json");
     let mistakes = [("\"cellGap\"", "\"celGap\""), ("\"drawStyle\": \"line\"", "\"drawStyle\": \"lin\"")];

@@ -3,9 +3,6 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests drive real processes")]
 
 mod alerts;
-#[allow(dead_code, reason = "only `skip` is needed")]
-#[path = "../common/data.rs"]
-mod data;
 mod embedding;
 mod grafana;
 mod sandbox;

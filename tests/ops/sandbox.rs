@@ -4,8 +4,11 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::process::Command;
 
+use colestore_needs::needs;
+
 use crate::support::{COLESTORE, Server, eventually, json, outcome, path, succeeds, text, tool};
 
+#[needs("systemd-analyze")]
 #[test]
 fn systemd_accepts_the_unit() {
     let dir = tempfile::tempdir().unwrap();
@@ -13,18 +16,18 @@ fn systemd_accepts_the_unit() {
     let complaints = |unit: &str| {
         let file = dir.path().join("colestore.service");
         fs::write(&file, unit).unwrap();
-        let (success, printed) = outcome(tool("systemd-analyze")?.arg("verify").arg(file));
+        let (success, printed) = outcome(tool("systemd-analyze").arg("verify").arg(file));
         // It only warns of a setting that it does not know.
-        Some(if success && !printed.contains("colestore") { String::new() } else { format!("refused: {printed}") })
+        if success && !printed.contains("colestore") { String::new() } else { format!("refused: {printed}") }
     };
-    let Some(printed) = complaints(&unit) else { return };
-    assert_eq!(printed, "");
-    assert!(complaints(&unit.replace("ProtectHome", "ProtectHouse")).unwrap().contains("ProtectHouse"));
+    assert_eq!(complaints(&unit), "");
+    assert!(complaints(&unit.replace("ProtectHome", "ProtectHouse")).contains("ProtectHouse"));
 }
 
+#[needs("systemd-analyze")]
 #[test]
 fn systemd_rates_the_unit_as_hardened() {
-    let Some(mut analyze) = tool("systemd-analyze") else { return };
+    let mut analyze = tool("systemd-analyze");
     // An exposure of at most 2 in 10. A unit with no sandbox has more than 9.
     succeeds(analyze.args(["security", "--offline=true", "--threshold=20"]).arg(path("deploy/colestore.service")));
 }
@@ -54,9 +57,10 @@ fn allowed_by_the_profile() -> BTreeSet<String> {
     rules.flat_map(|rule| rule["names"].as_array().unwrap()).map(|name| name.as_str().unwrap().to_owned()).collect()
 }
 
+#[needs("strace", "systemd-analyze")]
 #[test]
 fn the_unit_and_the_profile_allow_every_system_call_of_a_loaded_server() {
-    let (Some(mut strace), Some(_)) = (tool("strace"), tool("systemd-analyze")) else { return };
+    let mut strace = tool("strace");
     let dir = tempfile::tempdir().unwrap();
     let summary = dir.path().join("summary");
     // With --daemonize the server, not strace, is this test's child.

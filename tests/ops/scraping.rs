@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::process::Command;
 
+use colestore_needs::needs;
 use serde_json::Value;
 
 use crate::support::{
@@ -50,9 +51,10 @@ impl Prometheus {
     }
 }
 
+#[needs("prometheus")]
 #[test]
 fn every_dashboard_query_returns_data_from_a_real_prometheus() {
-    let Some(command) = tool("prometheus") else { return };
+    let command = tool("prometheus");
     let dir = tempfile::tempdir().unwrap();
     fs::copy(path("deploy/make-secrets"), dir.path().join("make-secrets")).unwrap();
     succeeds(Command::new("sh").arg(dir.path().join("make-secrets")));
@@ -95,9 +97,10 @@ fn every_dashboard_query_returns_data_from_a_real_prometheus() {
     assert_eq!(alarms.unwrap(), [] as [Value; 0]);
 }
 
+#[needs("promtool")]
 #[test]
 fn promtool_accepts_the_metrics_and_the_manual_lists_exactly_those() {
-    let Some(mut promtool) = tool("promtool") else { return };
+    let mut promtool = tool("promtool");
     let dir = tempfile::tempdir().unwrap();
     let page = Server::start(Command::new(COLESTORE), dir.path()).wait_for_load();
     fs::write(dir.path().join("page"), &page).unwrap();

@@ -22,14 +22,13 @@ pub fn json(relative: &str) -> Value {
     serde_json::from_str(&text(relative)).unwrap()
 }
 
-/// The program, or `None` if the test must skip.
-pub fn tool(name: impl AsRef<Path>) -> Option<Command> {
+/// A program that the test names in `#[needs(..)]`. The test fails if it is missing.
+#[track_caller]
+pub fn tool(name: impl AsRef<Path>) -> Command {
     let name = name.as_ref();
-    let found = std::env::split_paths(&std::env::var_os("PATH")?).map(|dir| dir.join(name)).find(|path| path.exists());
-    if found.is_none() {
-        crate::data::skip(&format!("{} is missing (run .ci/install)", name.display()));
-    }
-    found.map(Command::new)
+    let directories = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&directories).map(|dir| dir.join(name)).find(|path| path.exists());
+    Command::new(found.unwrap_or_else(|| panic!("{} is missing (run .ci/install)", name.display())))
 }
 
 /// Whether the command succeeded, and all that it printed.

@@ -1,5 +1,6 @@
 //! Tokens and TLS.
 
+use colestore_needs::needs;
 use tonic::Code;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
@@ -85,6 +86,7 @@ fn unsafe_access_settings_are_refused_before_anything_is_made() {
     }
 }
 
+#[needs("openssl")]
 #[test]
 fn tls_serves_only_clients_that_trust_the_certificate() {
     let home = home_with_tokens();

@@ -5,6 +5,7 @@ use std::net::TcpStream;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
+use colestore_needs::needs;
 use colestore::Bytes;
 use http_body::Frame;
 use tonic::codegen::Service;
@@ -204,6 +205,7 @@ async fn silent_and_garbled_connections_are_closed() {
     eventually("none is left", async || server.metric("colestore_open_connections") == 0.0).await;
 }
 
+#[needs("openssl")]
 #[tokio::test]
 async fn clients_that_only_sit_idle_meet_no_limit() {
     let config = "limits.stall_time = '1s'";

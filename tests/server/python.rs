@@ -1,17 +1,17 @@
 //! The Python client in `examples/`, whose code comes from the `.proto` through another compiler and gRPC stack.
 
+use colestore_needs::needs;
+
 use crate::access::home_with_tokens;
-use crate::common::data::{skip, test_data};
+use crate::common::data::test_data;
 use crate::harness::*;
 
+#[needs("data/mainnet-writes", "python/grpc_tools")]
 #[test]
 fn the_python_client_commits_mainnet_to_the_digest_of_a_local_import() {
-    let Some(blocks) = test_data("mainnet-writes/blocks.jsonl") else { return };
+    let blocks = test_data("mainnet-writes/blocks.jsonl");
     let python = std::env::var("COLESTORE_PYTHON").unwrap_or_else(|_| "python3".into());
     let home = home_with_tokens();
-    if !home.command(&python).args(["-c", "import grpc_tools"]).output().is_ok_and(|output| output.status.success()) {
-        return skip(&format!("{python} lacks grpcio-tools (set COLESTORE_PYTHON)"));
-    }
     std::fs::remove_dir_all(home.path("store")).unwrap();
     std::fs::copy(blocks, home.path("blocks.jsonl")).unwrap();
     home.run("import local blocks.jsonl").ok();

@@ -1,5 +1,6 @@
 //! `SIGHUP` reads the tokens and the certificate again.
 
+use colestore_needs::needs;
 use rustix::process::Signal;
 
 use crate::access::{READ, WRITE, home_with_tokens, make_certificate};
@@ -44,6 +45,7 @@ async fn new_tokens_replace_the_old_ones_on_open_connections_too() {
     assert!(is_let_in("another-read-token").await && !is_let_in("").await);
 }
 
+#[needs("openssl")]
 #[tokio::test]
 async fn a_new_certificate_is_taken_only_with_all_else() {
     let home = home_with_tokens();

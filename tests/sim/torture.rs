@@ -14,7 +14,6 @@ use fastrand::Rng;
 
 use crate::action::{Action, Expected};
 use crate::common::chain::{Generator, params, pick};
-use crate::common::data::skip;
 use crate::common::model::Model;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
@@ -96,9 +95,7 @@ fn sigkill_loses_no_acknowledged_call() {
     }
     for_each_seed(3, |seed| {
         let (dir, mut generator) = (tempfile::tempdir().unwrap(), Generator::new(seed));
-        if options(seed).create(&dir).unwrap().status().io_backend != IoBackend::Uring && !seed.is_multiple_of(3) {
-            return skip("io_uring is not available");
-        }
+        options(seed).create(&dir).unwrap();
         let mut acknowledged = Expected { model: Model::new(chain_params(seed)), retention: Retention::Archive };
         for round in 0..KILLS_PER_SEED {
             let mut undecided = None;

@@ -2,9 +2,9 @@
 
 mod vectors;
 
-use std::io::Write;
 use std::process::Command;
 
+use colestore_needs::needs;
 use colestore_proof::{Query, VerifyError, verify};
 
 use vectors::{Vector, chains, vectors};
@@ -105,18 +105,12 @@ fn lengths_beyond_the_input_are_refused() {
     }
 }
 
+#[needs("python/blake3")]
 #[test]
 fn the_python_verifier_agrees() {
-    let python = |arguments: &[&str]| {
-        Command::new("python3").arg("-B").args(arguments).current_dir(env!("CARGO_MANIFEST_DIR")).output()
-    };
-    if !python(&["-c", "import blake3"]).is_ok_and(|output| output.status.success()) {
-        let missing = "python3 with the blake3 package is missing (pip install blake3)";
-        assert!(std::env::var("CI").as_deref() != Ok("true"), "{missing}, and CI=true forbids skipping");
-        // The harness would swallow `eprintln!` from a test that passes.
-        return writeln!(std::io::stderr(), "skipping the_python_verifier_agrees: {missing}").unwrap();
-    }
-    let output = python(&["python/check_vectors.py", "tests/vectors.json"]).unwrap();
+    let mut python = Command::new(std::env::var("COLESTORE_PYTHON").unwrap_or_else(|_| "python3".into()));
+    python.args(["-B", "python/check_vectors.py", "tests/vectors.json"]).current_dir(env!("CARGO_MANIFEST_DIR"));
+    let output = python.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     assert!(output.stdout.starts_with(format!("{} accepted", all().len()).as_bytes()));
 }

@@ -11,6 +11,7 @@ mod sim;
 use std::io::ErrorKind;
 use std::path::PathBuf;
 
+use colestore_needs::needs;
 use colestore_runtime::{
     AlignedBuf, Backend, Disk, Error, FileKind, PAGE, PAYLOAD, PagedFile, Pool, SimDisk, seal_page,
 };
@@ -38,12 +39,7 @@ impl Site {
     fn all() -> [Site; 3] {
         let sim = SimDisk::new(1);
         sim.set_short_io(true);
-        let uring = Site::real(Backend::Uring);
-        if uring.disk.backend() != Backend::Uring {
-            assert!(std::env::var("CI").as_deref() != Ok("true"), "{:?}", uring.disk.notices());
-            eprintln!("skipping io_uring: {:?}", uring.disk.notices());
-        }
-        [uring, Site::real(Backend::Sync), Site::simulated(&sim)]
+        [Site::real(Backend::Uring), Site::real(Backend::Sync), Site::simulated(&sim)]
     }
 
     /// A synced file whose pages hold `payload(salt, number)`.
@@ -95,4 +91,12 @@ fn kind<T: std::fmt::Debug>(result: Result<T, Error>) -> ErrorKind {
         Err(Error::Io { source, .. }) => source.kind(),
         other => panic!("expected an I/O error, got {other:?}"),
     }
+}
+
+/// Where the kernel refuses io_uring, the tests that ask for it run on the fallback. This one then shows as ignored.
+#[needs("io_uring")]
+#[test]
+fn the_tests_that_ask_for_io_uring_get_it() {
+    let site = Site::real(Backend::Uring);
+    assert_eq!(site.disk.backend(), Backend::Uring, "{:?}", site.disk.notices());
 }

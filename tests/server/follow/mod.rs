@@ -4,6 +4,7 @@ mod catching_up;
 mod distrust;
 mod relay;
 
+use colestore_needs::needs;
 use colestore::{Block, Height};
 use rustix::process::Signal;
 use tonic::Code;
@@ -160,6 +161,7 @@ async fn a_cut_network_shows_as_lag_and_heals() {
     assert_eq!(follower.metric("colestore_follower_lag_blocks"), 0.0);
 }
 
+#[needs("openssl")]
 #[tokio::test]
 async fn a_follower_uses_tls_and_reads_its_token_again_when_it_is_refused() {
     let home = home_with_tokens();
