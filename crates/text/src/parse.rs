@@ -27,7 +27,8 @@ pub fn parse_u64(text: &str) -> Result<u64, String> {
 
 /// A number of bytes, such as `4096`, `256MiB`, `1.5G` or `500 MB`. `K`, `M`, `G` and `T` alone are powers of 1,024.
 pub fn parse_size(text: &str) -> Result<u64, String> {
-    let bad = || format!("{} is not a size; write it like 512MiB or 4GiB", Quoted(text));
+    let comma = if text.contains(',') { ", with no comma or thousands separator" } else { "" };
+    let bad = || format!("{} is not a size; write it like 512MiB or 4GiB{comma}", Quoted(text));
     let unit = text.trim().trim_start_matches(|digit: char| digit.is_ascii_digit() || digit == '.');
     let number: f64 = text.trim().strip_suffix(unit).and_then(|number| number.parse().ok()).ok_or_else(bad)?;
     let scale = match unit.trim().to_ascii_lowercase().as_bytes() {

@@ -1,5 +1,6 @@
 //! The server's settings. `deploy/colestore.toml` shows each with its default.
 
+mod mistakes;
 pub mod values;
 
 use std::net::{Ipv4Addr, SocketAddr};
@@ -293,6 +294,7 @@ impl Config {
             &mut follow.ca_file,
         ];
         for inner in paths.into_iter().flatten() {
+            mistakes::warn_of_escapes(inner);
             *inner = path.parent().unwrap_or(Path::new("")).join(&*inner);
         }
         Ok(Self(settings))
@@ -305,9 +307,13 @@ impl FromStr for Config {
     /// Reads TOML. Relative paths in it start from the working directory.
     fn from_str(text: &str) -> Result<Self> {
         let settings: Settings = toml::from_str(text).map_err(|error| {
-            // The parser's own message quotes the line, where someone may have pasted a token.
-            let line = line_at(text, error.span().map_or(0, |span| span.start));
-            Error::InvalidInput(format!("line {line}: {}", Escaped(error.message().trim_end())))
+            // The parser's own `Display` quotes the line, where someone may have pasted a token.
+            let offset = error.span().map_or(0, |span| span.start);
+            let mut message = format!("line {}: {}", line_at(text, offset), Escaped(error.message().trim_end()));
+            if let Some(cause) = mistakes::explain(text, offset) {
+                message = format!("{message}; {cause}");
+            }
+            Error::InvalidInput(message)
         })?;
         settings.limits.validate().map_err(Error::InvalidInput)?;
         Ok(Self(settings))
