@@ -3,6 +3,8 @@
 use std::fmt::{self, Display};
 use std::io;
 
+use colestore_text::InputError;
+
 use crate::{Error, ErrorKind};
 
 pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
@@ -78,5 +80,11 @@ impl From<Error> for Failure {
             _ => Exit::Failed,
         };
         Self { pruned: matches!(error, Error::Pruned { .. }), ..Self::new(exit, error) }
+    }
+}
+
+impl From<InputError> for Failure {
+    fn from(error: InputError) -> Self {
+        Self::bad_input(error)
     }
 }

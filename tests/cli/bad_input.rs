@@ -64,7 +64,6 @@ fn bad_csv_names_line_and_cause_and_keeps_earlier_blocks() {
         (row("2,c,\\N,put"), "NULL"),
         (row("2,c,\"open,put"), "no closing quote"),
         (row("2,c,\"a\"b,put"), "follows a closing quote"),
-        (row("1,c,1,put"), "sort the rows"),
         (b"height,key,value\n1,a,1\n\n2,b,\n".to_vec(), "a delete or an empty value"),
         (b"height | key | value\n1| a| 1\n\n2| b  | 2\n".to_vec(), "padding or data"),
         (b"height,key,value\n1,a,1\n\n2,caf\xe9,1\n".to_vec(), "legacy code page"),
@@ -75,17 +74,22 @@ fn bad_csv_names_line_and_cause_and_keeps_earlier_blocks() {
 #[test]
 fn a_file_of_the_wrong_kind_creates_no_store() {
     let sandbox = Sandbox::new();
-    let cases: [(&[u8], &str); 6] = [
+    let cases: [(&[u8], &str); 11] = [
         (b"height,key,value,opp\n1,a,,delete\n", "line 1: unknown column \"opp\""),
         (b"height,key\n1,a\n", "line 1: the header has no column \"value\""),
         (b"1,a,1\nheight,key,value\n2,a,1\n", "line 1: a write stands above the header"),
         (b"hello\n", "line 1: expected JSON blocks, or a CSV header"),
+        (b"\xf9\x02\x19\xf9\x02\x14\xa0\0\0", "RLP"),
+        (b"PAR1\x15\x04\x15\xe0\x01", "Parquet"),
+        (b"SQLite format 3\0\x10\0", "SQLite"),
+        (b"CSSN\x01\0\0\0", "snapshot restore"),
+        (b"\x89PNG\r\n\x1a\n\0\0", "binary, not text"),
         (b"PK\x03\x04 and more", "save the sheet as CSV"),
         (b"\x1f\x8b\x08\0\0\0", "gzip data is damaged or cut short"),
     ];
     for (contents, cause) in cases {
         sandbox.write("bad", contents);
-        sandbox.run("import s bad").exits(2).says(cause);
+        assert!(!sandbox.run("import s bad").exits(2).says(cause).stderr.contains("iconv"), "{cause}");
     }
     sandbox.run("import s missing").exits(2).says("cannot read missing");
     assert!(!sandbox.path("s").exists());

@@ -71,8 +71,9 @@ fn ycsb_a_to_f_run_in_their_proportions() {
 fn ycsb_variants_give_the_same_blocks() {
     let sandbox = Sandbox::new();
     let marked = format!("\u{feff}{}", YCSB.replace('\n', "\r\n\r\n"));
-    let variants: [Vec<u8>; 4] = [
+    let variants: [Vec<u8>; 5] = [
         YCSB.into(),
+        format!("{YCSB}insertstart=0\ninsertcount=300\nmaxexecutiontime=0\n").into(),
         marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         YCSB.replace('=', " : ").replace("recordcount", "  RecordCount").into(),
         YCSB.replace("=450", " 4\\\n  50 \n! comment\nthreadcount=4").into(),
@@ -93,6 +94,7 @@ fn a_bad_ycsb_file_names_line_and_cause() {
         (YCSB.replace("recordcount", "recordcuont"), "line 2: the property \"recordcuont\" is misspelt"),
         (YCSB.replace("0.5", "0,5"), "line 4: readproportion: \"0,5\" is not a number"),
         (YCSB.replace("300", "3E+02"), "line 2: recordcount: \"3E+02\" is not a plain whole number"),
+        (format!("{YCSB}insertstart=100"), "line 6: insertstart: only 0 is supported"),
         (YCSB.replace("0.5", "0"), "every proportion is 0"),
         (format!("{YCSB}requestdistribution=zipf"), "line 6: requestdistribution: \"zipf\" is not one of"),
         (format!("{YCSB}recordcount=1"), "line 6: \"recordcount\" is also set on line 2"),

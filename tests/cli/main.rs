@@ -10,4 +10,5 @@ mod failures;
 mod file_variants;
 mod mainnet;
 mod manual;
+mod misreads;
 mod sandbox;

@@ -1,7 +1,7 @@
-//! Text as people save and type it: the one place that turns a user's file into UTF-8, and bytes into safe output.
+//! The one place that turns a user's file into UTF-8 text, and bytes into output that is safe to print.
 //!
-//! Only what a file marks is decoded (compression by its magic, an encoding by its byte-order mark or zero bytes).
-//! Anything ambiguous is refused with the line, the cause and the remedy.
+//! Nothing is guessed. Compression is recognised by a file's first bytes, and UTF-16 by its byte-order mark or its zero
+//! bytes. Anything ambiguous is refused with the line, the cause and the remedy.
 //!
 //! This crate is not a stable API: depend on `colestore`.
 
@@ -9,12 +9,16 @@
 
 mod container;
 mod hex;
+mod input;
+mod json_lexer;
 mod lines;
 mod parse;
 mod print;
 mod reader;
 
 pub use hex::{decode_hex, decode_hex_into, strip_hex_prefix};
+pub use input::{Input, InputError};
+pub use json_lexer::Lexer;
 pub use lines::{LineCounter, line_at};
 pub use parse::{parse_bytes, parse_size, parse_u64};
 pub use print::{Escaped, EscapedJson, Hex, Printable, Quoted, Size};

@@ -71,7 +71,8 @@ pub struct Size(pub u64);
 impl Display for Size {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let power = (self.0.max(1).ilog2() / 10).min(4);
-        let (unit, name) = (1u64 << (10 * power), ["B", "KiB", "MiB", "GiB", "TiB"][power as usize]);
+        let unit = 1u64 << (10 * power);
+        let name = ["B", "KiB", "MiB", "GiB", "TiB"][power as usize];
         let decimals = usize::from(!self.0.is_multiple_of(unit));
         write!(f, "{:.decimals$} {name}", self.0 as f64 / unit as f64)
     }

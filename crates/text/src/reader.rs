@@ -7,7 +7,8 @@ use std::io::{self, BufRead, Read};
 use std::path::Path;
 
 use super::container::{Source, decompress, peek};
-use super::{LineCounter, Size};
+use super::lines::LineCounter;
+use super::print::Size;
 
 const CHUNK: usize = 64 << 10;
 
@@ -23,14 +24,14 @@ enum Encoding {
 pub struct TextReader<'a> {
     source: Source<'a>,
     encoding: Encoding,
-    /// Read but not decoded: between calls, at most the start of one character.
+    /// Bytes that are read but not decoded. Between calls, that is at most the start of one character.
     raw: Vec<u8>,
     text: Vec<u8>,
     delivered: usize,
     lines: LineCounter,
     total: u64,
     limit: u64,
-    /// What lies right after `text`.
+    /// The fault that follows `text`. It is reported once all of `text` is delivered.
     fault: Option<String>,
 }
 
@@ -49,8 +50,17 @@ impl<'a> TextReader<'a> {
             _ => (Encoding::Utf8, 0),
         };
         source.read_exact(&mut [0; 3][..mark])?;
-        let (raw, text, lines) = Default::default();
-        Ok(Self { source, encoding, raw, text, delivered: 0, lines, total: 0, limit: u64::MAX, fault: None })
+        Ok(Self {
+            source,
+            encoding,
+            raw: Vec::new(),
+            text: Vec::new(),
+            delivered: 0,
+            lines: LineCounter::default(),
+            total: 0,
+            limit: u64::MAX,
+            fault: None,
+        })
     }
 
     /// Refuses text of more than `bytes`, counted after decompression.
@@ -95,11 +105,15 @@ impl<'a> TextReader<'a> {
         let error = std::str::from_utf8(&self.raw).err();
         let valid = error.map_or(self.raw.len(), |error| error.valid_up_to());
         if error.is_some_and(|error| error.error_len().is_some()) {
-            self.fault = Some(format!(
-                "byte {:#04x} is not UTF-8, so the file is binary or in a legacy code page such as Windows-1252; \
-                 save it as UTF-8, or convert it with `iconv -f CODE_PAGE -t UTF-8`",
-                self.raw[valid]
-            ));
+            // Text in any code page has no control characters but white space, the escape and DOS's end of file.
+            let is_binary = self.raw.iter().any(|byte| matches!(byte, 0..=8 | 14..=25 | 28..=31));
+            let cause = if is_binary {
+                "the file is binary, not text"
+            } else {
+                "the file may be in a legacy code page such as Windows-1252; \
+                 save it as UTF-8, or convert it with `iconv -f CODE_PAGE -t UTF-8`"
+            };
+            self.fault = Some(format!("byte {:#04x} is not UTF-8: {cause}", self.raw[valid]));
         }
         self.text.extend_from_slice(&self.raw[..valid]);
         valid

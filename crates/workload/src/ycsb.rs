@@ -12,20 +12,25 @@ use colestore_text::{Quoted, parse_u64, read_to_string};
 const MAX_FILE_LEN: u64 = 1 << 20;
 
 /// These describe YCSB's client or its tables. Here a record is one value, which is always read and written whole.
-const WITHOUT_EFFECT: [&str; 18] = [
+const WITHOUT_EFFECT: [&str; 23] = [
     "core_workload_insertion_retry_interval",
     "core_workload_insertion_retry_limit",
     "dataintegrity",
     "db",
     "exporter",
     "exportfile",
+    "fieldlengthhistogram",
     "fieldnameprefix",
     "hdrhistogram.percentiles",
     "histogram.buckets",
+    "label",
     "measurement.interval",
     "measurementtype",
+    "minfieldlength",
     "readallfields",
     "readallfieldsbyname",
+    "status",
+    "status.interval",
     "table",
     "threadcount",
     "timeseries.granularity",
@@ -56,7 +61,7 @@ fn parse(text: &str) -> Result<Workload, String> {
 struct Properties {
     /// The line and value of each name.
     unread: BTreeMap<String, (usize, String)>,
-    /// The first thing wrong with those read.
+    /// The first fault among the properties that were read.
     fault: Option<String>,
 }
 
@@ -91,7 +96,9 @@ impl Properties {
         });
         self.choice("fieldlengthdistribution", &[("constant", ())]);
         self.choice("scanlengthdistribution", &[("uniform", ())]);
-        let (keys, operations) = (self.get("recordcount", count), self.get("operationcount", count));
+        let keys = self.get("recordcount", count);
+        let operations = self.get("operationcount", count);
+        self.accept_defaults(keys);
         self.require(keys.is_some(), "recordcount is missing");
         self.require(operations.is_some(), "operationcount is missing");
         let value_len = match (self.get("fieldcount", count), self.get("fieldlength", count)) {
@@ -112,6 +119,23 @@ impl Properties {
             ordered: self.choice("insertorder", &[("hashed", false), ("ordered", true)]).unwrap_or(false),
             ..Workload::paper()
         }
+    }
+
+    /// Accepts the properties that are not supported, where the file only spells out YCSB's default.
+    fn accept_defaults(&mut self, keys: Option<u64>) {
+        let defaults = [
+            ("insertstart", Some(0), "one client loads all the records"),
+            ("insertcount", keys, "one client loads all the records"),
+            ("maxexecutiontime", Some(0), "use --blocks to shorten a run"),
+            ("target", Some(0), "use --rate to pace a run"),
+        ];
+        for (name, default, why) in defaults {
+            self.get(name, |text| match (parse_u64(text)?, default) {
+                (given, Some(default)) if given != default => Err(format!("only {default} is supported: {why}")),
+                _ => Ok(()),
+            });
+        }
+        self.choice("dotransactions", &[("true", ())]);
     }
 
     fn mix(&mut self) -> Mix {

@@ -1,16 +1,16 @@
 //! Blocks as CSV: one write a row, in order of height.
 //!
-//! A block is whole only once a row of a greater height, or the end of the file, is seen. So a bad row holds back the
-//! block before it, unless its own height can be read.
+//! A block is known to be whole only once a row of a greater height, or the end of the file, is seen. So when a row's
+//! height cannot be read, the block before it is not handed out either.
+
+use colestore_text::{Input, InputError, Quoted, parse_u64};
 
 use super::csv_header::{Header, is_repeated};
 use super::csv_record::{Cell, Record};
-use super::input::Input;
+use super::encoding::Decoder;
 use super::spreadsheet::looks_reformatted;
-use super::{Entry, bad, decode_key, decode_value};
-use crate::cli::Result;
+use super::{Entry, Result};
 use crate::{Block, Height};
-use colestore_text::{Quoted, parse_u64};
 
 /// How databases write NULL, when not in quotes.
 const NULLS: [&str; 3] = ["\\N", "NULL", "null"];
@@ -20,39 +20,75 @@ pub(super) struct CsvBlocks<'a> {
     header: Header,
     literal: bool,
     row: Record,
-    /// How reading `row` ended, if it belongs to the next block.
-    unused: Option<Result<bool>>,
-    key: Vec<u8>,
-    value: Vec<u8>,
+    /// The outcome of reading `row`, while that row waits to begin the next block.
+    waiting: Option<Result<bool>>,
+    /// The last row's line, if the file ends in a cell that may have been longer.
+    cut_off_line: Option<u64>,
+    pub(super) decoder: Decoder,
 }
 
 impl<'a> CsvBlocks<'a> {
-    pub(super) fn new(mut input: Input<'a>, literal: bool) -> Result<Self> {
+    /// `literal` accepts cells that look as if a spreadsheet had reformatted them.
+    pub(super) fn new(mut input: Input<'a>, decoder: Decoder, literal: bool) -> Result<Self> {
         let header = Header::find(&mut input)?;
-        Ok(Self { input, header, literal, row: Record::default(), unused: None, key: Vec::new(), value: Vec::new() })
+        Ok(Self { input, header, literal, row: Record::default(), waiting: None, cut_off_line: None, decoder })
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Entry>> {
         let mut entry: Option<Entry> = None;
         loop {
-            let read = self.unused.take().unwrap_or_else(|| self.row.read(&mut self.input, self.header.separator));
-            let (height, line) = (self.height(), self.row.line);
+            let read = self.waiting.take().unwrap_or_else(|| self.read_row());
+            let line = self.row.line;
+            let height = self.height();
             if entry.as_ref().is_some_and(|entry| height.as_ref().is_ok_and(|height| *height > entry.block.height())) {
-                self.unused = Some(read);
+                self.waiting = Some(read);
                 return Ok(entry);
             } else if !read? {
                 return Ok(entry);
             } else if height.is_err() && self.is_filler() {
                 continue;
             }
-            let height = height.map_err(|cause| bad(line, cause))?;
+            let height = height.map_err(|cause| InputError::at_line(line, cause))?;
             let block = &mut entry.get_or_insert_with(|| Entry { block: Block::new(height), line }).block;
             if height < block.height() {
-                let remedy = "sort the rows by height, and `rewind` below any block that was imported incomplete";
-                return Err(bad(line, format_args!("height {height} follows height {}; {remedy}", block.height())));
+                let InputError(cause) = out_of_order(line, height, block.height());
+                let remedy = format!("block {height} may be committed without this row, so `rewind` below it first");
+                return Err(InputError(format!("{cause}; {remedy}")));
             }
-            self.write(block).map_err(|cause| bad(line, cause))?;
+            self.write(block).map_err(|cause| InputError::at_line(line, cause))?;
         }
+    }
+
+    /// Reads only the heights, and fails at the first that is below an earlier one.
+    pub(super) fn check_order(mut self, is_whole: bool) -> Result<()> {
+        let mut highest = 0;
+        while matches!(self.read_row(), Ok(true)) && (is_whole || !self.row.ends_file) {
+            match self.height() {
+                Ok(height) if height < highest => return Err(out_of_order(self.row.line, height, highest)),
+                Ok(height) => highest = height,
+                Err(_) => {}
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn cut_off_warning(&self) -> Option<String> {
+        let line = self.cut_off_line?;
+        Some(format!("line {line}: the last row has no line end, so the file may be cut off; check its last cell"))
+    }
+
+    /// Returns `false` at the end of the file.
+    fn read_row(&mut self) -> Result<bool> {
+        let found = self.row.read(&mut self.input, self.header.separator)?;
+        if self.row.ends_file && !self.row.is_blank() {
+            // A cut would show in a quoted cell, as a missing quote, and in an op, as an unknown word.
+            let last = self.row.len() - 1;
+            let is_quoted = self.row.cell(last).is_some_and(|cell| cell.quoted);
+            if !is_quoted && [self.header.height, self.header.key, self.header.value].contains(&last) {
+                self.cut_off_line = Some(self.row.line);
+            }
+        }
+        Ok(found)
     }
 
     fn text(&self, column: usize) -> &str {
@@ -63,15 +99,15 @@ impl<'a> CsvBlocks<'a> {
         parse_u64(self.text(self.header.height)).map_err(|cause| format!("the height {cause}"))
     }
 
+    /// Whether the row is blank, or repeats the header.
     fn is_filler(&self) -> bool {
         self.row.is_blank() || is_repeated(self.text(self.header.height), self.text(self.header.key))
     }
 
     fn write(&mut self, block: &mut Block) -> Result<(), String> {
         let Self { header, row, .. } = &*self;
-        let (Some(key), Some(value), true) =
-            (row.cell(header.key), row.cell(header.value), row.len() >= header.width())
-        else {
+        let cells = row.cell(header.key).zip(row.cell(header.value));
+        let Some((key, value)) = cells.filter(|_| row.len() >= header.width()) else {
             return Err(format!("the row has {} cells, but the header has {}", row.len(), header.width()));
         };
         if let Some(stray) = (0..row.len()).find(|at| !header.names(*at) && !self.text(*at).trim().is_empty()) {
@@ -84,11 +120,14 @@ impl<'a> CsvBlocks<'a> {
             self.check("value", value)?;
         }
         let text = |column| self.row.cell(column).map_or("", |cell| cell.text);
-        decode_key(text(self.header.key), &mut self.key)?;
+        self.decoder.decode_key(text(self.header.key))?;
         if is_put {
-            decode_value(text(self.header.value), &mut self.value)?;
+            self.decoder.decode_value(text(self.header.value))?;
         }
-        block.write(&self.key, is_put.then_some(&self.value)).validate().map_err(|error| error.to_string())
+        block
+            .write(&self.decoder.key, is_put.then_some(&self.decoder.value))
+            .validate()
+            .map_err(|error| error.to_string())
     }
 
     fn is_put(&self, value: Cell<'_>) -> Result<bool, String> {
@@ -96,7 +135,8 @@ impl<'a> CsvBlocks<'a> {
             // Quotes mark an empty string only where the export does not quote everything.
             let marked = value.quoted && self.row.cell(self.header.height).is_some_and(|height| !height.quoted);
             if value.text.is_empty() && !marked {
-                let remedy = "add an op column with put or delete, or write an empty value as 0x";
+                let empty = self.decoder.empty_value();
+                let remedy = format!("add an op column with put or delete, or write an empty value as {empty}");
                 return Err(format!("an empty cell could be a delete or an empty value; {remedy}"));
             }
             return Ok(true);
@@ -127,4 +167,8 @@ impl<'a> CsvBlocks<'a> {
         };
         Err(format!("the {what} {} {doubt}", Quoted(text)))
     }
+}
+
+fn out_of_order(line: u64, height: Height, earlier: Height) -> InputError {
+    InputError::at_line(line, format_args!("height {height} follows height {earlier}; sort the rows by height"))
 }

@@ -1,10 +1,9 @@
 //! Finds a CSV file's header below any title, and with it the separator and the columns.
 
-use super::bad;
+use colestore_text::{Input, InputError, Quoted, parse_u64};
+
+use super::Result;
 use super::csv_record::Separator;
-use super::input::Input;
-use crate::cli::Result;
-use colestore_text::{Quoted, parse_u64};
 
 const NAMES: [&str; 4] = ["height", "key", "value", "op"];
 const MARKS: [u8; 4] = *b",;\t|";
@@ -26,13 +25,16 @@ impl Header {
         let mut titles = Vec::new();
         while titles.len() <= MAX_TITLE_LINES {
             while input.eat(b'\n')? || input.eat(b'\r')? {}
-            let (line, mut bytes) = (input.line(), Vec::new());
+            let line = input.line();
+            let mut bytes = Vec::new();
             let end = input.copy_until(|text| memchr::memchr2(b'\r', b'\n', text), &mut bytes, MAX_LINE_LEN)?;
             let text = String::from_utf8_lossy(&bytes).into_owned();
             if let Some(mark) = MARKS.into_iter().find(|mark| is_header(&text, *mark)) {
-                let header = Self::parse(&text, mark).map_err(|cause| bad(line, cause))?;
+                let header = Self::parse(&text, mark).map_err(|cause| InputError::at_line(line, cause))?;
                 return match titles.iter().find(|(_, title): &&(u64, String)| header.fits(title)) {
-                    Some((row, _)) => Err(bad(*row, format_args!("a write stands above the header on line {line}"))),
+                    Some((row, _)) => {
+                        Err(InputError::at_line(*row, format_args!("a write stands above the header on line {line}")))
+                    }
                     None => Ok(header),
                 };
             }
@@ -43,7 +45,7 @@ impl Header {
         }
         let (line, text) = titles.swap_remove(0);
         let expected = "JSON blocks, or a CSV header that names height, key and value";
-        Err(bad(line, format_args!("expected {expected}, but the file starts with {}", Quoted(&text))))
+        Err(InputError::at_line(line, format_args!("expected {expected}, but the file starts with {}", Quoted(&text))))
     }
 
     /// Whether the header names this column.
@@ -87,7 +89,7 @@ impl Header {
     }
 }
 
-/// Two known names make a header, so that a mistake in a third is reported as such.
+/// A line with two known column names is the header. A misspelt third name is then reported as an unknown column.
 fn is_header(text: &str, mark: u8) -> bool {
     text.split(char::from(mark)).filter_map(known).count() >= 2
 }

@@ -1,11 +1,11 @@
 //! Splits CSV into rows, strictly.
 //!
-//! The `csv` crate repairs stray quotes and forgets which cells were quoted. Here the first would change a key, and the
-//! second is all that tells SQL's NULL from an empty value.
+//! The `csv` crate does not suit here, for two reasons. It repairs stray quotes, which would change a key. And it forgets
+//! which cells were quoted, which is all that tells SQL's NULL from an empty value.
 
-use super::bad;
-use super::input::Input;
-use crate::cli::Result;
+use colestore_text::{Input, InputError};
+
+use super::Result;
 use crate::{MAX_KEY_LEN, MAX_VALUE_LEN};
 
 /// Room for the longest key and value in hex, and the other cells.
@@ -32,6 +32,8 @@ pub(super) struct Cell<'a> {
 #[derive(Default)]
 pub(super) struct Record {
     pub(super) line: u64,
+    /// The file ends in this row, without a line end.
+    pub(super) ends_file: bool,
     text: Vec<u8>,
     /// Where each cell ends in `text`, and whether it was quoted.
     cells: Vec<(usize, bool)>,
@@ -57,6 +59,7 @@ impl Record {
     pub(super) fn read(&mut self, input: &mut Input<'_>, separator: Separator) -> Result<bool> {
         self.text.clear();
         self.cells.clear();
+        self.ends_file = false;
         while input.eat(b'\n')? || input.eat(b'\r')? {}
         self.line = input.line();
         if input.peek()?.is_none() {
@@ -65,9 +68,13 @@ impl Record {
         loop {
             self.read_cell(input, separator)?;
             if !input.eat(separator.mark)? {
+                self.ends_file = input.peek()?.is_none();
                 return Ok(true);
             } else if self.len() == MAX_CELLS {
-                return Err(bad(self.line, format_args!("the row has more than the limit of {MAX_CELLS} cells")));
+                return Err(InputError::at_line(
+                    self.line,
+                    format_args!("the row has more than the limit of {MAX_CELLS} cells"),
+                ));
             }
         }
     }
@@ -78,14 +85,17 @@ impl Record {
             let next = input.peek()?;
             if !at_end(next) && next != Some(b'"') {
                 let cause = "the header has a space after each separator and this row does not; remove those spaces";
-                return Err(bad(self.line, cause));
+                return Err(InputError::at_line(self.line, cause));
             }
         }
         let quoted = input.eat(b'"')?;
         if quoted {
             self.read_quoted(input)?;
             if !at_end(input.peek()?) {
-                return Err(bad(self.line, "text follows a closing quote; write a quote inside a cell as two quotes"));
+                return Err(InputError::at_line(
+                    self.line,
+                    "text follows a closing quote; write a quote inside a cell as two quotes",
+                ));
             }
         } else {
             input.copy_until(|text| memchr::memchr3(mark, b'\r', b'\n', text), &mut self.text, MAX_ROW_LEN)?;
@@ -104,13 +114,16 @@ impl Record {
             self.text.push(b'"');
         }
         self.check_length()?;
-        Err(bad(self.line, "a cell has no closing quote"))
+        Err(InputError::at_line(self.line, "a cell has no closing quote"))
     }
 
     fn check_length(&self) -> Result<()> {
         if self.text.len() <= MAX_ROW_LEN {
             return Ok(());
         }
-        Err(bad(self.line, "the row is too long: a value is over the limit of 16 MiB, or a quote is not closed"))
+        Err(InputError::at_line(
+            self.line,
+            "the row is too long: a value is over the limit of 16 MiB, or a quote is not closed",
+        ))
     }
 }

@@ -1,11 +1,10 @@
 //! Blocks as JSON objects, one after another or in an array. The shape is fixed, so nothing here recurses.
 
-use super::input::Input;
-use super::json_lexer::Lexer;
-use super::{Entry, bad, decode, decode_key, decode_value};
-use crate::cli::Result;
+use colestore_text::{Input, InputError, Lexer, Quoted, parse_u64};
+
+use super::encoding::Decoder;
+use super::{Entry, Result};
 use crate::{Block, Height, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_VALUE_LEN};
-use colestore_text::{Quoted, parse_u64};
 
 const BLOCK: &str = r#"a block such as {"height": 1, "writes": {"key": "value"}}"#;
 const MAX_NAME_LEN: usize = 64;
@@ -13,13 +12,12 @@ const MAX_NAME_LEN: usize = 64;
 pub(super) struct JsonBlocks<'a> {
     lexer: Lexer<'a>,
     in_array: bool,
-    key: Vec<u8>,
-    value: Vec<u8>,
+    pub(super) decoder: Decoder,
 }
 
 impl<'a> JsonBlocks<'a> {
-    pub(super) fn new(input: Input<'a>) -> Self {
-        Self { lexer: Lexer::new(input), in_array: false, key: Vec::new(), value: Vec::new() }
+    pub(super) fn new(input: Input<'a>, decoder: Decoder) -> Self {
+        Self { lexer: Lexer::new(input), in_array: false, decoder }
     }
 
     pub(super) fn next(&mut self) -> Result<Option<Entry>> {
@@ -30,11 +28,10 @@ impl<'a> JsonBlocks<'a> {
         match self.block() {
             Ok(block) => Ok(Some(Entry { block, line })),
             // A line that is cut short is only noticed on the next.
-            Err(mut failure) if self.lexer.line() != line => {
-                failure.message += &format!(" (in the block that starts on line {line})");
-                Err(failure)
+            Err(error) if self.lexer.line() != line => {
+                Err(InputError(format!("{error} (in the block that starts on line {line})")))
             }
-            Err(failure) => Err(failure),
+            Err(error) => Err(error),
         }
     }
 
@@ -52,7 +49,9 @@ impl<'a> JsonBlocks<'a> {
     }
 
     fn block(&mut self) -> Result<Block> {
-        let (mut height, mut block, mut metadata) = (None, None, None);
+        let mut height = None;
+        let mut block = None;
+        let mut metadata = None;
         self.object(BLOCK, |this| {
             let name = this.lexer.string("field name", MAX_NAME_LEN)?.to_owned();
             this.lexer.expect(b':', "':' after a field name")?;
@@ -71,11 +70,12 @@ impl<'a> JsonBlocks<'a> {
             Ok(())
         })?;
         let line = self.lexer.line();
-        let height = height.ok_or_else(|| bad(line, "the block has no \"height\""))?;
-        let block = block.ok_or_else(|| bad(line, "the block has no \"writes\"; an empty one has \"writes\": {}"))?;
+        let height = height.ok_or_else(|| InputError::at_line(line, "the block has no \"height\""))?;
+        let block = block
+            .ok_or_else(|| InputError::at_line(line, "the block has no \"writes\"; an empty one has \"writes\": {}"))?;
         let mut block = at_height(block, height);
         block.set_metadata(metadata.unwrap_or_default());
-        block.validate().map_err(|error| bad(line, error))?;
+        block.validate().map_err(|error| InputError::at_line(line, error))?;
         Ok(block)
     }
 
@@ -101,30 +101,28 @@ impl<'a> JsonBlocks<'a> {
     }
 
     fn metadata(&mut self) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
         let text = self.lexer.string("metadata", MAX_METADATA_LEN)?;
-        decode("metadata", text, &mut bytes).map_err(|cause| self.lexer.error(cause))?;
-        Ok(bytes)
+        self.decoder.decode_metadata(text).map_err(|cause| self.lexer.error(cause))
     }
 
     fn writes(&mut self, height: Height) -> Result<Block> {
         let mut block = Block::new(height);
         self.object(r#"the writes as an object, such as {"key": "value"}"#, |this| {
             let key = this.lexer.string("key", MAX_KEY_LEN)?;
-            decode_key(key, &mut this.key).map_err(|cause| this.lexer.error(cause))?;
+            this.decoder.decode_key(key).map_err(|cause| this.lexer.error(cause))?;
             this.lexer.expect(b':', "':' after a key")?;
             let is_put = this.value()?;
-            block.write(&this.key, is_put.then_some(&this.value));
+            block.write(&this.decoder.key, is_put.then_some(&this.decoder.value));
             block.validate().map_err(|error| this.lexer.error(error))
         })?;
         Ok(block)
     }
 
-    /// Reads into `self.value`. `false` for a delete.
+    /// Reads a value into the decoder. Returns `false` for a delete.
     fn value(&mut self) -> Result<bool> {
         if self.lexer.peek()? == Some(b'"') {
             let text = self.lexer.string("value", MAX_VALUE_LEN)?;
-            return decode_value(text, &mut self.value).map(|()| true).map_err(|cause| self.lexer.error(cause));
+            return self.decoder.decode_value(text).map(|()| true).map_err(|cause| self.lexer.error(cause));
         }
         let cause = match self.lexer.word("a value in double quotes, or null")? {
             "null" => return Ok(false),

@@ -2,6 +2,7 @@
 //!
 //! A block at a height that is already committed is compared and skipped, so running an import again resumes it.
 
+mod lookahead;
 mod parser;
 
 use std::path::PathBuf;
@@ -10,6 +11,7 @@ use std::time::{Duration, Instant};
 use serde_json::json;
 
 use self::parser::{Parsed, Parser};
+use super::blockfile::ReadOptions;
 use super::open::StoreArgs;
 use super::output::or_none;
 use super::writer::WriterArgs;
@@ -25,6 +27,7 @@ A missing store is created. Blocks that are already committed are skipped, so a 
 Examples:
   colestore import state blocks.jsonl
   colestore import state export.csv.gz --fill-gaps --keep 128
+  colestore import state dump.csv --encoding base64
   producer | colestore import http://127.0.0.1:7600 -"#;
 
 #[derive(clap::Args)]
@@ -45,9 +48,8 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value_t = 1_000_000, requires = "fill_gaps")]
     max_gap: u64,
 
-    /// Accept, as they stand, CSV cells that look reformatted by a spreadsheet, such as 1,000 or 1.2E+18
-    #[arg(long)]
-    literal: bool,
+    #[command(flatten)]
+    read: ReadOptions,
 
     #[command(flatten)]
     writer: WriterArgs,
@@ -55,7 +57,7 @@ pub(super) struct Args {
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     // The parser starts before this thread is pinned, so that it may run on another CPU.
-    let mut parser = Parser::start(args.files, args.literal)?;
+    let mut parser = Parser::start(args.files, args.read)?;
     let started = Instant::now();
     // Reading one block first means that a file of the wrong kind creates no store.
     let first = parser.next()?;
@@ -69,7 +71,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     };
     let outcome = import.all(first, parser);
     import.report_skipped();
-    if let (Err(_), Some(tip), 1..) = (&outcome, import.tip, import.counts.blocks) {
+    if let Some(tip) = import.tip.filter(|_| outcome.is_err() && import.counts.blocks > 0) {
         note(format_args!("note: the blocks up to height {tip} are committed; import again to go on from there"));
     }
     outcome?;
@@ -82,7 +84,7 @@ struct Counts {
     blocks: u64,
     writes: u64,
     skipped: u64,
-    /// Those of the skipped that are pruned from the store.
+    /// How many of the skipped blocks are pruned from the store.
     not_compared: u64,
 }
 

@@ -1,7 +1,7 @@
 //! Parses block files on a thread of their own, a bounded distance ahead of the commits.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Seek};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -9,12 +9,13 @@ use std::thread::{self, JoinHandle};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::ProgressBar;
 
-use crate::cli::blockfile::{BlockFile, Entry};
+use super::lookahead::Lookahead;
+use crate::cli::blockfile::{BlockFile, Entry, ReadOptions, check_order};
 use crate::cli::files::{cannot_read, is_standard_stream};
 use crate::cli::progress::byte_progress;
 use crate::cli::{Failure, Result, note};
 
-/// The queue's length. A block takes a slot for each MiB or part of one, which bounds the queue in bytes.
+/// The queue's length. A block takes one slot, and an empty one more for each MiB, so the queue is bounded in bytes too.
 const SLOTS: usize = 16;
 
 pub(super) struct Parsed {
@@ -22,7 +23,7 @@ pub(super) struct Parsed {
     pub(super) entry: Entry,
 }
 
-/// `None` fills a slot for the large block before it.
+/// `None` is an empty slot that follows a large block.
 type Slot = Option<Parsed>;
 
 pub(super) struct Parser {
@@ -34,12 +35,12 @@ pub(super) struct Parser {
 
 impl Parser {
     /// Fails at once if a file is missing.
-    pub(super) fn start(paths: Vec<PathBuf>, literal: bool) -> Result<Self> {
+    pub(super) fn start(paths: Vec<PathBuf>, options: ReadOptions) -> Result<Self> {
         let lengths: Vec<_> = paths.iter().map(|path| length(path)).collect::<Result<_>>()?;
         let progress = byte_progress(lengths.into_iter().sum());
         let (sender, queue) = bounded(SLOTS);
         let bar = progress.clone();
-        let parse_all = move || paths.iter().try_for_each(|path| parse(path, literal, &bar, &sender));
+        let parse_all = move || paths.iter().try_for_each(|path| parse(path, options, &bar, &sender));
         let thread = thread::Builder::new().name("parse".to_owned()).spawn(parse_all).map_err(Failure::failed)?;
         Ok(Self { queue, thread: Some(thread), progress })
     }
@@ -60,7 +61,7 @@ impl Drop for Parser {
     }
 }
 
-/// `None` for a stream.
+/// A file's length, or `None` for a stream.
 fn length(path: &Path) -> Result<Option<u64>> {
     if is_standard_stream(path) {
         return Ok(None);
@@ -72,23 +73,52 @@ fn length(path: &Path) -> Result<Option<u64>> {
     }
 }
 
-fn parse(path: &Path, literal: bool, progress: &ProgressBar, queue: &Sender<Slot>) -> Result<()> {
-    let (name, source): (Arc<str>, Box<dyn Read + Send>) = if is_standard_stream(path) {
-        ("stdin".into(), Box::new(io::stdin()))
-    } else {
-        (path.to_string_lossy().into(), Box::new(File::open(path).map_err(|error| cannot_read(path, error))?))
-    };
-    let mut file = BlockFile::new(progress.wrap_read(source), literal).map_err(|failure| failure.at(&name))?;
+fn parse(path: &Path, options: ReadOptions, progress: &ProgressBar, queue: &Sender<Slot>) -> Result<()> {
+    let name: Arc<str> = if is_standard_stream(path) { "stdin".into() } else { path.to_string_lossy().into() };
+    let named = |error| Failure::from(error).at(&name);
+    let source = open_in_order(path, &name)?;
+    let mut file = BlockFile::new(progress.wrap_read(source), options).map_err(named)?;
     let mut is_empty = true;
-    while let Some(entry) = file.next().map_err(|failure| failure.at(&name))? {
+    let outcome = loop {
+        match file.next() {
+            Ok(Some(entry)) => enqueue(Parsed { file: name.clone(), entry }, queue)?,
+            Ok(None) => break Ok(()),
+            Err(error) => break Err(named(error)),
+        }
         is_empty = false;
-        let bytes: usize = entry.block.writes().map(|(key, value)| 16 + key.len() + value.map_or(0, <[u8]>::len)).sum();
-        let fillers = (0..(bytes >> 20).min(SLOTS)).map(|_| None);
-        let mut slots = [Some(Parsed { file: name.clone(), entry })].into_iter().chain(fillers);
-        slots.try_for_each(|slot| queue.send(slot).map_err(|_| Failure::failed("the import has stopped")))?;
-    }
-    if is_empty {
-        progress.suspend(|| note(format_args!("note: {name} holds no blocks")));
-    }
-    Ok(())
+    };
+    progress.suspend(|| {
+        file.warnings().iter().for_each(|warning| note(format_args!("warning: {name}: {warning}")));
+        if is_empty && outcome.is_ok() {
+            note(format_args!("note: {name} holds no blocks"));
+        }
+    });
+    outcome
+}
+
+/// Opens a file after checking that its rows are in order: all of a regular file's, and the first of a stream's.
+fn open_in_order(path: &Path, name: &str) -> Result<Box<dyn Read + Send>> {
+    let unreadable = |error| cannot_read(path, error);
+    let out_of_order = |error| Failure::bad_input(format_args!("{name}: {error}; nothing of it was imported"));
+    let stream: Box<dyn Read + Send> = if is_standard_stream(path) {
+        Box::new(io::stdin())
+    } else {
+        let mut file = File::open(path).map_err(unreadable)?;
+        if file.metadata().map_err(unreadable)?.is_file() {
+            check_order(&file, true).map_err(out_of_order)?;
+            file.rewind().map_err(unreadable)?;
+            return Ok(Box::new(file));
+        }
+        Box::new(file)
+    };
+    let stream = Lookahead::new(stream).map_err(Failure::failed)?;
+    check_order(stream.start(), stream.is_whole).map_err(out_of_order)?;
+    Ok(Box::new(stream))
+}
+
+fn enqueue(parsed: Parsed, queue: &Sender<Slot>) -> Result<()> {
+    let sizes = parsed.entry.block.writes().map(|(key, value)| 16 + key.len() + value.map_or(0, <[u8]>::len));
+    let empty_slots = (0..(sizes.sum::<usize>() >> 20).min(SLOTS)).map(|_| None);
+    let mut slots = [Some(parsed)].into_iter().chain(empty_slots);
+    slots.try_for_each(|slot| queue.send(slot).map_err(|_| Failure::failed("the import has stopped")))
 }

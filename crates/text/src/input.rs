@@ -1,47 +1,74 @@
-//! Buffered text that knows its line.
+//! A user's file as buffered text, for a parser that consumes a few bytes at a time and must name the line of a fault.
 
+use std::fmt::{self, Display};
 use std::io::{self, BufRead, Read};
 
-use crate::cli::{Failure, Result};
-use colestore_text::{LineCounter, TextReader};
+use crate::lines::LineCounter;
+use crate::reader::TextReader;
 
-pub(super) struct Input<'a> {
+pub(crate) type Result<T> = std::result::Result<T, InputError>;
+
+/// Why a file cannot be read, usually as "line N: cause; remedy". The caller adds the file's name.
+#[derive(Clone, Debug)]
+pub struct InputError(pub String);
+
+impl InputError {
+    pub fn at_line(line: u64, cause: impl Display) -> Self {
+        Self(format!("line {line}: {cause}"))
+    }
+}
+
+impl Display for InputError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl From<io::Error> for InputError {
+    fn from(error: io::Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+pub struct Input<'a> {
     reader: TextReader<'a>,
-    /// Whole characters, of which `used` bytes are consumed and `counted` are known to `lines`.
+    /// The text that was read last. It never ends inside a character.
     chunk: Vec<u8>,
+    /// How many bytes of `chunk` are consumed.
     used: usize,
+    /// How many bytes of `chunk` `lines` has seen. It catches up with `used` only when the line is asked for.
     counted: usize,
     lines: LineCounter,
 }
 
 impl<'a> Input<'a> {
-    pub(super) fn new(source: impl Read + Send + 'a) -> Result<Self> {
-        let reader = TextReader::new(source).map_err(Failure::bad_input)?;
+    pub fn new(source: impl Read + Send + 'a) -> Result<Self> {
+        let reader = TextReader::new(source)?;
         Ok(Self { reader, chunk: Vec::new(), used: 0, counted: 0, lines: LineCounter::default() })
     }
 
     /// Some of the text that comes next; empty only at the end.
     #[inline]
-    pub(super) fn rest(&mut self) -> Result<&[u8]> {
+    pub fn rest(&mut self) -> Result<&[u8]> {
         if self.used == self.chunk.len() {
-            self.refill().map_err(Failure::bad_input)?;
+            self.refill()?;
         }
         Ok(&self.chunk[self.used..])
     }
 
     #[inline]
-    pub(super) fn peek(&mut self) -> Result<Option<u8>> {
+    pub fn peek(&mut self) -> Result<Option<u8>> {
         Ok(self.rest()?.first().copied())
     }
 
     #[inline]
-    pub(super) fn consume(&mut self, len: usize) {
+    pub fn consume(&mut self, len: usize) {
         self.used += len;
     }
 
     /// Consumes `byte` if it comes next.
     #[inline]
-    pub(super) fn eat(&mut self, byte: u8) -> Result<bool> {
+    pub fn eat(&mut self, byte: u8) -> Result<bool> {
         let found = self.peek()? == Some(byte);
         self.used += usize::from(found);
         Ok(found)
@@ -50,7 +77,7 @@ impl<'a> Input<'a> {
     /// Appends to `out` up to the byte that `find` points at, and returns that byte, unconsumed. Gives `None` at the
     /// end of the text, and as soon as `out` is longer than `limit`.
     #[inline]
-    pub(super) fn copy_until(
+    pub fn copy_until(
         &mut self,
         find: impl Fn(&[u8]) -> Option<usize>,
         out: &mut Vec<u8>,
@@ -59,7 +86,8 @@ impl<'a> Input<'a> {
         loop {
             let rest = self.rest()?;
             let len = find(rest).unwrap_or(rest.len());
-            let (stop, ended) = (rest.get(len).copied(), rest.is_empty());
+            let stop = rest.get(len).copied();
+            let ended = rest.is_empty();
             out.extend_from_slice(&rest[..len]);
             self.used += len;
             if ended || out.len() > limit {
@@ -71,14 +99,14 @@ impl<'a> Input<'a> {
     }
 
     /// The line of the next byte.
-    pub(super) fn line(&mut self) -> u64 {
+    pub fn line(&mut self) -> u64 {
         self.lines.advance(&self.chunk[self.counted..self.used]);
         self.counted = self.used;
         self.lines.line()
     }
 
-    /// The first byte that is not white space. Only chunks of nothing else are consumed.
-    pub(super) fn first_visible(&mut self) -> Result<Option<u8>> {
+    /// The first byte that is not white space. It is not consumed, but some of the white space before it may be.
+    pub fn first_visible(&mut self) -> Result<Option<u8>> {
         loop {
             let rest = self.rest()?;
             match rest.trim_ascii_start().first() {
@@ -92,7 +120,8 @@ impl<'a> Input<'a> {
         self.line();
         self.reader.fill_buf()?.clone_into(&mut self.chunk);
         self.reader.consume(self.chunk.len());
-        (self.used, self.counted) = (0, 0);
+        self.used = 0;
+        self.counted = 0;
         Ok(())
     }
 }

@@ -4,10 +4,8 @@
 
 use std::fmt::Display;
 
-use super::bad;
-use super::input::Input;
-use crate::cli::{Failure, Result};
-use colestore_text::Quoted;
+use crate::input::{Input, InputError, Result};
+use crate::print::Quoted;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 const MAX_WORD: usize = 80;
@@ -15,32 +13,32 @@ const MAX_WORD: usize = 80;
 /// The most text that one byte can take: `\u0000`.
 const ESCAPE_LEN: usize = 6;
 
-pub(super) struct Lexer<'a> {
+pub struct Lexer<'a> {
     input: Input<'a>,
     /// The last string or word.
     token: Vec<u8>,
 }
 
 impl<'a> Lexer<'a> {
-    pub(super) fn new(input: Input<'a>) -> Self {
+    pub fn new(input: Input<'a>) -> Self {
         Self { input, token: Vec::new() }
     }
 
-    pub(super) fn line(&mut self) -> u64 {
+    pub fn line(&mut self) -> u64 {
         self.input.line()
     }
 
-    pub(super) fn error(&mut self, cause: impl Display) -> Failure {
-        bad(self.line(), cause)
+    pub fn error(&mut self, cause: impl Display) -> InputError {
+        InputError::at_line(self.line(), cause)
     }
 
     /// The first byte of the next token.
     #[inline]
-    pub(super) fn peek(&mut self) -> Result<Option<u8>> {
+    pub fn peek(&mut self) -> Result<Option<u8>> {
         loop {
             let skip = match self.input.rest()? {
                 rest @ [b' ' | b'\t' | b'\r' | b'\n', ..] => rest.len() - rest.trim_ascii_start().len(),
-                // Joining files leaves their marks in the middle.
+                // Joining files leaves their byte-order marks in the middle.
                 rest if rest.starts_with(BYTE_ORDER_MARK) => BYTE_ORDER_MARK.len(),
                 rest => return Ok(rest.first().copied()),
             };
@@ -50,16 +48,16 @@ impl<'a> Lexer<'a> {
 
     /// Consumes a punctuation mark if it comes next.
     #[inline]
-    pub(super) fn eat(&mut self, mark: u8) -> Result<bool> {
+    pub fn eat(&mut self, mark: u8) -> Result<bool> {
         self.peek()?;
         self.input.eat(mark)
     }
 
-    pub(super) fn expect(&mut self, mark: u8, expected: &str) -> Result<()> {
+    pub fn expect(&mut self, mark: u8, expected: &str) -> Result<()> {
         if self.eat(mark)? { Ok(()) } else { Err(self.unexpected(expected)) }
     }
 
-    pub(super) fn unexpected(&mut self, expected: &str) -> Failure {
+    pub fn unexpected(&mut self, expected: &str) -> InputError {
         let found = match self.input.rest() {
             Ok([]) => "the end of the file".to_owned(),
             Ok(rest) => {
@@ -72,7 +70,7 @@ impl<'a> Lexer<'a> {
     }
 
     /// A string. It is refused early if it is too long to stand for `max_bytes`.
-    pub(super) fn string(&mut self, what: &str, max_bytes: usize) -> Result<&str> {
+    pub fn string(&mut self, what: &str, max_bytes: usize) -> Result<&str> {
         if !self.eat(b'"')? {
             return Err(self.unexpected(&format!("a {what} in double quotes")));
         }
@@ -104,7 +102,7 @@ impl<'a> Lexer<'a> {
     }
 
     /// A number or a keyword, as written.
-    pub(super) fn word(&mut self, expected: &str) -> Result<&str> {
+    pub fn word(&mut self, expected: &str) -> Result<&str> {
         let in_word = |byte: &u8| byte.is_ascii_alphanumeric() || b"+-.".contains(byte);
         if !self.peek()?.as_ref().is_some_and(in_word) {
             return Err(self.unexpected(expected));
@@ -129,6 +127,6 @@ impl<'a> Lexer<'a> {
     }
 
     fn token(&mut self) -> Result<&str> {
-        std::str::from_utf8(&self.token).map_err(|error| bad(self.input.line(), error))
+        std::str::from_utf8(&self.token).map_err(|error| InputError::at_line(self.input.line(), error))
     }
 }
