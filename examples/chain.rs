@@ -4,7 +4,7 @@
 
 use std::error::Error;
 
-use colestore::evm::revm::context::{BlockEnv, TxEnv};
+use colestore::evm::revm::context::{BlockEnv, ContextTr as _, TxEnv};
 use colestore::evm::revm::primitives::{Address, U256};
 use colestore::evm::revm::{Context, Database as _, ExecuteCommitEvm, MainBuilder, MainContext};
 use colestore::{Block, Snapshot, Store, evm};
@@ -20,10 +20,10 @@ fn execute(parent: &Snapshot, transfers: &[(Address, Address, u64)]) -> Result<B
     let height = parent.height().map_or(0, |height| height + 1);
     let mut db = evm::Database::new(parent);
     let block = BlockEnv { number: U256::from(height), ..BlockEnv::default() };
-    let mut vm = Context::mainnet().with_db(&mut db).with_block(block).build_mainnet();
+    let mut vm = evm::with_eip7610(Context::mainnet().with_db(&mut db).with_block(block)).build_mainnet();
     for &(from, to, wei) in transfers {
         // A real chain takes the sender and the nonce from a signed transaction.
-        let nonce = vm.journaled_state.database.basic(from)?.map_or(0, |account| account.nonce);
+        let nonce = vm.db_mut().basic(from)?.map_or(0, |account| account.nonce);
         vm.transact_commit(TxEnv::builder().caller(from).nonce(nonce).to(to).value(U256::from(wei)).build_fill())?;
     }
     Ok(db.into_block(height)?)
@@ -57,7 +57,8 @@ pub fn main() -> Result<()> {
     // Another block 2 wins. It is executed on block 1's state, and replaces ours in one atomic step.
     let rival = execute(&store.snapshot_at(1)?, &[(BOB, ALICE, 60)])?;
     let head = store.switch_fork(1, &[rival])?;
-    let (bob, carol) = (proven_balance(&store, BOB)?, proven_balance(&store, CAROL)?);
+    let bob = proven_balance(&store, BOB)?;
+    let carol = proven_balance(&store, CAROL)?;
     println!("after the reorganisation, the digest is {}; Bob has {bob} wei and Carol {carol}", head.digest);
     assert_eq!((bob, carol), (U256::from(40), U256::ZERO));
     Ok(())

@@ -10,7 +10,8 @@
 //! use colestore::{Store, evm};
 //!
 //! # let dir = tempfile::tempdir()?;
-//! let (alice, bob) = (Address::repeat_byte(0xaa), Address::repeat_byte(0xbb));
+//! let alice = Address::repeat_byte(0xaa);
+//! let bob = Address::repeat_byte(0xbb);
 //! let store = Store::open(dir.path())?;
 //! let genesis: evm::Genesis = format!(r#"{{"alloc": {{"{alice}": {{"balance": "100"}}}}}}"#).parse()?;
 //! store.commit(genesis.block())?;
@@ -18,7 +19,7 @@
 //! let parent = store.snapshot();
 //! let mut db = evm::Database::new(&parent);
 //! let transfer = TxEnv::builder().caller(alice).to(bob).value(U256::from(30)).build_fill();
-//! Context::mainnet().with_db(&mut db).build_mainnet().transact_commit(transfer)?;
+//! evm::with_eip7610(Context::mainnet().with_db(&mut db)).build_mainnet().transact_commit(transfer)?;
 //! let digest = store.commit(&db.into_block(1)?)?.digest;
 //!
 //! let proof = evm::prove_account(&store.snapshot(), bob, None)?;
@@ -35,8 +36,8 @@
 pub use colestore_ethtest as harness;
 #[doc(inline)]
 pub use colestore_evm::{
-    CodeCache, Database, Error, Genesis, Result, layout, prove_account, prove_slot, revm, state_root, verify_account,
-    verify_slot,
+    CodeCache, Database, Eip7610Journal, Error, Genesis, HasStorage, Result, layout, prove_account, prove_slot, revm,
+    state_root, verify_account, verify_slot, with_eip7610,
 };
 
 /// Runs the guide's examples as tests.

@@ -12,13 +12,6 @@ use crate::support::*;
 const CONTRACT: Address = Address::repeat_byte(0xc0);
 const FACTORY: Address = Address::repeat_byte(0xfa);
 
-fn slots(state: &Snapshot, address: Address) -> Vec<(u64, u64)> {
-    let pairs = state.scan_prefix(layout::account_key(address)).map(Result::unwrap).filter(|(key, _)| key.len() > 21);
-    pairs
-        .map(|(key, value)| (U256::from_be_slice(&key[21..]).to(), layout::decode_slot(&value).unwrap().to()))
-        .collect()
-}
-
 fn exists(state: &Snapshot, address: Address) -> bool {
     Database::new(state).basic_ref(address).unwrap().is_some()
 }

@@ -9,6 +9,7 @@ mod example;
 #[cfg(feature = "cli")]
 mod commands;
 mod consensus;
+mod creation;
 mod database;
 mod genesis;
 mod mainnet;

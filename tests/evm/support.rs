@@ -8,7 +8,7 @@ use colestore::evm::revm::context::{BlockEnv, CfgEnv, TxEnv};
 use colestore::evm::revm::primitives::hardfork::SpecId;
 use colestore::evm::revm::primitives::{Address, Bytes, TxKind, U256, hex};
 use colestore::evm::revm::{self, Context, DatabaseCommit, ExecuteCommitEvm, MainBuilder, MainContext};
-use colestore::evm::{Database, Genesis};
+use colestore::evm::{Database, Genesis, layout};
 use colestore::{Block, Options, Params, Snapshot, Store};
 use colestore_runtime::SimDisk;
 use serde_json::{Value, json};
@@ -43,6 +43,14 @@ pub fn chain(options: Options, mut alloc: Value) -> Store {
     let store = in_memory(options);
     store.commit(Genesis::from_str(&json!({"alloc": alloc}).to_string()).unwrap().block()).unwrap();
     store
+}
+
+/// An account's stored slots and their values.
+pub fn slots(state: &Snapshot, address: Address) -> Vec<(u64, u64)> {
+    let pairs = state.scan_prefix(layout::account_key(address)).map(Result::unwrap).filter(|(key, _)| key.len() > 21);
+    pairs
+        .map(|(key, value)| (U256::from_be_slice(&key[21..]).to(), layout::decode_slot(&value).unwrap().to()))
+        .collect()
 }
 
 pub fn call(to: Address, wei: u64, words: &[u64]) -> TxEnv {

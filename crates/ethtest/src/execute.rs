@@ -17,7 +17,7 @@ use revm::{Context, DatabaseCommit, ExecuteCommitEvm, MainBuilder, MainContext, 
 use super::fork::sstore_eip1283;
 use super::{EthBlock, Fault, Fork, expect};
 use colestore_engine::{Block, Snapshot};
-use colestore_evm::{CodeCache, Database, Error};
+use colestore_evm::{CodeCache, Database, Error, HasStorage, with_eip7610};
 
 /// EIP-4788's contract.
 const BEACON_ROOTS: Address = address!("0x000F3df6D732807Ef1319fB7B8bB8522d0Beac02");
@@ -70,11 +70,11 @@ pub(super) fn execute_on(
 /// Executes `block`, committing each step to `db`.
 pub fn execute<DB>(db: &mut DB, fork: Fork, block: &EthBlock) -> Result<Receipts, Fault>
 where
-    DB: revm::Database<Error: Into<Error>> + DatabaseCommit,
+    DB: HasStorage<Error: Into<Error>> + DatabaseCommit,
 {
     let header = &block.header;
     let context = Context::mainnet().with_db(&mut *db).with_cfg(fork.config()).with_block(environment(fork, header)?);
-    let mut evm = context.build_mainnet();
+    let mut evm = with_eip7610(context).build_mainnet();
     if fork.eip1283 {
         evm.instruction.insert_instruction(SSTORE, Instruction::new(sstore_eip1283), 0);
     }

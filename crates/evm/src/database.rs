@@ -10,6 +10,7 @@ use revm::state::AccountInfo;
 use revm::{DatabaseCommit, DatabaseRef};
 
 use super::changes::Changes;
+use super::eip7610::HasStorage;
 use super::layout::{self, Account};
 use super::source::Source;
 use super::{CodeCache, Error, Result};
@@ -25,7 +26,7 @@ pub struct Database<'a> {
     accounts: AddressMap<Changes>,
     /// The code that this block has run or deployed.
     code: B256Map<Bytecode>,
-    /// By key, so that of two blocks that share one, the later call wins.
+    /// The numbers and hashes given to `set_block_hash`, by their key in the store. A later call replaces an earlier one.
     block_hashes: BTreeMap<[u8; 2], (u64, B256)>,
 }
 
@@ -37,8 +38,13 @@ impl<'a> Database<'a> {
 
     #[doc(hidden)]
     pub fn over(source: &'a dyn Source) -> Self {
-        let (accounts, code, block_hashes) = Default::default();
-        Self { source, code_cache: None, accounts, code, block_hashes }
+        Self {
+            source,
+            code_cache: None,
+            accounts: AddressMap::default(),
+            code: B256Map::default(),
+            block_hashes: BTreeMap::new(),
+        }
     }
 
     /// Takes analysed code from `cache`, and leaves there what it has to load.
@@ -54,6 +60,10 @@ impl<'a> Database<'a> {
     }
 
     /// Takes the result of an executor that ran on revm's own `State`, in place of a commit for each transaction.
+    /// Both ways give the same block.
+    ///
+    /// The bundle must come from a `State` that was made for this block. One that ran earlier blocks goes on reporting
+    /// the accounts that those destroyed.
     pub fn apply_bundle(&mut self, bundle: &BundleState) -> Result<()> {
         for (&address, account) in &bundle.state {
             let Some(info) = &account.info else {
@@ -61,17 +71,13 @@ impl<'a> Database<'a> {
                 continue;
             };
             let after = Account::of(info);
-            let had_code = account.original_info.as_ref().is_some_and(|before| Account::of(before).has_code());
-            let mut deployed = false;
             if after.has_code() && account.is_contract_changed() {
                 let code = info.code.as_ref().or(bundle.contracts.get(&after.code_hash));
                 let code = code.map_or_else(|| self.code_by_hash_ref(after.code_hash), |code| Ok(code.clone()))?;
-                // A bundle does not mark creation over an account that had storage but no code.
-                deployed = !had_code && !code.is_eip7702();
                 self.code.insert(after.code_hash, code);
             }
             let changes = self.accounts.entry(address).or_default();
-            if account.was_destroyed() || deployed {
+            if account.was_destroyed() {
                 changes.wipe();
             }
             changes.set(after, account.storage.iter().map(|(slot, value)| (*slot, value.present_value)));
@@ -84,9 +90,11 @@ impl<'a> Database<'a> {
     /// The storage of a destroyed or re-created contract is deleted slot by slot, so a slot's proof stands alone.
     pub fn into_block(mut self, height: Height) -> Result<Block> {
         let mut block = Block::new(height);
-        let (mut scratch, mut deployed) = (Vec::new(), Vec::new());
-        for (&address, changes) in &mut self.accounts {
-            deployed.extend(changes.write(address, self.source, &mut scratch, &mut block)?.map(|new| new.code_hash));
+        let mut scratch = Vec::new();
+        let mut deployed = Vec::new();
+        for (address, mut changes) in std::mem::take(&mut self.accounts) {
+            changes.settle_storage(address, self.source, |hash| Ok(self.code_by_hash_ref(hash)?.is_eip7702()))?;
+            deployed.extend(changes.write(address, self.source, &mut scratch, &mut block)?);
         }
         deployed.sort_unstable();
         deployed.dedup();
@@ -123,7 +131,7 @@ impl<'a> Database<'a> {
     }
 }
 
-/// Code from before EIP-3541 may start like an EIP-7702 delegation without being one.
+/// Prepares stored code for revm. Code from before EIP-3541 may start like an EIP-7702 delegation without being one.
 pub fn analyse(code: Bytes) -> Bytecode {
     Bytecode::new_raw_checked(code.clone()).unwrap_or_else(|_| Bytecode::new_legacy(code))
 }
@@ -152,6 +160,12 @@ impl revm::Database for Database<'_> {
 
     fn block_hash(&mut self, number: u64) -> Result<B256> {
         self.block_hash_ref(number)
+    }
+}
+
+impl HasStorage for Database<'_> {
+    fn has_storage(&mut self, address: Address) -> Result<bool> {
+        self.accounts.entry(address).or_default().has_storage(address, self.source)
     }
 }
 
@@ -191,7 +205,7 @@ impl DatabaseCommit for Database<'_> {
                 continue;
             }
             if account.is_created() {
-                changes.wipe();
+                changes.mark_created();
             }
             let after = Account::of(&account.info);
             let same_code = changes.account().flatten().is_some_and(|known| known.code_hash == after.code_hash);

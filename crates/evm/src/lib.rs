@@ -8,6 +8,7 @@ pub mod alloc;
 mod changes;
 mod code_cache;
 pub mod database;
+mod eip7610;
 mod error;
 mod genesis;
 pub mod json;
@@ -20,6 +21,7 @@ mod trie;
 
 pub use code_cache::CodeCache;
 pub use database::Database;
+pub use eip7610::{Eip7610Journal, HasStorage, with_eip7610};
 pub use error::{Error, Result};
 pub use genesis::Genesis;
 pub use proof::{prove_account, prove_slot, verify_account, verify_slot};

@@ -13,8 +13,13 @@ pub type Visit<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 pub trait Source: Sync {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>>;
 
-    /// Visits the live keys with this prefix, in order.
-    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()>;
+    /// Visits the live keys with this prefix, in order, and at most `limit` of them.
+    fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> Result<()>;
+
+    /// Visits all live keys with this prefix, in order.
+    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()> {
+        self.scan_up_to(prefix, None, visit)
+    }
 
     fn account(&self, address: Address) -> Result<Option<Account>> {
         let key = layout::account_key(address);
@@ -26,7 +31,7 @@ pub trait Source: Sync {
         self.value(&key)?.map_or(Ok(U256::ZERO), |value| layout::slot_at(&key, &value))
     }
 
-    /// The block that holds `number`'s place among the 256 recorded ones.
+    /// The number and hash that are stored under `number`'s key, which it shares with every 256th block.
     fn block_hash(&self, number: u64) -> Result<Option<(u64, B256)>> {
         let key = layout::block_hash_key(number);
         self.value(&key)?.map(|value| layout::block_hash_at(&key, &value)).transpose()
@@ -38,8 +43,8 @@ impl Source for Snapshot {
         Ok(self.get(key)?)
     }
 
-    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()> {
-        self.scan_prefix(prefix).try_for_each(|pair| {
+    fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> Result<()> {
+        self.scan_prefix(prefix).take(limit.map_or(usize::MAX, |limit| limit as usize)).try_for_each(|pair| {
             let (key, value) = pair?;
             visit(&key, &value)
         })

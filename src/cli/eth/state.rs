@@ -39,8 +39,8 @@ impl Source for Remote<'_> {
         self.target.get(key, self.at).map_err(|failure| self.stop(failure))
     }
 
-    fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> evm::Result<()> {
-        let keys = Keys { start: Start::Prefix(prefix), limit: None };
+    fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> evm::Result<()> {
+        let keys = Keys { start: Start::Prefix(prefix), limit };
         self.target.scan(keys, self.at, &mut |key, value| Ok(visit(key, value)?)).map_err(|failure| self.stop(failure))
     }
 }
