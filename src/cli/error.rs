@@ -12,7 +12,7 @@ pub(crate) type Result<T, E = Failure> = std::result::Result<T, E>;
 /// The exit codes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Exit {
-    /// Also for output that nobody reads any more.
+    /// Success. A command also ends with this when the reader of its output has gone.
     Done = 0,
     /// Key absent, proof or snapshot rejected, damage found, test failed.
     No = 1,
@@ -29,7 +29,7 @@ pub(crate) enum Exit {
 pub(crate) struct Failure {
     pub(crate) exit: Exit,
     pub(crate) message: String,
-    /// The height was once in the store. `Exit::NoSuchHeight` also covers heights that never were.
+    /// Whether the height was pruned. `Exit::NoSuchHeight` alone may also mean one that was never committed.
     pub(crate) pruned: bool,
 }
 

@@ -168,7 +168,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
     }
 }
 
-/// For commands that pin their thread. The main thread stays free, since its CPUs stand for those of the process.
+/// Runs a command that pins its thread. The main thread must stay unpinned, because the store reads that thread's
+/// affinity to learn which CPUs the process may use.
 fn on_own_thread(command: impl FnOnce() -> Result<()> + Send) -> Result<()> {
     thread::scope(|scope| {
         let builder = thread::Builder::new().name("commit".to_owned());

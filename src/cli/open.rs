@@ -30,7 +30,7 @@ pub(super) fn as_url(location: &Path) -> Option<&str> {
     scheme.chars().all(|c| c.is_ascii_alphanumeric()).then_some(text)
 }
 
-/// For commands that work on files, and would otherwise make a directory named `http:`.
+/// Refuses a URL for a command that works only on files. It would otherwise make a directory named `http:`.
 pub(super) fn require_directory(location: &Path, command: &str) -> Result<()> {
     match as_url(location) {
         Some(url) => Err(Failure::bad_input(format_args!("`{command}` needs a directory, but {url} is a URL"))),

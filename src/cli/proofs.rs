@@ -1,4 +1,4 @@
-//! `prove` and `verify`. Equal flags ask the same question in both.
+//! `prove` and `verify`. The two share their flags for heights, so that the same flags mean the same query.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -10,7 +10,7 @@ use super::args;
 use super::files::{cannot_read, cannot_write, is_standard_stream, write_stdout, write_whole};
 use super::open::{Access, StoreArgs};
 use super::output::or_none;
-use super::read::{Span, Style};
+use super::read::{BytesFormat, HeightRange};
 use super::target::Proved;
 use super::{Failure, Output, Result, Target, note};
 use crate::{Bytes, Digest, Height, Query, VerifyError};
@@ -19,19 +19,19 @@ use colestore_text::Size;
 const MAX_PROOF_LEN: u64 = 1 << 30;
 
 #[derive(clap::Args)]
-struct Question {
+struct QueryArgs {
     /// The value at the end of block H [default: the latest value]
     #[arg(long, value_name = "H", value_parser = args::height, conflicts_with_all = ["from", "to"])]
     at: Option<Height>,
     #[command(flatten)]
-    span: Span,
+    range: HeightRange,
 }
 
-impl Question {
+impl QueryArgs {
     /// A verifier knows neither end of the chain, so open ends are the least and the greatest height.
     fn query(&self) -> Result<Query> {
-        self.span.validate()?;
-        Ok(match (self.at, self.span.from, self.span.to) {
+        self.range.validate()?;
+        Ok(match (self.at, self.range.from, self.range.to) {
             (Some(height), ..) => Query::At(height),
             (None, None, None) => Query::Latest,
             (None, from, to) => Query::Range { from: from.unwrap_or(0), to: to.unwrap_or(Height::MAX) },
@@ -39,7 +39,7 @@ impl Question {
     }
 
     fn has_open_start(&self) -> bool {
-        self.span.from.is_none() && self.span.to.is_some()
+        self.range.from.is_none() && self.range.to.is_some()
     }
 }
 
@@ -59,7 +59,7 @@ pub(super) struct ProveArgs {
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
-    question: Question,
+    question: QueryArgs,
     /// Prove against the digest of block H, within the reorg window [default: the newest]
     #[arg(long, value_name = "H", value_parser = args::height)]
     against: Option<Height>,
@@ -84,7 +84,7 @@ pub(super) fn prove(args: ProveArgs, out: &mut Output) -> Result<()> {
 
 /// Proves a range from the lowest readable height, which the verifier must then be told.
 fn prove_unpruned(target: &dyn Target, args: &ProveArgs) -> Result<(Proved, Query)> {
-    let to = args.question.span.to.unwrap_or(Height::MAX);
+    let to = args.question.range.to.unwrap_or(Height::MAX);
     let from = target.status()?.lowest_read.unwrap_or(0).min(to);
     let query = Query::Range { from, to };
     let proved = target.prove(&args.key, query, args.against)?;
@@ -107,9 +107,9 @@ pub(super) struct VerifyArgs {
     #[arg(long, value_parser = args::key)]
     key: Bytes,
     #[command(flatten)]
-    question: Question,
+    question: QueryArgs,
     #[command(flatten)]
-    style: Style,
+    style: BytesFormat,
 }
 
 pub(super) fn verify(VerifyArgs { file, digest, key, question, style }: VerifyArgs, out: &mut Output) -> Result<()> {

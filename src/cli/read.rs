@@ -14,26 +14,26 @@ use colestore_text::{Hex, Printable};
 
 /// How keys and values are printed.
 #[derive(clap::Args, Clone, Copy)]
-pub(super) struct Style {
+pub(super) struct BytesFormat {
     /// Show printable keys and values as text instead of hex
     #[arg(long, help_heading = "Output")]
     text: bool,
 }
 
-pub(super) struct Shown<'a> {
+pub(super) struct FormattedBytes<'a> {
     bytes: &'a [u8],
     text: bool,
 }
 
-impl Style {
-    /// In hex if the text would read as a missing value.
-    pub(super) fn value(self, bytes: &[u8]) -> Shown<'_> {
-        Shown { bytes, text: self.text && bytes != b"deleted" && bytes != b"absent" }
+impl BytesFormat {
+    /// A value for printing. The words `deleted` and `absent` stay in hex, since as text they stand for a missing value.
+    pub(super) fn value(self, bytes: &[u8]) -> FormattedBytes<'_> {
+        FormattedBytes { bytes, text: self.text && bytes != b"deleted" && bytes != b"absent" }
     }
 
-    /// In hex if it has a space, since a space ends the key in a line of `scan`.
-    fn key(self, bytes: &[u8]) -> Shown<'_> {
-        Shown { bytes, text: self.text && !bytes.contains(&b' ') }
+    /// A key for printing. One with a space stays in hex, since a space ends the key in a line of `scan`.
+    fn key(self, bytes: &[u8]) -> FormattedBytes<'_> {
+        FormattedBytes { bytes, text: self.text && !bytes.contains(&b' ') }
     }
 
     pub(super) fn pair_json(self, key: &[u8], value: Option<&[u8]>) -> serde_json::Value {
@@ -49,7 +49,7 @@ impl Style {
     }
 }
 
-impl Display for Shown<'_> {
+impl Display for FormattedBytes<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.text { Printable(self.bytes).fmt(f) } else { Hex(self.bytes).fmt(f) }
     }
@@ -64,7 +64,7 @@ struct At {
 
 /// A range of heights that includes both ends.
 #[derive(clap::Args)]
-pub(super) struct Span {
+pub(super) struct HeightRange {
     /// The first block of the range [default: the lowest readable]
     #[arg(long, value_name = "H", value_parser = args::height)]
     pub(super) from: Option<Height>,
@@ -74,7 +74,7 @@ pub(super) struct Span {
     pub(super) to: Option<Height>,
 }
 
-impl Span {
+impl HeightRange {
     pub(super) fn validate(&self) -> Result<()> {
         match self.from.zip(self.to) {
             Some((from, to)) if from > to => Err(Failure::bad_input(format_args!("--from {from} is above --to {to}"))),
@@ -113,7 +113,7 @@ pub(super) struct GetArgs {
     #[command(flatten)]
     at: At,
     #[command(flatten)]
-    style: Style,
+    style: BytesFormat,
 }
 
 pub(super) fn get(GetArgs { store, key, at, style }: GetArgs, out: &mut Output) -> Result<()> {
@@ -144,7 +144,7 @@ pub(super) struct ScanArgs {
     #[command(flatten)]
     at: At,
     #[command(flatten)]
-    style: Style,
+    style: BytesFormat,
 }
 
 pub(super) fn scan(ScanArgs { store, prefix, start, limit, at, style }: ScanArgs, out: &mut Output) -> Result<()> {
@@ -164,13 +164,13 @@ pub(super) struct HistoryArgs {
     #[arg(value_parser = args::key)]
     key: Bytes,
     #[command(flatten)]
-    span: Span,
+    range: HeightRange,
     #[command(flatten)]
-    style: Style,
+    style: BytesFormat,
 }
 
-pub(super) fn history(HistoryArgs { store, key, span, style }: HistoryArgs, out: &mut Output) -> Result<()> {
-    span.validate()?;
+pub(super) fn history(HistoryArgs { store, key, range, style }: HistoryArgs, out: &mut Output) -> Result<()> {
+    range.validate()?;
     let target = store.open(Access::Read)?;
-    target.history(&key, span.from, span.to, &mut |height, value| style.print_version(out, height, value))
+    target.history(&key, range.from, range.to, &mut |height, value| style.print_version(out, height, value))
 }

@@ -5,11 +5,13 @@ use std::io::Write;
 use super::Result;
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention, Status, Store};
 
-/// A store, through calls that block. Any number of threads may call at once. `at: None` means the newest block.
+/// A local or remote store. Every call blocks until it is done, and any number of threads may call at once.
+///
+/// Where a call takes the height `at`, `None` means the newest block.
 pub(crate) trait Target: Send + Sync {
     fn status(&self) -> Result<Status>;
 
-    /// Durable on return.
+    /// Commits a block, which is durable when this returns.
     fn commit(&self, block: &Block) -> Result<Committed>;
 
     fn block(&self, height: Height) -> Result<BlockInfo>;
@@ -31,7 +33,7 @@ pub(crate) trait Target: Send + Sync {
     /// Returns the lowest readable height.
     fn set_retention(&self, retention: Retention) -> Result<Option<Height>>;
 
-    /// Returns when the space is free.
+    /// Drops the history before the last `keep` blocks, and returns when the space is free.
     fn prune(&self, keep: u64) -> Result<PruneReport>;
 
     fn rewind(&self, height: Height) -> Result<Committed>;
@@ -39,7 +41,7 @@ pub(crate) trait Target: Send + Sync {
     /// Writes a snapshot of a block in the reorg window, with a progress bar, and returns that block.
     fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed>;
 
-    /// Returns when no flush or merge is owed.
+    /// Returns when no flush or merge is pending.
     fn wait_for_merges(&self) -> Result<()>;
 
     /// The store itself, if it is open in this process.
@@ -70,7 +72,7 @@ pub(crate) enum Start<'a> {
     From(&'a [u8]),
 }
 
-/// A proof, and the block whose digest it answers to.
+/// A proof, and the block whose digest it verifies against.
 pub(crate) struct Proved {
     pub(crate) proof: Vec<u8>,
     pub(crate) height: Option<Height>,

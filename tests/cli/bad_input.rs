@@ -110,7 +110,8 @@ fn endless_input_is_refused_at_a_limit() {
     for (start, piece, most_mib, cause) in cases {
         let sandbox = Sandbox::new();
         let mut import = sandbox.spawn("import s -");
-        let (mut stdin, chunk) = (import.stdin.take().unwrap(), piece.repeat((1 << 20) / piece.len() + 1));
+        let mut stdin = import.stdin.take().unwrap();
+        let chunk = piece.repeat((1 << 20) / piece.len() + 1);
         stdin.write_all(start.as_bytes()).unwrap();
         let mut sent = 0;
         while stdin.write_all(chunk.as_bytes()).is_ok() {
@@ -135,7 +136,8 @@ fn a_file_ten_times_as_long_takes_no_more_memory() {
         let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
         peak.trim_end_matches("kB").trim().parse().unwrap()
     };
-    let (short, long) = (peak_kib_after(60), peak_kib_after(540));
+    let short = peak_kib_after(60);
+    let long = peak_kib_after(540);
     assert!(long < short + 8_192, "{short} KiB, then {long} KiB");
     stdin.write_all(br#"{"height": 2, "writes": {}}]"#).unwrap();
     drop(stdin);

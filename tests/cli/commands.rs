@@ -142,7 +142,8 @@ fn a_snapshot_restores_only_whole_and_against_its_digest() {
     let (sandbox, (lines, model)) = (Sandbox::new(), chain(30));
     sandbox.write("blocks", lines.concat());
     sandbox.ok(&format!("import s blocks {SMALL}"));
-    let (digest, other) = (model.digest_at(30), model.digest_at(29));
+    let digest = model.digest_at(30);
+    let other = model.digest_at(29);
     let block = json!({"height": 30, "digest": digest.to_string()});
     assert_eq!(sandbox.json("snapshot create s snap"), block);
     assert_eq!(sandbox.json(&format!("snapshot restore snap t --digest {digest}")), block);

@@ -72,7 +72,8 @@ fn few_file_descriptors_are_enough() {
 fn refused_io_uring_falls_back_and_says_so() {
     let (sandbox, digest) = with_chain(40);
     let filtered = || {
-        let (rules, arch) = ([(IO_URING_SETUP, vec![])].into(), std::env::consts::ARCH.try_into().unwrap());
+        let rules = [(IO_URING_SETUP, vec![])].into();
+        let arch = std::env::consts::ARCH.try_into().unwrap();
         let filter = SeccompFilter::new(rules, SeccompAction::Allow, SeccompAction::Errno(EPERM), arch).unwrap();
         // The filter covers this thread and the processes that it starts, and no other test.
         seccompiler::apply_filter(&BpfProgram::try_from(filter).unwrap()).unwrap();

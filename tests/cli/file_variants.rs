@@ -61,7 +61,8 @@ fn savings(text: &str) -> Vec<Vec<u8>> {
 
 /// The first file fills the store. The others must then hold the very same blocks, or they would conflict.
 fn all_give_the_digest(files: Vec<Vec<u8>>) {
-    let (sandbox, digest) = (Sandbox::new(), expected_digest());
+    let sandbox = Sandbox::new();
+    let digest = expected_digest();
     for (number, file) in files.iter().enumerate() {
         eprintln!("variant {number}: {}", file.escape_ascii());
         sandbox.write("blocks", file);

@@ -113,11 +113,14 @@ impl Outcome {
 pub fn chain(blocks: u64) -> (Vec<String>, Model) {
     let mut params = Params::default().with_size_ratio(3);
     params.group_size = 200;
-    let (mut model, mut random) = (Model::new(params), fastrand::Rng::with_seed(blocks));
+    let mut model = Model::new(params);
+    let mut random = fastrand::Rng::with_seed(blocks);
     let lines = (1..=blocks).map(|height| {
-        let (mut block, mut writes) = (Block::new(height), String::new());
+        let mut block = Block::new(height);
+        let mut writes = String::new();
         for _ in 0..50 {
-            let (key, value) = (format!("key{}", random.u32(..2_000)), [random.u8(..); 100]);
+            let key = format!("key{}", random.u32(..2_000));
+            let value = [random.u8(..); 100];
             write!(writes, r#","{key}":"0x{}""#, hex(&value)).unwrap();
             block.put(key, value);
         }

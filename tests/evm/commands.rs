@@ -24,7 +24,8 @@ const MIX: &str = "recordcount=50\noperationcount=200\nfieldcount=1\nfieldlength
 fn colestore(dir: &TempDir, code: i32, words: &str, paths: &[&Path]) -> (String, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_colestore"));
     let output = command.current_dir(dir).args(words.split(' ')).args(paths).output().unwrap();
-    let (stdout, stderr) = (String::from_utf8(output.stdout).unwrap(), String::from_utf8(output.stderr).unwrap());
+    let stdout = String::from_utf8(output.stdout).unwrap();
+    let stderr = String::from_utf8(output.stderr).unwrap();
     assert_eq!(output.status.code(), Some(code), "{words}: {stdout}{stderr}");
     (stdout, stderr)
 }

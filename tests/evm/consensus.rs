@@ -29,7 +29,8 @@ fn all_cases() -> &'static [(String, Case)] {
 
 /// Returns how many stores had pruned their first block by the end.
 fn run_all(options: impl Fn(&Case) -> Options) -> usize {
-    let (mut reports, mut pruned) = (Vec::new(), 0);
+    let mut reports = Vec::new();
+    let mut pruned = 0;
     for (index, (name, case)) in all_cases().iter().enumerate() {
         let dir = TempDir::new().unwrap();
         let on_disk = index % ON_DISK_EVERY == 0;
@@ -40,7 +41,8 @@ fn run_all(options: impl Fn(&Case) -> Options) -> usize {
     let sum = |field: fn(&Report) -> u64| reports.iter().map(field).sum::<u64>();
     assert_eq!((reports.len(), sum(|report| report.blocks), sum(|report| report.reorganisations)), (288, 1689, 57));
     assert_eq!(reports.iter().map(|report| report.deepest).max(), Some(28));
-    let (flushes, merges) = (sum(|report| report.across_flushes), sum(|report| report.across_merges));
+    let flushes = sum(|report| report.across_flushes);
+    let merges = sum(|report| report.across_merges);
     println!("of 57 reorganisations, {flushes} crossed a flush and {merges} a merge; {pruned} stores were pruned");
     assert!(flushes >= 50 && merges >= 20, "the groups are too large: {flushes} and {merges}");
     pruned

@@ -55,7 +55,8 @@ fn each_value_has_one_encoding() {
 fn self_destruct_and_re_creation_clear_the_old_storage() {
     let store = chain(tiny(), json!({FACTORY.to_string(): {"balance": 0, "code": factory_code()}}));
     let cell = cell_of(FACTORY);
-    let (deploy, destroy) = (call(FACTORY, 0, &[]), call(cell, 0, &[]));
+    let deploy = call(FACTORY, 0, &[]);
+    let destroy = call(cell, 0, &[]);
     let blocks = [
         (vec![deploy.clone(), call(cell, 0, &[2, 20]), call(cell, 0, &[3, 30])], vec![(1, 7), (2, 20), (3, 30)]),
         (vec![destroy.clone(), deploy.clone(), call(cell, 0, &[3, 30])], vec![(1, 7), (3, 30)]),
@@ -80,7 +81,9 @@ fn self_destruct_and_re_creation_clear_the_old_storage() {
 
 #[test]
 fn empty_accounts_follow_each_forks_rule() {
-    let (old, new, untouched) = (Address::repeat_byte(0x11), Address::repeat_byte(0x22), Address::repeat_byte(0x33));
+    let old = Address::repeat_byte(0x11);
+    let new = Address::repeat_byte(0x22);
+    let untouched = Address::repeat_byte(0x33);
     for (spec, kept) in [(HOMESTEAD, true), (SPURIOUS_DRAGON, false), (CANCUN, false)] {
         let alloc =
             json!({old.to_string(): {"balance": 0, "storage": {"01": "01"}}, untouched.to_string(): {"balance": 0}});
@@ -152,7 +155,8 @@ fn blockhash_reaches_back_256_blocks_on_a_pruned_store() {
 
 #[test]
 fn cached_code_from_an_abandoned_branch_is_stored_again() {
-    let (store, cache) = (chain(tiny(), json!({})), CodeCache::default());
+    let store = chain(tiny(), json!({}));
+    let cache = CodeCache::default();
     let digests = [(); 2].map(|()| {
         store.rewind(0).unwrap();
         for (height, transaction) in (1..).zip([create(&cell_init()), call(SENDER.create(0), 0, &[2, 2])]) {

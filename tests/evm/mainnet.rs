@@ -35,9 +35,11 @@ fn ten_blocks_match_their_headers_and_both_pairs_agree() {
     let dirs = entries(&root).into_iter().filter(|path| path.is_dir());
     let recordings: Vec<_> = dirs.map(|dir| Recording::read(&dir).unwrap()).collect();
     assert_eq!(recordings.len(), 10);
-    let (code, mut parents) = (CodeCache::default(), Vec::new());
+    let code = CodeCache::default();
+    let mut parents = Vec::new();
     for recording in &recordings {
-        let (number, dir) = (recording.block.number(), TempDir::new().unwrap());
+        let number = recording.block.number();
+        let dir = TempDir::new().unwrap();
         let store = tiny().create(dir.path()).unwrap();
         recording.replay(&store, &code).unwrap_or_else(|fault| panic!("block {number}: {fault}"));
         if let Some(child) = recordings.iter().find(|child| recording.is_parent_of(child)) {
@@ -78,7 +80,8 @@ fn each_check_can_fail() {
 #[test]
 fn a_child_with_another_balance_disagrees() {
     let root = test_data("mainnet-blocks");
-    let (parent, store) = (Recording::read(&root.join("7279999")).unwrap(), in_memory(tiny()));
+    let parent = Recording::read(&root.join("7279999")).unwrap();
+    let store = in_memory(tiny());
     parent.replay(&store, &CodeCache::default()).unwrap();
     let miner = read_json(&root.join("7279999/block.json"))["miner"].as_str().unwrap().to_owned();
     let child = edited(&root.join("7280000"), "pre_state.json", |state| {

@@ -78,7 +78,8 @@ pub fn run(db: &mut (impl revm::Database + DatabaseCommit), spec: SpecId, number
 
 /// The block that these transactions make on `parent`.
 pub fn execute(parent: &Snapshot, spec: SpecId, transactions: &[TxEnv]) -> Block {
-    let (mut db, height) = (Database::new(parent), parent.height().unwrap() + 1);
+    let mut db = Database::new(parent);
+    let height = parent.height().unwrap() + 1;
     run(&mut db, spec, height, transactions);
     db.into_block(height).unwrap()
 }

@@ -21,9 +21,9 @@ type Envelope = EthereumTxEnvelope<TxEip4844>;
 pub struct EthBlock {
     pub(super) header: Header,
     pub(super) transactions: Vec<TxEnv>,
-    /// Each uncle's number and miner. `eth_getBlockByNumber` gives only their hashes.
+    /// Each uncle's number and miner, or `None` if only its hash is known, as from `eth_getBlockByNumber`.
     pub(super) uncles: Vec<Option<(u64, Address)>>,
-    /// In gwei.
+    /// Each recipient, and the amount in gwei.
     pub(super) withdrawals: Vec<(Address, u64)>,
 }
 

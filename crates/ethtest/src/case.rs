@@ -1,6 +1,7 @@
 //! Reads the files of Ethereum's blockchain tests.
 //!
-//! A block is executed from its `rlp`. The fields listed beside it must say the same, so that no edit goes unnoticed.
+//! A file gives each block twice: as `rlp`, which is what runs, and as JSON fields. The two must agree, so that an edit
+//! to the fields fails the case instead of being ignored.
 
 use std::path::Path;
 
@@ -28,19 +29,19 @@ pub struct Case {
     pub(super) genesis: Header,
     pub(super) pre: State,
     /// In the order of import. Invalid blocks that do not even decode are left out.
-    pub(super) blocks: Vec<Import>,
+    pub(super) blocks: Vec<TestBlock>,
     pub(super) head: B256,
-    pub(super) post: Post,
+    pub(super) post: PostState,
 }
 
-pub(super) struct Import {
+pub(super) struct TestBlock {
     pub(super) block: EthBlock,
     pub(super) hash: B256,
     /// Why the block must be rejected, if it must.
     pub(super) exception: Option<String>,
 }
 
-pub(super) enum Post {
+pub(super) enum PostState {
     State(State),
     Root(B256),
 }
@@ -72,14 +73,14 @@ fn case(fields: &Fields<'_>) -> Result<Result<Case, Fault>> {
         blocks: blocks.into_iter().flatten().collect(),
         head: fields.require("lastblockhash")?.fixed()?,
         post: match fields.get("postState") {
-            Some(state) => Post::State(State::parse(state, Code::new())?),
-            None => Post::Root(fields.require("postState|postStateHash")?.fixed()?),
+            Some(state) => PostState::State(State::parse(state, Code::new())?),
+            None => PostState::Root(fields.require("postState|postStateHash")?.fixed()?),
         },
     };
     Ok(contradiction.map_or(Ok(case), |cause| Err(Fault::Failed(cause))))
 }
 
-fn import(json: Json<'_>, fork: Fork, contradiction: &mut Option<String>) -> Result<Option<Import>> {
+fn import(json: Json<'_>, fork: Fork, contradiction: &mut Option<String>) -> Result<Option<TestBlock>> {
     let fields = json.fields()?;
     let rlp = fields.require("rlp")?;
     let exception = match fields.iter().find(|(name, _)| name.starts_with("expectException")) {
@@ -94,13 +95,14 @@ fn import(json: Json<'_>, fork: Fork, contradiction: &mut Option<String>) -> Res
         *contradiction =
             differing_field(&fields, &block)?.map(|field| field.error("it differs from `rlp`").to_string());
     }
-    Ok(Some(Import { hash: block.header.hash_slow(), block, exception }))
+    Ok(Some(TestBlock { hash: block.header.hash_slow(), block, exception }))
 }
 
 fn differing_field<'a>(fields: &Fields<'a>, block: &EthBlock) -> Result<Option<Json<'a>>> {
     let listed = fields.require("blockHeader")?;
     let header_fields = listed.fields()?;
-    let (root, hash) = (header_fields.require("stateRoot")?, header_fields.require("hash")?);
+    let root = header_fields.require("stateRoot")?;
+    let hash = header_fields.require("hash")?;
     if root.fixed()? != block.header.state_root {
         return Ok(Some(root));
     } else if header(&header_fields)? != block.header {

@@ -14,8 +14,9 @@ use revm::primitives::hardfork::SpecId::{BYZANTIUM, CANCUN, LONDON, MERGE};
 use revm::primitives::{Address, U256, address};
 use revm::{Context, DatabaseCommit, ExecuteCommitEvm, MainBuilder, MainContext, SystemCallCommitEvm};
 
+use super::fault::expect;
 use super::fork::sstore_eip1283;
-use super::{EthBlock, Fault, Fork, expect};
+use super::{EthBlock, Fault, Fork};
 use colestore_engine::{Block, Snapshot};
 use colestore_evm::{CodeCache, Database, Error, HasStorage, with_eip7610};
 
@@ -82,7 +83,8 @@ where
         let root = required("parentBeaconBlockRoot", header.parent_beacon_block_root)?;
         evm.system_call_commit(BEACON_ROOTS, root.into()).map_err(|error| fault("the beacon root's call", error))?;
     }
-    let (mut receipts, mut gas_used) = (Vec::with_capacity(block.transactions.len()), 0);
+    let mut receipts = Vec::with_capacity(block.transactions.len());
+    let mut gas_used = 0;
     for (index, transaction) in block.transactions.iter().enumerate() {
         let invalid = |cause| Fault::Failed(format!("transaction {index} is invalid: {cause}"));
         let kind = TxType::try_from(transaction.tx_type).map_err(|_| invalid("its type is unknown"))?;

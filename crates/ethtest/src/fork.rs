@@ -1,4 +1,4 @@
-//! The forks whose block rules the harness has: Frontier to Cancun.
+//! The forks whose block rules this crate implements: Frontier to Cancun.
 
 use revm::context::CfgEnv;
 use revm::context_interface::cfg::GasId;
@@ -10,7 +10,7 @@ use revm::primitives::hardfork::SpecId::{self, *};
 
 const ETHER: u128 = 1_000_000_000_000_000_000;
 
-/// Mainnet's forks before the one that it first scheduled by time, with their first blocks.
+/// The forks that mainnet scheduled by block number, with their first blocks. Later ones go by time.
 const BY_NUMBER: [(u64, SpecId); 10] = [
     (0, FRONTIER),
     (1_150_000, HOMESTEAD),

@@ -1,53 +1,32 @@
 //! Runs recorded mainnet blocks and Ethereum's blockchain tests on a store, for `colestore eth`, the tests and the
 //! benchmark. It is not part of the stable API: a chain brings its own block rules.
+//!
+//! Each module uses only those below it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `recording` | Reads and replays one mainnet block |
+//! | `runner`, `case` | Runs a blockchain test; reads its file |
+//! | `execute`, `block_tree` | Executes one block; chooses the head among branches |
+//! | `block`, `state` | An Ethereum block; a state held in memory |
+//! | `fork`, `fault` | Each fork's rules; why something did not pass |
 
 #![forbid(unsafe_code)]
 
 mod block;
+mod block_tree;
 mod case;
-mod chain;
 mod execute;
+mod fault;
 mod fork;
 mod recording;
+mod runner;
 mod state;
-mod tree;
 
 pub use block::EthBlock;
 pub use case::{Case, Entry, read_cases};
-pub use chain::Report;
 pub use execute::{Receipts, execute};
+pub use fault::Fault;
 pub use fork::Fork;
 pub use recording::Recording;
-
-use colestore_evm::Error;
-
-/// Why a block or a case did not pass.
-#[derive(Debug, thiserror::Error)]
-pub enum Fault {
-    /// The result is not the one recorded, or the block is invalid.
-    #[error("{0}")]
-    Failed(String),
-    /// It needs rules that are not implemented here.
-    #[error("{0}")]
-    Skipped(String),
-    /// The store could not do its part, so there is no verdict.
-    #[error(transparent)]
-    Store(#[from] colestore_engine::Error),
-}
-
-impl From<Error> for Fault {
-    fn from(error: Error) -> Self {
-        match error {
-            Error::Store(error) => Self::Store(error),
-            other => Self::Failed(other.to_string()),
-        }
-    }
-}
-
-/// Fails unless what was computed is what the file records.
-fn expect<T: PartialEq + std::fmt::Display>(what: &str, computed: T, recorded: T) -> Result<(), Fault> {
-    match computed == recorded {
-        true => Ok(()),
-        false => Err(Fault::Failed(format!("{what} is {computed}, but should be {recorded}"))),
-    }
-}
+pub use runner::Report;

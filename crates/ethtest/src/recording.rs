@@ -7,8 +7,9 @@ use revm::database::InMemoryDB;
 use revm::primitives::{B256, U256, keccak256};
 
 use super::execute::execute_on;
+use super::fault::expect;
 use super::state::State;
-use super::{EthBlock, Fault, Fork, Receipts, expect};
+use super::{EthBlock, Fault, Fork, Receipts};
 use colestore_engine::{Block, Height, Snapshot, Store};
 use colestore_evm::alloc::Code;
 use colestore_evm::database::analyse;

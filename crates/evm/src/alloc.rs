@@ -29,7 +29,8 @@ pub type Code = BTreeMap<B256, Bytes>;
 ///
 /// An account may name one of `code` by its `code_hash`.
 pub fn read(json: Json<'_>, code: Code, mut visit: impl FnMut(Address, Account, Slots)) -> Result<Code> {
-    let (mut reader, mut seen) = (Reader { code, bytes: 0 }, HashSet::new());
+    let mut reader = Reader { code, bytes: 0 };
+    let mut seen = HashSet::new();
     json.members(|name, value| {
         let address = scalar::fixed(name).map_err(|cause| value.error(format_args!("not an address: {cause}")))?;
         let (account, slots) = reader.account(value)?;
@@ -94,7 +95,8 @@ impl Reader {
         if code.len() > MAX_VALUE_LEN {
             return Err(json.error(format_args!("the code has {} bytes, but the limit is 16 MiB", code.len())));
         }
-        let (hash, len) = (keccak256(&code), code.len());
+        let hash = keccak256(&code);
+        let len = code.len();
         if len > 0 && self.code.insert(hash, code).is_none() {
             self.count(len, json)?;
         }

@@ -19,7 +19,8 @@ pub struct CodeCache {
     generations: Mutex<Generations>,
 }
 
-/// When `young` fills half the budget it becomes `old`, and what was not used in that time is dropped.
+/// Code enters `young` when it is inserted or used. When `young` fills half the budget, it replaces `old`. That drops
+/// the code that was not used while `young` filled.
 #[derive(Default)]
 struct Generations {
     young: B256Map<Bytecode>,

@@ -63,14 +63,16 @@ impl Genesis {
         let fields = json.fields()?;
         refuse_misspellings(&fields)?;
         let height = fields.optional("number", Json::number)?.unwrap_or(0);
-        let (accounts, mut block) = (fields.require("alloc")?, Block::new(height));
+        let accounts = fields.require("alloc")?;
+        let mut block = Block::new(height);
         let put = |address, account, slots| alloc::put_account(&mut block, address, &account, &slots);
         let code = alloc::read(accounts, Code::new(), put)?;
         alloc::put_code(&mut block, &code);
         block.validate().map_err(|error| accounts.error(error))?;
         let summary = summarise_block(&block)?;
         for field in ["stateRoot", "stateHash"].into_iter().filter_map(|name| fields.get(name)) {
-            let (stated, root) = (field.fixed()?, summary.root);
+            let stated = field.fixed()?;
+            let root = summary.root;
             // Tools that fill in every header field write zeros where they know no root.
             if stated != root && !stated.is_zero() {
                 return Err(field.error(match summary.accounts {
@@ -95,7 +97,7 @@ impl FromStr for Genesis {
     }
 }
 
-/// Chains add fields of their own, so an unknown one is refused only if it is a slip away from a known one.
+/// Chains add fields of their own, so an unknown one is refused only if it is within a typo or two of a known one.
 fn refuse_misspellings(fields: &Fields<'_>) -> Result<()> {
     for (name, value) in fields.iter().filter(|(name, _)| name.len() <= 32) {
         let name = name.to_ascii_lowercase();

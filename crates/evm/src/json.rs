@@ -1,7 +1,11 @@
 //! Reads Ethereum's JSON files so that every fault names its line, its field and its cause.
 //!
-//! A value is a slice of the file's text, parsed only when asked for. So no number passes through a float, a repeated
-//! name is seen, unread parts cost nothing beyond their text, and a value's place follows from its address.
+//! A [`Json`] is a slice of the file's text, which is parsed only when it is asked for. That has four benefits:
+//!
+//! - No number passes through a float.
+//! - A name that is given twice is noticed.
+//! - The parts that nobody reads cost no memory beyond their text.
+//! - A value's line and path can be worked out from its position in the text, when an error needs them.
 
 use std::borrow::Cow;
 use std::fmt::{self, Display};
@@ -18,7 +22,7 @@ use colestore_text::{self as text, Escaped, Quoted, line_at};
 /// Room for the largest block in hex.
 const MAX_FILE_BYTES: u64 = 512 << 20;
 
-/// For objects with named fields, as opposed to maps from addresses or slots.
+/// The limit for an object with named fields. A map from addresses or slots has none.
 const MAX_FIELDS: usize = 256;
 
 /// Published files nest under ten deep.
@@ -68,12 +72,13 @@ impl<'a> Json<'a> {
         Error::InvalidFile(format!("line {line}: {}{separator}{cause}", Escaped(path.trim_start_matches('.'))))
     }
 
-    /// Walks down from the top, into whichever child holds this value.
+    /// The path to this value, such as `.alloc.0x12.nonce`. It is found by walking down from the top of the file.
     fn path(self) -> String {
         let mut path = String::new();
         let mut parent = Self { file: self.file, raw: self.file.trim() };
         while parent.raw.as_ptr() != self.raw.as_ptr() {
-            let (mut found, mut index) = (None, 0);
+            let mut found = None;
+            let mut index = 0;
             let _ = parent.children(&mut |name, child| {
                 if child.raw.as_bytes().as_ptr_range().contains(&self.raw.as_ptr()) {
                     found = Some(child);
@@ -208,7 +213,9 @@ impl<'a> Fields<'a> {
 
 /// Where the text first nests too deep. `serde_json` has no limit for the values that it passes over.
 fn too_deep(file: &str) -> Option<usize> {
-    let (mut depth, mut in_string, mut escaped) = (0_usize, false, false);
+    let mut depth = 0_usize;
+    let mut in_string = false;
+    let mut escaped = false;
     file.bytes().position(|byte| {
         match byte {
             _ if escaped => escaped = false,

@@ -104,7 +104,8 @@ pub(super) fn encode_account(account: &Account, out: &mut Vec<u8>) {
 /// Decodes the value of an account's key, as a scan or a history gives it. `None` if it is not an account.
 pub fn decode_account(mut value: &[u8]) -> Option<Account> {
     let fields = &mut Header::decode_bytes(&mut value, true).ok()?;
-    let (nonce, balance) = (u64::decode(fields).ok()?, U256::decode(fields).ok()?);
+    let nonce = u64::decode(fields).ok()?;
+    let balance = U256::decode(fields).ok()?;
     let code_hash = match fields.is_empty() {
         true => KECCAK_EMPTY,
         false => B256::decode(fields).ok().filter(|hash| *hash != KECCAK_EMPTY && !hash.is_zero())?,

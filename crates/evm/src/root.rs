@@ -31,24 +31,24 @@ pub struct Summary {
 }
 
 pub fn summarise(source: &dyn Source) -> Result<Summary> {
-    let mut leaves = Leaves::default();
-    source.visit(&[ACCOUNTS], &mut |key, value| leaves.add_state(key, value))?;
-    source.visit(&[CODE], &mut |key, value| leaves.add_code(key, value))?;
-    leaves.finish()
+    let mut builder = RootBuilder::default();
+    source.visit(&[ACCOUNTS], &mut |key, value| builder.add_state(key, value))?;
+    source.visit(&[CODE], &mut |key, value| builder.add_code(key, value))?;
+    builder.finish()
 }
 
 /// For a block that holds a whole state: each account followed by its slots, and then the code.
 pub fn summarise_block(block: &Block) -> Result<Summary> {
-    let mut leaves = Leaves::default();
+    let mut builder = RootBuilder::default();
     block.writes().try_for_each(|(key, value)| match key[0] {
-        ACCOUNTS => leaves.add_state(key, value.unwrap_or_default()),
-        _ => leaves.add_code(key, value.unwrap_or_default()),
+        ACCOUNTS => builder.add_state(key, value.unwrap_or_default()),
+        _ => builder.add_code(key, value.unwrap_or_default()),
     })?;
-    leaves.finish()
+    builder.finish()
 }
 
 #[derive(Default)]
-struct Leaves {
+struct RootBuilder {
     accounts: AccountTrie,
     count: u64,
     balance: U512,
@@ -58,7 +58,7 @@ struct Leaves {
     unseen_code: BTreeSet<B256>,
 }
 
-impl Leaves {
+impl RootBuilder {
     fn add_state(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
         match layout::split_key(key)? {
             (address, None) => {

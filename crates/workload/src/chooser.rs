@@ -2,7 +2,7 @@
 
 use super::Random;
 
-/// YCSB's skew.
+/// The exponent of the Zipfian distribution, as in YCSB.
 const THETA: f64 = 0.99;
 
 /// How often each key is chosen.
@@ -36,7 +36,8 @@ impl Chooser {
 
     pub(super) fn grow_to(&mut self, keys: u64) {
         if keys != self.keys {
-            (self.keys, self.zipf) = (keys, Zipf::new(keys));
+            self.keys = keys;
+            self.zipf = Zipf::new(keys);
         }
     }
 
@@ -72,7 +73,9 @@ struct Zipf {
 
 impl Zipf {
     fn new(items: u64) -> Self {
-        let (zeta, zeta_of_two, items) = (zeta(items), zeta(2), items as f64);
+        let zeta_of_two = zeta(2);
+        let zeta = zeta(items);
+        let items = items as f64;
         let eta = (1.0 - (2.0 / items).powf(1.0 - THETA)) / (1.0 - zeta_of_two / zeta);
         Self { items, zeta, zeta_of_two, eta }
     }
@@ -102,7 +105,8 @@ mod tests {
         let weights: Vec<f64> = (1..=20_000).map(|rank| f64::from(rank).powf(-THETA)).collect();
         let total: f64 = weights.iter().sum();
         assert!((zeta(20_000) - total).abs() < 1e-3);
-        let (mut chooser, mut random) = (Chooser::new(Distribution::Zipfian, 20_000), Random::new(1));
+        let mut chooser = Chooser::new(Distribution::Zipfian, 20_000);
+        let mut random = Random::new(1);
         let chosen: Vec<u64> = (0..100_000).map(|_| chooser.index(&mut random)).collect();
         for top in [1, 10, 1_000, 20_000] {
             let share = chosen.iter().filter(|index| **index < top).count() as f64 / 1e5;

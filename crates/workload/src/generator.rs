@@ -16,6 +16,8 @@ pub enum Op {
     Scan(Key, u64),
 }
 
+/// Produces a workload's operations, block by block.
+///
 /// Reads, updates and scans choose only keys of earlier blocks, so a read that finds nothing is a fault.
 pub struct Generator {
     workload: Workload,
@@ -89,7 +91,6 @@ impl Generator {
     }
 
     /// The writes of the next block's operations.
-    #[allow(dead_code, reason = "for the benchmarks that include this module by path")]
     pub fn write_block(&mut self, height: u64) -> Block {
         let mut ops = Vec::new();
         self.next_ops(self.workload.block_size, &mut ops);

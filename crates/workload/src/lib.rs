@@ -7,76 +7,10 @@
 mod chooser;
 mod generator;
 mod random;
+mod workload;
 pub mod ycsb;
 
 pub use chooser::Distribution;
 pub use generator::{Generator, Op};
 pub use random::{Key, Random, key};
-
-/// What a benchmark does: load `keys` keys, then run `operations` operations, `block_size` to a block.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Workload {
-    /// At least one.
-    pub keys: u64,
-    pub operations: u64,
-    /// At least one.
-    pub block_size: u64,
-    pub value_len: usize,
-    pub mix: Mix,
-    pub distribution: Distribution,
-    /// The least and the most keys that a scan reads, chosen uniformly.
-    pub scan_len: (u64, u64),
-    /// Keys are in the order of their index instead of scattered.
-    pub ordered: bool,
-}
-
-/// The weight of each kind of operation. Their sum is above zero.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Mix {
-    pub read: f64,
-    pub update: f64,
-    pub insert: f64,
-    pub scan: f64,
-    pub read_modify_write: f64,
-}
-
-impl Mix {
-    /// Reads and updates only, with this share of reads.
-    pub fn reads(share: f64) -> Self {
-        Self { read: share, update: 1.0 - share, ..Self::default() }
-    }
-}
-
-impl Workload {
-    /// The COLE+ paper's setting: small blocks that update a small state.
-    pub fn paper() -> Self {
-        Self {
-            keys: 20_000,
-            operations: 20_000 * 100,
-            block_size: 100,
-            value_len: 32,
-            mix: Mix::reads(0.0),
-            distribution: Distribution::Uniform,
-            scan_len: (1, 100),
-            ordered: false,
-        }
-    }
-
-    /// Large blocks over a state that outgrows the groups in memory.
-    pub fn validator() -> Self {
-        Self { keys: 4_000_000, operations: 2_000 * 5_000, block_size: 5_000, ..Self::paper() }
-    }
-
-    /// The number of timed blocks.
-    pub fn blocks(&self) -> u64 {
-        self.operations.div_ceil(self.block_size)
-    }
-
-    /// The key indexes of each block that loads the store.
-    pub fn load_ranges(&self) -> impl ExactSizeIterator<Item = std::ops::Range<u64>> + use<> {
-        // A large state loads in larger blocks, as long as they stay a few MiB.
-        let most = ((4 << 20) / (self.value_len as u64 + 32)).min(5_000);
-        let (keys, step) = (self.keys, self.block_size.max((self.keys / 1_000).min(most)));
-        (0..keys.div_ceil(step) as usize).map(move |at| at as u64 * step..keys.min((at as u64 + 1) * step))
-    }
-}
+pub use workload::{Mix, Workload};

@@ -48,7 +48,7 @@ pub fn key(index: u64) -> Key {
     key
 }
 
-/// One to one.
+/// SplitMix64's mixing function. No two inputs give the same output.
 #[inline]
 fn scramble(word: u64) -> u64 {
     let word = (word ^ (word >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);

@@ -3,7 +3,7 @@
 use std::hint::black_box;
 use std::time::Instant;
 
-use super::latency::{Latencies, Log, Percentiles, Schedule};
+use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
 use super::machine::written_bytes;
 use super::reads::get_present;
 use super::{Call, Executor};
@@ -20,24 +20,24 @@ pub(super) struct Counts {
     pub(super) writes: u64,
     pub(super) scans: u64,
     pub(super) scanned_keys: u64,
-    /// Of the keys and values in the blocks.
+    /// The bytes of the keys and values in the blocks.
     pub(super) committed_bytes: u64,
 }
 
 pub(super) struct Timed {
     pub(super) counts: Counts,
-    /// With `owed_seconds`.
+    /// The time that the blocks took, including `owed_seconds`.
     pub(super) seconds: f64,
     /// The wait for background work after the last block.
     pub(super) owed_seconds: f64,
-    /// In an open loop, from when the block was due.
+    /// The latency of commits. With `--rate`, it counts from when the block was due.
     pub(super) commit: Percentiles,
-    /// Always from the call.
+    /// The latency of commits, counted from when `commit` was called.
     pub(super) commit_call: Percentiles,
     pub(super) written_bytes: Option<u64>,
 }
 
-pub(super) struct Driver<'a> {
+pub(super) struct BlockRunner<'a> {
     target: &'a dyn Target,
     workload: &'a Workload,
     executor: Option<Box<dyn Executor>>,
@@ -46,7 +46,7 @@ pub(super) struct Driver<'a> {
     counts: Counts,
 }
 
-impl<'a> Driver<'a> {
+impl<'a> BlockRunner<'a> {
     pub(super) fn new(
         target: &'a dyn Target,
         workload: &'a Workload,
@@ -72,12 +72,15 @@ impl<'a> Driver<'a> {
     }
 
     /// Runs the blocks back to back, or `rate` a second.
-    pub(super) fn run(&mut self, rate: Option<f64>, log: Option<&Log>) -> Result<Timed> {
+    pub(super) fn run(&mut self, rate: Option<f64>, log: Option<&HdrLog>) -> Result<Timed> {
         let progress = block_progress("running", self.workload.blocks());
-        let (mut commit, mut commit_call) = (Latencies::logged(log, "commit"), Latencies::new());
-        let (mut ops, mut left) = (Vec::new(), self.workload.operations);
+        let mut commit = Latencies::logged(log, "commit");
+        let mut commit_call = Latencies::new();
+        let mut ops = Vec::new();
+        let mut left = self.workload.operations;
         let written_before = written_bytes();
-        let (started, mut schedule) = (Instant::now(), rate.map(Schedule::new));
+        let started = Instant::now();
+        let mut schedule = rate.map(Schedule::new);
         while left > 0 {
             self.generator.next_ops(left.min(self.workload.block_size), &mut ops);
             left -= ops.len() as u64;

@@ -69,7 +69,8 @@ impl Contract {
             Call::Read { key, len } => ([&self.get[..], key, &U256::from(*len).to_be_bytes::<32>()].concat(), *len),
             Call::Write { key, value } => ([&self.set[..], key, value].concat(), value.len()),
         };
-        let (kind, gas_limit) = (TxKind::Call(CONTRACT), GAS_PER_WORD * (2 + len as u64 / 32));
+        let kind = TxKind::Call(CONTRACT);
+        let gas_limit = GAS_PER_WORD * (2 + len as u64 / 32);
         TxEnv { caller: SENDER, nonce, kind, data: data.into(), gas_limit, ..TxEnv::default() }
     }
 
@@ -106,7 +107,8 @@ mod tests {
     #[test]
     fn the_contract_is_a_mapping() {
         let dir = tempfile::tempdir().unwrap();
-        let (store, contract) = (Store::open(dir.path()).unwrap(), Contract::new());
+        let store = Store::open(dir.path()).unwrap();
+        let contract = Contract::new();
         let write = |key, value: &[u8]| Call::Write { key: [key; 32], value: value.to_vec() };
         let long: Vec<u8> = (1..=100).collect();
         let read = |key, len| Call::Read { key: [key; 32], len };

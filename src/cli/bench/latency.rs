@@ -1,4 +1,6 @@
 //! Latencies: their percentiles, the HdrHistogram log, and the schedule of an open loop.
+//!
+//! In an open loop, requests are due at fixed times, however long earlier ones took. Latency counts from the due time.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -21,7 +23,7 @@ const INTERVAL: Duration = Duration::from_secs(1);
 /// A sleep overshoots by about this much, which must not count as latency.
 const SLEEP_SLACK: Duration = Duration::from_micros(150);
 
-/// Nanoseconds up to a day, to three digits.
+/// A histogram of nanoseconds, up to a day, with three significant digits.
 fn histogram() -> Histogram<u64> {
     Histogram::new_with_max(86_400_000_000_000, 3).expect("the bounds are valid")
 }
@@ -38,7 +40,7 @@ impl Latencies {
     }
 
     /// Also goes to the log, if there is one, under `tag`.
-    pub(super) fn logged(log: Option<&Log>, tag: &'static str) -> Self {
+    pub(super) fn logged(log: Option<&HdrLog>, tag: &'static str) -> Self {
         let log = log.map(|log| (log.sender.clone(), Interval::starting(tag, Instant::now())));
         Self { log, ..Self::new() }
     }
@@ -68,13 +70,13 @@ impl Latencies {
         if let Some((sender, interval)) = self.log.as_mut().filter(|(_, interval)| !interval.nanos.is_empty()) {
             interval.end = Instant::now();
             let next = Interval::starting(interval.tag, interval.end);
-            // If the writer has failed, `Log::finish` says why.
+            // If the writer has failed, `HdrLog::finish` says why.
             let _ = sender.send(mem::replace(interval, next));
         }
     }
 }
 
-/// In microseconds.
+/// Percentiles of latency, in microseconds.
 #[derive(Clone, Copy)]
 pub(super) struct Percentiles {
     p50: f64,
@@ -109,13 +111,13 @@ impl Interval {
 }
 
 /// An HdrHistogram interval log. Its own thread encodes it, so that no measured request waits for that.
-pub(super) struct Log {
+pub(super) struct HdrLog {
     path: PathBuf,
     sender: Sender<Interval>,
     writer: JoinHandle<io::Result<()>>,
 }
 
-impl Log {
+impl HdrLog {
     pub(super) fn create(path: &Path) -> Result<Self> {
         let failed = |error| cannot_write(path, error);
         let file = BufWriter::new(File::create(path).map_err(failed)?);

@@ -46,12 +46,15 @@ fn measure(
     let path = directory.join(format!("bench-{:016x}.tmp", disk.entropy()));
     let file = disk.create(&path, FileKind::Log)?;
     disk.remove(&path)?;
-    let (mut queue, mut bytes) = (disk.queue(&[]), AlignedBuf::zeroed(32 * WRITE_LEN));
+    let mut queue = disk.queue(&[]);
+    let mut bytes = AlignedBuf::zeroed(32 * WRITE_LEN);
     Random::new(0).fill(&mut bytes);
     (0..FILE_LEN).step_by(bytes.len()).try_for_each(|at| queue.write(&file, at as u64, &bytes))?;
     queue.sync(&[&file])?;
 
-    let (mut latencies, started, mut writes) = (Latencies::new(), Instant::now(), 0);
+    let mut latencies = Latencies::new();
+    let started = Instant::now();
+    let mut writes = 0;
     while writes == 0 || started.elapsed() < duration {
         let start = Instant::now();
         method(&mut queue, &file, (writes * WRITE_LEN % FILE_LEN) as u64, &bytes[..WRITE_LEN])?;

@@ -13,9 +13,9 @@ mod report;
 use std::time::Duration;
 
 pub(super) use self::args::Args;
-use self::blocks::Driver;
+use self::blocks::BlockRunner;
 pub(super) use self::executor::{Call, Executor};
-use self::latency::Log;
+use self::latency::HdrLog;
 use self::reads::{KeySet, Reads};
 use self::report::Report;
 use super::{Failure, Output, Result, Target, note};
@@ -25,7 +25,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let workload = args.workload()?;
     let executor = args.evm.then(executor).transpose()?;
     // The log's thread starts before this one is pinned, so that it may run on another CPU.
-    let log = args.hdr_log.as_deref().map(Log::create).transpose()?;
+    let log = args.hdr_log.as_deref().map(HdrLog::create).transpose()?;
     let target = &*args.writer.open(&args.store, require_empty)?;
     if cfg!(debug_assertions) {
         note("note: this is a debug build, which is many times slower; build with --release");
@@ -40,12 +40,12 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         Ok(Reads { target, keys, threads: args.readers.into(), duration })
     };
 
-    let mut driver = Driver::new(target, &workload, executor, args.seed);
-    driver.load()?;
+    let mut runner = BlockRunner::new(target, &workload, executor, args.seed);
+    runner.load()?;
     let disk_dir = args.disk_dir.as_ref().or(target.local().map(|_| &args.store.store));
     let disk = disk_dir.map(|directory| machine::disk_rate(directory, duration)).transpose()?;
 
-    let mut run_blocks = || driver.run(args.rate, log.as_ref());
+    let mut run_blocks = || runner.run(args.rate, log.as_ref());
     let (timed, gets) = match args.read_rate {
         None => (run_blocks()?, None),
         Some(rate) => {
@@ -54,15 +54,16 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
                 std::thread::sleep(duration);
                 Ok(())
             };
-            let ((), idle) = reads.beside(rate, log.as_ref(), "get-idle", rest)?;
-            let (timed, loaded) = reads.beside(rate, log.as_ref(), "get", run_blocks)?;
+            let ((), idle) = reads.open_loop_during(rate, log.as_ref(), "get-idle", rest)?;
+            let (timed, loaded) = reads.open_loop_during(rate, log.as_ref(), "get", run_blocks)?;
             (timed, Some((idle, loaded)))
         }
     };
-    log.map(Log::finish).transpose()?;
+    log.map(HdrLog::finish).transpose()?;
 
     let status = target.status()?;
-    let (reads, batch) = (reads_of(driver.generator.keys())?, args.batch.into());
+    let reads = reads_of(runner.generator.keys())?;
+    let batch = args.batch.into();
     // In this order, since each step warms the cache for the next.
     let report = Report {
         uncached: reads.uncached()?,

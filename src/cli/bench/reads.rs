@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use colestore_runtime::cores;
 
-use super::latency::{Latencies, Log, Percentiles, Schedule};
+use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Failure, Result, Target};
 use colestore_text::Hex;
@@ -76,8 +76,11 @@ pub(super) struct Uncached {
 impl Reads<'_> {
     /// `None` if every get was answered from memory.
     pub(super) fn uncached(&self) -> Result<Option<Uncached>> {
-        let (mut random, mut latencies, started) = (Random::new(0), Latencies::new(), Instant::now());
-        let (first, mut gets) = (self.page_reads()?, 0);
+        let mut random = Random::new(0);
+        let mut latencies = Latencies::new();
+        let started = Instant::now();
+        let first = self.page_reads()?;
+        let mut gets = 0;
         let mut last = first;
         while gets < UNCACHED_GETS && started.elapsed() < self.duration {
             let start = Instant::now();
@@ -97,7 +100,7 @@ impl Reads<'_> {
         self.rate(self.keys.len(), batch)
     }
 
-    /// Over as many keys as surely fit the cache, after reading them all.
+    /// The rate of gets over as many keys as surely fit the cache, after reading them all.
     pub(super) fn cached(&self, batch: usize) -> Result<Rate> {
         let fitting = self.target.status()?.cache.budget_bytes / (16 << 10);
         let hot = self.keys.len().min(HOT_KEYS).min(fitting).max(1);
@@ -108,16 +111,17 @@ impl Reads<'_> {
     }
 
     /// Gets `rate` keys a second on a thread of its own, timed from when each was due, until `work` is done.
-    pub(super) fn beside<T>(
+    pub(super) fn open_loop_during<T>(
         &self,
         rate: f64,
-        log: Option<&Log>,
+        log: Option<&HdrLog>,
         tag: &'static str,
         work: impl FnOnce() -> Result<T>,
     ) -> Result<(T, Percentiles)> {
         let done = AtomicBool::new(false);
         let read = || {
-            let (mut latencies, mut random) = (Latencies::logged(log, tag), Random::new(1));
+            let mut latencies = Latencies::logged(log, tag);
+            let mut random = Random::new(1);
             let mut schedule = Schedule::new(rate);
             loop {
                 let due = schedule.wait();
@@ -136,13 +140,15 @@ impl Reads<'_> {
         })
     }
 
-    /// Uniform over the first `keys` keys: single gets if `batch` is 1.
+    /// The rate of uniform gets over the first `keys` keys. They are single gets if `batch` is 1.
     fn rate(&self, keys: u64, batch: usize) -> Result<Rate> {
-        let (before, started) = (self.page_reads()?, Instant::now());
+        let before = self.page_reads()?;
+        let started = Instant::now();
         let read = |thread: usize| {
             let mut random = Random::new(keys ^ ((batch as u64) << 40) ^ ((thread as u64) << 24));
             // Single gets go in rounds, since reading the clock costs as much as a cached one.
-            let (mut indexes, mut count) = (vec![0; if batch == 1 { 64 } else { batch }], 0);
+            let mut indexes = vec![0; if batch == 1 { 64 } else { batch }];
+            let mut count = 0;
             while count == 0 || started.elapsed() < self.duration {
                 indexes.fill_with(|| random.below(keys));
                 if batch == 1 {

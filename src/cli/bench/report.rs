@@ -29,7 +29,7 @@ pub(super) struct Report {
     pub(super) single: Rate,
     pub(super) cached: Rate,
     pub(super) cached_batched: Rate,
-    /// With the merges at rest.
+    /// The store's status after all merges have finished.
     pub(super) status: Status,
     pub(super) peak_rss_bytes: Option<u64>,
 }
@@ -54,7 +54,9 @@ impl Report {
 
     fn rows(&self) -> Vec<(&'static str, String)> {
         let Self { name, workload, timed, status, .. } = self;
-        let (keys, blocks, size) = (workload.keys, workload.blocks(), workload.block_size);
+        let keys = workload.keys;
+        let blocks = workload.blocks();
+        let size = workload.block_size;
         let rate = |rate: &Rate| format!("{:.0}/s, {:.2} page reads each", rate.keys_per_s, rate.page_reads_per_key);
         let rows = [
             ("workload", Some(format!("{name}: {keys} keys, {blocks} blocks of {size} operations"))),

@@ -1,7 +1,7 @@
 //! `eth`: loads a genesis file, recomputes Ethereum's state root, and runs recorded blocks and blockchain tests.
 
+mod conformance;
 mod state;
-mod verdicts;
 
 use std::path::PathBuf;
 
@@ -47,15 +47,15 @@ pub(super) enum Command {
     /// Run Ethereum's blockchain tests on temporary stores
     #[command(after_help = "Examples:\n  colestore eth test BlockchainTests/ValidBlocks\n  \
                             colestore eth test ForkStressTest.json --group-size 2 --size-ratio 2 --pruned")]
-    Test(verdicts::TestArgs),
+    Test(conformance::TestArgs),
 }
 
 pub(super) fn run(command: Command, out: &mut Output) -> Result<()> {
     match command {
         Command::Genesis { store, file, writer } => genesis(&store, &Genesis::read(file)?, &writer, out),
         Command::Root { store, at } => root(&*store.open(Access::Read)?, at, out),
-        Command::Replay { dirs } => verdicts::replay(&dirs, out),
-        Command::Test(args) => verdicts::test(&args, out),
+        Command::Replay { dirs } => conformance::replay(&dirs, out),
+        Command::Test(args) => conformance::test(&args, out),
     }
 }
 
@@ -72,7 +72,8 @@ fn genesis(store: &StoreArgs, genesis: &Genesis, writer: &WriterArgs, out: &mut 
         // This height is taken, so the commit changes nothing: it only says whether the block is the same.
         _ => target.commit(block).map(|_| note("note: this genesis is already committed; nothing changed")),
     })?;
-    let (committed, summary) = (target.commit(block)?, genesis.summary);
+    let committed = target.commit(block)?;
+    let summary = genesis.summary;
     let rows = [
         ("accounts", summary.accounts.to_string()),
         ("balance", format!("{} wei", summary.balance)),

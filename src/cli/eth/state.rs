@@ -1,4 +1,4 @@
-//! One block's state of a `STORE` argument, as the Ethereum code reads it.
+//! Lets the Ethereum code read one block's state from a `STORE` argument, whether that is a directory or a server.
 
 use std::sync::OnceLock;
 
@@ -24,7 +24,7 @@ pub(in crate::cli) fn with_state<T>(
 struct Remote<'a> {
     target: &'a dyn Target,
     at: Option<Height>,
-    /// The server's own failure, whose exit code a library error cannot carry.
+    /// The first call that failed. It is kept here because an `evm::Error` cannot carry its exit code.
     failure: OnceLock<Failure>,
 }
 

@@ -35,7 +35,8 @@ pub(in crate::cli) struct TestArgs {
 }
 
 pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
-    let (mut tally, code) = (Tally::default(), CodeCache::default());
+    let mut counts = ResultCounts::default();
+    let code = CodeCache::default();
     // A pattern such as `blocks/*` also matches a licence or a README.
     let (files, dirs): (Vec<_>, Vec<_>) = dirs.iter().partition(|path| path.is_file());
     if dirs.is_empty() {
@@ -57,9 +58,9 @@ pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
             }
             Ok(detail)
         });
-        tally.record(&recording.block.number().to_string(), outcome, out)?;
+        counts.record(&recording.block.number().to_string(), outcome, out)?;
     }
-    tally.finish(out)
+    counts.finish(out)
 }
 
 pub(super) fn test(args: &TestArgs, out: &mut Output) -> Result<()> {
@@ -73,14 +74,14 @@ pub(super) fn test(args: &TestArgs, out: &mut Output) -> Result<()> {
             return Err(Failure::bad_input("the directory holds no .json files").at(path.display()));
         }
     }
-    let mut tally = Tally::default();
+    let mut counts = ResultCounts::default();
     for file in files {
         for Entry { name, case } in read_cases(&file)? {
             let scratch = scratch()?;
-            tally.record(&name, case.and_then(|case| run_case(&case, &options, args.pruned, scratch.path())), out)?;
+            counts.record(&name, case.and_then(|case| run_case(&case, &options, args.pruned, scratch.path())), out)?;
         }
     }
-    tally.finish(out)
+    counts.finish(out)
 }
 
 fn run_case(case: &Case, options: &Options, pruned: bool, dir: &Path) -> Result<String, Fault> {
@@ -117,13 +118,13 @@ fn count(number: u64, noun: &str) -> String {
 }
 
 #[derive(Default)]
-struct Tally {
+struct ResultCounts {
     passed: u64,
     failed: u64,
     skipped: u64,
 }
 
-impl Tally {
+impl ResultCounts {
     fn record(&mut self, name: &str, outcome: Result<String, Fault>, out: &mut Output) -> Result<()> {
         let (counter, word, result, detail) = match outcome {
             Ok(detail) => (&mut self.passed, "ok", "passed", detail),

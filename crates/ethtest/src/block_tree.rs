@@ -9,7 +9,7 @@ use revm::primitives::{B256, U256};
 use super::Fork;
 use colestore_engine::Height;
 
-pub(super) struct Tree {
+pub(super) struct BlockTree {
     fork: Fork,
     nodes: HashMap<B256, Node>,
     pub(super) head: B256,
@@ -22,15 +22,17 @@ struct Node {
     total_difficulty: U256,
 }
 
-/// How to get from the head to another block. Both lists are oldest first.
+/// How to get from the head to another block.
 pub(super) struct Route {
     /// The height of the newest block that both branches have.
     pub(super) ancestor: Height,
+    /// The blocks to undo, oldest first.
     pub(super) leave: Vec<B256>,
+    /// The blocks to apply instead, oldest first.
     pub(super) enter: Vec<B256>,
 }
 
-impl Tree {
+impl BlockTree {
     pub(super) fn new(fork: Fork, genesis: &Header) -> Self {
         let head = genesis.hash_slow();
         let root = Node { parent: genesis.parent_hash, number: genesis.number, total_difficulty: genesis.difficulty };
@@ -44,8 +46,10 @@ impl Tree {
     /// The route to this header's parent, or `None` if it does not follow a known block.
     pub(super) fn route(&self, header: &Header) -> Option<Route> {
         self.nodes.get(&header.parent_hash).filter(|parent| parent.number.checked_add(1) == Some(header.number))?;
-        let (mut from, mut to) = (self.head, header.parent_hash);
-        let (mut leave, mut enter) = (Vec::new(), Vec::new());
+        let mut from = self.head;
+        let mut to = header.parent_hash;
+        let mut leave = Vec::new();
+        let mut enter = Vec::new();
         while from != to {
             let higher = self.nodes[&from].number >= self.nodes[&to].number;
             let (hash, list) = if higher { (&mut from, &mut leave) } else { (&mut to, &mut enter) };

@@ -1,17 +1,19 @@
-//! Runs a blockchain test on a store, which between imports holds exactly the head's branch.
+//! Runs a blockchain test on a store. Between two imports, the store holds exactly the branch that ends at the head.
 //!
-//! A block off that branch is judged by rewinding to the common ancestor and proposing its branch from there. If it
-//! wins, those proposals are committed. If not, `switch_fork` brings the head back, with the digest that it had.
+//! A block on another branch is checked by rewinding to the common ancestor and proposing that branch from there. If the
+//! branch wins, those proposals are committed. If it loses, `switch_fork` commits the head's branch again, which must
+//! give the digest that it had before.
 
 use std::collections::HashMap;
 
 use revm::primitives::B256;
 
-use super::case::{Import, Post};
+use super::block_tree::BlockTree;
+use super::case::{PostState, TestBlock};
 use super::execute::execute_on;
+use super::fault::expect;
 use super::state::State;
-use super::tree::Tree;
-use super::{Case, Fault, expect};
+use super::{Case, Fault};
 use colestore_engine::{Block, Proposal, Snapshot, Store};
 use colestore_evm::layout::ACCOUNTS;
 use colestore_evm::{CodeCache, state_root};
@@ -35,9 +37,10 @@ pub struct Report {
 impl Case {
     /// The least retention with which a store can reach every branch.
     pub fn least_retention(&self) -> u64 {
-        let mut tree = Tree::new(self.fork, &self.genesis);
-        let (mut highest, mut depth) = (self.genesis.number, 0);
-        for Import { block, hash, exception } in &self.blocks {
+        let mut tree = BlockTree::new(self.fork, &self.genesis);
+        let mut highest = self.genesis.number;
+        let mut depth = 0;
+        for TestBlock { block, hash, exception } in &self.blocks {
             let Some(route) = tree.route(&block.header) else { continue };
             depth = depth.max(highest - route.ancestor);
             if exception.is_none() && tree.add(*hash, &block.header) {
@@ -50,10 +53,10 @@ impl Case {
     /// Imports every block into `store`, then executes only the winning branch on `fresh`, and compares the digests.
     /// Both stores must be empty and have the same parameters.
     pub fn run(&self, store: &Store, fresh: &Store) -> Result<Report, Fault> {
-        let mut chain = Chain::start(self, store)?;
+        let mut runner = Runner::start(self, store)?;
         for import in &self.blocks {
             let place = format!("block {} ({})", import.block.number(), import.hash);
-            match (chain.import(import), &import.exception) {
+            match (runner.import(import), &import.exception) {
                 (Ok(()), None) | (Err(Fault::Failed(_)), Some(_)) => {}
                 (Ok(()), Some(exception)) => {
                     let cause =
@@ -64,46 +67,47 @@ impl Case {
                 (Err(fault), _) => return Err(fault),
             }
         }
-        expect("the head (lastblockhash)", chain.tree.head, self.head)?;
+        expect("the head (lastblockhash)", runner.tree.head, self.head)?;
         let head = store.snapshot();
         match &self.post {
-            Post::State(state) => compare(&head, state)?,
-            Post::Root(root) => expect("postStateHash", state_root(&head)?, *root)?,
+            PostState::State(state) => compare(&head, state)?,
+            PostState::Root(root) => expect("postStateHash", state_root(&head)?, *root)?,
         }
 
         let imports: HashMap<_, _> = self.blocks.iter().map(|import| (import.hash, import)).collect();
-        let mut straight = Chain::start(self, fresh)?;
-        chain.tree.winning_branch().iter().try_for_each(|hash| straight.import(imports[hash]))?;
+        let mut straight = Runner::start(self, fresh)?;
+        runner.tree.winning_branch().iter().try_for_each(|hash| straight.import(imports[hash]))?;
         expect("the digest, compared with the winning branch's alone,", head.digest(), fresh.snapshot().digest())?;
-        Ok(chain.report)
+        Ok(runner.report)
     }
 }
 
-struct Chain<'a> {
+struct Runner<'a> {
     case: &'a Case,
     store: &'a Store,
     code: CodeCache,
-    tree: Tree,
+    tree: BlockTree,
     /// What each valid block wrote.
     writes: HashMap<B256, Block>,
     report: Report,
 }
 
-impl<'a> Chain<'a> {
+impl<'a> Runner<'a> {
     fn start(case: &'a Case, store: &'a Store) -> Result<Self, Fault> {
-        let tree = Tree::new(case.fork, &case.genesis);
+        let tree = BlockTree::new(case.fork, &case.genesis);
         store.commit(case.pre.block(case.genesis.number)?.set_metadata(tree.head))?;
         expect("the stateRoot of `pre`", state_root(&store.snapshot())?, case.genesis.state_root)?;
         Ok(Self { case, store, code: CodeCache::default(), tree, writes: HashMap::new(), report: Report::default() })
     }
 
-    fn import(&mut self, import: &Import) -> Result<(), Fault> {
+    fn import(&mut self, import: &TestBlock) -> Result<(), Fault> {
         let header = &import.block.header;
         if self.tree.contains(import.hash) {
             return Ok(());
         }
         let route = self.tree.route(header).ok_or(Fault::Failed("it does not follow a known block".to_owned()))?;
-        let (digest, runs) = (self.store.snapshot().digest(), self.runs());
+        let digest = self.store.snapshot().digest();
+        let runs = self.runs();
         if !route.leave.is_empty() {
             self.store.rewind(route.ancestor)?;
         }
@@ -136,7 +140,7 @@ impl<'a> Chain<'a> {
     }
 
     /// Proposes `branch` on the store's newest block, then executes and checks `import` on top of it.
-    fn propose(&mut self, branch: &[B256], import: &Import) -> Result<Vec<Proposal>, Fault> {
+    fn propose(&mut self, branch: &[B256], import: &TestBlock) -> Result<Vec<Proposal>, Fault> {
         let extend = |proposals: &[Proposal], block: &Block| match proposals.last() {
             Some(parent) => parent.propose(block),
             None => self.store.propose(block),
