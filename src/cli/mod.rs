@@ -111,7 +111,7 @@ enum Command {
     Snapshot(snapshot::Command),
     /// Measure a workload on an empty store
     Bench(Box<bench::Args>),
-    /// Load a genesis file, recompute Ethereum's state root, replay blocks and run Ethereum's tests
+    /// Load, read and dump Ethereum state, recompute its root, replay blocks and run Ethereum's tests
     #[cfg(feature = "evm")]
     #[command(subcommand)]
     Eth(Box<eth::Command>),

@@ -34,6 +34,11 @@ impl Output {
         rows.iter().try_for_each(|(name, value)| self.line(format_args!("{name:width$}  {}", Escaped(value))))
     }
 
+    /// Writes a piece of a file whose format is fixed, so that `--json` makes no difference.
+    pub(crate) fn write(&mut self, piece: impl Display) -> Result<()> {
+        write!(self.stdout, "{piece}").map_err(Failure::of_stdout)
+    }
+
     /// Whether `--json` was given.
     pub(crate) fn is_json(&self) -> bool {
         self.json

@@ -88,6 +88,10 @@ fn a_server_gives_the_same_results() {
     assert_eq!(output(&url, "eth genesis STORE genesis.json"), output("local", "eth genesis STORE genesis.json"));
     assert_eq!(output(&url, "eth root STORE"), clean_root());
     colestore(&dir, 3, &format!("eth root {url} --at 17"), &[]);
+    let account = "eth account STORE 0xabcdef0000000000000000000000000000000001";
+    for words in ["eth dump STORE", account, &format!("{account} --slot 11")] {
+        assert_eq!(output(&url, words), output("local", words));
+    }
 
     fs::write(dir.path().join("mix"), MIX).unwrap();
     let (url, _server) = serve("served-bench");

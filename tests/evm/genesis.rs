@@ -139,7 +139,6 @@ fn a_malformed_file_names_the_line_the_field_and_the_cause() {
         (balance, &too_long, "line 6: alloc.@.balance", "the limit is 256 bits"),
         (balance, "[[1]]", "line 6: alloc.@.balance", "found an array"),
         (balance, &nested, "line 6", "deeper than the limit of 64"),
-        (balance, "null", "line 5: alloc.@", "`balance` is missing"),
         (r#""0x0a""#, r#""0x10000000000000000""#, "line 7: alloc.@.nonce", "the limit is 64 bits"),
         (r#""nonce""#, r#""BALANCE""#, "line 7: alloc.@.BALANCE", "given twice"),
         ("0x60ff", "0x60f", "line 8: alloc.@.code", "odd number"),
@@ -182,4 +181,36 @@ fn damaged_text_never_panics_or_leaks_control_characters() {
             assert!(message.contains("line ") && !message.contains(char::is_control), "{message:?}");
         }
     });
+}
+
+#[test]
+fn a_missing_or_null_balance_is_zero() {
+    let balance = r#""balance": "0x3635c9adc5dea00001","#;
+    let [zero, null, missing] = [r#""balance": "0x0","#, r#""balance": null,"#, ""]
+        .map(|spelling| contents(&Genesis::from_str(&edited(balance, spelling)).unwrap()));
+    assert_eq!([&null, &missing], [&zero, &zero]);
+}
+
+#[test]
+fn what_other_clients_would_load_differently_gets_a_warning() {
+    let config = r#"{"chainId": 7}"#;
+    let airdrop = format!(r#""airdropHash": "0x{}", "number""#, "11".repeat(32));
+    let no_airdrop = airdrop.replace("11", "00");
+    for (from, to, warning) in [
+        (r#""0x0a""#, r#""10""#, Some("line 7: alloc.@.nonce: a nonce without 0x is decimal to geth, but hex to Besu")),
+        (r#""0x0a""#, r#""9""#, None),
+        (r#""0x0a""#, r#""0x10""#, None),
+        (r#""number""#, &airdrop, Some("line 3: airdropHash: the chain's own client adds state")),
+        (r#""number""#, &no_airdrop, None),
+        (config, r#"{"txAllowListConfig": {"blockTimestamp": 0}}"#, Some("line 2: config.txAllowListConfig: ")),
+        (config, r#"{"warpConfig": {"blockTimestamp": 9}}, "timestamp": "0x9""#, Some("config.warpConfig")),
+        (config, r#"{"warpConfig": {"blockTimestamp": 9}, "feeConfig": {"gasLimit": 1}}"#, None),
+    ] {
+        let genesis = Genesis::from_str(&edited(from, to)).unwrap();
+        match (genesis.warnings(), warning) {
+            ([], None) => {}
+            ([given], Some(expected)) if given.contains(&expected.replace('@', ADDRESS)) => {}
+            (given, _) => panic!("{to}: {given:?}"),
+        }
+    }
 }

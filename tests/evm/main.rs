@@ -11,8 +11,14 @@ mod commands;
 mod consensus;
 mod creation;
 mod database;
+#[cfg(feature = "cli")]
+mod dumps;
 mod genesis;
 mod mainnet;
+#[cfg(feature = "cli")]
+#[allow(dead_code, reason = "shared with the command line's tests")]
+#[path = "../cli/sandbox.rs"]
+mod sandbox;
 mod support;
 mod writes;
 

@@ -19,8 +19,9 @@ impl State {
     /// An account may name one of `code` by its `code_hash`.
     pub(super) fn parse(json: Json<'_>, code: Code) -> Result<Self> {
         let mut accounts = BTreeMap::new();
-        let code = alloc::read(json, code, |address, account, slots| drop(accounts.insert(address, (account, slots))))?;
-        Ok(Self { accounts, code })
+        let alloc =
+            alloc::read(json, code, |address, account, slots| drop(accounts.insert(address, (account, slots))))?;
+        Ok(Self { accounts, code: alloc.code })
     }
 
     /// The whole state, in the order of its keys.

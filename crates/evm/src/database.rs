@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use revm::bytecode::Bytecode;
 use revm::database::BundleState;
@@ -22,6 +23,8 @@ use colestore_engine::{Block, Height, Snapshot};
 /// until [`into_block`](Self::into_block) makes a block of them; drop it to discard them, as after an `eth_call`.
 pub struct Database<'a> {
     source: &'a dyn Source,
+    /// Whether `source` is known not to be a partly loaded state dump.
+    is_complete: AtomicBool,
     code_cache: Option<&'a CodeCache>,
     accounts: AddressMap<Changes>,
     /// The code that this block has run or deployed.
@@ -40,6 +43,7 @@ impl<'a> Database<'a> {
     pub fn over(source: &'a dyn Source) -> Self {
         Self {
             source,
+            is_complete: AtomicBool::new(false),
             code_cache: None,
             accounts: AddressMap::default(),
             code: B256Map::default(),
@@ -89,6 +93,7 @@ impl<'a> Database<'a> {
     ///
     /// The storage of a destroyed or re-created contract is deleted slot by slot, so a slot's proof stands alone.
     pub fn into_block(mut self, height: Height) -> Result<Block> {
+        self.require_complete()?;
         let mut block = Block::new(height);
         let mut scratch = Vec::new();
         let mut deployed = Vec::new();
@@ -112,6 +117,15 @@ impl<'a> Database<'a> {
         }
         block.validate()?;
         Ok(block)
+    }
+
+    #[inline]
+    fn require_complete(&self) -> Result<()> {
+        if !self.is_complete.load(Relaxed) {
+            self.source.require_complete()?;
+            self.is_complete.store(true, Relaxed);
+        }
+        Ok(())
     }
 
     fn load_code(&self, hash: B256) -> Result<Bytecode> {
@@ -140,6 +154,7 @@ impl revm::Database for Database<'_> {
     type Error = Error;
 
     fn basic(&mut self, address: Address) -> Result<Option<AccountInfo>> {
+        self.require_complete()?;
         let changes = self.accounts.entry(address).or_default();
         let account = changes.account().map_or_else(|| changes.before(address, self.source), Ok)?;
         Ok(account.map(Account::info))
@@ -173,6 +188,7 @@ impl DatabaseRef for Database<'_> {
     type Error = Error;
 
     fn basic_ref(&self, address: Address) -> Result<Option<AccountInfo>> {
+        self.require_complete()?;
         let known = self.accounts.get(&address).and_then(Changes::account);
         Ok(known.map_or_else(|| self.source.account(address), Ok)?.map(Account::info))
     }

@@ -6,7 +6,7 @@ use revm::database_interface::DBErrorMarker;
 use revm::primitives::B256;
 
 use colestore_engine::VerifyError;
-use colestore_text::Hex;
+use colestore_text::{Hex, InputError};
 
 /// The result of an Ethereum operation.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -44,12 +44,24 @@ pub enum Error {
     /// `BLOCKHASH` asked for a block that was never given to [`Database::set_block_hash`](super::Database::set_block_hash).
     #[error("the state holds no hash for block {0}; record each block's parent with `set_block_hash`")]
     MissingBlockHash(u64),
+
+    /// A state dump is loaded as several blocks, and this block is not the last of them.
+    #[error(
+        "this is only part of a state dump, which is whole at height {0}; \
+         if its load was interrupted, run `colestore eth genesis` again"
+    )]
+    IncompleteState(u64),
 }
 
 impl Error {
     pub(super) fn layout(key: &[u8], cause: &'static str) -> Self {
         Self::Layout { key: key.to_vec(), cause }
     }
+}
+
+/// For a failure of the temporary file in which a large state is sorted.
+pub(super) fn sort_error(error: std::io::Error) -> Error {
+    colestore_engine::Error::io("sort the state in", std::env::temp_dir(), error).into()
 }
 
 impl From<Infallible> for Error {
@@ -59,3 +71,10 @@ impl From<Infallible> for Error {
 }
 
 impl DBErrorMarker for Error {}
+
+#[doc(hidden)]
+impl From<InputError> for Error {
+    fn from(error: InputError) -> Self {
+        Self::InvalidFile(error.0)
+    }
+}

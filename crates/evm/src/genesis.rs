@@ -1,113 +1,64 @@
-//! A chain's genesis file, as geth, Besu, reth and the OP Stack publish it.
+//! A chain's first state as one block, for a chain that embeds the store.
 
+use std::fs::File;
 use std::path::Path;
 use std::str::FromStr;
 
+use colestore_engine::Block;
 use revm::primitives::B256;
 
-use super::alloc::{self, Code};
-use super::json::{self, Fields, Json};
-use super::root::{Summary, summarise_block};
+use super::state_file::StateFile;
 use super::{Error, Result};
-use colestore_engine::Block;
 
-/// The fields that decide the state or check it. The others describe the header and the chain's rules.
-const READ: [&str; 4] = ["alloc", "number", "stateRoot", "stateHash"];
-
-/// The header's and the rules' fields, known so that their misspellings are noticed.
-const UNREAD: [&str; 17] = [
-    "baseFeePerGas",
-    "blobGasUsed",
-    "coinbase",
-    "config",
-    "difficulty",
-    "excessBlobGas",
-    "extraData",
-    "gasLimit",
-    "gasUsed",
-    "hash",
-    "mixHash",
-    "name",
-    "nonce",
-    "parentHash",
-    "timestamp",
-    "uncleHash",
-    "uncles",
-];
-
-/// A chain's first state, ready to commit. If its file has a `stateRoot`, that is the root of its `alloc`.
+/// A chain's first state, ready to commit. If its file states a root, the accounts have been checked against it.
+///
+/// The file is a genesis file, a chainspec or a state dump, in any of the forms that `docs/evm.md` lists.
 #[derive(Clone, Debug)]
 pub struct Genesis {
     block: Block,
-    #[doc(hidden)]
-    pub summary: Summary,
+    root: B256,
+    warnings: Vec<String>,
 }
 
 impl Genesis {
-    /// Reads a genesis file of at most 512 MiB, in UTF-8 or UTF-16, plain or compressed with gzip or zstd.
+    /// Reads a file of at most 512 MiB, in UTF-8 or UTF-16, plain or compressed with gzip or zstd.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
-        json::read(path.as_ref(), Self::from_json)
+        let name = path.as_ref().display().to_string();
+        let unreadable = |error| Error::InvalidFile(format!("{name}: {error}"));
+        let file = File::open(path).map_err(unreadable)?;
+        let len = file.metadata().map_err(unreadable)?.len();
+        Self::from_file(StateFile::read(&name, file, Some(len), None)?)
     }
 
-    /// The block that writes the state, at the file's `number` or else at height 0.
+    /// The block that writes the state, at the height that the file gives or else at 0.
     pub fn block(&self) -> &Block {
         &self.block
     }
 
     /// The Ethereum state root of that state.
     pub fn state_root(&self) -> B256 {
-        self.summary.root
+        self.root
     }
 
-    fn from_json(json: Json<'_>) -> Result<Self> {
-        let fields = json.fields()?;
-        refuse_misspellings(&fields)?;
-        let height = fields.optional("number", Json::number)?.unwrap_or(0);
-        let accounts = fields.require("alloc")?;
-        let mut block = Block::new(height);
-        let put = |address, account, slots| alloc::put_account(&mut block, address, &account, &slots);
-        let code = alloc::read(accounts, Code::new(), put)?;
-        alloc::put_code(&mut block, &code);
-        block.validate().map_err(|error| accounts.error(error))?;
-        let summary = summarise_block(&block)?;
-        for field in ["stateRoot", "stateHash"].into_iter().filter_map(|name| fields.get(name)) {
-            let stated = field.fixed()?;
-            let root = summary.root;
-            // Tools that fill in every header field write zeros where they know no root.
-            if stated != root && !stated.is_zero() {
-                return Err(field.error(match summary.accounts {
-                    0 => format!(
-                        "{stated} contradicts the empty `alloc`, whose root is {root}; this chain's first state is \
-                         not in the file, so put a dump of it into `alloc`"
-                    ),
-                    _ => format!("{stated} contradicts `alloc`, whose root is {root}; one of the two was changed"),
-                }));
-            }
-        }
-        Ok(Self { block, summary })
+    /// Reasons to think that another client would load another state from the file. Show them to the operator.
+    pub fn warnings(&self) -> &[String] {
+        &self.warnings
+    }
+
+    fn from_file(mut file: StateFile) -> Result<Self> {
+        let root = file.summary.root;
+        let warnings = std::mem::take(&mut file.warnings);
+        let too_large = "the dump takes several blocks; load it with `colestore eth genesis`";
+        let block = file.into_only_block()?.ok_or_else(|| Error::InvalidFile(too_large.to_owned()))?;
+        Ok(Self { block, root, warnings })
     }
 }
 
 impl FromStr for Genesis {
     type Err = Error;
 
-    /// Parses the text of a genesis file.
+    /// Parses the text of a file.
     fn from_str(text: &str) -> Result<Self> {
-        Self::from_json(Json::parse(text)?)
+        Self::from_file(StateFile::parse(text)?)
     }
-}
-
-/// Chains add fields of their own, so an unknown one is refused only if it is within a typo or two of a known one.
-fn refuse_misspellings(fields: &Fields<'_>) -> Result<()> {
-    for (name, value) in fields.iter().filter(|(name, _)| name.len() <= 32) {
-        let name = name.to_ascii_lowercase();
-        let distances =
-            READ.iter().chain(&UNREAD).map(|known| (strsim::osa_distance(&name, &known.to_lowercase()), known));
-        if let Some((distance @ 1.., known)) = distances.min()
-            && distance <= if known.len() > 6 { 2 } else { 1 }
-        {
-            return Err(value.error(format_args!("unknown field; did you mean `{known}`?")));
-        }
-    }
-    Ok(())
 }

@@ -16,17 +16,15 @@ use serde::Deserializer as _;
 use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::json_syntax::{MAX_DEPTH, describe_syntax, too_deep};
 use super::{Error, Result, scalar};
 use colestore_text::{self as text, Escaped, Quoted, line_at};
 
 /// Room for the largest block in hex.
-const MAX_FILE_BYTES: u64 = 512 << 20;
+pub(super) const MAX_FILE_BYTES: u64 = 512 << 20;
 
 /// The limit for an object with named fields. A map from addresses or slots has none.
 const MAX_FIELDS: usize = 256;
-
-/// Published files nest under ten deep.
-const MAX_DEPTH: usize = 64;
 
 /// Reads a file however it was saved, and puts its name in front of any fault that `parse` finds.
 pub fn read<T>(path: &Path, parse: impl FnOnce(Json<'_>) -> Result<T>) -> Result<T> {
@@ -159,6 +157,16 @@ impl<'a> Json<'a> {
         scalar::number(&text).map_err(|cause| self.error(cause))
     }
 
+    /// Whether it is only decimal digits, quoted or not.
+    pub(super) fn is_decimal(self) -> bool {
+        self.raw.trim_matches('"').bytes().all(|byte| byte.is_ascii_digit())
+    }
+
+    /// The name of an object's first member.
+    pub(super) fn first_name(self) -> Option<&'a str> {
+        self.raw.strip_prefix('{')?.trim_start().strip_prefix('"')?.split('"').next()
+    }
+
     /// Hex bytes, with or without `0x`.
     pub fn bytes(self) -> Result<Bytes> {
         scalar::bytes(&self.string("a string of hex digits")?).map_err(|cause| self.error(cause))
@@ -186,6 +194,10 @@ pub struct Fields<'a> {
 }
 
 impl<'a> Fields<'a> {
+    pub(super) fn object(&self) -> Json<'a> {
+        self.object
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (&str, Json<'a>)> {
         self.fields.iter().map(|(name, value)| (name.as_str(), *value))
     }
@@ -209,40 +221,6 @@ impl<'a> Fields<'a> {
     pub fn list<T>(&self, names: &str, convert: impl FnMut(Json<'a>) -> Result<T>) -> Result<Vec<T>> {
         self.get(names).map_or(Ok(Vec::new()), |array| array.list(convert))
     }
-}
-
-/// Where the text first nests too deep. `serde_json` has no limit for the values that it passes over.
-fn too_deep(file: &str) -> Option<usize> {
-    let mut depth = 0_usize;
-    let mut in_string = false;
-    let mut escaped = false;
-    file.bytes().position(|byte| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' => escaped = true,
-            b'"' => in_string = !in_string,
-            b'{' | b'[' if !in_string => depth += 1,
-            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        depth > MAX_DEPTH
-    })
-}
-
-/// Quotes the text where parsing stopped, and recognises what people commonly leave in JSON.
-fn describe_syntax(file: &str, error: &serde_json::Error) -> String {
-    let line_start: usize = file.split_inclusive('\n').take(error.line().saturating_sub(1)).map(str::len).sum();
-    let (before, rest) = file.split_at(file.floor_char_boundary(line_start + error.column().saturating_sub(1)));
-    let cause = match rest.as_bytes() {
-        [b'}' | b']', ..] if before.trim_end().ends_with(',') => {
-            "JSON allows no comma before it; remove that".to_owned()
-        }
-        [b'/' | b'#', ..] => "JSON has no comments; remove it".to_owned(),
-        [b'`', ..] => "remove the Markdown fence".to_owned(),
-        _ if before.trim().is_empty() => "the file must start with `{`; remove what stands before that".to_owned(),
-        _ => error.to_string(),
-    };
-    format!("line {}: not valid JSON at {}: {cause}", error.line(), Quoted(rest.lines().next().unwrap_or_default()))
 }
 
 /// Takes a member's name, if the parent is an object, and the value.

@@ -6,6 +6,7 @@
 //! | `01` address slot | The slot's value, big-endian without leading zeros. A zero slot is absent. |
 //! | `02` code hash | The code. It is never deleted, since accounts share it. |
 //! | `03` block number modulo 256 | The number (8 bytes, big-endian), then that block's hash. |
+//! | `01` alone | Only while a state dump is partly loaded: its state root, then the height that completes it (8 bytes). |
 //!
 //! So an account is followed by all its slots, in order. Each value has one encoding, and a slot exists only if its
 //! account does. Keys that start with any other byte are free for the chain's own use.
@@ -20,6 +21,9 @@ use super::{Error, Result};
 pub const ACCOUNTS: u8 = 1;
 pub(super) const CODE: u8 = 2;
 const BLOCK_HASHES: u8 = 3;
+
+/// The key that marks a state as incomplete. It sorts before every account, so a scan of them meets it first.
+pub(super) const INCOMPLETE_KEY: [u8; 1] = [ACCOUNTS];
 
 /// An account without its code and storage.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,6 +131,18 @@ pub fn decode_slot(value: &[u8]) -> Option<U256> {
 #[doc(hidden)]
 pub fn encode_block_hash(number: u64, hash: B256) -> Vec<u8> {
     [&number.to_be_bytes(), hash.as_slice()].concat()
+}
+
+pub(super) fn encode_incomplete(root: B256, last_height: u64) -> Vec<u8> {
+    [root.as_slice(), &last_height.to_be_bytes()].concat()
+}
+
+/// The error for a state that has this value under [`INCOMPLETE_KEY`].
+pub(super) fn incomplete_error(value: &[u8]) -> Error {
+    match value.split_last_chunk() {
+        Some((root, last_height)) if root.len() == 32 => Error::IncompleteState(u64::from_be_bytes(*last_height)),
+        _ => Error::layout(&INCOMPLETE_KEY, "its value is not a state root and a height"),
+    }
 }
 
 pub(super) fn account_at(key: &[u8], value: &[u8]) -> Result<Account> {

@@ -4,16 +4,17 @@ use revm::primitives::{Address, U256};
 
 use super::Result;
 use super::layout::{self, Account};
+use super::source::Source;
 use colestore_engine::{Digest, Height, Query, Snapshot, verify};
 
 /// Proves an account or its absence against `snapshot`'s digest, as of block `at` or else of the snapshot's own.
 pub fn prove_account(snapshot: &Snapshot, address: Address, at: Option<Height>) -> Result<Vec<u8>> {
-    Ok(snapshot.prove(layout::account_key(address), query(at))?)
+    prove(snapshot, &layout::account_key(address), at)
 }
 
 /// Proves a slot's value against `snapshot`'s digest, as of block `at` or else of the snapshot's own.
 pub fn prove_slot(snapshot: &Snapshot, address: Address, slot: U256, at: Option<Height>) -> Result<Vec<u8>> {
-    Ok(snapshot.prove(layout::slot_key(address, slot), query(at))?)
+    prove(snapshot, &layout::slot_key(address, slot), at)
 }
 
 /// Checks what [`prove_account`] made for the same arguments. `None` means that the account does not exist.
@@ -30,6 +31,13 @@ pub fn verify_account(proof: &[u8], digest: &Digest, address: Address, at: Optio
 pub fn verify_slot(proof: &[u8], digest: &Digest, address: Address, slot: U256, at: Option<Height>) -> Result<U256> {
     let key = layout::slot_key(address, slot);
     verify(proof, digest, &key, query(at))?.value().map_or(Ok(U256::ZERO), |value| layout::slot_at(&key, value))
+}
+
+fn prove(snapshot: &Snapshot, key: &[u8], at: Option<Height>) -> Result<Vec<u8>> {
+    let proof = snapshot.prove(key, query(at))?;
+    // Part of a state would prove the absence of what is not loaded yet.
+    at.map_or_else(|| Ok(snapshot.clone()), |height| snapshot.at(height))?.require_complete()?;
+    Ok(proof)
 }
 
 fn query(at: Option<Height>) -> Query {

@@ -21,6 +21,11 @@ pub trait Source: Sync {
         self.scan_up_to(prefix, None, visit)
     }
 
+    /// Fails if this is only part of a state dump.
+    fn require_complete(&self) -> Result<()> {
+        self.value(&layout::INCOMPLETE_KEY)?.map_or(Ok(()), |value| Err(layout::incomplete_error(&value)))
+    }
+
     fn account(&self, address: Address) -> Result<Option<Account>> {
         let key = layout::account_key(address);
         self.value(&key)?.map(|value| layout::account_at(&key, &value)).transpose()

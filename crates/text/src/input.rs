@@ -116,6 +116,26 @@ impl<'a> Input<'a> {
         }
     }
 
+    /// At least `len` bytes of what comes next, unless the text ends or has a fault before that. Nothing is consumed.
+    pub fn look_ahead(&mut self, len: usize) -> &[u8] {
+        while self.chunk.len() - self.used < len
+            && let Ok(more @ [_, ..]) = self.reader.fill_buf()
+        {
+            self.chunk.extend_from_slice(more);
+            let taken = more.len();
+            self.reader.consume(taken);
+        }
+        &self.chunk[self.used..]
+    }
+
+    /// All the text that is left, or `None` if it has more than `limit` bytes.
+    pub fn into_string(mut self, limit: usize) -> Result<Option<String>> {
+        let mut bytes = Vec::new();
+        self.copy_until(|_| None, &mut bytes, limit)?;
+        let text = (bytes.len() <= limit).then(|| String::from_utf8(bytes));
+        text.transpose().map_err(|error| InputError(error.to_string()))
+    }
+
     fn refill(&mut self) -> io::Result<()> {
         self.line();
         self.reader.fill_buf()?.clone_into(&mut self.chunk);

@@ -175,7 +175,8 @@ pub fn read_to_string(path: &Path, limit: u64) -> io::Result<String> {
     io::read_to_string(TextReader::new(file)?.limit(limit))
 }
 
-fn too_large(limit: u64) -> String {
+/// The cause to give for a file over a limit.
+pub fn too_large(limit: u64) -> String {
     format!("the file is larger than the limit of {}", Size(limit))
 }
 
