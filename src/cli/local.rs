@@ -3,9 +3,11 @@
 use std::io::Write;
 use std::ops::Bound;
 
+use colestore_engine::internal::{Selection, stream_blocks};
+
 use super::Result;
 use super::progress::byte_progress;
-use super::target::{Keys, Proved, Start, Target, VisitPair, VisitVersion};
+use super::target::{Keys, Proved, Start, Target, VisitPair, VisitPart, VisitVersion};
 use crate::internal::Export;
 use crate::{Block, BlockInfo, Bytes, Committed, Height, PruneReport, Query, Retention, Snapshot, Status, Store};
 
@@ -96,6 +98,10 @@ impl Target for Local {
     fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed> {
         let export = Export::new(&self.0, at)?;
         Ok(export.write_from(0, byte_progress(Some(export.info().bytes)).wrap_write(output))?)
+    }
+
+    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>> {
+        stream_blocks(&self.0.snapshot(), selection, visit)
     }
 
     fn wait_for_merges(&self) -> Result<()> {

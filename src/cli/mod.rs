@@ -9,6 +9,7 @@ mod blockfile;
 mod error;
 #[cfg(feature = "evm")]
 mod eth;
+mod export;
 mod files;
 mod import;
 mod interrupt;
@@ -78,6 +79,8 @@ enum Command {
     Init(admin::InitArgs),
     /// Commit the blocks of JSON or CSV files
     Import(import::Args),
+    /// Print a state, or a range of blocks, as a block file that `import` reads
+    Export(export::Args),
     /// Show the newest block, the reachable heights and the use of disk
     Status(status::Args),
     /// Print a block's digest
@@ -145,6 +148,7 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
     match command {
         Command::Init(args) => admin::init(args, out),
         Command::Import(args) => on_own_thread(|| import::run(args, out)),
+        Command::Export(args) => export::run(&args, out),
         Command::Status(args) => status::run(args, out),
         Command::Digest(args) => read::digest(args, out),
         Command::Get(args) => read::get(args, out),

@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use colestore_engine::internal::{BlockPart, Selection};
+
 use super::Result;
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention, Status, Store};
 
@@ -41,6 +43,9 @@ pub(crate) trait Target: Send + Sync {
     /// Writes a snapshot of a block in the reorg window, with a progress bar, and returns that block.
     fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed>;
 
+    /// Visits a state or a range of blocks, and returns the newest committed block that it covers.
+    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>>;
+
     /// Returns when no flush or merge is pending.
     fn wait_for_merges(&self) -> Result<()>;
 
@@ -55,6 +60,9 @@ pub(crate) type VisitPair<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 
 /// Takes a height and the value written there; `None` is a delete.
 pub(crate) type VisitVersion<'a> = dyn FnMut(Height, Option<&[u8]>) -> Result<()> + 'a;
+
+/// Takes a write of a block, or its end.
+pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>) -> Result<()> + 'a;
 
 /// The keys of a scan.
 #[derive(Clone, Copy, Debug)]

@@ -6,6 +6,7 @@ mod common;
 mod bad_input;
 mod bench;
 mod commands;
+mod export;
 mod failures;
 mod file_variants;
 mod mainnet;

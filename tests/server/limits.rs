@@ -5,8 +5,8 @@ use std::net::TcpStream;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use colestore_needs::needs;
 use colestore::Bytes;
+use colestore_needs::needs;
 use http_body::Frame;
 use tonic::codegen::Service;
 use tonic::{Code, Status, Streaming};

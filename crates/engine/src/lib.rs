@@ -59,6 +59,7 @@ pub mod internal {
     pub use crate::block::writes::Writes;
     pub use crate::group::Group;
     pub use crate::run::index::{Index, IndexBuilder};
+    pub use crate::store::block_stream::{BlockPart, Selection, stream_blocks};
     pub use crate::store::file_names::{MANIFEST_NAME, is_store_file};
     pub use crate::store::{Export, NonblockingReader, replies};
     pub use crate::telemetry::{Family, Samples, Series, Timing, collect, observe, set_enabled};

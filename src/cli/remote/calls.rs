@@ -1,12 +1,12 @@
 //! Each thing that a [`Target`] does, as a gRPC call.
 
-use colestore_engine::internal::replies;
+use colestore_engine::internal::{BlockPart, Selection, replies};
 use std::io::Write;
 
 use tonic::Status;
 
 use super::{Remote, Stop};
-use crate::cli::target::{Keys, Proved, Start, VisitPair, VisitVersion};
+use crate::cli::target::{Keys, Proved, Start, VisitPair, VisitPart, VisitVersion};
 use crate::cli::{Failure, Result, Target};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
 use colestore_server::wire::{self, pb, pb::prove_request};
@@ -137,6 +137,30 @@ impl Target for Remote {
 
     fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed> {
         self.copy_snapshot(at, output)
+    }
+
+    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>> {
+        let request = self.request(match selection {
+            Selection::State(at) => pb::ExportBlocksRequest { state: true, from_height: None, to_height: at },
+            Selection::Blocks { from, to } => {
+                pb::ExportBlocksRequest { state: false, from_height: from, to_height: to }
+            }
+        });
+        self.call(async |client| {
+            let mut replies = client.export_blocks(request).await?.into_inner();
+            let mut newest = None;
+            while let Some(reply) = replies.message().await? {
+                for pb::BlockPart { height, write, metadata } in reply.parts {
+                    let part = match &write {
+                        Some(write) => BlockPart::Write { height, key: &write.key, value: write.value.as_deref() },
+                        None => BlockPart::End { height, metadata: &metadata },
+                    };
+                    visit(part).map_err(Stop::Caller)?;
+                }
+                newest = reply.info;
+            }
+            Ok(newest.map(wire::decode_info).transpose().map_err(|_| malformed())?)
+        })
     }
 
     fn wait_for_merges(&self) -> Result<()> {

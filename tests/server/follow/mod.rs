@@ -4,8 +4,8 @@ mod catching_up;
 mod distrust;
 mod relay;
 
-use colestore_needs::needs;
 use colestore::{Block, Height};
+use colestore_needs::needs;
 use rustix::process::Signal;
 use tonic::Code;
 

@@ -3,6 +3,7 @@
 //! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
 
 mod background;
+pub mod block_stream;
 mod check;
 mod durable;
 mod export;

@@ -1,6 +1,7 @@
 //! The calls of `colestore.v1.Store`. Their futures stay on the core that took the connection.
 
 mod export;
+mod export_blocks;
 mod read;
 mod replies;
 mod stream;
@@ -52,6 +53,7 @@ macro_rules! calls {
             type HistoryStream = ReplyStream<pb::HistoryResponse>;
             type SubscribeStream = ReplyStream<pb::SubscribeResponse>;
             type ExportStream = ReplyStream<pb::ExportResponse>;
+            type ExportBlocksStream = ReplyStream<pb::ExportBlocksResponse>;
 
             $(async fn $call(&self, request: Request<$request>) -> Result<Response<$reply>, Status> {
                 let reply = SendWrapper::new($module::$call(&self.0, request.into_inner()));
@@ -84,4 +86,5 @@ calls! {
     History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;
     Subscribe, Read, Small: stream::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
     Export, Read, Small: export::export(pb::ExportRequest) -> Self::ExportStream;
+    ExportBlocks, Read, Small: export_blocks::export_blocks(pb::ExportBlocksRequest) -> Self::ExportBlocksStream;
 }

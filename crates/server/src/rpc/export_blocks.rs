@@ -1,0 +1,83 @@
+//! `ExportBlocks`: streams a state or a range of blocks. A thread of its own reads them, only as fast as the client does.
+
+use std::mem::take;
+
+use bytes::Bytes;
+use colestore_engine::internal::{BlockPart, Selection, stream_blocks};
+use colestore_engine::{Error, Snapshot};
+use prost::Message;
+use tokio::sync::mpsc;
+use tonic::Status;
+
+use super::replies::{ReplyStream, StreamPermit, expire_after};
+use crate::limit::refuse;
+use crate::state::Session;
+use crate::wire::{OrStatus, encode_info, pb};
+
+/// A message is sent once it has this many bytes.
+const MESSAGE_BYTES: usize = 64 << 10;
+
+type Response = pb::ExportBlocksResponse;
+
+pub(super) async fn export_blocks(
+    session: &Session,
+    request: pb::ExportBlocksRequest,
+) -> Result<ReplyStream<Response>, Status> {
+    let selection = match request.from_height {
+        Some(_) if request.state => return Err(Status::invalid_argument("a state has no `from_height`")),
+        None if request.state => Selection::State(request.to_height),
+        from => Selection::Blocks { from, to: request.to_height },
+    };
+    let permit = StreamPermit::take(session)?;
+    let shared = &session.shared;
+    let full = || refuse("exports", format_args!("{} exports are running already; try again", shared.limits.exports));
+    let slot = shared.exports.try_reserve().ok_or_else(full)?;
+    let snapshot = shared.store().snapshot();
+    let peer = session.peer;
+    let (sender, mut messages) = mpsc::channel(1);
+    let exported = slot.start(move || {
+        tracing::info!(%peer, ?selection, "export of blocks started");
+        let last = send_parts(&snapshot, selection, &sender);
+        match &last {
+            Ok(_) => tracing::info!(%peer, "export of blocks finished"),
+            Err(error) => tracing::warn!(%peer, %error, "export of blocks ended early"),
+        }
+        last.or_status()
+    });
+    // Ending this task closes the channel, which fails the thread's next send and so frees its snapshot.
+    Ok(permit.run(expire_after("export_age", shared.limits.export_age), |replies| async move {
+        while let Some(message) = messages.recv().await {
+            replies.send(message).await?;
+        }
+        replies.send(exported.await?).await
+    }))
+}
+
+/// Sends all messages but the last, which it returns.
+fn send_parts(snapshot: &Snapshot, selection: Selection, sender: &mpsc::Sender<Response>) -> Result<Response, Error> {
+    let mut parts = Vec::new();
+    let mut bytes = 0;
+    let newest = stream_blocks(snapshot, selection, &mut |part| {
+        // Four more bytes for the part's tag and length.
+        bytes += parts.push_mut(encode_part(part)).encoded_len() + 4;
+        if bytes < MESSAGE_BYTES {
+            return Ok(());
+        }
+        bytes = 0;
+        let sent = sender.blocking_send(Response { parts: take(&mut parts), info: None });
+        sent.map_err(|_| Error::io("send", "the blocks", std::io::ErrorKind::BrokenPipe.into()))
+    })?;
+    Ok(Response { parts, info: newest.map(encode_info) })
+}
+
+fn encode_part(part: BlockPart<'_>) -> pb::BlockPart {
+    match part {
+        BlockPart::Write { height, key, value } => {
+            let write = pb::Write { key: Bytes::copy_from_slice(key), value: value.map(Bytes::copy_from_slice) };
+            pb::BlockPart { height, write: Some(write), metadata: Bytes::new() }
+        }
+        BlockPart::End { height, metadata } => {
+            pb::BlockPart { height, write: None, metadata: Bytes::copy_from_slice(metadata) }
+        }
+    }
+}
