@@ -12,6 +12,9 @@ use super::print::Size;
 
 const CHUNK: usize = 64 << 10;
 
+/// Enough of a file to tell binary data from text in a legacy code page.
+const SAMPLE_BYTES: u64 = 256;
+
 #[derive(Clone, Copy)]
 enum Encoding {
     Utf8,
@@ -105,6 +108,10 @@ impl<'a> TextReader<'a> {
         let error = std::str::from_utf8(&self.raw).err();
         let valid = error.map_or(self.raw.len(), |error| error.valid_up_to());
         if error.is_some_and(|error| error.error_len().is_some()) {
+            if self.total < SAMPLE_BYTES {
+                // The first reads are short. Nothing after the fault is delivered, so more can be read just to look at.
+                let _ = self.source.by_ref().take(SAMPLE_BYTES).read_to_end(&mut self.raw);
+            }
             // Text in any code page has no control characters but white space, the escape and DOS's end of file.
             let is_binary = self.raw.iter().any(|byte| matches!(byte, 0..=8 | 14..=25 | 28..=31));
             let cause = if is_binary {

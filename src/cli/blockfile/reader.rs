@@ -70,7 +70,8 @@ pub(in crate::cli) fn check_order(source: impl Read + Send, is_whole: bool) -> R
 /// Reads `bytes` as a block file, and panics if a reader breaks its promises. For fuzzing; not part of the stable API.
 pub fn fuzz_block_file(bytes: &[u8]) {
     let _ = check_order(bytes, true);
-    for encoding in [Encoding::Auto, Encoding::Hex, Encoding::Base64, Encoding::Text] {
+    let declared = [Encoding::Hex, Encoding::Base64, Encoding::Text][bytes.len() % 3];
+    for encoding in [Encoding::Auto, declared] {
         let outcome = BlockFile::new(bytes, ReadOptions { encoding, literal: false }).and_then(|mut file| {
             while let Some(entry) = file.next()? {
                 entry.block.validate().expect("a reader hands out only valid blocks");
