@@ -20,6 +20,7 @@ pub(super) struct Trie {
 }
 
 impl Trie {
+    #[allow(clippy::field_reassign_with_default, reason = "a feature of alloy-trie adds a field")]
     pub(super) fn add_account(&mut self, hashed_address: B256, account: &Account, storage_root: B256) -> Result<()> {
         let mut leaf = TrieAccount::default();
         leaf.nonce = account.nonce;
@@ -59,6 +60,7 @@ mod tests {
     use super::*;
 
     #[test]
+    #[allow(clippy::field_reassign_with_default, reason = "a feature of alloy-trie adds a field")]
     fn sorting_on_disk_does_not_change_the_root() {
         let leaf = |index: u64| {
             let mut account = TrieAccount::default();
