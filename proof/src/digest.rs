@@ -79,9 +79,9 @@ impl FromStr for HashFunction {
     }
 }
 
-/// Text that is not a [`Digest`] or a [`HashFunction`].
+/// Text that is not a [`Digest`], a [`HashFunction`] or a [`Preset`](crate::Preset).
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ParseError(&'static str);
+pub struct ParseError(pub(crate) &'static str);
 
 impl fmt::Display for ParseError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

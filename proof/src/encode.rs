@@ -2,46 +2,74 @@
 
 use alloc::vec::Vec;
 
+use crate::era::{EraHeader, RunHeader};
 use crate::hash::{Hash, Link, Subtree, Value};
 use crate::params::encode_params;
-use crate::question::Question;
+use crate::question::{Pending, Question};
 use crate::wire::{put_varint, shared_prefix};
-use crate::{HashFunction, Height, Params};
+use crate::{Height, Params, Preset};
 
 pub const MAGIC: [u8; 3] = *b"CSP";
-pub const FORMAT_VERSION: u8 = 1;
+
+/// Whether the caller asks about one key or about a list of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Form {
+    OneKey,
+    KeyList,
+}
+
+/// What each format version of proofs stands for.
+pub const VERSIONS: [(u8, Preset, Form); 4] = [
+    (1, Preset::Classic, Form::OneKey),
+    (2, Preset::Compact, Form::OneKey),
+    (3, Preset::Classic, Form::KeyList),
+    (4, Preset::Compact, Form::KeyList),
+];
+
+/// A prover gives up on a proof about a list of keys once it is longer than this.
+pub const MAX_LIST_PROOF_LEN: usize = 256 << 20;
 
 /// In a tree, starts an entry. A byte below `HIDDEN` starts an opened node of that level.
 pub const ENTRY: u8 = 0;
-/// In a tree, added to a level to start a subtree that is given by its rank and hash.
+/// In a tree, a byte from here up starts a subtree that is given by its level, rank and hash.
 pub const HIDDEN: u8 = 0x80;
-/// In place of a link's level, ends the chain.
+/// Under `compact`, a hidden subtree's level and rank share its first byte if both are below this.
+pub const SHORT_HIDDEN_LIMIT: u8 = 11;
+/// Under `compact`, starts any other hidden subtree.
+pub const LONG_HIDDEN: u8 = 0xff;
+/// In place of a link's level, says that nothing is older.
 pub const END: u8 = 0xff;
+/// Under `compact` and in place of a link's level, says that the eras follow.
+pub const ERAS: u8 = 0xfe;
 
 pub struct Encoder<'a> {
-    question: Question<'a>,
-    function: HashFunction,
+    pub pending: Pending<'a>,
+    params: Params,
+    form: Form,
     out: Vec<u8>,
 }
 
 impl<'a> Encoder<'a> {
-    pub fn new(params: &Params, question: Question<'a>, lineage: &Hash) -> Self {
+    pub fn new(params: &Params, form: Form, question: Question<'a>, lineage: &Hash) -> Self {
         let mut out = Vec::with_capacity(4096);
         out.extend_from_slice(&MAGIC);
-        out.push(FORMAT_VERSION);
+        out.extend(VERSIONS.iter().find(|known| (known.1, known.2) == (params.preset(), form)).map(|known| known.0));
         encode_params(params, &mut out);
         out.extend_from_slice(&question.tag(params.hash));
         out.extend_from_slice(lineage);
-        Self { question, function: params.hash, out }
+        Self { pending: Pending::new(question), params: *params, form, out }
+    }
+
+    /// Whether the prover should give up. From then on values are left out, so the bytes are no proof.
+    pub fn is_too_long(&self) -> bool {
+        self.form == Form::KeyList && self.out.len() > MAX_LIST_PROOF_LEN
     }
 
     /// Starts a link. One that the question does not open is complete after this.
     pub fn link(&mut self, link: &Link) {
         self.out.push(link.level);
-        for number in [link.count, link.first, link.last - link.first] {
-            put_varint(&mut self.out, number);
-        }
-        if !self.question.opens(link) {
+        self.numbers(&[link.count, link.first, link.last - link.first]);
+        if !self.pending.question.opens(link) {
             self.hash(&link.root);
         }
     }
@@ -51,57 +79,129 @@ impl<'a> Encoder<'a> {
     }
 
     pub fn hidden(&mut self, subtree: &Subtree) {
-        self.out.extend_from_slice(&[HIDDEN + subtree.level, subtree.rank]);
+        let Subtree { level, rank, .. } = *subtree;
+        if self.params.eras.is_none() {
+            self.out.extend_from_slice(&[HIDDEN + level, rank]);
+        } else if level.max(rank) < SHORT_HIDDEN_LIMIT {
+            self.out.push(HIDDEN + SHORT_HIDDEN_LIMIT * level + rank);
+        } else {
+            self.out.extend_from_slice(&[LONG_HIDDEN, level, rank]);
+        }
         self.hash(&subtree.hash);
     }
 
-    /// An entry of a tree. `value` is the whole value if the entry answers the question.
-    pub fn entry(&mut self, key: &[u8], height: Height, value: Shown<'_>) {
+    /// An entry of a tree that is opened for `opened_for`. `value` must be whole if the entry answers that.
+    pub fn entry(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>) {
         self.out.push(ENTRY);
-        self.version(key, height, value);
+        self.item(opened_for, key, height, value);
     }
 
-    /// Starts the leaves of a run: the position of the first, and how many follow.
-    pub fn leaves(&mut self, position: u64, count: usize) {
-        put_varint(&mut self.out, position);
-        self.out.push(count as u8);
+    /// Starts a stretch of a run's leaves: the position of the first, and how many follow.
+    pub fn stretch(&mut self, position: u64, count: u64) {
+        self.numbers(&[position, count]);
     }
 
     /// A leaf of a run. If it has a history, follow it with the version tree, opened or `hidden`.
-    pub fn leaf(&mut self, key: &[u8], height: Height, value: Shown<'_>, has_history: bool) {
-        self.version(key, height, value);
+    pub fn leaf(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>, has_history: bool) {
+        self.item(opened_for, key, height, value);
         self.out.push(has_history.into());
+    }
+
+    /// Ends the links, since the eras follow.
+    pub fn start_eras(&mut self) {
+        self.out.push(ERAS);
+    }
+
+    pub fn era(&mut self, era: &EraHeader) {
+        self.numbers(&[era.index, era.first_group, era.length, era.buckets, era.runs, era.start, era.end - era.start]);
+    }
+
+    /// A bucket's message.
+    pub fn bucket(&mut self, message: &[u8]) {
+        self.out.extend_from_slice(message);
+    }
+
+    /// Starts an opened run of an era.
+    pub fn run(&mut self, position: u64, run: &RunHeader) {
+        self.numbers(&[position, run.count, run.first_group, run.groups, run.start, run.end - run.start]);
+        self.hash(&run.details);
+    }
+
+    /// Starts an opened bottom run.
+    pub fn bottom(&mut self, count: u64, bytes: u64) {
+        self.numbers(&[count, bytes]);
     }
 
     pub fn hash(&mut self, hash: &Hash) {
         self.out.extend_from_slice(hash);
     }
 
-    /// Ends the proof with the hash of the links not shown, or `None` if all were needed.
-    pub fn finish(mut self, older: Option<&Hash>) -> Vec<u8> {
-        match older {
-            Some(older) => self.hash(older),
-            None => self.out.push(END),
+    /// The hashes that complete a Merkle tree of `width` leaves, of which those at the rising positions `known` are
+    /// shown. `node` gives the hash in a row, counted from the leaves, at a position.
+    pub fn path<E>(
+        &mut self,
+        mut known: Vec<u64>,
+        mut width: u64,
+        fanout: u64,
+        mut node: impl FnMut(usize, u64) -> Result<Hash, E>,
+    ) -> Result<(), E> {
+        let mut row = 0;
+        while width > 1 {
+            for in_chunk in known.chunk_by(|a, b| a / fanout == b / fanout) {
+                let first = in_chunk[0] / fanout * fanout;
+                for position in (first..width.min(first + fanout)).filter(|position| !in_chunk.contains(position)) {
+                    self.hash(&node(row, position)?);
+                }
+            }
+            known.iter_mut().for_each(|position| *position /= fanout);
+            known.dedup();
+            width = width.div_ceil(fanout);
+            row += 1;
         }
+        if known.is_empty() && width > 0 {
+            self.hash(&node(row, 0)?);
+        }
+        Ok(())
+    }
+
+    /// Ends the links, since nothing is older.
+    pub fn end(&mut self) {
+        self.out.push(END);
+    }
+
+    pub fn finish(self) -> Vec<u8> {
         self.out
     }
 
-    fn version(&mut self, key: &[u8], height: Height, value: Shown<'_>) {
-        let shared = shared_prefix(key, self.question.key);
-        put_varint(&mut self.out, shared as u64);
-        put_varint(&mut self.out, (key.len() - shared) as u64);
+    fn numbers(&mut self, numbers: &[u64]) {
+        numbers.iter().for_each(|&number| put_varint(&mut self.out, number));
+    }
+
+    fn item(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>) {
+        let asked = self.pending.question;
+        let reference = asked.reference_for(key);
+        if asked.keys.len() > 1 {
+            self.numbers(&[reference as u64]);
+        }
+        let shared = shared_prefix(key, asked.keys[reference]);
+        self.numbers(&[shared as u64, (key.len() - shared) as u64]);
         self.out.extend_from_slice(&key[shared..]);
-        put_varint(&mut self.out, height);
+        self.numbers(&[height]);
+        let answers = opened_for.is_answered_by(key, height);
+        if answers {
+            self.pending.note_answer(key);
+        }
         let hashed = match value {
-            Shown::Whole(Some(bytes)) if self.question.is_answered_by(key, height) => {
-                put_varint(&mut self.out, bytes.len() as u64 + 1);
+            _ if self.is_too_long() => return,
+            Shown::Whole(Some(bytes)) if answers => {
+                self.numbers(&[bytes.len() as u64 + 1]);
                 return self.out.extend_from_slice(bytes);
             }
-            Shown::Whole(value) => Value::new(self.function, value),
+            Shown::Whole(value) => Value::new(self.params.hash, value),
             Shown::Hashed(value) => value,
         };
         let (code, bytes) = hashed.parts();
-        put_varint(&mut self.out, code.into());
+        self.numbers(&[code.into()]);
         self.out.extend_from_slice(bytes);
     }
 }

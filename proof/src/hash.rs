@@ -33,6 +33,15 @@ pub enum Domain {
     Lineage = 9,
     Digest = 10,
     Question = 11,
+    Key = 12,
+    Bucket = 13,
+    Pair = 14,
+    Details = 15,
+    Run = 16,
+    Bottom = 17,
+    Era = 18,
+    Past = 19,
+    Compact = 20,
 }
 
 impl Domain {
@@ -182,9 +191,10 @@ pub fn lineage_hash(function: HashFunction, parent: &Digest, height: Height, wri
 }
 
 pub fn digest(params: &Params, lineage: &Hash, chain: &Hash) -> Digest {
-    let mut message = Vec::with_capacity(80);
+    let mut message = Vec::with_capacity(96);
     encode_params(params, &mut message);
     message.extend_from_slice(lineage);
     message.extend_from_slice(chain);
-    Digest(hash(params.hash, Domain::Digest, &message))
+    let domain = if params.eras.is_some() { Domain::Compact } else { Domain::Digest };
+    Digest(hash(params.hash, domain, &message))
 }

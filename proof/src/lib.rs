@@ -23,6 +23,8 @@ extern crate alloc;
 mod digest;
 #[allow(missing_docs, reason = "exported only through `internal`")]
 mod encode;
+#[allow(missing_docs, reason = "exported only through `internal`")]
+mod era;
 mod error;
 #[allow(missing_docs, reason = "exported only through `internal`")]
 mod hash;
@@ -32,15 +34,14 @@ mod query;
 mod question;
 mod rank;
 mod verify;
-mod window;
 #[allow(missing_docs, reason = "exported only through `internal`")]
 mod wire;
 
 pub use digest::{Digest, HashFunction, ParseError};
 pub use error::VerifyError;
-pub use params::{InvalidParams, Params};
+pub use params::{EraParams, InvalidParams, Params, Preset};
 pub use query::{Answer, Query, Version};
-pub use verify::verify;
+pub use verify::{verify, verify_many};
 
 /// The number of a block.
 pub type Height = u64;
@@ -51,13 +52,17 @@ pub const MAX_KEY_LEN: usize = 1024;
 /// The longest value, in bytes. A value may be empty.
 pub const MAX_VALUE_LEN: usize = 16 << 20;
 
+/// The most keys that one proof can be about.
+pub const MAX_PROOF_KEYS: usize = 1024;
+
 /// What the engine shares with the verifier. Not part of the stable API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::encode::{Encoder, Shown};
+    pub use crate::encode::{Encoder, Form, MAX_LIST_PROOF_LEN, Shown};
+    pub use crate::era::*;
     pub use crate::hash::*;
-    pub use crate::params::{PARAMS_LEN, decode_params, encode_params};
-    pub use crate::question::Question;
+    pub use crate::params::{bucket_capacity, decode_params, encode_params, era_buckets, era_length};
+    pub use crate::question::{Pending, Question, sorted_keys};
     pub use crate::rank::{MAX_LEVEL, MAX_RANK, rank};
     pub use crate::wire::{Reader, put_varint, shared_prefix};
 }

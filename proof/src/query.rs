@@ -44,6 +44,7 @@ impl Answer {
     }
 
     /// For [`Query::Range`], all versions in the range, oldest first. Otherwise the one in force, if any.
+    /// Under the `compact` preset, a deleted key has none in force.
     pub fn versions(&self) -> &[Version] {
         &self.versions
     }

@@ -1,20 +1,36 @@
-//! The rules that prover and verifier share: which links a proof opens, and which entries it shows.
+//! The rules that prover and verifier share: which parts of a store a proof opens, and which entries it shows.
 //!
 //! Together they leave exactly one valid proof for each digest and question.
 
-use core::cmp::Ordering;
+use alloc::vec;
+use alloc::vec::Vec;
 
+use crate::era::{EraHeader, key_message};
 use crate::hash::{Domain, Link, hash};
 use crate::{HashFunction, Height, Query};
 
-/// A key and a query.
+/// A query about some keys. A group or run is often opened for only some of the keys that the caller asked about.
 #[derive(Clone, Copy, Debug)]
 pub struct Question<'a> {
-    pub key: &'a [u8],
+    /// Sorted, and each once.
+    pub keys: &'a [&'a [u8]],
     pub query: Query,
 }
 
+/// Puts a caller's keys into the order of a question.
+pub fn sorted_keys<K: AsRef<[u8]>>(keys: &[K]) -> Vec<&[u8]> {
+    let mut sorted: Vec<&[u8]> = keys.iter().map(AsRef::as_ref).collect();
+    sorted.sort_unstable();
+    sorted.dedup();
+    sorted
+}
+
 impl Question<'_> {
+    /// The same query about other keys.
+    pub fn about<'k>(&self, keys: &'k [&'k [u8]]) -> Question<'k> {
+        Question { keys, query: self.query }
+    }
+
     /// The highest height asked about.
     pub fn to(&self) -> Height {
         match self.query {
@@ -23,7 +39,7 @@ impl Question<'_> {
         }
     }
 
-    /// The lowest height of a range; `None` for a question about a single value.
+    /// The lowest height of a range, or `None` for a point query.
     pub fn from(&self) -> Option<Height> {
         match self.query {
             Query::Range { from, .. } => Some(from),
@@ -31,21 +47,27 @@ impl Question<'_> {
         }
     }
 
-    /// Where an entry lies. A proof shows the last entry that is `Less`, all that are `Equal`, and the first that is
-    /// `Greater`. A question about a single value has none `Equal`: its answer is the last `Less`, if that has the key.
-    pub fn place(&self, key: &[u8], height: Height) -> Ordering {
-        key.cmp(self.key).then(if height > self.to() {
-            Ordering::Greater
-        } else if self.from().is_some_and(|from| height >= from) {
-            Ordering::Equal
-        } else {
-            Ordering::Less
-        })
+    /// Where an entry lies: twice the number of keys that it is after, plus one if it is inside a key's range.
+    pub fn cell(&self, key: &[u8], height: Height) -> usize {
+        match self.keys.binary_search(&key) {
+            Ok(position) if height > self.to() => 2 * position + 2,
+            Ok(position) if self.from().is_some_and(|from| height >= from) => 2 * position + 1,
+            Ok(position) | Err(position) => 2 * position,
+        }
     }
 
-    /// Whether a shown entry is part of the answer.
+    pub fn has_key(&self, key: &[u8]) -> bool {
+        self.keys.binary_search(&key).is_ok()
+    }
+
+    /// Whether a shown entry counts towards the answer.
     pub fn is_answered_by(&self, key: &[u8], height: Height) -> bool {
-        key == self.key && height <= self.to() && self.from().is_none_or(|from| height >= from)
+        height <= self.to() && self.from().is_none_or(|from| height >= from) && self.has_key(key)
+    }
+
+    /// The position of the key that an item's key is written relative to.
+    pub fn reference_for(&self, key: &[u8]) -> usize {
+        self.keys.partition_point(|&asked| asked <= key).saturating_sub(1)
     }
 
     /// Whether the proof must look inside this group or run.
@@ -58,9 +80,19 @@ impl Question<'_> {
         latest > self.from().unwrap_or(self.to())
     }
 
-    /// Whether nothing older than `link` matters, once `found` versions are known.
-    pub fn ends_at(&self, link: &Link, found: usize) -> bool {
-        self.from().map_or(found > 0, |from| link.first <= from)
+    /// Whether the proof must look inside this era.
+    pub fn opens_era(&self, era: &EraHeader) -> bool {
+        era.runs > 0 && era.start <= self.to() && self.from().is_none_or(|from| from < era.end)
+    }
+
+    /// Whether the proof shows buckets of this era. They would not pay for a single run, or for part of a range.
+    pub fn uses_directory(&self, era: &EraHeader) -> bool {
+        self.opens_era(era) && era.runs > 1 && self.from().is_none_or(|from| from <= era.start)
+    }
+
+    /// Whether nothing older than this closed or retired era, with its bottom run, matters.
+    pub fn ends_at_era(&self, era: &EraHeader) -> bool {
+        era.start <= self.from().unwrap_or(self.to())
     }
 
     /// A short hash of the question. Soundness does not rest on it: it lets the verifier refuse, by name, a proof made
@@ -71,9 +103,53 @@ impl Question<'_> {
             Query::At(height) => (1, 0, height),
             Query::Range { from, to } => (2, from, to),
         };
-        let len = (self.key.len() as u16).to_le_bytes();
-        let message = [&[kind][..], &from.to_le_bytes(), &to.to_le_bytes(), &len, self.key].concat();
+        let mut message = [&[kind][..], &from.to_le_bytes(), &to.to_le_bytes()].concat();
+        self.keys.iter().for_each(|key| key_message(&mut message, key));
         let hash = hash(function, Domain::Question, &message);
         core::array::from_fn(|at| hash[at])
+    }
+}
+
+/// The caller's question, and which of its keys still wait for an answer. Under a range, all do to the end.
+pub struct Pending<'a> {
+    pub question: Question<'a>,
+    is_pending: Vec<bool>,
+}
+
+impl<'a> Pending<'a> {
+    pub fn new(question: Question<'a>) -> Self {
+        Self { question, is_pending: vec![true; question.keys.len()] }
+    }
+
+    /// Notes that the proof has shown an answering version of an asked key. Returns that key's position.
+    pub fn note_answer(&mut self, key: &[u8]) -> usize {
+        let position = self.question.reference_for(key);
+        self.is_pending[position] = self.question.from().is_some();
+        position
+    }
+
+    /// The positions of the pending keys among the asked keys.
+    pub fn positions(&self) -> impl Iterator<Item = usize> {
+        (0..self.is_pending.len()).filter(|&position| self.is_pending[position])
+    }
+
+    pub fn keys(&self) -> Vec<&'a [u8]> {
+        self.positions().map(|position| self.question.keys[position]).collect()
+    }
+
+    /// The pending keys that a run can have if its groups start at `first_group`. Each asked key has one of `bounds`.
+    pub fn keys_within(&self, bounds: &[Option<u64>], first_group: u64) -> Vec<&'a [u8]> {
+        let positions = self.positions().filter(|&position| bounds[position] >= Some(first_group));
+        positions.map(|position| self.question.keys[position]).collect()
+    }
+
+    /// Whether nothing below the height `lowest` matters, once the proof has shown all from there up.
+    pub fn is_settled_at(&self, lowest: Height) -> bool {
+        self.question.from().map_or_else(|| self.positions().next().is_none(), |from| lowest <= from)
+    }
+
+    /// Whether the proof must look inside the bottom run beneath this era, once it has shown the era.
+    pub fn opens_bottom(&self, era: &EraHeader) -> bool {
+        self.question.from().is_none() && era.start <= self.question.to() && self.positions().next().is_some()
     }
 }

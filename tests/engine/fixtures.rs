@@ -165,8 +165,8 @@ fn proofs_of_version_1_verify_and_newer_ones_are_refused_by_name() {
             verify(&proof, &digest, HOT_KEY, QUERY).unwrap().versions(),
             model(hash).answer(HOT_KEY, QUERY, TIP)
         );
-        proof[3] = 2;
-        assert_eq!(verify(&proof, &digest, HOT_KEY, QUERY), Err(VerifyError::UnknownVersion(2)));
+        proof[3] = 5;
+        assert_eq!(verify(&proof, &digest, HOT_KEY, QUERY), Err(VerifyError::UnknownVersion(5)));
     }
 }
 

@@ -38,8 +38,8 @@ mod telemetry;
 #[doc(no_inline)]
 pub use bytes::Bytes;
 pub use colestore_proof::{
-    Answer, Digest, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_VALUE_LEN, Params, ParseError, Query,
-    VerifyError, Version, verify,
+    Answer, Digest, EraParams, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_PROOF_KEYS, MAX_VALUE_LEN, Params,
+    ParseError, Preset, Query, VerifyError, Version, verify, verify_many,
 };
 
 pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};

@@ -75,9 +75,9 @@ fn a_proof_serves_only_its_own_question_and_digest() {
 #[test]
 fn a_newer_format_is_refused_by_name() {
     let vector = all().remove(0);
-    let error = rejection(&vector, &[b"CSP\x02", &vector.proof[4..]].concat());
-    assert_eq!(error, VerifyError::UnknownVersion(2));
-    assert!(error.to_string().contains("format version 2"), "{error}");
+    let error = rejection(&vector, &[b"CSP\x05", &vector.proof[4..]].concat());
+    assert_eq!(error, VerifyError::UnknownVersion(5));
+    assert!(error.to_string().contains("format version 5"), "{error}");
 }
 
 #[test]

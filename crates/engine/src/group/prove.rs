@@ -6,52 +6,52 @@ use super::Group;
 use super::entries::Entry;
 use super::tree::Child;
 
-impl Group {
-    /// Shows the entries that answer the question and their neighbours. Returns how many answer it.
-    pub(crate) fn prove(&self, question: &Question<'_>, out: &mut Encoder<'_>) -> usize {
-        let low = match question.from() {
-            Some(from) => self.predecessor(question.key, from),
-            None => self.floor(question.key, question.to()),
-        };
-        let high = self.seek_after(question.key, question.to()).entry(self);
-        let mut opener = Opener { group: self, question, low, high, found: 0 };
-        if let Some(top) = self.layers.last() {
-            opener.open(top.root, top.depth, out);
-        }
-        opener.found
-    }
-}
-
-struct Opener<'a> {
-    group: &'a Group,
-    question: &'a Question<'a>,
-    /// The first and last entry to show; `None` is the tree's end.
+/// The first and the last entry to show for one key. `None` stands for that end of the tree.
+struct Stretch<'a> {
     low: Option<Entry<'a>>,
     high: Option<Entry<'a>>,
-    found: usize,
 }
 
-impl Opener<'_> {
-    fn open(&mut self, node: Child, row: u8, out: &mut Encoder<'_>) {
-        let group = self.group;
-        if row == 0 {
-            let entry = group.entry(node);
-            self.found += usize::from(self.question.is_answered_by(entry.key(), entry.height()));
-            return out.entry(entry.key(), entry.height(), Shown::Whole(entry.value()));
+impl Group {
+    /// Shows the entries that answer the question, and their neighbours.
+    pub(crate) fn prove(&self, question: &Question<'_>, out: &mut Encoder<'_>) {
+        let stretch = |key: &&[u8]| Stretch {
+            low: match question.from() {
+                Some(from) => self.predecessor(key, from),
+                None => self.floor(key, question.to()),
+            },
+            high: self.seek_after(key, question.to()).entry(self),
+        };
+        let stretches: Vec<_> = question.keys.iter().map(stretch).collect();
+        if let Some(top) = self.layers.last() {
+            self.open(top.root, top.depth, &stretches, question, out);
         }
-        let children = group.children(node);
+    }
+
+    /// Writes a node that each of `stretches` reaches into. They are in the order of their keys.
+    fn open(&self, node: Child, row: u8, stretches: &[Stretch<'_>], question: &Question<'_>, out: &mut Encoder<'_>) {
+        if row == 0 {
+            let entry = self.entry(node);
+            return out.entry(question, entry.key(), entry.height(), Shown::Whole(entry.value()));
+        }
+        let children = self.children(node);
         if children.len() > 1 {
             out.node(row, children.len());
         }
-        let holding = |bound: Entry<'_>| {
-            children.partition_point(|&child| group.last_entry(child, row - 1).position() < bound.position())
+        let child_holding = |bound: Entry<'_>| {
+            children.partition_point(|&child| self.last_entry(child, row - 1).position() < bound.position())
         };
-        let shown = self.low.map_or(0, holding)..=self.high.map_or(children.len(), holding);
+        let first_and_last_child = |stretch: &Stretch<'_>| {
+            (stretch.low.map_or(0, child_holding), stretch.high.map_or(children.len(), child_holding))
+        };
+        let reaches: Vec<_> = stretches.iter().map(first_and_last_child).collect();
         for (index, &child) in children.iter().enumerate() {
-            if shown.contains(&index) {
-                self.open(child, row - 1, out);
+            let reaching = reaches.partition_point(|&(_, last)| last < index)
+                ..reaches.partition_point(|&(first, _)| first <= index);
+            if reaching.is_empty() {
+                out.hidden(&self.subtree(child, row - 1));
             } else {
-                out.hidden(&group.subtree(child, row - 1));
+                self.open(child, row - 1, &stretches[reaching], question, out);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! The part of a proof that opens a run: the key's leaf or its neighbours, its version tree, and the path to the root.
+//! The part of a proof that opens a run: each key's leaf or its neighbours, its version tree, and the path to the root.
 
 use std::ops::{ControlFlow, Range};
 
@@ -15,43 +15,72 @@ use super::version_tree::{Kind, Purpose, TreeSpec, VersionTrees};
 use crate::block::hasher::BatchHasher;
 use crate::{Height, Params, Result};
 
+/// Neighbouring leaves whose hashes a proof computes, because the lowest rows of the Merkle tree are not stored.
+struct Recomputed {
+    /// Starts and ends at the edge of a stored node.
+    leaves: Range<u64>,
+    /// The rows below the stored ones, from the leaves up.
+    rows: Vec<Vec<Hash>>,
+}
+
 impl Run {
-    /// Returns how many versions answer the question.
-    pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: &Question<'_>, out: &mut Encoder<'_>) -> Result<usize> {
+    /// Shows each key's leaf or its neighbours, and the path from them to the root.
+    pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: &Question<'_>, out: &mut Encoder<'_>) -> Result<()> {
         let params = &self.files_guard.context.params;
-        let leaves = self.body.meta.leaves;
-        let spot = self.find(pages, question.key)?;
-        if spot.page.first + spot.page.count as u64 > leaves {
+        let count = self.body.meta.leaves;
+        let (lowest_stored, span) = lowest_stored_row(params);
+        let mut stretches: Vec<Range<u64>> = Vec::new();
+        // The leaves to hash, each range with a spot at or after its start.
+        let mut to_hash: Vec<(Range<u64>, Spot)> = Vec::new();
+        for key in question.keys {
+            let (shown, spot) = self.leaves_to_show(pages, key)?;
+            let around = shown.start / span * span..count.min(shown.end.next_multiple_of(span));
+            match stretches.last_mut() {
+                Some(last) if shown.start < last.start || shown.end < last.end => {
+                    return Err(self.malformed(spot.number));
+                }
+                Some(last) if shown.start <= last.end => last.end = shown.end,
+                _ => stretches.push(shown),
+            }
+            match to_hash.last_mut() {
+                Some((last, _)) if around.start <= last.end => last.end = around.end,
+                _ => to_hash.push((around, spot)),
+            }
+        }
+
+        let mut hasher = BatchHasher::new(params.hash);
+        let mut prover = Prover { files: Cached { run: self, pages }, params, question, out };
+        let mut recomputed = Vec::with_capacity(to_hash.len());
+        for (leaves, spot) in to_hash {
+            prover.leaves(leaves.clone(), spot, &stretches, &mut hasher)?;
+            let mut rows = vec![hasher.finish().to_vec()];
+            while rows.len() < lowest_stored {
+                rows.push(row_above(&rows[rows.len() - 1], params, &mut hasher));
+            }
+            recomputed.push(Recomputed { leaves, rows });
+        }
+
+        let fanout = u64::from(params.fanout);
+        out.path(stretches.into_iter().flatten().collect(), count, fanout, |row, position| {
+            if let Some(stored_row) = row.checked_sub(lowest_stored) {
+                return self.stored_hash(pages, stored_row, position as usize);
+            }
+            let leaves_beneath = fanout.pow(row as u32);
+            let part = &recomputed[recomputed.partition_point(|part| part.leaves.end <= position * leaves_beneath)];
+            Ok(part.rows[row][(position - part.leaves.start / leaves_beneath) as usize])
+        })
+    }
+
+    /// The position of a key's leaf, or those of its neighbours, and the spot where the key is or would be.
+    fn leaves_to_show(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<(Range<u64>, Spot)> {
+        let count = self.body.meta.leaves;
+        let spot = self.find(pages, key)?;
+        if spot.page.first + spot.page.count as u64 > count {
             return Err(self.malformed(spot.number));
         }
         let position = spot.page.first + spot.slot as u64;
-        let shown = if spot.body.is_some() {
-            position..position + 1
-        } else {
-            position.saturating_sub(1)..leaves.min(position + 1)
-        };
-        out.leaves(shown.start, shown.clone().count());
-
-        // The rows that are not stored are recomputed for the stretch of leaves under the stored nodes on the path.
-        let span = lowest_stored_row(params).1;
-        let around = shown.start / span * span..leaves.min(shown.end.next_multiple_of(span));
-        let mut cursor = self.seek_position(pages, spot, around.start)?;
-        let mut hasher = BatchHasher::new(params.hash);
-        let mut prover = Prover { files: Cached { run: self, pages }, params, question, out, found: 0 };
-        for position in around.clone() {
-            if position > around.start {
-                cursor.advance(self, prover.files.pages)?;
-            }
-            let leaf = cursor.leaves.as_ref().and_then(|at| Some((&at.key, Leaf::decode(at.body(), 0)?)));
-            let (key, leaf) = leaf.ok_or_else(|| self.malformed(cursor.number))?;
-            hasher.push(Domain::Leaf, |message| leaf.message(params.hash, key, message));
-            if shown.contains(&position) {
-                prover.leaf(key, &leaf)?;
-            }
-        }
-        let found = prover.found;
-        self.prove_path(pages, shown, around.start, &mut hasher, out)?;
-        Ok(found)
+        let first = if spot.body.is_some() { position } else { position.saturating_sub(1) };
+        Ok((first..count.min(position + 1), spot))
     }
 
     /// A cursor at a leaf that is not after `spot`.
@@ -65,36 +94,6 @@ impl Run {
         let leaves =
             slot.and_then(|slot| PageCursor::new(page, slot as usize)).ok_or_else(|| self.malformed(number))?;
         Ok(RunCursor { number, leaves: Some(leaves), read_ahead: 1 })
-    }
-
-    /// Writes the siblings of `known`, row by row. `lanes` holds the leaves from position `start`.
-    fn prove_path(
-        &self,
-        pages: &mut Pages<'_>,
-        mut known: Range<u64>,
-        mut start: u64,
-        hasher: &mut BatchHasher,
-        out: &mut Encoder<'_>,
-    ) -> Result<()> {
-        let params = &self.files_guard.context.params;
-        let (fanout, lowest_stored) = (u64::from(params.fanout), lowest_stored_row(params).0);
-        let (mut computed, mut width, mut row) = (hasher.finish().to_vec(), self.body.meta.leaves, 0usize);
-        while width > 1 {
-            let before = known.start / fanout * fanout..known.start;
-            for sibling in before.chain(known.end..width.min(known.end.next_multiple_of(fanout))) {
-                match row.checked_sub(lowest_stored) {
-                    None => out.hash(&computed[(sibling - start) as usize]),
-                    Some(stored) => out.hash(&self.stored_hash(pages, stored, sibling as usize)?),
-                }
-            }
-            row += 1;
-            if row < lowest_stored {
-                computed = row_above(&computed, params, hasher);
-            }
-            (known, start, width) =
-                (known.start / fanout..known.end.div_ceil(fanout), start / fanout, width.div_ceil(fanout));
-        }
-        Ok(())
     }
 
     fn stored_hash(&self, pages: &mut Pages<'_>, row: usize, index: usize) -> Result<Hash> {
@@ -113,13 +112,39 @@ struct Prover<'a, 'p, 'e> {
     params: &'a Params,
     question: &'a Question<'a>,
     out: &'a mut Encoder<'e>,
-    found: usize,
 }
 
 impl Prover<'_, '_, '_> {
+    /// Gives each of the leaves at `positions` to `hasher`, and shows those that lie in `stretches`.
+    fn leaves(
+        &mut self,
+        positions: Range<u64>,
+        spot: Spot,
+        stretches: &[Range<u64>],
+        hasher: &mut BatchHasher,
+    ) -> Result<()> {
+        let run = self.files.run;
+        let mut cursor = run.seek_position(self.files.pages, spot, positions.start)?;
+        for position in positions.clone() {
+            if position > positions.start {
+                cursor.advance(run, self.files.pages)?;
+            }
+            let leaf = cursor.leaves.as_ref().and_then(|at| Some((&at.key, Leaf::decode(at.body(), 0)?)));
+            let (key, leaf) = leaf.ok_or_else(|| run.malformed(cursor.number))?;
+            hasher.push(Domain::Leaf, |message| leaf.message(self.params.hash, key, message));
+            let next_stretch = stretches.get(stretches.partition_point(|stretch| stretch.end <= position));
+            if let Some(stretch) = next_stretch.filter(|stretch| stretch.start <= position) {
+                if position == stretch.start {
+                    self.out.stretch(stretch.start, stretch.end - stretch.start);
+                }
+                self.leaf(key, &leaf)?;
+            }
+        }
+        Ok(())
+    }
+
     fn leaf(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Result<()> {
         let answers = self.question.is_answered_by(key, leaf.height);
-        self.found += usize::from(answers);
         let read;
         let value = match leaf.value {
             PlacedValue::Inline(bytes) => Shown::Whole(Some(bytes)),
@@ -129,10 +154,10 @@ impl Prover<'_, '_, '_> {
             }
             other => Shown::Hashed(other.hashed(self.params.hash)),
         };
-        self.out.leaf(key, leaf.height, value, leaf.history.is_some());
+        self.out.leaf(self.question, key, leaf.height, value, leaf.history.is_some());
         match leaf.history {
-            Some((_, extent)) if key == self.question.key && self.question.opens_history(leaf.height) => {
-                return self.history(extent, leaf.height);
+            Some((_, extent)) if self.question.has_key(key) && self.question.opens_history(leaf.height) => {
+                return self.history(key, extent, leaf.height);
             }
             Some((root, _)) => self.out.hidden(&root),
             None => {}
@@ -140,7 +165,7 @@ impl Prover<'_, '_, '_> {
         Ok(())
     }
 
-    fn history(&mut self, extent: Extent, next: Height) -> Result<()> {
+    fn history(&mut self, key: &[u8], extent: Extent, next: Height) -> Result<()> {
         let to = self.question.to();
         let before = self.question.from().map_or(Some(to), |from| from.checked_sub(1));
         let low = before.map(|before| self.files.floor(extent, before)).transpose()?.flatten();
@@ -153,14 +178,14 @@ impl Prover<'_, '_, '_> {
         }
         let (mut items, mut trees) = (Items::default(), VersionTrees::new(self.params));
         let purpose = Purpose::Show { low, high };
-        let tree =
-            TreeSpec { key: self.question.key, items: items.load(&mut self.files, extent)?, next, anchor: 0, purpose };
+        let tree = TreeSpec { key, items: items.load(&mut self.files, extent)?, next, anchor: 0, purpose };
         let root = trees.grow(&tree, &mut items, &mut self.files)?;
-        self.subtree(&trees, &items, root, (low, high))
+        self.subtree(key, &trees, &items, root, (low, high))
     }
 
     fn subtree(
         &mut self,
+        key: &[u8],
         trees: &VersionTrees,
         items: &Items,
         index: u32,
@@ -174,15 +199,18 @@ impl Prover<'_, '_, '_> {
                 trees
                     .children(start, len)
                     .iter()
-                    .try_for_each(|&child| self.subtree(trees, items, child, (low, high)))?;
+                    .try_for_each(|&child| self.subtree(key, trees, items, child, (low, high)))?;
             }
             Kind::Item(item) if is_shown && let Item::Version(height, value) = &items.list[item as usize] => {
-                let key = self.question.key;
                 if self.question.is_answered_by(key, *height) {
-                    self.found += 1;
-                    self.out.entry(key, *height, Shown::Whole(items.value(&mut self.files, value)?.as_deref()));
+                    self.out.entry(
+                        self.question,
+                        key,
+                        *height,
+                        Shown::Whole(items.value(&mut self.files, value)?.as_deref()),
+                    );
                 } else {
-                    self.out.entry(key, *height, Shown::Hashed(items.hashed(self.params.hash, value)));
+                    self.out.entry(self.question, key, *height, Shown::Hashed(items.hashed(self.params.hash, value)));
                 }
             }
             _ => self.out.hidden(&node.subtree),

@@ -3,6 +3,7 @@
 mod flushed;
 mod layout;
 mod metadata;
+mod prove;
 mod read;
 pub(crate) mod schedule;
 mod step;

@@ -5,7 +5,6 @@
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use colestore_proof::internal::{Encoder, Question, ZERO, lineage_hash};
 use colestore_runtime::Pages;
 
 use super::State;
@@ -84,32 +83,5 @@ impl State {
             record.metadata = self.metadata.find(pages, height)?.unwrap_or_default();
         }
         Ok(record)
-    }
-
-    /// A proof against this state's digest, for a question about readable heights.
-    pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: Question<'_>) -> Result<Vec<u8>> {
-        debug_assert!(self.flushed.is_none(), "a proof needs the waiting group in memory");
-        let params = &self.context.params;
-        let lineage = self.last_change().and_then(|(parent, record)| {
-            Some(lineage_hash(params.hash, &parent, record.height, &record.summary?.fingerprint))
-        });
-        let mut out = Encoder::new(params, question, &lineage.unwrap_or(ZERO));
-        for (group, older) in self.groups().zip([&self.sealed_chain, self.layout.chain()]) {
-            let Some(link) = group.link() else { continue };
-            out.link(&link);
-            let found = if question.opens(&link) { group.prove(&question, &mut out) } else { 0 };
-            if question.ends_at(&link, found) {
-                return Ok(out.finish(Some(older)));
-            }
-        }
-        for (run, older) in self.layout.runs.iter().zip(&self.layout.chains).rev() {
-            let link = run.link();
-            out.link(&link);
-            let found = if question.opens(&link) { run.prove(pages, &question, &mut out)? } else { 0 };
-            if question.ends_at(&link, found) {
-                return Ok(out.finish(Some(older)));
-            }
-        }
-        Ok(out.finish(None))
     }
 }

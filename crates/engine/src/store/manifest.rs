@@ -83,7 +83,7 @@ impl Manifest {
     }
 
     pub(super) fn decode_fields(input: &mut Reader<'_>) -> Option<Self> {
-        let (params, seed, salt) = (decode_params(&input.array()?)?, input.u64()?, input.u64()?);
+        let (params, seed, salt) = (decode_params(input, crate::Preset::Classic)?, input.u64()?, input.u64()?);
         let retention = Some(input.varint()?).filter(|&keep| keep > 0).map_or(Retention::Archive, Retention::Blocks);
         let (settings, floor) = (Settings { retention, window: input.varint()? }, input.varint()?);
         let count = |input: &mut Reader<'_>| input.varint().filter(|&count| count < 1 << 62);

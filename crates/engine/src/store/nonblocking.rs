@@ -81,6 +81,10 @@ impl NonblockingReader {
         self.read(|pages| snapshot.prove_in(pages, key, query)).await
     }
 
+    pub async fn prove_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K], query: Query) -> Result<Vec<u8>> {
+        self.read(|pages| snapshot.prove_many_in(pages, keys, query)).await
+    }
+
     pub async fn next_key(&self, scan: &mut Scan) -> Result<Option<(Bytes, Option<Bytes>)>> {
         self.read(|pages| scan.next_key(pages)).await
     }

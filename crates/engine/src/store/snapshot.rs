@@ -5,13 +5,13 @@ use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use colestore_proof::internal::Question;
+use colestore_proof::internal::{Form, Question, sorted_keys};
 use colestore_runtime::Pages;
 
 use super::{History, Scan};
 use crate::block::validate_key;
 use crate::state::State;
-use crate::{Digest, Error, Height, Query, Result};
+use crate::{Digest, Error, Height, MAX_PROOF_KEYS, Query, Result};
 
 /// A batched get fetches for this many keys at a time, which bounds the pages that it holds.
 pub(super) const BATCH: usize = 1024;
@@ -142,6 +142,14 @@ impl Snapshot {
         self.prove_in(&mut self.pages(), key.as_ref(), query)
     }
 
+    /// One proof about 1 to [`MAX_PROOF_KEYS`] keys, which [`verify_many`](crate::verify_many) accepts for the same keys in
+    /// any order. It is much smaller than a proof for each, most of all when the keys are neighbours.
+    ///
+    /// It fails with [`Error::InvalidInput`] if the proof would pass 256 MiB.
+    pub fn prove_many<K: AsRef<[u8]>>(&self, keys: &[K], query: Query) -> Result<Vec<u8>> {
+        self.prove_many_in(&mut self.pages(), keys, query)
+    }
+
     fn pages(&self) -> Pages<'_> {
         Pages::blocking(&self.state.context.pool)
     }
@@ -184,8 +192,26 @@ impl Snapshot {
     }
 
     pub(super) fn prove_in(&self, pages: &mut Pages<'_>, key: &[u8], query: Query) -> Result<Vec<u8>> {
-        validate_key(key)?;
-        match query {
+        self.answer(pages, Form::OneKey, Question { keys: &[key], query })
+    }
+
+    pub(super) fn prove_many_in<K: AsRef<[u8]>>(
+        &self,
+        pages: &mut Pages<'_>,
+        keys: &[K],
+        query: Query,
+    ) -> Result<Vec<u8>> {
+        if !(1..=MAX_PROOF_KEYS).contains(&keys.len()) {
+            let count = keys.len();
+            return Err(Error::InvalidInput(format!("a proof is about 1 to {MAX_PROOF_KEYS} keys, not {count}")));
+        }
+        self.answer(pages, Form::KeyList, Question { keys: &sorted_keys(keys), query })
+    }
+
+    /// Checks that the question is one that this snapshot can prove, and proves it.
+    fn answer(&self, pages: &mut Pages<'_>, form: Form, question: Question<'_>) -> Result<Vec<u8>> {
+        question.keys.iter().try_for_each(|key| validate_key(key))?;
+        match question.query {
             Query::At(height) => self.state.check_readable(height, self.height)?,
             Query::Range { from: 0, to: Height::MAX } if self.height.is_none() => {}
             Query::Range { from, to } => self.check_range(Some(from), Some(to).filter(|&to| to < Height::MAX))?,
@@ -193,9 +219,7 @@ impl Snapshot {
         }
         match self.height.zip(self.window_start) {
             Some((height, lowest)) => Err(Error::OutsideWindow { height, lowest }),
-            None if self.digest == self.state.digest() => {
-                self.state.with_waiting_group()?.prove(pages, Question { key, query })
-            }
+            None if self.digest == self.state.digest() => self.state.with_waiting_group()?.prove(pages, form, question),
             None => Err(Error::InvalidInput(
                 "to prove against an earlier block, take its snapshot with Store::snapshot_at".to_owned(),
             )),

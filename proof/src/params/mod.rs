@@ -1,11 +1,18 @@
 //! The consensus parameters: fixed when a store is created, and hashed into every digest.
 
+mod eras;
+mod preset;
+
 use alloc::vec::Vec;
 use core::fmt;
 
+pub use self::eras::{EraParams, bucket_capacity, era_buckets, era_length};
+pub use self::preset::Preset;
 use crate::HashFunction;
+use crate::wire::Reader;
 
-/// The settings that all nodes of a chain must share. Start from [`Params::default`] and change fields.
+/// The settings that all nodes of a chain must share. Start from [`Params::default`], which is the `classic` preset,
+/// or from [`Params::compact`], and change fields.
 ///
 /// The defaults are the same in every release, so nodes that rely on them agree whichever release created their stores.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +34,8 @@ pub struct Params {
     pub chunk_fanout: u32,
     /// Most children per node in those trees: above `chunk_fanout`, at most 64.
     pub max_chunk_fanout: u32,
+    /// The parameters of eras under the `compact` preset, and `None` under `classic`.
+    pub eras: Option<EraParams>,
 }
 
 impl Default for Params {
@@ -40,11 +49,29 @@ impl Default for Params {
             fanout: 2,
             chunk_fanout: 4,
             max_chunk_fanout: 16,
+            eras: None,
         }
     }
 }
 
 impl Params {
+    /// The `compact` preset: a pruned store's disk follows its live state, and proofs are small.
+    ///
+    /// ```
+    /// use colestore_proof::{Params, Preset};
+    ///
+    /// assert_eq!(Params::compact().preset(), Preset::Compact);
+    /// assert_eq!(Params::default().preset(), Preset::Classic);
+    /// ```
+    pub fn compact() -> Self {
+        Self { eras: Some(EraParams::default()), ..Self::default() }
+    }
+
+    /// `Compact` if there are eras, whatever the other fields are.
+    pub fn preset(&self) -> Preset {
+        if self.eras.is_some() { Preset::Compact } else { Preset::Classic }
+    }
+
     /// Sets the size ratio, and lowers the merge delay to it if that is higher, as the command line's `--size-ratio` does.
     ///
     /// ```
@@ -60,19 +87,14 @@ impl Params {
 
     /// Checks every field against its stated range.
     pub fn validate(&self) -> Result<(), InvalidParams> {
-        let ranges = [
+        check_ranges(&[
             ("group size", self.group_size, 1, 1 << 24),
             ("group bytes", self.group_bytes, 1, 1 << 30),
             ("size ratio", self.size_ratio, 2, 64),
             ("fanout", self.fanout, 2, 32),
             ("chunk fanout", self.chunk_fanout, 2, 16),
             ("maximum chunk fanout", self.max_chunk_fanout, self.chunk_fanout.saturating_add(1), 64),
-        ];
-        for (name, value, min, max) in ranges {
-            if !(min..=max).contains(&value) {
-                return Err(InvalidParams { name, value, rule: Rule::Within(min, max) });
-            }
-        }
+        ])?;
         if self.merge_delay > self.size_ratio {
             let rule = Rule::AtMostSizeRatio(self.size_ratio);
             return Err(InvalidParams { name: "merge delay", value: self.merge_delay, rule });
@@ -80,12 +102,17 @@ impl Params {
         if !self.chunk_fanout.is_power_of_two() {
             return Err(InvalidParams { name: "chunk fanout", value: self.chunk_fanout, rule: Rule::PowerOfTwo });
         }
-        Ok(())
+        self.eras.map_or(Ok(()), |eras| eras.validate(self.group_size))
     }
 }
 
-/// Length of the parameters in digests, proofs and manifests.
-pub const PARAMS_LEN: usize = 14;
+/// Checks named values against their lowest and highest allowed value.
+fn check_ranges(ranges: &[(&'static str, u32, u32, u32)]) -> Result<(), InvalidParams> {
+    match ranges.iter().find(|&&(_, value, min, max)| !(min..=max).contains(&value)) {
+        Some(&(name, value, min, max)) => Err(InvalidParams { name, value, rule: Rule::Within(min, max) }),
+        None => Ok(()),
+    }
+}
 
 /// Appends the encoding of valid parameters.
 pub fn encode_params(params: &Params, out: &mut Vec<u8>) {
@@ -97,10 +124,14 @@ pub fn encode_params(params: &Params, out: &mut Vec<u8>) {
     out.extend_from_slice(&params.group_bytes.to_le_bytes());
     let small = [params.size_ratio, params.merge_delay, params.fanout, params.chunk_fanout, params.max_chunk_fanout];
     out.extend(small.map(|value| value as u8));
+    if let Some(eras) = &params.eras {
+        eras.encode(out);
+    }
 }
 
-/// Decodes parameters, or gives `None` if they are not valid.
-pub fn decode_params(bytes: &[u8; PARAMS_LEN]) -> Option<Params> {
+/// Reads the parameters of a preset, or gives `None` if they are cut short or not valid.
+pub fn decode_params(input: &mut Reader<'_>, preset: Preset) -> Option<Params> {
+    let bytes: [u8; 14] = input.array()?;
     let word = |at: usize| u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
     let params = Params {
         hash: match bytes[0] {
@@ -115,6 +146,10 @@ pub fn decode_params(bytes: &[u8; PARAMS_LEN]) -> Option<Params> {
         fanout: bytes[11].into(),
         chunk_fanout: bytes[12].into(),
         max_chunk_fanout: bytes[13].into(),
+        eras: match preset {
+            Preset::Classic => None,
+            Preset::Compact => Some(EraParams::decode(input)?),
+        },
     };
     params.validate().is_ok().then_some(params)
 }
