@@ -20,7 +20,8 @@ fn promtool_accepts_the_rules_their_tests_and_the_configuration() {
 
 #[test]
 fn every_alert_has_a_test_and_a_remedy() {
-    let (rules, tests) = (text("deploy/prometheus/alerts.yaml"), text("deploy/prometheus/alerts.test.yaml"));
+    let rules = text("deploy/prometheus/alerts.yaml");
+    let tests = text("deploy/prometheus/alerts.test.yaml");
     let manual = text("docs/operations.md");
     let alerts: Vec<_> = rules.lines().filter_map(|line| line.trim().strip_prefix("- alert: ")).collect();
     assert!(!alerts.is_empty());

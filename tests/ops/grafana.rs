@@ -35,7 +35,8 @@ fn the_schema_is_that_of_the_deployed_grafana() {
 
 #[test]
 fn panels_have_their_own_ids_and_places() {
-    let (mut ids, mut cells) = (HashSet::new(), HashSet::new());
+    let mut ids = HashSet::new();
+    let mut cells = HashSet::new();
     for panel in json("dashboards/colestore.json")["panels"].as_array().unwrap() {
         assert!(ids.insert(panel["id"].as_u64().unwrap()), "{} repeats an id", panel["title"]);
         let [x, y, w, h] = ["x", "y", "w", "h"].map(|side| panel["gridPos"][side].as_u64().unwrap());

@@ -65,7 +65,8 @@ pub fn metric_names(text: &str) -> impl Iterator<Item = &str> {
 
 /// The body of a `200` reply, or else the whole reply.
 pub fn http_get(address: &str, target: &str) -> Result<String, String> {
-    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), String::new());
+    let mut stream = TcpStream::connect(address).unwrap();
+    let mut reply = String::new();
     stream.write_all(format!("GET {target} HTTP/1.0\r\nHost: {address}\r\n\r\n").as_bytes()).unwrap();
     stream.read_to_string(&mut reply).unwrap();
     match reply.split_once("\r\n\r\n") {

@@ -33,9 +33,11 @@ fn with_no_configuration_it_makes_a_store_and_its_hints_work() {
 async fn a_kill_loses_no_acknowledged_commit() {
     for seed in seeds(1) {
         println!("seed {seed}");
-        let (mut rng, blocks) = (fastrand::Rng::with_seed(seed), Generator::new(seed).blocks(1, 200));
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let blocks = Generator::new(seed).blocks(1, 200);
         let model = Model::with_blocks(small_params(), &blocks);
-        let (mut home, mut acknowledged) = (Home::new(""), 0);
+        let mut home = Home::new("");
+        let mut acknowledged = 0;
         for _ in 0..8 {
             let server = home.serve();
             let mut client = server.client().await;
@@ -166,7 +168,8 @@ async fn it_works_on_one_core_and_on_all() {
     assert_eq!(affinities(&all_cores, "serve-"), cpus);
 
     for server in [one_core, all_cores] {
-        let (mut clients, mut model) = ([server.client().await, server.client().await], Model::new(small_params()));
+        let mut clients = [server.client().await, server.client().await];
+        let mut model = Model::new(small_params());
         for block in Generator::new(1).blocks(1, 40) {
             clients.swap(0, 1);
             assert_eq!(commit(&mut clients[0], &block).await, model.commit(&block));
@@ -179,7 +182,8 @@ async fn it_works_on_one_core_and_on_all() {
 fn where_io_uring_is_refused_it_serves_without_and_says_so() {
     const IO_URING_SETUP: i64 = 425;
     let start = || {
-        let (rules, arch) = ([(IO_URING_SETUP, vec![])].into(), std::env::consts::ARCH.try_into().unwrap());
+        let rules = [(IO_URING_SETUP, vec![])].into();
+        let arch = std::env::consts::ARCH.try_into().unwrap();
         let refusal = SeccompAction::Errno(rustix::io::Errno::PERM.raw_os_error() as u32);
         let filter = SeccompFilter::new(rules, SeccompAction::Allow, refusal, arch).unwrap();
         // Only this thread and its children are filtered.

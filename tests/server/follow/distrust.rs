@@ -70,3 +70,21 @@ async fn with_a_digest_it_starts_only_from_the_block_that_has_it() {
     extend(&leader, 11..=11).await;
     catches_up(&start(home, &trusted), &leader).await;
 }
+
+#[tokio::test]
+async fn an_altered_snapshot_does_not_replace_the_old_store() {
+    let leader = Home::new("store.reorg_window = 2").serve();
+    extend(&leader, 1..=3).await;
+    let relay = Relay::to(&leader);
+    let follower = follow(Home::without_store(""), &relay.url);
+    catches_up(&follower, &leader).await;
+    let home = follower.stop().await;
+
+    commit(&mut leader.client().await, &one(4, "alice", "honest")).await;
+    extend(&leader, 5..=15).await;
+    relay.with(|rules| rules.replace = Some((b"honest", b"forged")));
+    let follower = follow(home, &relay.url);
+    stops(&follower, "the snapshot is rejected").await;
+    assert_eq!(follower.run("get URL height --text").ok(), "3");
+    assert!(!follower.home.path("store/snapshot.incoming").exists());
+}

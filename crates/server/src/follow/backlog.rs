@@ -9,7 +9,7 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use colestore_engine::{Bytes, Error, Result};
@@ -29,13 +29,12 @@ pub(super) struct Backlog {
     max_bytes: u64,
     /// The end of the last whole event.
     len: AtomicU64,
-    abandoned: AtomicBool,
 }
 
 impl Backlog {
     pub fn create(dir: &Path, max_bytes: u64) -> Result<Self> {
         let file = tempfile::tempfile_in(dir).map_err(|error| Error::io("create a file in", dir, error))?;
-        Ok(Self { file, dir: dir.to_owned(), max_bytes, len: AtomicU64::new(0), abandoned: AtomicBool::new(false) })
+        Ok(Self { file, dir: dir.to_owned(), max_bytes, len: AtomicU64::new(0) })
     }
 
     /// Appends the leader's events after block `newest`, across broken connections. If it must give up, it returns why,
@@ -79,7 +78,7 @@ impl Backlog {
 
     /// The event at `offset`, which then moves past it. Returns `None` if there is none yet.
     pub fn read(&self, offset: &mut u64) -> Result<Option<pb::SubscribeResponse>> {
-        if *offset == self.len.load(Ordering::Acquire) || self.abandoned.load(Ordering::Relaxed) {
+        if *offset == self.len.load(Ordering::Acquire) {
             return Ok(None);
         }
         let mut read = || {
@@ -91,11 +90,6 @@ impl Backlog {
             pb::SubscribeResponse::decode(Bytes::from(message)).map_err(std::io::Error::other)
         };
         read().map(Some).map_err(|error| self.failed("read", error))
-    }
-
-    /// Makes the reader see no more events, so that it ends soon.
-    pub fn abandon(&self) {
-        self.abandoned.store(true, Ordering::Relaxed);
     }
 
     fn failed(&self, action: &str, error: std::io::Error) -> Error {

@@ -4,11 +4,11 @@
 //! 2. Restore that block's snapshot into a subdirectory, and meanwhile record the leader's later events (`backlog`).
 //! 3. Apply those events to the new store, and close it.
 
-use std::io::{Seek, Write};
+use std::cell::Cell;
 use std::path::Path;
 use std::sync::Arc;
 
-use colestore_engine::{Bytes, Digest, Error, Height, Options, Status, Store};
+use colestore_engine::{Bytes, Cancellation, Digest, Error, Height, Options, Status, Store};
 use colestore_text::Escaped;
 use tokio::task::spawn_blocking;
 
@@ -18,8 +18,9 @@ use super::install;
 use super::interruption::Interruption;
 use super::leader::Leader;
 use crate::config::Settings;
+use crate::download::{DownloadError, Downloader, Event};
 use crate::state::Shared;
-use crate::wire::{decode_digest, encode_digest, pb};
+use crate::wire::{encode_digest, pb};
 use crate::writer::StoreWriter;
 
 /// The new store serves no reads yet, and its cache comes on top of the old store's.
@@ -56,21 +57,23 @@ pub(super) async fn build_store(leader: &Leader, settings: &Settings, shared: &S
         return Ok(options.params(status.params).create(&target).map(drop)?);
     };
 
-    let backlog = AbandonOnDrop(Arc::new(Backlog::create(dir, settings.follow.backlog_bytes as u64)?));
+    let backlog = Arc::new(Backlog::create(dir, settings.follow.backlog_bytes as u64)?);
+    let cancel = CancelOnDrop(Cancellation::new());
     let record = async {
         let start =
             pb::BlockInfo { height: wanted.height, digest: encode_digest(wanted.digest), metadata: Bytes::new() };
-        let cause = backlog.0.record(leader, start).await;
+        let cause = backlog.record(leader, start).await;
         tracing::warn!("the blocks after the snapshot are not kept, so it may take another: {}", Escaped(&cause));
         std::future::pending().await
     };
     let build = async {
-        let store = restore(leader, options, &target, wanted).await?;
+        let store = restore(leader, options, &target, wanted, cancel.0.clone()).await?;
         // A prune of the old store would keep it open, and so hold up the installation while nothing is served.
         let upkeep = shared.upkeep.pause().await;
-        let backlog = backlog.0.clone();
+        let backlog = backlog.clone();
+        let cancellation = cancel.0.clone();
         let url = leader.url().to_owned();
-        blocking(move || replay(store, &backlog, &url)).await?;
+        blocking(move || replay(store, &backlog, &url, &cancellation)).await??;
         std::mem::forget(upkeep);
         Ok(())
     };
@@ -105,34 +108,49 @@ async fn choose_block(
 }
 
 /// Makes a store in `target` whose newest block is `wanted`.
-async fn restore(leader: &Leader, options: Options, target: &Path, wanted: Wanted) -> Result<Store, Interruption> {
-    let unwritable = |error| Error::io("write a snapshot in", target, error);
-    let mut file = tempfile::tempfile_in(target.parent().unwrap_or(target)).map_err(unwritable)?;
-    let mut chunks = leader.export().await?;
-    let mut newest = None;
-    while let Some(chunk) = chunks.message().await.map_err(|status| leader.retry(&status))? {
-        file.write_all(&chunk.data).map_err(unwritable)?;
-        newest = chunk.info.and_then(|info| decode_digest(&info.digest).ok());
-    }
-    let newest = newest.ok_or_else(|| Interruption::Retry("the snapshot ended early".to_owned()))?;
-    file.rewind().map_err(unwritable)?;
+async fn restore(
+    leader: &Leader,
+    options: Options,
+    target: &Path,
+    wanted: Wanted,
+    cancellation: Cancellation,
+) -> Result<Store, Interruption> {
+    let endpoint = leader.endpoint.clone();
     let target = target.to_owned();
-    blocking(move || {
-        let store = options.restore(file, target, &newest)?;
-        let is_in_window = store.status().lowest_proof <= Some(wanted.height);
-        if !is_in_window || store.rewind(wanted.height).ok().map(|block| block.digest) != Some(wanted.digest) {
-            return Err(Interruption::Retry(format!("the snapshot no longer holds block {}", wanted.height)));
+    let download = move || {
+        // A leader of the first release does not state a snapshot's size, and sends its newest block whatever is asked.
+        let sends_newest = Cell::new(false);
+        let report = &|event: Event<'_>| match event {
+            Event::Progress { size, .. } => sends_newest.set(size.is_none()),
+            Event::Broken(cause) => tracing::warn!("a download broke, and will go on: {}", Escaped(cause)),
+        };
+        let downloader =
+            Downloader { endpoint: &endpoint, height: Some(wanted.height), cancellation: &cancellation, report };
+        downloader.restore(&options, &target, Some(wanted.digest)).map_err(|error| match error {
+            DownloadError::Restore(Error::BadSnapshot(_)) if sends_newest.get() => Interruption::Retry(
+                "the leader's release cannot send a snapshot of a given block; upgrade it".to_owned(),
+            ),
+            DownloadError::Restore(error) => error.into(),
+            error => Interruption::Retry(error.describe(&endpoint)),
+        })
+    };
+    match blocking(download).await? {
+        // A snapshot with another digest is no fault if the leader has switched forks since the block was chosen.
+        Err(Interruption::Stop(_)) if leader.digest_at(wanted.height).await? != Some(wanted.digest) => {
+            Err(Interruption::Retry(format!("the leader no longer has block {}", wanted.height)))
         }
-        Ok(store)
-    })
-    .await
+        restored => restored,
+    }
 }
 
 /// Applies events until the backlog has no more, and closes the store.
-fn replay(store: Store, backlog: &Backlog, leader: &str) -> Result<(), Interruption> {
+fn replay(store: Store, backlog: &Backlog, leader: &str, cancellation: &Cancellation) -> Result<(), Interruption> {
     let writer = StoreWriter::new(store, 0);
     let mut offset = 0;
     while let Some(event) = backlog.read(&mut offset)? {
+        if cancellation.is_cancelled() {
+            return Err(Interruption::Retry("the server is stopping".to_owned()));
+        }
         apply(&writer, event, leader)?;
     }
     let newest = writer.store.snapshot();
@@ -140,17 +158,15 @@ fn replay(store: Store, backlog: &Backlog, leader: &str) -> Result<(), Interrupt
     Ok(())
 }
 
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> Result<T, Interruption> + Send + 'static,
-) -> Result<T, Interruption> {
-    spawn_blocking(work).await.map_err(|_| Interruption::Stop("the restore of a snapshot crashed".to_owned()))?
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Interruption> {
+    spawn_blocking(work).await.map_err(|_| Interruption::Stop("the restore of a snapshot crashed".to_owned()))
 }
 
-/// Ends a replay that is under way when the server stops.
-struct AbandonOnDrop(Arc<Backlog>);
+/// Ends a download or a replay that is under way on another thread when the server stops.
+struct CancelOnDrop(Cancellation);
 
-impl Drop for AbandonOnDrop {
+impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        self.0.abandon();
+        self.0.cancel();
     }
 }

@@ -76,13 +76,7 @@ impl Leader {
         }
     }
 
-    pub async fn export(&self) -> Result<Streaming<pb::ExportResponse>, Interruption> {
-        let mut client = self.endpoint.connect().await.map_err(Interruption::Retry)?;
-        let request = self.endpoint.request(pb::ExportRequest::default());
-        self.answer(client.export(request)).await.map_err(|status| self.retry(&status))
-    }
-
-    pub fn retry(&self, status: &Status) -> Interruption {
+    fn retry(&self, status: &Status) -> Interruption {
         Interruption::Retry(self.endpoint.describe(status))
     }
 
