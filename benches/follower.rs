@@ -24,8 +24,8 @@ use harness::{Home, Served, commit_request, digest, eventually};
 
 const BLOCK_TIME: Duration = Duration::from_millis(50);
 
-/// Half a minute of blocks.
-const TIMED_BLOCKS: f64 = 600.0;
+/// They take 25 seconds.
+const TIMED_BLOCKS: f64 = 500.0;
 
 /// When a block was committed or heard of, and with which digest.
 struct Sighting {
