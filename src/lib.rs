@@ -54,11 +54,16 @@ pub use colestore_engine::{
     Answer, Block, BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, Digest, EraParams, Error,
     ErrorKind, HashFunction, Height, History, InvalidParams, IoBackend, LevelStatus, MAX_BLOCK_BYTES, MAX_KEY_LEN,
     MAX_METADATA_LEN, MAX_PROOF_KEYS, MAX_VALUE_LEN, Options, Params, ParseError, Pinning, Preset, Proposal,
-    PruneReport, Query, RestoreTarget, Result, Retention, Scan, Snapshot, SnapshotInfo, Status, Store, VerifyError,
-    Version, verify, verify_many,
+    ProposalTree, PruneReport, Query, RestoreTarget, Result, Retention, Savepoint, Scan, Snapshot, SnapshotInfo,
+    Status, Store, VerifyError, Version, WriteBuffer, verify, verify_many,
 };
 
 /// Runs the README's example as a test.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 struct Readme;
+
+/// Runs the examples of the guide for chains as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/chain.md")]
+struct ChainGuide;

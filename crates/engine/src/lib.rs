@@ -48,7 +48,8 @@ pub use self::metrics::Publisher;
 pub use self::reorg::Retention;
 pub use self::store::{
     BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options,
-    Pinning, Proposal, PruneReport, RestoreTarget, Scan, Snapshot, SnapshotInfo, Status, Store,
+    Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, Savepoint, Scan, Snapshot, SnapshotInfo, Status,
+    Store, WriteBuffer,
 };
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.

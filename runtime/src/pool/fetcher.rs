@@ -64,10 +64,19 @@ impl Room {
 impl Fetcher {
     /// A fetcher with its own ring or, without io_uring, its own few threads.
     pub fn new(pool: &Pool) -> Fetcher {
+        Self::with_engine(pool, |room| ring(pool).or_else(|| helpers(room)))
+    }
+
+    /// A fetcher with its own few threads. Any thread can use it, and nobody has to call [`Fetcher::complete`].
+    pub fn with_threads(pool: &Pool) -> Fetcher {
+        Self::with_engine(pool, helpers)
+    }
+
+    fn with_engine(pool: &Pool, start: impl FnOnce(&Arc<Room>) -> Option<Engine>) -> Fetcher {
         let room = Arc::default();
         let engine = match pool.0.disk.backend() {
             Backend::Simulated => None,
-            _ => ring(pool).or_else(|| helpers(&room)),
+            _ => start(&room),
         };
         Fetcher { pool: pool.clone(), engine: engine.unwrap_or(Engine::Inline), room }
     }
@@ -98,7 +107,8 @@ impl Fetcher {
         self.room.release(reads);
     }
 
-    pub(super) fn pool(&self) -> &Pool {
+    /// The pool that it reads into.
+    pub fn pool(&self) -> &Pool {
         &self.pool
     }
 

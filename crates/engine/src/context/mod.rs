@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
 
-use colestore_runtime::{Disk, Lock, Pool};
+use colestore_runtime::{Disk, Fetcher, Lock, Pool};
 
 use self::activity::CommitActivity;
 use self::deletion::RunSpace;
@@ -20,6 +20,8 @@ use crate::{Error, Params, Result};
 pub(crate) struct StoreContext {
     pub(crate) disk: Disk,
     pub(crate) pool: Pool,
+    /// Reads the pages that async reads miss. Its threads start with the first such read.
+    pub(crate) async_fetcher: OnceLock<Fetcher>,
     pub(crate) dir: PathBuf,
     pub(crate) params: Params,
     /// Random for each store. It seeds key hashes and checksums, and never reaches the digest.
@@ -40,6 +42,7 @@ impl StoreContext {
     pub(crate) fn new(disk: Disk, dir: &Path, lock: Lock, params: Params, seed: u64, cache_bytes: u64) -> Self {
         Self {
             pool: Pool::new(&disk, cache_bytes),
+            async_fetcher: OnceLock::new(),
             activity: CommitActivity::new(disk.backend()),
             disk,
             dir: dir.to_owned(),

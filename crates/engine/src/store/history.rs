@@ -30,6 +30,11 @@ impl History {
         Self { state, key: key.into(), from: Some(from), to, piece: VecDeque::new() }
     }
 
+    /// Ends the history, after a page that it needs could not be read.
+    pub(super) fn end(&mut self) {
+        self.from = None;
+    }
+
     /// After a miss, call it again.
     pub(super) fn next_in(&mut self, pages: &mut Pages<'_>) -> Result<Option<Version<Bytes>>> {
         if let Some(from) = self.from.filter(|_| self.piece.is_empty()) {

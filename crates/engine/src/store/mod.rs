@@ -2,8 +2,10 @@
 //!
 //! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
 
+mod async_reads;
 mod background;
 pub mod block_stream;
+mod buffer;
 mod check;
 mod durable;
 mod export;
@@ -17,6 +19,7 @@ mod open;
 mod options;
 mod pinning;
 mod proposal;
+mod proposal_tree;
 mod prune;
 mod recover;
 pub mod replies;
@@ -38,6 +41,7 @@ use colestore_runtime::Pages;
 use parking_lot::Mutex;
 
 use self::background::{Maintenance, Threads};
+pub use self::buffer::{Savepoint, WriteBuffer};
 pub use self::check::{CheckReport, Damage};
 use self::durable::ManifestWriter;
 pub use self::export::Export;
@@ -46,6 +50,7 @@ pub use self::nonblocking::NonblockingReader;
 pub use self::options::{IoBackend, Options};
 pub use self::pinning::Pinning;
 pub use self::proposal::Proposal;
+pub use self::proposal_tree::ProposalTree;
 pub use self::prune::PruneReport;
 pub use self::restore::{Cancellation, RestoreTarget};
 pub use self::scan::Scan;

@@ -19,14 +19,16 @@ const MAX_ANCESTORS: usize = 64;
 
 /// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
 ///
-/// Give it to [`Store::commit_proposal`], or drop it.
+/// Give it to [`Store::commit_proposal`], or drop it. Clones are cheap, and any thread can read or build on one.
+/// They are one proposal: once a clone is committed, the others are stale, and the children of all stay valid.
+#[derive(Clone)]
 pub struct Proposal {
     snapshot: Snapshot,
-    parent: StateId,
+    pub(super) parent: StateId,
     /// The states that it builds on, newest first, as far as `MAX_ANCESTORS`.
     ancestors: Vec<StateId>,
     writes: Writes,
-    record: BlockRecord,
+    pub(super) record: BlockRecord,
     store: Weak<Shared>,
 }
 
@@ -45,7 +47,7 @@ impl Proposal {
         Ok(child)
     }
 
-    fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
+    pub(super) fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
         let (writes, metadata) = contents(block)?;
         let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
         let (state, record) = step.apply(&mut BatchHasher::new(shared.context.params.hash), shared.provider());

@@ -33,6 +33,11 @@ impl Scan {
         Self { state, height, start, end, groups: Vec::new(), runs: Vec::new(), ended: false }
     }
 
+    /// Ends the scan, after a page that it needs could not be read.
+    pub(super) fn end(&mut self) {
+        self.ended = true;
+    }
+
     /// After a miss, call it again: each cursor catches up with `start` by itself.
     pub(super) fn next_in(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Bytes)>> {
         while !self.ended {
