@@ -22,22 +22,27 @@ mod disk;
 #[cfg(target_os = "linux")]
 mod error;
 #[cfg(target_os = "linux")]
+mod file_kind;
+#[cfg(target_os = "linux")]
 mod page;
 #[cfg(target_os = "linux")]
 mod pool;
 #[cfg(target_os = "linux")]
 mod prefetch;
 #[cfg(target_os = "linux")]
+mod queue;
+#[cfg(target_os = "linux")]
 mod ring;
 #[cfg(target_os = "linux")]
 mod sim;
 
 on_linux! {
-    pub use disk::{Backend, Disk, File, FileKind, Lock, Observer};
+    pub use disk::{Backend, Disk, File, Lock, Observer};
     pub use error::{Error, Op, Result};
+    pub use file_kind::FileKind;
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
     pub use prefetch::prefetch;
-    pub use ring::{Queue, Transfer};
+    pub use queue::{Queue, Transfer};
     pub use sim::{Fault, SimDisk, SyncKind};
 }

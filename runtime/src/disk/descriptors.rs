@@ -15,7 +15,8 @@ use std::{fs, io};
 use parking_lot::{Mutex, RwLock};
 use rustix::process::{Resource, getrlimit};
 
-use super::{Access, os};
+use super::os;
+use crate::file_kind::Access;
 
 static FILES: Mutex<Vec<Weak<OsFile>>> = Mutex::new(Vec::new());
 static OPEN: AtomicUsize = AtomicUsize::new(0);

@@ -14,41 +14,7 @@ use super::Observer;
 use super::descriptors::OsFile;
 use super::progress::Progress;
 use crate::sim::SimFile;
-use crate::{AlignedBuf, Error, Op, PAGE, Result};
-
-/// What a file is for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum FileKind {
-    /// A segment of the log.
-    Log,
-    /// A run's latest values.
-    State,
-    /// A run's learned index.
-    Index,
-    /// A run's version trees.
-    Version,
-    /// A run's Merkle tree.
-    Hash,
-    /// The list of live files.
-    Manifest,
-}
-
-impl FileKind {
-    /// Every kind, in the order of declaration.
-    pub const ALL: [FileKind; 6] = [Self::Log, Self::State, Self::Index, Self::Version, Self::Hash, Self::Manifest];
-
-    /// The kind in lower case.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Log => "log",
-            Self::State => "state",
-            Self::Index => "index",
-            Self::Version => "version",
-            Self::Hash => "hash",
-            Self::Manifest => "manifest",
-        }
-    }
-}
+use crate::{AlignedBuf, Error, FileKind, Op, PAGE, Result};
 
 /// An open file. Clones are handles to the same one. After a failed sync it refuses writes and syncs.
 #[derive(Clone)]

@@ -15,11 +15,12 @@ use std::{fmt, fs, io};
 use parking_lot::Mutex;
 
 use self::descriptors::OsFile;
+pub use self::file::File;
 use self::file::Handle;
-pub use self::file::{File, FileKind};
+use crate::file_kind::{Access, FileKind};
 use crate::ring::Ring;
 use crate::sim::{Process, SimLock};
-use crate::{Error, Op, Queue, Result, SimDisk};
+use crate::{Error, Op, Result, SimDisk};
 
 /// How reads and writes reach the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,13 +56,6 @@ struct Inner {
 pub struct Lock {
     _real: Option<os::DirLock>,
     _simulated: Option<SimLock>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Access {
-    Read,
-    Write,
-    Create,
 }
 
 impl Disk {
@@ -259,11 +253,6 @@ impl Disk {
             self.notice("the file system lacks O_DIRECT for 4 KiB pages; falling back to the kernel's cache".into());
         }
         Ok(File::new(path, kind, handle, self.0.observer))
-    }
-
-    /// A queue with its own ring. The kernel's workers for it run on `worker_cpus`, unless that is empty.
-    pub fn queue(&self, worker_cpus: &[usize]) -> Queue {
-        Queue::new(self, worker_cpus)
     }
 
     /// A new ring, if this disk uses them and one can be had.

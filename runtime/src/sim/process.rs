@@ -11,8 +11,7 @@ use super::contents::{Contents, SECTOR};
 use super::directory::Directory;
 use super::state::{Node, NodeId, State};
 use super::{SimDisk, SyncKind};
-use crate::FileKind;
-use crate::disk::Access;
+use crate::file_kind::{Access, FileKind};
 
 #[derive(Clone)]
 pub(crate) struct Process {

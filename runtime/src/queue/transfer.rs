@@ -9,9 +9,9 @@ use std::sync::Arc;
 use io_uring::{opcode, squeue};
 use parking_lot::Mutex;
 
-use super::queue::{check_alignment, fd, write_request};
-use super::{Queue, Ring, request_len};
+use super::{Queue, check_alignment, fd, write_request};
 use crate::disk::descriptors::Descriptor;
+use crate::ring::{Ring, request_len};
 use crate::{AlignedBuf, File, Op, Result};
 
 /// The ring for the transfers that one queue starts.

@@ -5,17 +5,11 @@
 
 #![allow(unsafe_code)]
 
-mod queue;
-mod transfer;
-
 use std::collections::VecDeque;
 use std::io;
 use std::time::Duration;
 
 use io_uring::{IoUring, Probe, Submitter, opcode, squeue};
-
-pub use self::queue::Queue;
-pub use self::transfer::Transfer;
 
 /// What the operator is told when `io_uring_enter` has failed for good.
 pub(crate) const BROKEN: &str = "an io_uring stopped working; falling back to pread and pwrite, which is slower";
@@ -75,7 +69,7 @@ impl Ring {
     }
 
     /// Confines the kernel workers of the calling thread, which do not follow its pin. Needs an idle ring.
-    fn confine_workers(&mut self, cpus: &[usize]) -> io::Result<()> {
+    pub(crate) fn confine_workers(&mut self, cpus: &[usize]) -> io::Result<()> {
         // A thread has no workers to configure until it has submitted something.
         self.nop()?;
         // SAFETY: a CPU set is a plain array of bits, and all zeros is the empty set.
@@ -147,7 +141,7 @@ impl Ring {
     }
 
     /// Submits, and waits for the next completion.
-    fn wait(&mut self) -> (u64, io::Result<usize>) {
+    pub(crate) fn wait(&mut self) -> (u64, io::Result<usize>) {
         self.enter(1);
         self.take().expect("a request was pushed, and each yields a completion")
     }

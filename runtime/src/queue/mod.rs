@@ -1,5 +1,9 @@
 //! Reads, writes and syncs that bypass the buffer pool. No request here outlives the call that made it.
 
+#![allow(unsafe_code)]
+
+mod transfer;
+
 use std::cell::OnceCell;
 use std::os::fd::AsRawFd;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
@@ -11,10 +15,11 @@ use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 use parking_lot::Mutex;
 
-use super::transfer::Lane;
-use super::{BROKEN, Ring, request_len};
+use self::transfer::Lane;
+pub use self::transfer::Transfer;
 use crate::disk::descriptors::Descriptor;
 use crate::disk::progress::Progress;
+use crate::ring::{BROKEN, Ring, request_len};
 use crate::{Backend, Disk, File, Op, PAGE, Result};
 
 /// One ring, or `pread` and `pwrite` where there is none. Buffers and offsets are aligned, whole pages.
@@ -28,15 +33,22 @@ pub struct Queue {
     confined: Option<ThreadId>,
 }
 
+impl Disk {
+    /// A queue with its own ring. The kernel's workers for it run on `worker_cpus`, unless that is empty.
+    pub fn queue(&self, worker_cpus: &[usize]) -> Queue {
+        Queue::new(self, worker_cpus)
+    }
+}
+
 impl Queue {
     const DEPTH: usize = 8;
 
-    pub(crate) fn new(disk: &Disk, worker_cpus: &[usize]) -> Queue {
+    fn new(disk: &Disk, worker_cpus: &[usize]) -> Queue {
         let ring = disk.ring(Self::DEPTH, true);
         Queue { ring, disk: disk.clone(), lane: OnceCell::new(), worker_cpus: worker_cpus.to_vec(), confined: None }
     }
 
-    pub(super) fn lane(&mut self) -> Option<&Arc<Mutex<Lane>>> {
+    fn lane(&mut self) -> Option<&Arc<Mutex<Lane>>> {
         // This confines the thread's kernel workers, which all its rings share.
         self.ring()?;
         self.lane.get_or_init(|| self.disk.ring(Lane::DEPTH, false).map(Lane::new)).as_ref()
@@ -214,11 +226,11 @@ impl Queue {
     }
 }
 
-pub(super) fn fd(descriptor: &Descriptor) -> Fd {
+fn fd(descriptor: &Descriptor) -> Fd {
     Fd(descriptor.0.as_raw_fd())
 }
 
-pub(super) fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32) -> squeue::Entry {
+fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32) -> squeue::Entry {
     opcode::Write::new(fd(descriptor), buffer.as_ptr(), request_len(buffer.len()))
         .offset(offset)
         .rw_flags(flags)
@@ -226,7 +238,7 @@ pub(super) fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8],
 }
 
 /// Applied on every back end, so that the simulator refuses what `O_DIRECT` would.
-pub(super) fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
+fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
     let aligned = (offset as usize | buffer.len() | buffer.as_ptr().addr()).is_multiple_of(PAGE);
     if buffer.is_empty() || (aligned && offset <= i64::MAX as u64) {
         return Ok(());
