@@ -34,7 +34,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     listen: Option<SocketAddr>,
 
-    /// Where to serve /metrics, /healthz and /readyz [default: 127.0.0.1:7601]
+    /// Where to serve the status page, /metrics, /healthz and /readyz [default: 127.0.0.1:7601]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_address)]
     http: Option<SocketAddr>,
 
@@ -213,6 +213,7 @@ fn announce(server: &Server, Config(settings): &Config, is_new: bool, out: &mut 
         note(format_args!("  {program} get {url} alice --text"));
     }
     note(format_args!("  curl http://{}/metrics", reachable(server.http_address())));
+    note(format_args!("The status page, for a browser: http://{}/", reachable(server.http_address())));
     Ok(())
 }
 

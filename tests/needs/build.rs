@@ -11,10 +11,10 @@ const DATA: [&str; 7] =
     ["consensus-tests", "eip7610", "genesis", "mainnet-blocks", "mainnet-writes", "state-dumps", "ycsb"];
 
 /// Programs on the `PATH`.
-const PROGRAMS: [&str; 5] = ["openssl", "prometheus", "promtool", "strace", "systemd-analyze"];
+const PROGRAMS: [&str; 6] = ["chromium", "openssl", "prometheus", "promtool", "strace", "systemd-analyze"];
 
 /// Programs that `.ci/install` puts in `target/node`.
-const NODE_PROGRAMS: [&str; 1] = ["tsc"];
+const NODE_PROGRAMS: [&str; 2] = ["playwright-core", "tsc"];
 
 /// Modules of `COLESTORE_PYTHON`. A test names one as `python/NAME`.
 const PYTHON_MODULES: [&str; 2] = ["blake3", "grpc_tools"];

@@ -28,7 +28,7 @@ fn the_dashboard_has_the_types_of_grafanas_schema() {
 
 #[test]
 fn the_schema_is_that_of_the_deployed_grafana() {
-    let package = json("tests/ops/grafana/package.json");
+    let package = json("tests/ops/package.json");
     let version = package["dependencies"]["@grafana/schema"].as_str().unwrap();
     assert!(text("deploy/compose.yaml").contains(&format!("grafana/grafana:{version}\n")));
 }

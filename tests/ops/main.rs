@@ -1,4 +1,4 @@
-//! Checks `deploy/`, `dashboards/` and the metrics with the real tools, which `.ci/install` installs.
+//! Checks `deploy/`, `dashboards/`, the metrics and the status page with the real tools, which `.ci/install` installs.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests drive real processes")]
 
@@ -7,4 +7,5 @@ mod embedding;
 mod grafana;
 mod sandbox;
 mod scraping;
+mod status_page;
 mod support;

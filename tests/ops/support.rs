@@ -85,7 +85,7 @@ impl Drop for Process {
     }
 }
 
-/// `serve --demo`, with small groups and a small cache so that it soon merges and evicts.
+/// A `serve` process on loopback.
 pub struct Server {
     pub process: Process,
     pub grpc_url: String,
@@ -93,12 +93,18 @@ pub struct Server {
 }
 
 impl Server {
-    /// `command` ends with the binary.
+    /// `serve --demo`, with small groups and a small cache so that it soon merges and evicts. `command` ends with the binary.
     pub fn start(mut command: Command, dir: &Path) -> Self {
         let store = dir.join("store");
         succeeds(Command::new(COLESTORE).arg("init").arg(&store).args(["--group-size", "2000", "--size-ratio", "3"]));
         command.arg("serve").arg(&store).arg("--config").arg(path("deploy/colestore.toml"));
-        command.args(["--demo", "--json", "--cache", "4MiB", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
+        command.args(["--demo", "--cache", "4MiB"]);
+        Self::spawn(command)
+    }
+
+    /// Runs any `serve` command, on ports that are free.
+    pub fn spawn(mut command: Command) -> Self {
+        command.args(["--json", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
         let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
         let mut line = String::new();
         BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();

@@ -38,6 +38,7 @@ mod open;
 mod rpc;
 mod start;
 mod state;
+mod status_page;
 pub mod wire;
 mod workers;
 mod writer;
@@ -67,7 +68,7 @@ impl Server {
         self.0.addresses.grpc
     }
 
-    /// Where `/metrics`, `/healthz` and `/readyz` are served.
+    /// Where the status page, `/metrics`, `/healthz` and `/readyz` are served.
     pub fn http_address(&self) -> SocketAddr {
         self.0.addresses.http
     }

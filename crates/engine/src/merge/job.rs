@@ -101,6 +101,11 @@ impl Job {
         if let Outcome::Failed { error, .. } = self.outcome() { Some(error) } else { None }
     }
 
+    /// The share of its work that is done, from 0 to 1.
+    pub(crate) fn progress(&self) -> f64 {
+        self.pace.lock().1
+    }
+
     pub(super) fn is_pending(&self) -> bool {
         matches!(*self.outcome.lock(), Outcome::Pending)
     }

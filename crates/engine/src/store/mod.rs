@@ -17,6 +17,7 @@ mod manifest_extras;
 mod nonblocking;
 mod open;
 mod options;
+pub mod overview;
 mod pinning;
 mod proposal;
 mod proposal_tree;

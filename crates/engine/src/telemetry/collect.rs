@@ -10,7 +10,7 @@ use std::{
 use parking_lot::Mutex;
 
 use super::{
-    series::{COUNTERS, Series, Timer},
+    series::{COUNTERS, Counter, Series, Timer},
     shard::{self, Samples},
 };
 
@@ -33,14 +33,19 @@ struct History {
 impl History {
     fn add(&mut self, samples: Samples, now: Instant) {
         self.ever.merge(&samples);
+        self.drop_old_slices(now);
         match self.slices.back_mut() {
             Some((start, slice)) if now.duration_since(*start) < SLICE => slice.merge(&samples),
             _ => self.slices.push_back((now, samples)),
         }
     }
 
-    fn recent(&mut self, now: Instant) -> [f64; STATS.len()] {
+    fn drop_old_slices(&mut self, now: Instant) {
         self.slices.retain(|(start, _)| now.duration_since(*start) < WINDOW);
+    }
+
+    fn recent(&mut self, now: Instant) -> [f64; STATS.len()] {
+        self.drop_old_slices(now);
         let mut all = Samples::default();
         self.slices.iter().for_each(|(_, slice)| all.merge(slice));
         STATS.map(|(_, q)| if all.nanos.is_empty() { f64::NAN } else { all.nanos.value_at_quantile(q) as f64 / 1e9 })
@@ -60,22 +65,55 @@ pub struct Totals {
     pub timings: Vec<Timing>,
 }
 
-pub fn collect() -> Totals {
-    let mut histories = HISTORIES.lock();
+/// The few totals that the server's status page draws, since the process began.
+#[derive(Clone, Default)]
+pub struct Traffic {
+    pub blocks: u64,
+    pub writes: u64,
+    pub commits: Samples,
+    /// The `Get` calls that succeeded.
+    pub gets: Samples,
+}
+
+/// Moves the threads' new timings into `histories`, and returns the counters.
+fn gather(histories: &mut Vec<(Series, History)>, now: Instant) -> [u64; COUNTERS.len()] {
     let drained = shard::drain_all();
-    let now = Instant::now();
     // A series that starts at zero lets `rate` and `increase` see its first event.
     for timer in Timer::ALL {
-        shard::entry(&mut histories, Series::Timer(timer));
+        shard::entry(histories, Series::Timer(timer));
     }
     for (series, samples) in drained.timings {
-        shard::entry(&mut histories, series).add(samples, now);
+        shard::entry(histories, series).add(samples, now);
     }
+    drained.counters
+}
+
+/// Every counter and timing.
+pub fn collect() -> Totals {
+    let mut histories = HISTORIES.lock();
+    let now = Instant::now();
+    let counters = gather(&mut histories, now);
     let timings = histories
         .iter_mut()
         .map(|(series, history)| Timing { series: *series, recent: history.recent(now), ever: history.ever.clone() })
         .collect();
-    Totals { counters: drained.counters, timings }
+    Totals { counters, timings }
+}
+
+/// Cheaper than [`collect`], since it copies two histograms and computes no percentiles.
+pub fn collect_traffic() -> Traffic {
+    let mut histories = HISTORIES.lock();
+    let counters = gather(&mut histories, Instant::now());
+    let samples = |wanted| {
+        let found = histories.iter().find(|(series, _)| *series == wanted);
+        found.map(|(_, history)| history.ever.clone()).unwrap_or_default()
+    };
+    Traffic {
+        blocks: counters[Counter::Blocks as usize],
+        writes: counters[Counter::Writes as usize],
+        commits: samples(Series::Timer(Timer::Commit)),
+        gets: samples(Series::Rpc { method: "Get", code: "OK" }),
+    }
 }
 
 #[cfg(test)]
@@ -109,7 +147,6 @@ mod tests {
         for second in 0..600 {
             let now = start + Duration::from_secs(second);
             history.add(millis([1]), now);
-            history.recent(now);
             assert!(history.slices.len() <= 6);
         }
     }

@@ -15,7 +15,7 @@ use std::time::Duration;
 use colestore_runtime::{FileKind, Op};
 
 pub(crate) use self::collect::STATS;
-pub use self::collect::{Timing, collect};
+pub use self::collect::{Timing, Traffic, collect, collect_traffic};
 pub(crate) use self::series::{COUNTERS, Counter, Timer};
 pub use self::series::{Family, Series};
 pub(crate) use self::shard::entry;

@@ -1,4 +1,6 @@
-//! The HTTP port: `/metrics`, `/healthz` and `/readyz`. A connection gets one reply, and a few seconds to take it.
+//! The HTTP port: the status page, `/metrics`, `/healthz` and `/readyz`.
+//!
+//! A connection gets one reply, and a few seconds to take it.
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
@@ -16,6 +18,7 @@ use super::accept::{ConnectionGuard, accept};
 use crate::access::{Permission, is_loopback};
 use crate::metrics::Exporter;
 use crate::state::Shared;
+use crate::status_page::{self, StatusPage};
 
 const MAX_CONNECTIONS: usize = 64;
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -24,24 +27,29 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 pub(super) struct HttpServer {
     shared: Arc<Shared>,
     exporter: Option<Exporter>,
+    status_page: StatusPage,
     /// Whether other hosts can reach the port. Only then do its pages need a token.
     exposed: bool,
 }
 
 impl HttpServer {
     pub fn new(shared: Arc<Shared>, exporter: Option<Exporter>, address: SocketAddr) -> Self {
-        Self { shared, exporter, exposed: !is_loopback(&address) }
+        Self { shared, exporter, status_page: StatusPage::default(), exposed: !is_loopback(&address) }
     }
 
     pub async fn serve(self, listener: &TcpListener) {
         let server = Rc::new(self);
+        tokio::join!(server.status_page.record(&server.shared), server.accept_connections(listener));
+    }
+
+    async fn accept_connections(self: &Rc<Self>, listener: &TcpListener) {
         let open = Arc::<AtomicUsize>::default();
         loop {
             let (socket, _) = accept(listener).await;
             if open.load(Relaxed) >= MAX_CONNECTIONS {
                 continue;
             }
-            let server = server.clone();
+            let server = self.clone();
             let guard = ConnectionGuard::new(&open, None);
             tokio::task::spawn_local(async move {
                 let _guard = guard;
@@ -64,7 +72,14 @@ impl HttpServer {
             "/healthz" => verdict(self.shared.failure()),
             "/readyz" => verdict(self.shared.readiness().err()),
             "/metrics" => self.check_token(request).unwrap_or_else(|| self.metrics()),
-            _ => text(StatusCode::NOT_FOUND, "this port serves /metrics, /healthz and /readyz"),
+            "/" => self.status_page(request),
+            "/status.json" => self.check_token(request).unwrap_or_else(|| self.status_report()),
+            path => match status_page::asset(path) {
+                Some((content_type, body)) => page(StatusCode::OK, content_type, body.to_owned()),
+                None => {
+                    text(StatusCode::NOT_FOUND, "this port serves a status page at /, /metrics, /healthz and /readyz")
+                }
+            },
         }
     }
 
@@ -74,9 +89,19 @@ impl HttpServer {
             return None;
         }
         let refusal = self.shared.credentials.check(request.headers(), Permission::Read).err()?;
-        let mut response = text(StatusCode::UNAUTHORIZED, refusal.message());
-        response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
-        Some(response)
+        Some(unauthorized(text(StatusCode::UNAUTHORIZED, refusal.message())))
+    }
+
+    /// A browser cannot send a token by itself. So a refusal has the page as its body, and the page asks for the token.
+    fn status_page<B>(&self, request: &Request<B>) -> Response<String> {
+        let mut response = page(StatusCode::OK, "text/html; charset=utf-8", status_page::HTML.to_owned());
+        let policy = HeaderValue::from_static(status_page::CONTENT_SECURITY_POLICY);
+        response.headers_mut().insert(header::CONTENT_SECURITY_POLICY, policy);
+        if self.check_token(request).is_some() { unauthorized(response) } else { response }
+    }
+
+    fn status_report(&self) -> Response<String> {
+        page(StatusCode::OK, "application/json", self.status_page.report(&self.shared))
     }
 
     fn metrics(&self) -> Response<String> {
@@ -84,6 +109,12 @@ impl HttpServer {
         let metrics = exporter.render(&self.shared.store().status(), &self.shared.gauges());
         page(StatusCode::OK, Exporter::CONTENT_TYPE, metrics)
     }
+}
+
+fn unauthorized(mut response: Response<String>) -> Response<String> {
+    *response.status_mut() = StatusCode::UNAUTHORIZED;
+    response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    response
 }
 
 fn verdict(problem: Option<String>) -> Response<String> {
@@ -101,6 +132,8 @@ fn page(status: StatusCode, content_type: &'static str, body: String) -> Respons
     let mut response = Response::new(body);
     *response.status_mut() = status;
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    response.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response
 }
 
@@ -113,7 +146,7 @@ mod tests {
     use colestore_engine::Store;
 
     #[test]
-    fn off_loopback_metrics_need_a_token_and_health_does_not() {
+    fn off_loopback_metrics_and_the_status_page_need_a_token_and_health_does_not() {
         let dir = tempfile::tempdir().unwrap();
         let file = |name: &str| {
             std::fs::write(dir.path().join(name), name).unwrap();
@@ -132,9 +165,13 @@ mod tests {
             let request = Request::get(path).header(header::AUTHORIZATION, format!("Bearer {token}"));
             server.answer(&request.body(()).unwrap()).status().as_u16()
         };
-        assert_eq!(status("/metrics", "", false), 200);
-        assert_eq!(status("/metrics", "", true), 401);
-        assert_eq!(status("/metrics", "the-token-for-reads", true), 200);
+        for path in ["/metrics", "/", "/status.json"] {
+            assert_eq!(status(path, "", false), 200, "{path}");
+            assert_eq!(status(path, "", true), 401, "{path}");
+            assert_eq!(status(path, "some-other-token", true), 401, "{path}");
+            assert_eq!(status(path, "the-token-for-reads", true), 200, "{path}");
+        }
+        assert_eq!(status("/assets/main.js", "", true), 200, "the script that asks for the token");
         assert_eq!(status("/healthz", "", true), 200);
         assert_eq!(status("/readyz", "", true), 200);
         shared.crashed_thread.set("writer".into()).unwrap();

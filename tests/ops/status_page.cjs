@@ -1,0 +1,139 @@
+// Opens the status page in headless Chromium and checks it. `status_page.rs` runs each scenario against its own server.
+//
+//   node status_page.cjs SCENARIO CHROMIUM PAGE_URL EXPECTED_JSON
+
+const assert = require("node:assert/strict");
+const { chromium } = require("playwright-core");
+
+/** Only keeps a failing test from hanging. */
+const TIMEOUT_MILLIS = 120_000;
+
+const shows = (page, selector, text) => page.locator(selector, { hasText: text }).first().waitFor();
+
+async function assertFits(page, width) {
+  await page.setViewportSize({ width, height: 900 });
+  const overflow = await page.evaluate(() => document.documentElement.scrollWidth - document.documentElement.clientWidth);
+  assert.equal(overflow, 0, `the page scrolls sideways at ${width} pixels`);
+}
+
+/** Answers the page's requests for a report with the server's own, after `change` has altered it. */
+async function alterReports(page, url, change) {
+  const report = await (await page.request.get(`${url}status.json`)).json();
+  change(report);
+  await page.route("**/status.json", (route) => route.fulfill({ json: report }));
+}
+
+const scenarios = {
+  async demo(page, url) {
+    const errors = [];
+    page.on("console", (message) => message.type() === "error" && errors.push(message.text()));
+    await page.goto(url);
+    await shows(page, "#height", /^[\d,]+$/);
+    await shows(page, "#digest", /^0x[0-9a-f]{64}$/);
+    const first = await page.textContent("#digest");
+    await page.locator("#digest", { hasNotText: first }).waitFor();
+
+    for (const chart of ["#blocks", "#writes"]) {
+      await shows(page, `${chart} .legend`, /[1-9]/);
+      await page.locator(`${chart} .line[d*="L"]`).first().waitFor({ state: "attached" });
+    }
+    for (const chart of ["#commit", "#get"]) {
+      await shows(page, `${chart} .legend`, /p50 [\d.]+ .?s.*p99 [\d.]+ .?s.*p99\.9 [\d.]+ .?s/);
+      for (const tone of ["blue", "amber", "red"]) {
+        await page.locator(`${chart} .line.${tone}[d*="L"]`).first().waitFor({ state: "attached" });
+      }
+    }
+    await page.hover("#commit svg");
+    await shows(page, "#commit .legend", /ago/);
+
+    await page.locator(".row", { hasText: "Level 2" }).locator(".run").first().waitFor();
+    await shows(page, "#jobs", /(Flush|Merge) of .*\d+%/);
+    await shows(page, "#disk .figure", /^[\d.,]+ [KMG]iB$/);
+    await shows(page, "#cache .note", /^of 4 MiB · \d+% hits$/);
+    assert(await page.isHidden("#lag"));
+    for (const width of [1280, 768, 320]) await assertFits(page, width);
+    assert.deepEqual(errors, []);
+  },
+
+  async followerWithoutLeader(page, url, expected) {
+    await page.goto(url);
+    await shows(page, "#warnings", expected.leader);
+    await shows(page, "#leader", /behind for [\d.]+ m?s/);
+    await shows(page, "#lag .legend", /[\d.]+ m?s/);
+    assert.equal(await page.textContent("#health"), "Needs a look");
+    assert.equal(await page.textContent("#height"), expected.height);
+    assert.equal(await page.textContent("#digest"), expected.digest);
+    assert.equal(await page.textContent("#directory"), expected.directory);
+    assert.equal(await page.locator("img").count(), 0);
+    await assertFits(page, 320);
+  },
+
+  async emptyStoreAndFailures(page, url) {
+    await page.goto(url);
+    await shows(page, "#height", "None yet");
+    await shows(page, "#commit svg", "metrics.enabled is false");
+
+    const text = "cannot write <img src=x onerror=alert(1)> & <b>more</b>";
+    await alterReports(page, url, (report) => {
+      report.warnings = [{ is_failure: true, text }];
+      report.layout.levels = [{ level: 1, runs: 12, keys: 1200, bytes: 3 << 20 }];
+      report.layout.jobs = [{ level: 1, progress: 0, has_failed: true }, { level: 2, progress: 0.42, has_failed: false }];
+    });
+    await shows(page, "#health", "Failing");
+    assert.equal(await page.textContent("#warnings"), text);
+    assert.deepEqual(await page.locator(".job b").allTextContents(), ["failed", "42%"]);
+    assert.equal(await page.locator(".run").count(), 12);
+    assert.equal(await page.locator(".run.amber").count(), 10);
+
+    await page.route("**/status.json", (route) => route.abort());
+    await shows(page, "#warnings", "The server does not answer");
+    await page.unrouteAll();
+    await page.locator("#health", { hasNotText: /Unreachable|Failing/ }).waitFor();
+  },
+
+  // A server asks for a token only off loopback, where tests do not listen. So this plays the server's part of the check.
+  async token(page, url) {
+    await page.route("**/status.json", (route) => {
+      const isValid = route.request().headers().authorization === "Bearer the-token-for-reads";
+      return isValid ? route.continue() : route.fulfill({ status: 401 });
+    });
+    await page.route(url, async (route) => route.fulfill({ response: await route.fetch(), status: 401 }));
+    const give = async (token) => {
+      await page.fill("#token", token);
+      await page.press("#token", "Enter");
+    };
+    await page.goto(url);
+    await give("not a tökén");
+    await shows(page, "#token-error", "one word");
+    await give("some-other-token");
+    await shows(page, "#token-error", "does not accept");
+    assert(await page.isHidden("main"));
+    await give("the-token-for-reads");
+    await shows(page, "#height", "None yet");
+    await page.reload();
+    await shows(page, "#height", "None yet");
+    assert.equal(page.url(), url);
+  },
+};
+
+async function run(scenario, executablePath, url, expected) {
+  const browser = await chromium.launch({ executablePath, args: ["--disable-gpu", "--disable-quic"], timeout: TIMEOUT_MILLIS });
+  try {
+    const page = await browser.newPage();
+    page.setDefaultTimeout(TIMEOUT_MILLIS);
+    const faults = [];
+    page.on("pageerror", (error) => faults.push(error.stack));
+    page.on("request", (request) => {
+      if (request.method() !== "GET" || !request.url().startsWith(url)) faults.push(`${request.method()} ${request.url()}`);
+    });
+    await scenarios[scenario](page, url, JSON.parse(expected));
+    assert.deepEqual(faults, [], "the page failed, changed something or asked another host");
+  } finally {
+    await browser.close();
+  }
+}
+
+run(...process.argv.slice(2)).catch((error) => {
+  console.error(error);
+  process.exitCode = 1;
+});
