@@ -87,43 +87,47 @@ pub fn spawn(name: &str, cpu: Option<usize>, f: impl FnOnce() + Send + 'static) 
     })
 }
 
-/// A busy thread offers its CPU this often.
-const OFFER_EVERY: Duration = Duration::from_micros(25);
-/// An offer that is taken for longer than this went to another busy thread, not to the kernel's I/O workers.
-const LONG_ABSENCE: Duration = Duration::from_micros(300);
+/// A thread that calls [`give_way`] yields its CPU this often.
+const YIELD_EVERY: Duration = Duration::from_micros(25);
+/// If a yield lasts longer than this, the CPU went to another busy thread, and not to the kernel's I/O workers.
+const LONG_YIELD: Duration = Duration::from_micros(300);
 
 thread_local! {
-    /// Calls since the clock was last read, and when to offer the CPU next. `None` on threads that make no offers.
-    static NEXT_OFFER: Cell<Option<(u32, Instant)>> = const { Cell::new(None) };
+    /// The keys handled since the clock was last read, and when to yield next. `None` on threads that never yield.
+    static NEXT_YIELD: Cell<Option<(u32, Instant)>> = const { Cell::new(None) };
 }
 
 /// Makes [`give_way`] take effect on this thread.
 pub fn be_courteous() {
-    NEXT_OFFER.set(Some((0, Instant::now())));
+    NEXT_YIELD.set(Some((0, Instant::now())));
 }
 
-/// Call this often in long computations, with the number of keys handled since the last call.
+/// Yields the CPU now and then. Call it often in long computations, with the number of keys handled since the last
+/// call.
 ///
-/// A durable write is finished by a kernel thread on the CPU that took the disk's interrupt. If a computation runs there,
-/// that thread can wait for the next scheduler tick, and so can the commit. Yielding lets it in. Where another busy
-/// thread takes the offers, they become rare, so that this one keeps its share.
+/// A durable write is finished by a kernel thread, on the CPU that took the disk's interrupt. If a merge is computing
+/// there, that kernel thread may have to wait for the next scheduler tick, and the commit waits with it. Yielding lets
+/// it run at once.
+///
+/// If the CPU goes to another busy thread instead, this thread yields less often, so that it keeps its share.
 #[inline]
 pub fn give_way(keys: u32) {
-    match NEXT_OFFER.get() {
-        Some((calls, next)) if calls + keys < 16 => NEXT_OFFER.set(Some((calls + keys, next))),
-        Some((_, next)) => NEXT_OFFER.set(Some((0, offer(next)))),
+    match NEXT_YIELD.get() {
+        Some((calls, next)) if calls + keys < 16 => NEXT_YIELD.set(Some((calls + keys, next))),
+        Some((_, next)) => NEXT_YIELD.set(Some((0, yield_if_due(next)))),
         None => {}
     }
 }
 
-fn offer(due: Instant) -> Instant {
+/// Returns when to yield next.
+fn yield_if_due(due: Instant) -> Instant {
     let before = Instant::now();
     if before < due {
         return due;
     }
     std::thread::yield_now();
-    let absence = before.elapsed();
-    before + absence + if absence > LONG_ABSENCE { 8 * absence } else { OFFER_EVERY }
+    let yielded = before.elapsed();
+    before + yielded + if yielded > LONG_YIELD { 8 * yielded } else { YIELD_EVERY }
 }
 
 #[cfg(test)]

@@ -1,9 +1,19 @@
 //! The I/O layer of colestore. It knows nothing of blocks.
 //!
-//! [`Disk`] is the one door to files, time and entropy: io_uring, `pread`/`pwrite` and the simulated disk all sit
-//! behind it. Writers go through a [`Queue`], readers through the buffer [`Pool`]. All I/O is in whole aligned pages.
+//! The engine gets files, time and randomness only from a [`Disk`], which is backed by io_uring, by `pread` and
+//! `pwrite`, or by a simulated disk. So the simulator runs the engine's real code. All I/O is in whole, aligned pages.
 //!
-//! This crate is an implementation detail of `colestore`, and its API may change in any release.
+//! Each module uses only the modules below it in this list.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `pool` | The buffer [`Pool`], through which readers get their pages |
+//! | `queue` | A [`Queue`], through which writers and merges read, write and sync |
+//! | `disk` | Files and directories, real or simulated |
+//! | `ring`, `sim` | One io_uring; the simulated disk |
+//! | `cores`, `page`, `file_kind`, `error`, `prefetch` | Threads and CPUs; checksums; small shared types |
+//!
+//! This crate is not a stable API: depend on `colestore`.
 
 #![deny(unsafe_code, missing_docs, clippy::undocumented_unsafe_blocks)]
 

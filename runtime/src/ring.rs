@@ -1,7 +1,11 @@
-//! One io_uring, with the kernel's ways of saying "not now" taken care of.
+//! One io_uring, with retries for the errors that only mean "try again later".
 //!
-//! Every request that is pushed yields exactly one completion, even if the ring breaks, and a ring is not dropped
-//! while the kernel may still touch a buffer. Rings move between threads, so they are not `SINGLE_ISSUER`.
+//! Invariants:
+//!
+//! - Every request that is pushed gets exactly one completion, even if the ring stops working.
+//! - Dropping a ring waits until the kernel can no longer touch any of its buffers.
+//!
+//! Rings move between threads, so they are not set up with `SINGLE_ISSUER`.
 
 #![allow(unsafe_code)]
 
@@ -32,7 +36,8 @@ pub(crate) struct Ring {
 }
 
 impl Ring {
-    /// `waited_on` promises that completions are awaited in [`Ring::enter`], which saves interrupting the thread.
+    /// `waited_on` promises that the caller waits for completions in [`Ring::enter`]. The kernel then need not
+    /// interrupt the thread to deliver them.
     pub(crate) fn new(depth: usize, waited_on: bool) -> io::Result<Ring> {
         let cooperative = waited_on.then(|| IoUring::builder().setup_coop_taskrun().build(depth as u32));
         let uring = match cooperative {
@@ -68,7 +73,8 @@ impl Ring {
         self.broken.is_some()
     }
 
-    /// Confines the kernel workers of the calling thread, which do not follow its pin. Needs an idle ring.
+    /// Keeps the kernel's I/O workers for the calling thread on `cpus`. They do not inherit the thread's own affinity.
+    /// The ring must be idle.
     pub(crate) fn confine_workers(&mut self, cpus: &[usize]) -> io::Result<()> {
         // A thread has no workers to configure until it has submitted something.
         self.nop()?;
@@ -122,7 +128,8 @@ impl Ring {
             self.in_kernel += taken;
             match result.map_err(|error| error.raw_os_error().unwrap_or(libc::EIO)) {
                 Ok(_) | Err(libc::EINTR) => {}
-                // Short of memory, or of room for completions, which the next round makes.
+                // The kernel is short of memory, or of room for completions. The next round of the loop takes
+                // completions, which makes room.
                 Err(libc::EAGAIN | libc::EBUSY | libc::ENOMEM) => std::thread::sleep(Duration::from_micros(50)),
                 Err(code) => {
                     let error = io::Error::from_raw_os_error(code);

@@ -1,8 +1,13 @@
 //! Lets a store have more files than the process has descriptors.
 //!
-//! A file reopens by path when it is needed, and past a budget the longest idle descriptor is closed. The table is
-//! process-wide because the limit is. A descriptor stays open while it is in use, while it has unsynced writes (the
-//! kernel may forget their errors otherwise), and once its name is gone.
+//! Once the open descriptors reach a budget, the one that has been idle longest is closed. Its file is reopened by path
+//! when it is next used. The table of files is process-wide, because the limit on descriptors is.
+//!
+//! Invariant: a descriptor is never closed in these cases.
+//!
+//! - It is in use.
+//! - It has unsynced writes. The kernel could forget their errors.
+//! - Its file has been removed or replaced, and so cannot be reopened.
 
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf, absolute};
@@ -21,11 +26,12 @@ use crate::file_kind::Access;
 static FILES: Mutex<Vec<Weak<OsFile>>> = Mutex::new(Vec::new());
 static OPEN: AtomicUsize = AtomicUsize::new(0);
 static CLOCK: AtomicU64 = AtomicU64::new(0);
-/// Keeps a reopen from falling between a rename and the update of its handles. Taken before any file's state.
+/// Stops a file from being reopened between a rename and the update of its handles' paths. Take this lock before any
+/// file's `state`.
 static NAMES: RwLock<()> = RwLock::new(());
 
-/// How long a dead process's write may take to land.
-const FENCE_PATIENCE: Duration = Duration::from_secs(10);
+/// How long to wait for a killed process's last write to a log segment.
+const DEAD_WRITER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The descriptors that files may keep. The rest are for rings, sockets and the embedding program.
 pub(crate) fn budget() -> usize {
@@ -54,8 +60,10 @@ pub(crate) struct OsFile {
     identity: (u64, u64),
     writable: bool,
     direct: bool,
-    /// Holds a shared `flock`, which outlives the process for as long as one of its writes is in flight.
-    fenced: bool,
+    /// Whether this is a writable log segment, which holds a shared `flock`. If the process is killed, the kernel keeps
+    /// that lock until its writes in flight have ended. The next process waits for the lock, so no old write can
+    /// overtake its own.
+    holds_flock: bool,
     last_used: AtomicU64,
     writes: AtomicU64,
     synced_writes: AtomicU64,
@@ -69,7 +77,8 @@ struct State {
 
 impl OsFile {
     pub(super) fn open(path: &Path, access: Access, is_log: bool) -> io::Result<Arc<OsFile>> {
-        let (writable, create) = (access != Access::Read, access == Access::Create);
+        let writable = access != Access::Read;
+        let create = access == Access::Create;
         trim();
         let file = with_room(|| fs::OpenOptions::new().read(true).write(writable).create(create).open(path))?;
         let metadata = file.metadata()?;
@@ -77,13 +86,13 @@ impl OsFile {
             return Err(io::ErrorKind::IsADirectory.into());
         }
         let identity = (metadata.dev(), metadata.ino());
-        if is_log && !files().iter().any(|other| other.fenced && other.identity == identity) {
-            os::flock(&file, true, FENCE_PATIENCE)?;
+        if is_log && !files().iter().any(|other| other.holds_flock && other.identity == identity) {
+            os::flock(&file, true, DEAD_WRITER_TIMEOUT)?;
             rustix::fs::flock(&file, rustix::fs::FlockOperation::Unlock)?;
         }
-        let fenced = is_log && writable;
-        if fenced {
-            os::flock(&file, false, FENCE_PATIENCE)?;
+        let holds_flock = is_log && writable;
+        if holds_flock {
+            os::flock(&file, false, DEAD_WRITER_TIMEOUT)?;
         }
         let truncate = create && metadata.len() > 0;
         if truncate {
@@ -94,7 +103,7 @@ impl OsFile {
             state: Mutex::new(State { descriptor: Some(Descriptor::new(file)), location: Some(absolute(path)?) }),
             identity,
             writable,
-            fenced,
+            holds_flock,
             last_used: AtomicU64::new(CLOCK.fetch_add(1, Relaxed)),
             writes: AtomicU64::new(truncate.into()),
             synced_writes: AtomicU64::new(0),
@@ -112,7 +121,7 @@ impl OsFile {
             state: Mutex::new(State { descriptor: Some(Descriptor::new(file)), location: None }),
             identity: (0, 0),
             writable: true,
-            fenced: false,
+            holds_flock: false,
             last_used: AtomicU64::new(0),
             writes: AtomicU64::new(0),
             synced_writes: AtomicU64::new(0),
@@ -144,8 +153,8 @@ impl OsFile {
         if (metadata.dev(), metadata.ino()) != self.identity {
             return Err(io::Error::new(io::ErrorKind::NotFound, "the file was replaced while it was in use"));
         }
-        if self.fenced {
-            os::flock(&file, false, FENCE_PATIENCE)?;
+        if self.holds_flock {
+            os::flock(&file, false, DEAD_WRITER_TIMEOUT)?;
         }
         Ok(state.descriptor.insert(Descriptor::new(file)).clone())
     }
@@ -175,7 +184,7 @@ impl OsFile {
     }
 
     fn close_if_idle(&self) -> bool {
-        // Not waiting here is what lets a thread make room while it holds its own file's state.
+        // The calling thread may hold this very lock, as it makes room to reopen its own file. So it must not wait.
         let Some(mut state) = self.state.try_lock() else { return false };
         let unused = state.descriptor.as_ref().is_some_and(|descriptor| Arc::strong_count(descriptor) == 1);
         std::sync::atomic::fence(SeqCst);
@@ -218,8 +227,9 @@ pub(crate) fn with_room<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Resul
     }
 }
 
-/// Runs `unlink`, which takes the name `path` away, keeping that file's handles open from then on.
-fn orphan(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+/// Runs `unlink`, which removes or replaces `path`. The file's handles keep their descriptors from then on, since they
+/// can no longer reopen it.
+fn unlink_keeping_handles(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
     let mut handles = files();
     handles.retain(|file| file.state.lock().location.as_ref().is_some_and(|at| at.as_os_str() == path.as_os_str()));
     let _held: Vec<_> = handles.iter().map(|file| file.descriptor()).collect();
@@ -229,12 +239,12 @@ fn orphan(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()
 }
 
 pub(super) fn remove(path: &Path) -> io::Result<()> {
-    orphan(&absolute(path)?, || fs::remove_file(path))
+    unlink_keeping_handles(&absolute(path)?, || fs::remove_file(path))
 }
 
 pub(super) fn rename(from: &Path, to: &Path) -> io::Result<()> {
     let (from, to) = (absolute(from)?, absolute(to)?);
-    orphan(&to, || {
+    unlink_keeping_handles(&to, || {
         let _names = NAMES.write();
         fs::rename(&from, &to)?;
         for file in files() {

@@ -1,4 +1,6 @@
 //! An open file, real or simulated, and the single system calls on it.
+//!
+//! Invariant: once a sync has failed, the file takes no more writes or syncs until it is opened again.
 
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -36,7 +38,8 @@ pub(super) enum Handle {
 
 impl File {
     pub(super) fn new(path: &Path, kind: FileKind, handle: Handle, observer: Option<Observer>) -> File {
-        let (synced_once, sync_failed) = Default::default();
+        let synced_once = AtomicBool::new(false);
+        let sync_failed = AtomicBool::new(false);
         File(Arc::new(Inner { path: path.to_owned(), kind, handle, observer, synced_once, sync_failed }))
     }
 
@@ -124,7 +127,8 @@ impl File {
         }
     }
 
-    /// A second sync could succeed although the first one's data is gone, so there is none.
+    /// Fails if a sync of this file has ever failed. Linux drops the data of a failed sync, so a second one could
+    /// report success for data that is gone.
     pub(crate) fn check_writable(&self) -> io::Result<()> {
         if self.0.sync_failed.load(SeqCst) {
             return Err(io::Error::other("an earlier sync of this file failed; it must be reopened"));
@@ -147,7 +151,7 @@ impl File {
         Error::io(op, self.path(), source)
     }
 
-    /// Reads the clock only if someone is listening.
+    /// The time at which an operation starts. The clock is read only if there is an observer.
     pub(crate) fn start_timer(&self) -> Option<Instant> {
         self.0.observer.map(|_| Instant::now())
     }

@@ -1,4 +1,4 @@
-//! The one door to files, time and entropy. Each call goes to the operating system or to the simulated disk.
+//! The only way to files, time and randomness. Each call goes to the operating system or to the simulated disk.
 
 pub(crate) mod descriptors;
 mod file;
@@ -33,8 +33,8 @@ pub enum Backend {
     Simulated,
 }
 
-/// Told the bytes and duration of each read, write and sync. A durable write is reported as a write of no duration
-/// and a sync of no bytes.
+/// A function that is told the size and duration of each read, write and sync. A durable write is reported as two
+/// operations: a write that took no time, and a sync of no bytes.
 pub type Observer = fn(FileKind, Op, u64, Duration);
 
 /// A real or simulated disk. Clones are handles to the same one.
@@ -125,6 +125,7 @@ impl Disk {
         }
     }
 
+    /// Runs whichever of the two calls suits this disk, and adds the operation and the path to its error.
     fn either<T>(
         &self,
         op: Op,
@@ -148,9 +149,10 @@ impl Disk {
         let Some(parent) = path.parent() else { return Ok(()) };
         let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
         if is_dir(path)? {
-            // Whoever made it may have died before the sync. A parent that we may not read was not ours to sync.
+            // The process that made the directory may have died before it synced the parent, so sync it now. If we may
+            // not open the parent, we did not make the directory, and need not sync.
             return match self.sync_dir(parent) {
-                Err(Error::Io { source, .. }) if os::is_foreign(&source) => Ok(()),
+                Err(Error::Io { source, .. }) if os::is_not_ours(&source) => Ok(()),
                 other => other,
             };
         }
@@ -237,7 +239,8 @@ impl Disk {
         Ok(File::new(&dir, kind, handle, self.0.observer))
     }
 
-    /// Opens a file that exists. A log waits until the writes of its last owner have landed.
+    /// Opens a file that exists. For a log segment, this waits until the kernel has finished every write that a killed
+    /// process left in flight.
     pub fn open(&self, path: &Path, kind: FileKind, writable: bool) -> Result<File> {
         self.file(path, kind, if writable { Access::Write } else { Access::Read })
     }

@@ -17,7 +17,7 @@ pub(super) fn open_dir(dir: &Path) -> io::Result<fs::File> {
 }
 
 /// Whether a directory failed to sync because this process cannot have changed it.
-pub(super) fn is_foreign(error: &io::Error) -> bool {
+pub(super) fn is_not_ours(error: &io::Error) -> bool {
     use io::ErrorKind::{InvalidInput, PermissionDenied, ReadOnlyFilesystem};
     matches!(error.kind(), PermissionDenied | ReadOnlyFilesystem | InvalidInput)
 }
@@ -67,14 +67,14 @@ pub(super) fn make_direct(file: &fs::File) -> bool {
     rustix::fs::fcntl_setfl(file, OFlags::DIRECT).is_ok()
 }
 
-/// Takes an `flock`, or fails with `WouldBlock` once `patience` has run out.
-pub(super) fn flock(file: impl AsFd, exclusive: bool, patience: Duration) -> io::Result<()> {
+/// Takes an `flock`, or fails with `WouldBlock` once `timeout` has run out.
+pub(super) fn flock(file: impl AsFd, exclusive: bool, timeout: Duration) -> io::Result<()> {
     let operation =
         if exclusive { FlockOperation::NonBlockingLockExclusive } else { FlockOperation::NonBlockingLockShared };
     let started = Instant::now();
     loop {
         match rustix::fs::flock(&file, operation) {
-            Err(Errno::AGAIN | Errno::INTR) if started.elapsed() < patience => {
+            Err(Errno::AGAIN | Errno::INTR) if started.elapsed() < timeout => {
                 std::thread::sleep(Duration::from_millis(2))
             }
             result => return Ok(result?),

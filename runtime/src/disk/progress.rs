@@ -1,10 +1,11 @@
-//! The retry rule that every back end shares: short transfers go on, `EINTR` and `EAGAIN` go again.
+//! The retry rule that every back end shares. A short read or write continues where it stopped, and one that fails with
+//! `EINTR` or `EAGAIN` is repeated.
 
 use std::io::{self, ErrorKind};
 
 use crate::{Op, PAGE};
 
-/// Attempts in a row that may move less than a page before the transfer is given up.
+/// A transfer fails after this many attempts in a row have each moved less than a page.
 const STALLS: u32 = 8;
 
 /// How far one read or write has come.
@@ -29,7 +30,7 @@ impl Progress {
         self.done >= self.len
     }
 
-    /// Takes in the result of one attempt at the remaining bytes.
+    /// Records the result of one attempt to transfer the remaining bytes.
     pub(crate) fn advance(&mut self, attempt: io::Result<usize>) -> io::Result<()> {
         match attempt {
             Ok(bytes) if bytes >= PAGE => {
@@ -45,7 +46,7 @@ impl Progress {
         Ok(())
     }
 
-    /// Calls `attempt` with the bytes done so far until all are.
+    /// Calls `attempt` with the number of bytes done so far, until the transfer is complete.
     pub(crate) fn finish(&mut self, mut attempt: impl FnMut(usize) -> io::Result<usize>) -> io::Result<()> {
         while !self.is_complete() {
             self.advance(attempt(self.done))?;

@@ -1,19 +1,19 @@
-//! Many requests on one thread, whose reads overlap with each other and with the requests' own work.
+//! Runs many requests on one thread, so that their reads overlap with each other and with the requests' own work.
 //!
-//! Keeping the device busy comes first: arrived pages are verified and used only while the ring is full, or once every
-//! request has started.
+//! Keeping the device busy comes first. So pages that have arrived are verified and used only while the ring is full,
+//! or once every request has started.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::key::Key;
-use super::load::{Claim, Flight, Load};
+use super::load::{Load, MissOutcome, PendingRead};
 use super::reader::{Arrival, Reader};
 use super::{Pages, Pool};
 use crate::Error;
 
-/// Reads go to the kernel this many at a time: soon enough for the device, and seldom enough for the CPU.
-const STRIDE: usize = 8;
+/// Reads are submitted this many at a time. Fewer would cost more system calls, and more would leave the device idle.
+const SUBMIT_EVERY: usize = 8;
 
 impl Pool {
     /// Calls `attempt` with each number below `count` until it returns true. It returns false after an [`Error::Miss`],
@@ -23,32 +23,34 @@ impl Pool {
         count: usize,
         mut attempt: impl FnMut(&mut Pages<'_>, usize) -> Result<bool, E>,
     ) -> Result<(), E> {
-        let (mut pages, mut reads) = (Pages::deferred(self), Reads::new(self));
-        let (mut fresh, mut parked) = (0..count, VecDeque::<(usize, Key, Arc<Flight>)>::new());
+        let mut pages = Pages::deferred(self);
+        let mut reads = Reads::new(self);
+        let mut unstarted = 0..count;
+        let mut parked = VecDeque::<(usize, Key, Arc<PendingRead>)>::new();
         loop {
-            let request = match reads.has_room().then(|| fresh.next()).flatten() {
+            let request = match reads.has_room().then(|| unstarted.next()).flatten() {
                 Some(request) => request,
                 None => {
-                    let Some((request, key, flight)) = parked.pop_front() else { return Ok(()) };
+                    let Some((request, key, pending)) = parked.pop_front() else { return Ok(()) };
                     reads.submit();
-                    // Another thread's flight is awaited only once ours have landed, so two batches cannot wait for
-                    // each other.
-                    if !flight.has_landed() && reads.advance() {
-                        parked.push_front((request, key, flight));
+                    // Wait for another thread's read only once all of ours have completed. So two batches cannot wait
+                    // for each other.
+                    if !pending.is_complete() && reads.advance() {
+                        parked.push_front((request, key, pending));
                         continue;
                     }
-                    pages.hold(key, flight.wait()?);
+                    pages.hold(key, pending.wait()?);
                     request
                 }
             };
             while !attempt(&mut pages, request)? {
-                let want = pages.take_miss().expect("a request fails only by a miss");
-                let key = want.key;
-                match self.claim(want, false) {
-                    Claim::Cached(bytes) => pages.hold(key, bytes),
-                    Claim::Flying(flight, load) => {
+                let missed = pages.take_miss().expect("a request fails only by a miss");
+                let key = missed.key;
+                match self.start_or_join(missed, false) {
+                    MissOutcome::Cached(bytes) => pages.hold(key, bytes),
+                    MissOutcome::Pending(pending, load) => {
                         load.into_iter().for_each(|load| reads.add(load));
-                        parked.push_back((request, key, flight));
+                        parked.push_back((request, key, pending));
                         break;
                     }
                 }
@@ -57,7 +59,8 @@ impl Pool {
     }
 }
 
-/// The loads that one thread leads. Dropping this lands them all, since other threads may be following.
+/// The loads that one thread has started. Dropping this completes them all, since other threads may be waiting for
+/// them.
 pub(super) struct Reads<'a> {
     pool: &'a Pool,
     /// Borrowed for the first load. Without io_uring there is none, and each load is read at once.
@@ -86,7 +89,7 @@ impl<'a> Reads<'a> {
         let Some(reader) = &mut self.reader else { return load.run() };
         reader.add(load);
         self.unsubmitted += 1;
-        if self.unsubmitted >= STRIDE {
+        if self.unsubmitted >= SUBMIT_EVERY {
             self.turn(false);
         }
     }
@@ -102,7 +105,7 @@ impl<'a> Reads<'a> {
         self.reader.iter_mut().for_each(|reader| reader.turn(wait, &mut self.arrivals));
     }
 
-    /// Lands one load, or waits for some to arrive. Returns false if none is left.
+    /// Completes one load, or waits for some to arrive. Returns false if none is left.
     fn advance(&mut self) -> bool {
         match self.arrivals.pop_front() {
             Some((load, read)) => load.finish(read),

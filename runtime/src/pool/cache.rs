@@ -1,7 +1,9 @@
-//! One shard's entries and their eviction, by S3-FIFO.
+//! One shard's entries, and their eviction by the S3-FIFO algorithm.
 //!
-//! A new entry is on probation in a small queue, and moves to the main queue only if it is used again, there or soon
-//! after leaving. So a scan displaces a tenth of the cache at most. The weight never exceeds the capacity.
+//! A new entry starts *on probation*, in a small queue. It moves to the main queue only if it is used again, either
+//! while on probation or soon after it was evicted from there. So a scan displaces at most a tenth of the cache.
+//!
+//! Invariant: the entries' total weight never exceeds the capacity.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -19,7 +21,7 @@ pub(super) struct Cache {
     /// Both queues may hold keys that were removed since. Eviction skips those.
     probation: VecDeque<Key>,
     main: VecDeque<Key>,
-    /// The hashes of the keys that last failed probation, as a queue and as a set.
+    /// The hashes of the keys most recently evicted from probation, as a queue and as a set. S3-FIFO calls them ghosts.
     ghost_queue: VecDeque<u64>,
     ghosts: HashSet<u64, Prehashed>,
     capacity: usize,
@@ -78,6 +80,7 @@ impl Cache {
             self.main.push_back(key);
         }
         self.entries.insert(key, Entry { bytes, uses: 0, on_probation });
+        debug_assert!(self.probation_weight <= self.weight && self.weight <= self.capacity);
     }
 
     /// Looks at the oldest key of one queue, and promotes it, gives it another round or evicts it.

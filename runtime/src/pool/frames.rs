@@ -1,7 +1,8 @@
-//! The memory that pages are read into: slabs, mapped as they are needed and cut into frames.
+//! The memory that pages are read into. It is mapped in *slabs* as it is needed, and each slab is cut into *frames* of
+//! one page.
 //!
-//! A frame has one owner, and returns to the free list when that drops it. When callers hold every frame, more come
-//! from the heap and go back to it, so holding pages costs memory but never blocks a read.
+//! A frame has one owner, and returns to the free list when that owner drops it. If callers hold every frame, further
+//! ones come from the heap and go back to it. So holding pages costs memory, but never blocks a read.
 
 #![allow(unsafe_code)]
 
@@ -14,7 +15,7 @@ use rustix::mm::{self, Advice, MapFlags, ProtFlags};
 
 use crate::{PAGE, PAYLOAD};
 
-/// One huge page.
+/// A slab is the size of one huge page.
 const SLAB_FRAMES: usize = 512;
 const HEAP_FRAME: Layout = match Layout::from_size_align(PAGE, PAGE) {
     Ok(layout) => layout,
@@ -45,7 +46,7 @@ unsafe impl Sync for Address {}
 pub(super) struct Frame {
     address: Address,
     /// Where it returns to, and its slab there. `None` for a frame from the heap.
-    home: Option<(Arc<Frames>, u32)>,
+    origin: Option<(Arc<Frames>, u32)>,
 }
 
 impl Frames {
@@ -70,18 +71,19 @@ impl Frames {
             state.map_slab(frames);
         }
         if let Some((address, slab)) = state.free.pop() {
-            return Frame { address, home: Some((self.clone(), slab)) };
+            return Frame { address, origin: Some((self.clone(), slab)) };
         }
         drop(state);
         // SAFETY: the layout is not empty.
         let address = NonNull::new(unsafe { alloc::alloc_zeroed(HEAP_FRAME) });
-        Frame { address: Address(address.unwrap_or_else(|| alloc::handle_alloc_error(HEAP_FRAME))), home: None }
+        Frame { address: Address(address.unwrap_or_else(|| alloc::handle_alloc_error(HEAP_FRAME))), origin: None }
     }
 }
 
 impl State {
     fn map_slab(&mut self, frames: usize) {
-        let (len, access) = (frames * PAGE, ProtFlags::READ | ProtFlags::WRITE);
+        let len = frames * PAGE;
+        let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new anonymous mapping overlaps nothing.
         let mapped = unsafe { mm::mmap_anonymous(ptr::null_mut(), len, access, MapFlags::PRIVATE) };
         let Some(base) = mapped.ok().and_then(|base| NonNull::new(base.cast::<u8>())) else { return };
@@ -108,7 +110,7 @@ impl Drop for State {
 
 impl Frame {
     pub(super) fn slab(&self) -> Option<usize> {
-        self.home.as_ref().map(|&(_, slab)| slab as usize)
+        self.origin.as_ref().map(|&(_, slab)| slab as usize)
     }
 
     pub(super) fn page(&mut self) -> &mut [u8] {
@@ -127,7 +129,7 @@ impl AsRef<[u8]> for Frame {
 
 impl Drop for Frame {
     fn drop(&mut self) {
-        match &self.home {
+        match &self.origin {
             Some((frames, slab)) => frames.state.lock().free.push((self.address, *slab)),
             // SAFETY: `take` allocated it with this layout.
             None => unsafe { alloc::dealloc(self.address.0.as_ptr(), HEAP_FRAME) },

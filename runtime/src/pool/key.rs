@@ -19,7 +19,8 @@ struct Inner {
     file: File,
     salt: u64,
     id: u64,
-    /// Keys are hashed from this and not from `id`, so that evictions repeat under a simulator's seed.
+    /// The seed of its keys' hashes. Unlike `id`, it is the same each time that a simulation is repeated, and so are
+    /// the evictions.
     seed: u64,
     /// One more than the highest page that was ever cached.
     extent: AtomicU64,
@@ -27,11 +28,12 @@ struct Inner {
 }
 
 impl PagedFile {
-    /// Gives `file`, whose pages were sealed with `salt`, an identity that no other file in this process has.
+    /// Gives `file` an identity that no other file in this process has. `salt` is the one in its pages' checksums.
     pub fn new(file: File, salt: u64) -> PagedFile {
         static NEXT_ID: AtomicU64 = AtomicU64::new(0);
         let seed = xxh3_64_with_seed(file.path().as_os_str().as_bytes(), salt);
-        let (extent, has_spans) = Default::default();
+        let extent = AtomicU64::new(0);
+        let has_spans = AtomicBool::new(false);
         PagedFile(Arc::new(Inner { file, salt, id: NEXT_ID.fetch_add(1, Relaxed), seed, extent, has_spans }))
     }
 
@@ -77,7 +79,8 @@ impl PagedFile {
     }
 }
 
-/// Page number `at` if `len` is zero; otherwise `len` payload bytes from offset `at`.
+/// Names an entry of the cache. If `len` is zero, that is page number `at`. Otherwise it is the span of `len` payload
+/// bytes from offset `at`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Key {
     pub(super) hash: u64,

@@ -1,7 +1,13 @@
 //! One read on its way into the cache, and the requests that wait for it.
 //!
-//! The first request to miss a key leads its flight, and later ones follow. A flight always lands, with bytes or an
-//! error. A blocking request never follows a fetcher, since that fetcher may need the blocked thread to finish.
+//! The first request that misses a key gets a `Load`, and makes the read. That request and all later ones for the key
+//! wait on one `PendingRead`.
+//!
+//! Invariants:
+//!
+//! - Every pending read completes, with bytes or with an error, even if its `Load` is dropped.
+//! - A blocking request never waits for a read that a `Fetcher` started, since that fetcher may need the blocked thread
+//!   to complete it.
 
 use std::io;
 use std::sync::Arc;
@@ -18,26 +24,27 @@ use super::{PagedFile, Pool};
 use crate::disk::progress::Progress;
 use crate::{AlignedBuf, Error, File, Op, PAGE, PAYLOAD, Result, page_is_intact};
 
-/// Something that was missed, and the pages to read for it.
-pub(super) struct Want {
+/// A page or span that was not in the cache, and the pages to read for it.
+pub(super) struct MissedRead {
     pub(super) file: PagedFile,
     pub(super) key: Key,
     pub(super) first: u64,
     pub(super) count: usize,
 }
 
-pub(super) struct Flight {
-    led_by_fetcher: bool,
+/// What requests wait on: the result once there is one, and the tasks to wake then.
+pub(super) struct PendingRead {
+    started_by_fetcher: bool,
     state: Mutex<(Option<Result<Bytes>>, Vec<Waker>)>,
-    landed: Condvar,
+    completed: Condvar,
 }
 
 fn share(result: &Result<Bytes>) -> Result<Bytes> {
     result.as_ref().cloned().map_err(Error::duplicate)
 }
 
-impl Flight {
-    pub(super) fn has_landed(&self) -> bool {
+impl PendingRead {
+    pub(super) fn is_complete(&self) -> bool {
         self.state.lock().0.is_some()
     }
 
@@ -46,7 +53,7 @@ impl Flight {
         loop {
             match &state.0 {
                 Some(result) => return share(result),
-                None => self.landed.wait(&mut state),
+                None => self.completed.wait(&mut state),
             }
         }
     }
@@ -67,26 +74,33 @@ pub(super) fn enlist(wakers: &mut Vec<Waker>, waker: &Waker) {
     }
 }
 
-pub(super) enum Claim {
-    /// It arrived since the miss.
+pub(super) enum MissOutcome {
+    /// Another request has cached it since the miss.
     Cached(Bytes),
-    /// The flight to wait for, and the read to make if the caller leads it.
-    Flying(Arc<Flight>, Option<Load>),
+    /// What to wait for. If the read is new, also the load, which the caller must run.
+    Pending(Arc<PendingRead>, Option<Load>),
 }
 
 impl Pool {
-    pub(super) fn claim(&self, want: Want, by_fetcher: bool) -> Claim {
-        let mut shard = self.shard(&want.key).lock();
-        if let Some(bytes) = shard.cache.get(&want.key, false) {
-            return Claim::Cached(bytes);
+    /// Joins the read that is under way for this key, or else starts one.
+    pub(super) fn start_or_join(&self, missed: MissedRead, by_fetcher: bool) -> MissOutcome {
+        let mut shard = self.shard(&missed.key).lock();
+        if let Some(bytes) = shard.cache.get(&missed.key, false) {
+            return MissOutcome::Cached(bytes);
         }
-        if let Some(flight) = shard.flights.get(&want.key).filter(|flight| by_fetcher || !flight.led_by_fetcher) {
-            return Claim::Flying(flight.clone(), None);
+        if let Some(pending) =
+            shard.pending.get(&missed.key).filter(|pending| by_fetcher || !pending.started_by_fetcher)
+        {
+            return MissOutcome::Pending(pending.clone(), None);
         }
-        let flight = Arc::new(Flight { led_by_fetcher: by_fetcher, state: Mutex::default(), landed: Condvar::new() });
-        shard.flights.insert(want.key, flight.clone());
+        let pending = Arc::new(PendingRead {
+            started_by_fetcher: by_fetcher,
+            state: Mutex::default(),
+            completed: Condvar::new(),
+        });
+        shard.pending.insert(missed.key, pending.clone());
         drop(shard);
-        let len = want.count * PAGE;
+        let len = missed.count * PAGE;
         let load = Load {
             buffer: if len == PAGE {
                 Buffer::Frame(self.0.frames.take())
@@ -94,24 +108,24 @@ impl Pool {
                 Buffer::Pages(AlignedBuf::zeroed(len))
             },
             progress: Progress::new(Op::Read, len),
-            started: want.file.file().start_timer(),
+            started: missed.file.file().start_timer(),
             pool: self.clone(),
-            flight: Some(flight.clone()),
-            want,
+            pending: Some(pending.clone()),
+            missed,
         };
-        Claim::Flying(flight, Some(load))
+        MissOutcome::Pending(pending, Some(load))
     }
 }
 
 /// A read that owns its buffer. Moving it does not move the buffer.
 pub(super) struct Load {
     pool: Pool,
-    want: Want,
+    missed: MissedRead,
     buffer: Buffer,
     pub(super) progress: Progress,
     started: Option<Instant>,
-    /// `None` once it has landed.
-    flight: Option<Arc<Flight>>,
+    /// `None` once the waiting requests have their result.
+    pending: Option<Arc<PendingRead>>,
 }
 
 enum Buffer {
@@ -130,7 +144,7 @@ impl Buffer {
 
 impl Load {
     pub(super) fn file(&self) -> &File {
-        self.want.file.file()
+        self.missed.file.file()
     }
 
     pub(super) fn slab(&self) -> Option<usize> {
@@ -143,12 +157,14 @@ impl Load {
     /// The offset and the buffer of what is still to be read.
     pub(super) fn remainder(&mut self) -> (u64, &mut [u8]) {
         let done = self.progress.done();
-        (self.want.first * PAGE as u64 + done as u64, &mut self.buffer.bytes()[done..])
+        (self.missed.first * PAGE as u64 + done as u64, &mut self.buffer.bytes()[done..])
     }
 
     /// Reads the remainder without a ring.
     pub(super) fn read_now(&mut self) -> io::Result<()> {
-        let (file, offset, buffer) = (self.want.file.file(), self.want.first * PAGE as u64, self.buffer.bytes());
+        let file = self.missed.file.file();
+        let offset = self.missed.first * PAGE as u64;
+        let buffer = self.buffer.bytes();
         self.progress.finish(|done| file.read_once(offset + done as u64, &mut buffer[done..]))
     }
 
@@ -162,15 +178,15 @@ impl Load {
         self.file().observe(Op::Read, self.progress.done(), self.started);
         self.pool.0.page_reads.fetch_add((self.progress.done() / PAGE) as u64, Relaxed);
         let result = self.verify(read);
-        self.land(result);
+        self.complete(result);
     }
 
     fn verify(&mut self, read: io::Result<()>) -> Result<Bytes> {
-        let Want { file, key, first, count } = &self.want;
+        let MissedRead { file, key, first, count } = &self.missed;
         let mut buffer = std::mem::replace(&mut self.buffer, Buffer::Pages(AlignedBuf::default()));
         let pages = buffer.bytes()[..self.progress.done()].chunks(PAGE).zip(*first..);
         let intact = pages.take_while(|(page, number)| page_is_intact(page, file.salt(), *number)).count();
-        // Trouble in the pages read ahead is for whoever asks for them.
+        // A fault in a page that was only read ahead is ignored here. The request that asks for that page will meet it.
         if intact < if key.is_span() { *count } else { 1 } {
             return Err(match read {
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => file.file().error(Op::Read, error),
@@ -196,35 +212,36 @@ impl Load {
             Bytes::from_owner(frame)
         };
         for (page, number) in pages.chunks(PAGE).zip(*first..).take(intact).skip(1) {
-            let (key, bytes) = (file.page_key(number), framed(page));
+            let key = file.page_key(number);
+            let bytes = framed(page);
             file.note_cached(&key);
             self.pool.shard(&key).lock().cache.insert(key, bytes);
         }
         Ok(framed(&pages[..PAGE]))
     }
 
-    fn land(&mut self, result: Result<Bytes>) {
-        let Some(flight) = self.flight.take() else { return };
-        let key = self.want.key;
+    fn complete(&mut self, result: Result<Bytes>) {
+        let Some(pending) = self.pending.take() else { return };
+        let key = self.missed.key;
         let mut shard = self.pool.shard(&key).lock();
         if let Ok(bytes) = &result {
-            self.want.file.note_cached(&key);
+            self.missed.file.note_cached(&key);
             shard.cache.insert(key, bytes.clone());
         }
-        if shard.flights.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, &flight)) {
-            shard.flights.remove(&key);
+        if shard.pending.get(&key).is_some_and(|listed| Arc::ptr_eq(listed, &pending)) {
+            shard.pending.remove(&key);
         }
         drop(shard);
-        let (_, wakers) = std::mem::replace(&mut *flight.state.lock(), (Some(result), Vec::new()));
-        flight.landed.notify_all();
+        let (_, wakers) = std::mem::replace(&mut *pending.state.lock(), (Some(result), Vec::new()));
+        pending.completed.notify_all();
         wakers.into_iter().for_each(Waker::wake);
     }
 }
 
 impl Drop for Load {
     fn drop(&mut self) {
-        if self.flight.is_some() {
-            self.land(Err(self.file().error(Op::Read, io::Error::other("the read was abandoned"))));
+        if self.pending.is_some() {
+            self.complete(Err(self.file().error(Op::Read, io::Error::other("the read was abandoned"))));
         }
     }
 }

@@ -1,7 +1,12 @@
-//! The buffer pool: verified pages in a fixed budget of memory.
+//! The buffer pool: a cache of verified pages, in a fixed budget of memory. It also caches *spans*, which are values
+//! that cross from one page to the next.
 //!
-//! Only bytes that passed their checksum enter the cache. Files never change, so nothing is ever stale. A page goes
-//! out as `Bytes` that own its frame: eviction only drops the cache's reference, and so never waits for a reader.
+//! Invariants:
+//!
+//! - Only bytes that have passed their checksum enter the cache.
+//! - The cached files never change, so an entry is never stale.
+//! - A reader gets a page as `Bytes` that share ownership of its memory. Eviction only drops the cache's own reference,
+//!   so it never waits for a reader.
 
 mod batch;
 mod cache;
@@ -25,7 +30,7 @@ pub use self::fetcher::Fetcher;
 use self::frames::Frames;
 pub use self::key::PagedFile;
 use self::key::{Key, KeyMap};
-use self::load::Flight;
+use self::load::PendingRead;
 pub use self::pages::Pages;
 use self::reader::Reader;
 use crate::disk::descriptors;
@@ -33,7 +38,7 @@ use crate::{Backend, Disk, PAGE};
 
 /// What the tables and queues spend on one entry, counted against the budget.
 const ENTRY_OVERHEAD: usize = 320;
-/// Values that cross pages get one part in this many of the budget.
+/// Spans get the budget divided by this.
 const SPAN_SHARE: usize = 8;
 const MAX_SHARDS: usize = 64;
 const MIN_SHARD_PAGES: usize = 256;
@@ -46,7 +51,7 @@ pub struct Pool(Arc<Inner>);
 struct Inner {
     disk: Disk,
     frames: Arc<Frames>,
-    /// A power of two of them.
+    /// The shards that hold pages. Their number is a power of two.
     pages: Box<[Shard]>,
     spans: Shard,
     read_ahead: u64,
@@ -60,7 +65,8 @@ struct Shard(Mutex<ShardState>);
 
 struct ShardState {
     cache: Cache,
-    flights: KeyMap<Arc<Flight>>,
+    /// The reads that are under way, which later requests for the same key wait for.
+    pending: KeyMap<Arc<PendingRead>>,
     hits: u64,
     misses: u64,
 }
@@ -88,7 +94,7 @@ pub struct PoolStats {
 
 impl Shard {
     fn new(capacity: usize) -> Shard {
-        Shard(Mutex::new(ShardState { cache: Cache::new(capacity), flights: KeyMap::default(), hits: 0, misses: 0 }))
+        Shard(Mutex::new(ShardState { cache: Cache::new(capacity), pending: KeyMap::default(), hits: 0, misses: 0 }))
     }
 }
 

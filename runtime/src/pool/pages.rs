@@ -1,7 +1,10 @@
 //! One request's access to the pool.
 //!
-//! A deferred request runs, notes its misses, fetches them together and runs again. What it fetched is held here,
-//! whatever the cache evicts, so every round gets further.
+//! A *blocking* request reads a missing page at once. A *deferred* one, for an event loop, only notes the miss and
+//! fails. Its caller then fetches all the noted pages together, and runs the request again.
+//!
+//! Invariant: a deferred request holds the pages that it has fetched, whatever the cache evicts. So each round gets
+//! further than the last.
 
 use std::fmt;
 use std::future::poll_fn;
@@ -11,20 +14,20 @@ use bytes::Bytes;
 
 use super::batch::Reads;
 use super::key::{Key, KeyMap};
-use super::load::{Claim, Flight, Load, Want};
+use super::load::{Load, MissOutcome, MissedRead, PendingRead};
 use super::{Fetcher, PagedFile, Pool};
 use crate::{Error, PAGE, PAYLOAD, Result};
 
 /// Longer spans are checked against the file's length before memory is set aside for them.
 const TRUSTED_SPAN: usize = 32 << 20;
-/// Beyond this page no file offset exists.
+/// A higher page number would overflow a file offset.
 const MAX_PAGE: u64 = 1 << 50;
 
 /// One request's access to the pool. Making one allocates nothing.
 pub struct Pages<'a> {
     pool: &'a Pool,
     deferred: bool,
-    missed: Vec<Want>,
+    missed: Vec<MissedRead>,
     held: KeyMap<Bytes>,
 }
 
@@ -53,9 +56,10 @@ impl<'a> Pages<'a> {
         self.get(file, file.page_key(number), number, count, false)
     }
 
-    /// Bytes of the file seen as its payloads end to end. A span over several pages is read and cached whole.
+    /// A range of the file's payloads, taken as joined end to end. A span over several pages is read and cached whole.
     pub fn span(&mut self, file: &PagedFile, offset: u64, len: usize) -> Result<Bytes> {
-        let (first, skip) = (offset / PAYLOAD as u64, (offset % PAYLOAD as u64) as usize);
+        let first = offset / PAYLOAD as u64;
+        let skip = (offset % PAYLOAD as u64) as usize;
         if len == 0 {
             return Ok(Bytes::new());
         }
@@ -79,29 +83,29 @@ impl<'a> Pages<'a> {
         }
         match self.pool.lookup(&key, counts_as_reuse) {
             Some(bytes) => Ok(bytes),
-            None => self.miss(Want { file: file.clone(), key, first, count }),
+            None => self.miss(MissedRead { file: file.clone(), key, first, count }),
         }
     }
 
     #[inline(never)]
-    fn miss(&mut self, want: Want) -> Result<Bytes> {
-        if want.first > MAX_PAGE {
-            return Err(beyond_the_end(&want.file, want.first));
+    fn miss(&mut self, missed: MissedRead) -> Result<Bytes> {
+        if missed.first > MAX_PAGE {
+            return Err(beyond_the_end(&missed.file, missed.first));
         }
         if self.deferred {
-            self.missed.push(want);
+            self.missed.push(missed);
             return Err(Error::Miss);
         }
-        match self.pool.claim(want, false) {
-            Claim::Cached(bytes) => Ok(bytes),
-            Claim::Flying(flight, load) => {
+        match self.pool.start_or_join(missed, false) {
+            MissOutcome::Cached(bytes) => Ok(bytes),
+            MissOutcome::Pending(pending, load) => {
                 load.into_iter().for_each(|load| Reads::new(self.pool).add(load));
-                flight.wait()
+                pending.wait()
             }
         }
     }
 
-    pub(super) fn take_miss(&mut self) -> Option<Want> {
+    pub(super) fn take_miss(&mut self) -> Option<MissedRead> {
         self.missed.pop()
     }
 
@@ -114,14 +118,14 @@ impl<'a> Pages<'a> {
     /// If the future is dropped, the reads that it started still reach the cache.
     pub async fn fetch_async(&mut self, fetcher: &Fetcher) -> Result<()> {
         assert!(Arc::ptr_eq(&self.pool.0, &fetcher.pool().0), "the fetcher belongs to another pool");
-        let mut flights = Vec::with_capacity(self.missed.len());
+        let mut awaited = Vec::with_capacity(self.missed.len());
         while !self.missed.is_empty() {
             poll_fn(|context| fetcher.poll_room(context)).await;
-            let wants = std::iter::from_fn(|| self.missed.pop());
-            fetcher.start(wants.filter_map(|want| claim(self.pool, want, &mut self.held, &mut flights)));
+            let misses = std::iter::from_fn(|| self.missed.pop());
+            fetcher.start(misses.filter_map(|missed| hold_or_await(self.pool, missed, &mut self.held, &mut awaited)));
         }
-        for (key, flight) in flights {
-            self.held.insert(key, poll_fn(|context| flight.poll(context)).await?);
+        for (key, pending) in awaited {
+            self.held.insert(key, poll_fn(|context| pending.poll(context)).await?);
         }
         Ok(())
     }
@@ -137,16 +141,22 @@ fn beyond_the_end(file: &PagedFile, page: u64) -> Error {
     Error::Damaged { path: file.file().path().into(), offset: page.saturating_mul(PAGE as u64) }
 }
 
-/// Files `want` under what is held or awaited, and returns the read to make for it, if any.
-fn claim(pool: &Pool, want: Want, held: &mut KeyMap<Bytes>, flights: &mut Vec<(Key, Arc<Flight>)>) -> Option<Load> {
-    let key = want.key;
-    match pool.claim(want, true) {
-        Claim::Cached(bytes) => {
+/// Adds a missed page to `held` if it is cached by now, or else to `awaited`. Returns the read to make for it, if
+/// nobody has started one.
+fn hold_or_await(
+    pool: &Pool,
+    missed: MissedRead,
+    held: &mut KeyMap<Bytes>,
+    awaited: &mut Vec<(Key, Arc<PendingRead>)>,
+) -> Option<Load> {
+    let key = missed.key;
+    match pool.start_or_join(missed, true) {
+        MissOutcome::Cached(bytes) => {
             held.insert(key, bytes);
             None
         }
-        Claim::Flying(flight, load) => {
-            flights.push((key, flight));
+        MissOutcome::Pending(pending, load) => {
+            awaited.push((key, pending));
             load
         }
     }

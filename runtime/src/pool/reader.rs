@@ -1,4 +1,6 @@
-//! A ring that reads for the pool. It owns each load, and so its buffer, for as long as the kernel has it.
+//! A ring that reads pages for the pool.
+//!
+//! Invariant: it owns each load, and so that load's buffer, for as long as the kernel may write to the buffer.
 
 #![allow(unsafe_code)]
 
@@ -24,7 +26,7 @@ pub(super) struct Reader {
     /// First, because dropping it waits for the kernel to let go of the buffers below.
     ring: Ring,
     /// Indexed by a request's tag.
-    flying: Vec<Option<(Load, Arc<Descriptor>)>>,
+    in_flight: Vec<Option<(Load, Arc<Descriptor>)>>,
     free_tags: Vec<usize>,
     waiting: VecDeque<Load>,
     registry: Registry,
@@ -41,7 +43,7 @@ impl Reader {
         Some(Reader {
             registry: Registry::new(&ring, &pool.0.frames, &pool.0.disk),
             ring,
-            flying: (0..Self::DEPTH).map(|_| None).collect(),
+            in_flight: (0..Self::DEPTH).map(|_| None).collect(),
             free_tags: (0..Self::DEPTH).collect(),
             waiting: VecDeque::new(),
             disk: pool.0.disk.clone(),
@@ -70,7 +72,7 @@ impl Reader {
             let mut completed = false;
             while let Some((tag, result)) = self.ring.take() {
                 completed = true;
-                let (mut load, _) = self.flying[tag as usize].take().expect("a tag is completed once");
+                let (mut load, _) = self.in_flight[tag as usize].take().expect("a tag is completed once");
                 self.free_tags.push(tag as usize);
                 let result = if self.ring.is_broken() {
                     self.disk.give_up_rings(BROKEN);
@@ -87,7 +89,8 @@ impl Reader {
                     arrivals.push_back((load, result));
                 }
             }
-            // Whatever still waits after a round without completions has a read in flight to wake us.
+            // If loads are still waiting after a round without completions, some read is in flight, and its completion
+            // brings the caller back.
             if !completed || self.waiting.is_empty() {
                 return;
             }
@@ -119,14 +122,16 @@ impl Reader {
             };
             let fixed = load.slab().and_then(|slab| self.registry.index(&self.ring, slab));
             let (offset, buffer) = load.remainder();
-            let (fd, len, buffer) = (Fd(descriptor.0.as_raw_fd()), request_len(buffer.len()), buffer.as_mut_ptr());
+            let fd = Fd(descriptor.0.as_raw_fd());
+            let len = request_len(buffer.len());
+            let buffer = buffer.as_mut_ptr();
             let request = match fixed {
                 Some(index) => opcode::ReadFixed::new(fd, buffer, len, index).offset(offset).build(),
                 None => opcode::Read::new(fd, buffer, len).offset(offset).build(),
             };
             self.free_tags.pop();
-            self.flying[tag] = Some((load, descriptor));
-            // SAFETY: `flying` holds the buffer and the descriptor, untouched, until the completion is taken or the
+            self.in_flight[tag] = Some((load, descriptor));
+            // SAFETY: `in_flight` holds the buffer and the descriptor, untouched, until the completion is taken or the
             // ring has been dropped.
             unsafe { self.ring.push(request, tag as u64) };
         }

@@ -1,4 +1,5 @@
-//! Reads, writes and syncs that bypass the buffer pool. No request here outlives the call that made it.
+//! Reads, writes and syncs that bypass the buffer pool. Each call in this file returns only when its requests have
+//! ended; `transfer.rs` has those that go on in the background.
 
 #![allow(unsafe_code)]
 
@@ -15,8 +16,8 @@ use io_uring::types::{Fd, FsyncFlags};
 use io_uring::{opcode, squeue};
 use parking_lot::Mutex;
 
-use self::transfer::Lane;
 pub use self::transfer::Transfer;
+use self::transfer::TransferRing;
 use crate::disk::descriptors::Descriptor;
 use crate::disk::progress::Progress;
 use crate::ring::{BROKEN, Ring, request_len};
@@ -26,8 +27,8 @@ use crate::{Backend, Disk, File, Op, PAGE, Result};
 pub struct Queue {
     ring: Option<Ring>,
     disk: Disk,
-    /// For transfers, once the first has asked for it.
-    lane: OnceCell<Option<Arc<Mutex<Lane>>>>,
+    /// A second ring for transfers, made when the first one starts.
+    transfer_ring: OnceCell<Option<Arc<Mutex<TransferRing>>>>,
     worker_cpus: Vec<usize>,
     /// The thread whose kernel workers were last confined.
     confined: Option<ThreadId>,
@@ -45,13 +46,19 @@ impl Queue {
 
     fn new(disk: &Disk, worker_cpus: &[usize]) -> Queue {
         let ring = disk.ring(Self::DEPTH, true);
-        Queue { ring, disk: disk.clone(), lane: OnceCell::new(), worker_cpus: worker_cpus.to_vec(), confined: None }
+        Queue {
+            ring,
+            disk: disk.clone(),
+            transfer_ring: OnceCell::new(),
+            worker_cpus: worker_cpus.to_vec(),
+            confined: None,
+        }
     }
 
-    fn lane(&mut self) -> Option<&Arc<Mutex<Lane>>> {
+    fn transfer_ring(&mut self) -> Option<&Arc<Mutex<TransferRing>>> {
         // This confines the thread's kernel workers, which all its rings share.
         self.ring()?;
-        self.lane.get_or_init(|| self.disk.ring(Lane::DEPTH, false).map(Lane::new)).as_ref()
+        self.transfer_ring.get_or_init(|| self.disk.ring(TransferRing::DEPTH, false).map(TransferRing::new)).as_ref()
     }
 
     fn ring(&mut self) -> Option<&mut Ring> {
@@ -109,7 +116,8 @@ impl Queue {
 
     fn write_rest(&mut self, file: &File, offset: u64, buffer: &[u8], mut progress: Progress) -> io::Result<()> {
         progress.finish(|done| {
-            let (offset, buffer) = (offset + done as u64, &buffer[done..]);
+            let offset = offset + done as u64;
+            let buffer = &buffer[done..];
             let (Some(real), Some(ring)) = (file.real(), self.ring()) else { return file.write_once(offset, buffer) };
             let descriptor = real.descriptor()?;
             // SAFETY: the buffer and the descriptor are held until the next line has the completion.
@@ -196,7 +204,7 @@ impl Queue {
         (result, outcome.expect("it has just run").unwrap_or_else(|panic| resume_unwind(panic)))
     }
 
-    /// `meanwhile` must not unwind.
+    /// The work of `write_durable`. `meanwhile` must not unwind, since the kernel is using the buffer while it runs.
     fn write_and_sync(
         &mut self,
         file: &File,
@@ -216,7 +224,8 @@ impl Queue {
             // Sleep rather than spin: the kernel thread that issues the flush may need this very CPU.
             let (_, result) = ring.wait();
             progress.advance(self.repeat_if_cancelled(result))?;
-            // The flag covers this write alone.
+            // `RWF_DSYNC` makes only this write durable. If the file may have earlier unsynced writes, it needs a full
+            // sync too.
             if progress.is_complete() && file.is_synced() {
                 return Ok(());
             }
@@ -237,7 +246,8 @@ fn write_request(descriptor: &Descriptor, offset: u64, buffer: &[u8], flags: i32
         .build()
 }
 
-/// Applied on every back end, so that the simulator refuses what `O_DIRECT` would.
+/// Refuses I/O that is not in whole, aligned pages. Every back end checks this, so that the simulator refuses what
+/// `O_DIRECT` would.
 fn check_alignment(offset: u64, buffer: &[u8]) -> io::Result<()> {
     let aligned = (offset as usize | buffer.len() | buffer.as_ptr().addr()).is_multiple_of(PAGE);
     if buffer.is_empty() || (aligned && offset <= i64::MAX as u64) {

@@ -1,7 +1,7 @@
-//! A read or write that goes on while its caller computes. It owns its buffer, and any thread may end it.
+//! A read or write that goes on while its caller computes. It owns its buffer, and any thread may finish it.
 //!
-//! Starting early only saves time. Whatever has not fully succeeded by the end, for lack of a ring or for any other
-//! reason, is done from its start as a plain read or write, which also reports the error.
+//! Starting it early only saves time. If it has not fully succeeded when the caller finishes it, for lack of a ring or
+//! for any other reason, it is repeated from its start as a plain read or write. That call also reports any error.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -15,18 +15,18 @@ use crate::ring::{Ring, request_len};
 use crate::{AlignedBuf, File, Op, Result};
 
 /// The ring for the transfers that one queue starts.
-pub(super) struct Lane {
+pub(super) struct TransferRing {
     ring: Ring,
     next_tag: u64,
-    /// The bytes moved by the requests that have ended and not been asked about.
+    /// For each request that has ended but has not been waited for, the bytes that it moved, or `None` if it failed.
     ended: HashMap<u64, Option<usize>>,
 }
 
-impl Lane {
+impl TransferRing {
     pub(super) const DEPTH: usize = 64;
 
-    pub(super) fn new(ring: Ring) -> Arc<Mutex<Lane>> {
-        Arc::new(Mutex::new(Lane { ring, next_tag: 0, ended: HashMap::new() }))
+    pub(super) fn new(ring: Ring) -> Arc<Mutex<TransferRing>> {
+        Arc::new(Mutex::new(TransferRing { ring, next_tag: 0, ended: HashMap::new() }))
     }
 
     fn wait_for(&mut self, tag: u64) -> Option<usize> {
@@ -47,7 +47,7 @@ pub struct Transfer {
     file: File,
     offset: u64,
     buffer: AlignedBuf,
-    in_flight: Option<(Arc<Mutex<Lane>>, u64, Arc<Descriptor>)>,
+    in_flight: Option<(Arc<Mutex<TransferRing>>, u64, Arc<Descriptor>)>,
 }
 
 impl Queue {
@@ -65,19 +65,21 @@ impl Queue {
 impl Transfer {
     fn started(mut self, queue: &mut Queue) -> Self {
         let is_valid = check_alignment(self.offset, &self.buffer).is_ok() && self.file.check_writable().is_ok();
-        // It keeps its descriptor open for long, so it takes none beyond the budget.
+        // A transfer holds its descriptor for a long time, so it starts early only if that fits the budget of
+        // descriptors.
         if let Some(Ok(descriptor)) =
             self.file.real().filter(|real| is_valid && real.fits_budget()).map(|real| real.descriptor())
-            && let Some(shared) = queue.lane()
+            && let Some(shared) = queue.transfer_ring()
         {
-            let (request, mut lane) = (self.request(&descriptor), shared.lock());
-            let tag = lane.next_tag;
-            lane.next_tag += 1;
+            let request = self.request(&descriptor);
+            let mut transfer_ring = shared.lock();
+            let tag = transfer_ring.next_tag;
+            transfer_ring.next_tag += 1;
             // SAFETY: the buffer's bytes are on the heap. Neither they nor the descriptor are touched or freed before
             // `wait` has the completion, and dropping a transfer waits too.
-            unsafe { lane.ring.push(request, tag) };
+            unsafe { transfer_ring.ring.push(request, tag) };
             self.in_flight = Some((shared.clone(), tag, descriptor));
-            lane.ring.enter(0);
+            transfer_ring.ring.enter(0);
         }
         self
     }
@@ -92,8 +94,8 @@ impl Transfer {
 
     /// Returns whether all the bytes were moved.
     fn wait(&mut self) -> bool {
-        let Some((lane, tag, _descriptor)) = self.in_flight.take() else { return false };
-        let moved = lane.lock().wait_for(tag);
+        let Some((transfer_ring, tag, _descriptor)) = self.in_flight.take() else { return false };
+        let moved = transfer_ring.lock().wait_for(tag);
         if let (Op::Write, Some(real)) = (self.op, self.file.real()) {
             real.note_write();
         }

@@ -8,7 +8,7 @@ use crate::PAGE;
 
 pub(super) const SECTOR: usize = 512;
 
-/// `None` is a page of zeros. Pages are shared between images and between forks.
+/// `None` is a page of zeros. A file's visible and durable contents share their pages, and so do forks of the disk.
 type Page = Option<Arc<[u8; PAGE]>>;
 
 #[derive(Clone, Default)]
@@ -61,7 +61,8 @@ impl Contents {
         self.truncated = true;
     }
 
-    /// Durable at once, which is the worst case for whoever still needed the rest.
+    /// Cuts the file to `len` bytes. That is durable at once, which is the worst case for code that still needed the
+    /// rest.
     pub(super) fn shorten(&mut self, len: u64) {
         let pages = len as usize / PAGE;
         self.visible.truncate(pages);
@@ -79,19 +80,22 @@ impl Contents {
         }
     }
 
-    /// Makes a random part of the unsynced writes durable and forgets that the rest are owed, as Linux does.
+    /// Makes a random part of the unsynced writes durable. The rest are never written, even by a later sync, as on
+    /// Linux.
     pub(super) fn fail_sync(&mut self, rng: &mut Rng) {
         if std::mem::take(&mut self.truncated) {
             self.durable.clear();
         }
-        let (old, new) = (self.durable.len(), self.visible.len().max(self.durable.len()));
+        let old = self.durable.len();
+        let new = self.visible.len().max(self.durable.len());
         self.durable.resize([old, new, new, rng.usize(old..=new)][rng.usize(..4)], None);
         let sectors = PAGE / SECTOR;
+        // What survives: nothing, everything, a prefix, all but one sector, random pages, or random pages and sectors.
         let style = rng.u8(..6);
         let cut = rng.usize(..=self.unsynced.len() * sectors);
         for (order, (index, page)) in self.unsynced.drain(..).enumerate() {
             // One bit for each sector that reaches the medium.
-            let landed = match style {
+            let survivors = match style {
                 0 => 0,
                 1 => u8::MAX,
                 2 => ((1u16 << cut.saturating_sub(order * sectors).min(sectors)) - 1) as u8,
@@ -100,10 +104,12 @@ impl Contents {
                 _ => [0, u8::MAX, rng.u8(..)][rng.usize(..3)],
             };
             match self.durable.get_mut(index) {
-                Some(durable) if landed == u8::MAX => *durable = page,
-                Some(durable) if landed != 0 => {
+                Some(durable) if survivors == u8::MAX => *durable = page,
+                Some(durable) if survivors != 0 => {
                     let mut torn = *bytes(durable);
-                    for start in (0..sectors).filter(|sector| landed >> sector & 1 == 1).map(|sector| sector * SECTOR) {
+                    for start in
+                        (0..sectors).filter(|sector| survivors >> sector & 1 == 1).map(|sector| sector * SECTOR)
+                    {
                         torn[start..start + SECTOR].copy_from_slice(&bytes(&page)[start..start + SECTOR]);
                     }
                     *durable = Some(Arc::new(torn));
@@ -125,7 +131,8 @@ impl Contents {
     }
 
     pub(super) fn flip_bit(&mut self, bit: u64) -> bool {
-        let (index, byte) = ((bit / 8) as usize / PAGE, (bit / 8) as usize % PAGE);
+        let index = (bit / 8) as usize / PAGE;
+        let byte = (bit / 8) as usize % PAGE;
         let unsynced = self.unsynced.iter_mut().filter(|(at, _)| *at == index).map(|(_, page)| page);
         for page in self.visible.get_mut(index).into_iter().chain(self.durable.get_mut(index)).chain(unsynced) {
             Arc::make_mut(page.get_or_insert_with(|| Arc::new([0; PAGE])))[byte] ^= 1 << (bit % 8);

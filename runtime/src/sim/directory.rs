@@ -55,14 +55,16 @@ impl Directory {
         if self.unsynced.is_empty() {
             return;
         }
-        let (style, cut) = (rng.u8(..5), rng.usize(..self.unsynced.len()));
-        let mut stuck = Vec::new();
+        let style = rng.u8(..5);
+        let cut = rng.usize(..self.unsynced.len());
+        // Once a change to a name is lost, so are all later changes to that name.
+        let mut lost_names = Vec::new();
         for (order, change) in self.unsynced.drain(..).enumerate() {
-            let lands = [false, true, order < cut, order != cut, rng.bool()][usize::from(style)];
-            if lands && !change.names().any(|name| stuck.contains(name)) {
+            let survives = [false, true, order < cut, order != cut, rng.bool()][usize::from(style)];
+            if survives && !change.names().any(|name| lost_names.contains(name)) {
                 change.apply(&mut self.durable);
             } else {
-                stuck.extend(change.names().cloned());
+                lost_names.extend(change.names().cloned());
             }
         }
         self.visible.clone_from(&self.durable);

@@ -1,7 +1,12 @@
-//! A disk in memory that fails on cue, the same way for the same seed.
+//! A disk in memory that fails when a test tells it to, and in the same way for the same seed.
 //!
-//! It promises only what POSIX does: a file's contents and length are durable once the file is synced, a name once
-//! its directory is, and a sector is written whole or not at all. A *step* is a call that changes the disk.
+//! It promises only what POSIX does:
+//!
+//! - A file's contents and length are durable once the file is synced.
+//! - A name is durable once its directory is synced.
+//! - A sector is written whole or not at all.
+//!
+//! Faults are scheduled by counting *steps*. A step is any call that changes the disk.
 
 mod contents;
 mod directory;
@@ -75,7 +80,7 @@ impl SimDisk {
         self.0.lock().steps
     }
 
-    /// Lets `steps` more steps pass, and strikes the next. Replaces an earlier schedule.
+    /// Lets `steps` more steps succeed, and injects the fault at the next. Replaces an earlier schedule.
     pub fn schedule(&self, steps: u64, fault: Fault) {
         let mut state = self.0.lock();
         state.scheduled = Some((state.steps + steps, fault));
@@ -86,13 +91,14 @@ impl SimDisk {
         self.0.lock().reads_until_error = Some(reads);
     }
 
-    /// Calls off the faults that have not struck yet.
+    /// Cancels the faults that have not happened yet.
     pub fn cancel_faults(&self) {
         let mut state = self.0.lock();
-        (state.scheduled, state.reads_until_error) = (None, None);
+        state.scheduled = None;
+        state.reads_until_error = None;
     }
 
-    /// The number of faults that have struck, counting each call refused for lack of space.
+    /// The number of faults so far. Each call that was refused for lack of space counts as one.
     pub fn faults(&self) -> u64 {
         self.0.lock().faults
     }
@@ -102,13 +108,13 @@ impl SimDisk {
         self.0.lock().down = Some(Fault::PowerLoss);
     }
 
-    /// Whether a power loss or a kill has struck since the last restart.
+    /// Whether there has been a power loss or a kill since the last restart.
     pub fn is_down(&self) -> bool {
         self.0.lock().down.is_some()
     }
 
-    /// Brings the disk back for a new process. If nothing struck, this is a kill. Older handles stay dead, locks are
-    /// released, and scheduled faults are called off.
+    /// Brings the disk back for a new process. If there was no power loss, this acts as a kill. Older handles stay
+    /// dead, locks are released, and scheduled faults are cancelled.
     pub fn restart(&self) {
         self.0.lock().restart();
     }

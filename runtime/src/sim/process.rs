@@ -61,7 +61,8 @@ impl Process {
 
     pub(crate) fn remove(&self, path: &Path) -> io::Result<()> {
         self.state()?.atomic_step(|state| {
-            let (id, (parent, name)) = (state.resolve(path)?, state.parent(path)?);
+            let id = state.resolve(path)?;
+            let (parent, name) = state.parent(path)?;
             refuse_full_directory(state, id)?;
             state.directory(parent)?.change(Some(name), None);
             Ok(())
@@ -79,7 +80,9 @@ impl Process {
 
     pub(crate) fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
         self.state()?.atomic_step(|state| {
-            let (id, (source, old), (target, new)) = (state.resolve(from)?, state.parent(from)?, state.parent(to)?);
+            let id = state.resolve(from)?;
+            let (source, old) = state.parent(from)?;
+            let (target, new) = state.parent(to)?;
             if let Ok(replaced) = state.resolve(to) {
                 refuse_full_directory(state, replaced)?;
             }
@@ -143,8 +146,9 @@ fn refuse_full_directory(state: &mut State, id: NodeId) -> io::Result<()> {
     }
 }
 
-/// How much of a transfer goes through. Never short twice in a row, so that it ends.
-fn shorten(state: &mut State, len: usize) -> io::Result<usize> {
+/// How many of `len` bytes a read or write transfers. It is never short twice in a row, so that a caller who retries
+/// gets to the end.
+fn transferred_len(state: &mut State, len: usize) -> io::Result<usize> {
     state.last_was_short = state.short_io && !state.last_was_short && state.rng.u8(..4) == 0;
     match state.last_was_short.then(|| state.rng.u8(..4)) {
         None => Ok(len),
@@ -194,22 +198,22 @@ impl SimFile {
                 return Err(Errno::IO.into());
             }
         }
-        let len = shorten(&mut state, buffer.len())?;
+        let len = transferred_len(&mut state, buffer.len())?;
         Ok(state.file(self.id)?.read(offset, &mut buffer[..len]))
     }
 
     pub(crate) fn write(&self, offset: u64, buffer: &[u8]) -> io::Result<usize> {
         let mut state = self.state_for_writing()?;
-        let mut len = shorten(&mut state, buffer.len())?;
-        let struck = state.step();
-        if struck && state.rng.bool() {
+        let mut len = transferred_len(&mut state, buffer.len())?;
+        let faulted = state.step();
+        if faulted && state.rng.bool() {
             len = state.rng.usize(..=len / SECTOR) * SECTOR;
         }
         // What fits is written, and the next attempt gets the error.
         let room = (state.file(self.id)?.len() + state.free_space()).saturating_sub(offset) as usize;
         len = len.min(room - room % crate::PAGE);
         state.file(self.id)?.write(offset, &buffer[..len]);
-        match (struck, len) {
+        match (faulted, len) {
             (true, _) => Err(Errno::IO.into()),
             (false, 0) => state.need_space(u64::MAX).map(|()| 0),
             (false, _) => Ok(len),

@@ -83,12 +83,14 @@ impl State {
             }
         }
         self.generation += 1;
-        (self.scheduled, self.reads_until_error) = (None, None);
+        self.scheduled = None;
+        self.reads_until_error = None;
         self.handles.clear();
         self.locks.clear();
     }
 
-    /// Counts a step, and says whether it is struck. A struck step fails, but may have had its effect.
+    /// Counts a step, and says whether a fault hits it. Such a step reports an error, but may still have had its
+    /// effect.
     pub(super) fn step(&mut self) -> bool {
         self.steps += 1;
         self.clock += Duration::from_micros(50);
@@ -102,7 +104,7 @@ impl State {
         fault != Fault::NoSpace
     }
 
-    /// Runs a step that is atomic: if a crash strikes it, it happens or it does not.
+    /// Runs an atomic step. If a crash hits it, the change happens either wholly or not at all.
     pub(super) fn atomic_step<T>(&mut self, change: impl FnOnce(&mut State) -> io::Result<T>) -> io::Result<T> {
         if !self.step() {
             return change(self);
@@ -136,6 +138,7 @@ impl State {
         ids.iter().map(|id| if let Some(Node::File(file)) = self.nodes.get(id) { file.len() } else { 0 }).sum()
     }
 
+    /// Drops the nodes that have no handle, and no name that could survive a power loss.
     pub(super) fn collect_garbage(&mut self) {
         let mut live: Vec<NodeId> = self.handles.keys().copied().chain([ROOT]).collect();
         for node in self.nodes.values() {
