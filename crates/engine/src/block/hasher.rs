@@ -1,6 +1,8 @@
-//! Hashes many short messages at once: BLAKE3 in SIMD lanes, SHA-256 one by one with the CPU's SHA instructions.
+//! Hashes many short messages at once. BLAKE3 hashes up to 16 side by side, one in each SIMD lane. SHA-256 hashes them
+//! one by one, with the CPU's SHA instructions.
 //!
-//! The results equal those of `colestore_proof`'s single hashes. CPU features are found at run time.
+//! Invariant: each result equals the hash that `colestore_proof` gives for that message alone. The CPU's features are
+//! detected at run time.
 
 use blake3::IncrementCounter;
 use blake3::platform::Platform;
@@ -10,7 +12,7 @@ use colestore_runtime::cores::give_way;
 use crate::HashFunction;
 
 const BLOCK: usize = 64;
-/// A lane hashes one BLAKE3 chunk at most.
+/// A SIMD lane can hash one BLAKE3 chunk, which is this many blocks. Longer messages are hashed one by one.
 const MAX_BLOCKS: usize = 16;
 /// Messages are hashed once this many bytes wait, while they are still in the CPU's cache.
 const WAITING_LIMIT: usize = 96 << 10;
@@ -28,10 +30,11 @@ pub struct BatchHasher {
     messages: Vec<u8>,
     buckets: Vec<Bucket>,
     hashes: Vec<Hash>,
+    /// `hashes` still holds the results that `finish` last returned.
     finished: bool,
 }
 
-/// Messages that can share lanes.
+/// The waiting messages that have one domain and one padded length. Only such messages can be hashed side by side.
 struct Bucket {
     domain: Domain,
     blocks: usize,
@@ -46,10 +49,13 @@ impl BatchHasher {
         Self { function, platform, messages: Vec::new(), buckets: Vec::new(), hashes: Vec::new(), finished: false }
     }
 
-    /// Adds the message that `write` appends to its buffer. Not for the Value domain, which is unpadded.
+    /// Adds the message that `write` appends to the buffer that it is given.
+    ///
+    /// Messages are padded to whole blocks. So this cannot hash the `Value` domain, whose messages are not padded.
     #[inline]
     pub fn push(&mut self, domain: Domain, write: impl FnOnce(&mut Vec<u8>)) {
-        self.restart();
+        debug_assert!(domain != Domain::Value, "a value's message must not be padded");
+        self.clear_finished();
         let start = self.messages.len();
         write(&mut self.messages);
         let blocks = (self.messages.len() - start).div_ceil(BLOCK);
@@ -73,14 +79,15 @@ impl BatchHasher {
 
     /// The hashes of the messages pushed since the last call, in order.
     pub fn finish(&mut self) -> &[Hash] {
-        self.restart();
+        self.clear_finished();
         self.hash_waiting();
         self.finished = true;
         &self.hashes
     }
 
+    /// Forgets the previous batch's results, if the caller has been given them.
     #[inline]
-    fn restart(&mut self) {
+    fn clear_finished(&mut self) {
         if std::mem::take(&mut self.finished) {
             self.hashes.clear();
         }
@@ -111,15 +118,14 @@ impl Bucket {
         for members in self.members.chunks(WIDTH) {
             let inputs: [_; WIDTH] = std::array::from_fn(|lane| message(members[lane.min(members.len() - 1)].0));
             let mut out = [ZERO; WIDTH];
-            let (inputs, end) = (&inputs[..members.len()], CHUNK_END | ROOT);
             platform.hash_many(
-                inputs,
+                &inputs[..members.len()],
                 &key,
                 0,
                 IncrementCounter::No,
                 KEYED_HASH,
                 CHUNK_START,
-                end,
+                CHUNK_END | ROOT,
                 out.as_flattened_mut(),
             );
             give_way(WIDTH as u32);

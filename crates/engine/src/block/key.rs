@@ -1,4 +1,4 @@
-//! Short stand-ins for keys, which spare most comparisons of whole keys.
+//! A key's hash and its first bytes. Comparing these small numbers avoids most comparisons of whole keys.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -17,7 +17,8 @@ impl<'a> HashedKey<'a> {
     }
 }
 
-/// The first 8 bytes as a number, padded with zeros. Keys with different heads are ordered as their heads are.
+/// A key's *head*: its first 8 bytes as a big-endian number, padded with zeros. If two keys have different heads, the
+/// keys are ordered as their heads are.
 #[inline]
 pub(crate) fn head(key: &[u8]) -> u64 {
     u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(|| {

@@ -1,4 +1,7 @@
-//! A block of writes, as the caller builds it.
+//! A block of writes, as the caller builds it. The submodules have the forms that a block takes inside the engine.
+//!
+//! Invariant: a `Block` stores only writes that are within the limits. It remembers the first one that is not, and
+//! `validate` reports it.
 
 pub(crate) mod hasher;
 pub(crate) mod key;
@@ -27,8 +30,9 @@ pub struct Block {
     /// Each write's key, then its value.
     data: Vec<u8>,
     writes: Vec<Write>,
-    /// The first limit broken. Nothing is stored after it, which bounds memory.
-    fault: Option<String>,
+    /// Describes the first limit that a write broke. Later writes are dropped, so that an oversized block takes no more
+    /// memory.
+    broken_limit: Option<String>,
 }
 
 #[derive(Clone, Copy)]
@@ -87,8 +91,8 @@ impl Block {
 
     /// Names the first limit that the block breaks, if any.
     pub fn validate(&self) -> Result<()> {
-        if let Some(fault) = &self.fault {
-            return Err(Error::InvalidInput(format!("block {}: {fault}", self.height)));
+        if let Some(broken_limit) = &self.broken_limit {
+            return Err(Error::InvalidInput(format!("block {}: {broken_limit}", self.height)));
         }
         match self.metadata.len() {
             0..=MAX_METADATA_LEN => Ok(()),
@@ -108,10 +112,10 @@ impl Block {
     /// Adds a write; `None` deletes.
     #[doc(hidden)]
     pub fn write(&mut self, key: &[u8], value: Option<&[u8]>) -> &mut Self {
-        if self.fault.is_none() {
-            self.fault = self.fault_of(key, value.map_or(0, <[u8]>::len));
+        if self.broken_limit.is_none() {
+            self.broken_limit = self.limit_broken_by(key, value.map_or(0, <[u8]>::len));
         }
-        if self.fault.is_none() {
+        if self.broken_limit.is_none() {
             let value_len = value.map(|value| value.len() as u32);
             self.writes.push(Write { start: self.data.len() as u32, key_len: key.len() as u16, value_len });
             self.data.extend_from_slice(key);
@@ -120,7 +124,7 @@ impl Block {
         self
     }
 
-    fn fault_of(&self, key: &[u8], value_len: usize) -> Option<String> {
+    fn limit_broken_by(&self, key: &[u8], value_len: usize) -> Option<String> {
         if let Err(error) = validate_key(key) {
             Some(error.to_string())
         } else if value_len > MAX_VALUE_LEN {

@@ -1,18 +1,20 @@
-//! What the store remembers of a block besides its writes.
+//! What the store remembers of a block besides its writes: its digest, the inputs to that digest, and its metadata.
 //!
-//! An empty block without metadata has no record: its digest is that of the record before it.
+//! An empty block without metadata has no record, since its digest is that of the record before it.
+//!
+//! This file also has the encodings of lists and byte strings, which all stored formats share.
 
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, Reader, digest, lineage_hash, put_varint};
 
 use crate::{Digest, Height, MAX_METADATA_LEN, Params};
 
-/// The two hashes that lead from the digest before a non-empty block to its own.
+/// The two hashes that, with the previous digest and the height, give a non-empty block's digest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Summary {
     /// The hash of the block's entries.
     pub(crate) fingerprint: Hash,
-    /// The hash of the groups and runs after the block.
+    /// The head of the hash chain over the runs and groups, as they are after the block.
     pub(crate) chain: Hash,
 }
 
@@ -29,6 +31,8 @@ impl BlockRecord {
     /// The longest encoding.
     pub(crate) const MAX_LEN: usize = 10 + 32 + 1 + 64 + 2 + MAX_METADATA_LEN;
 
+    /// Computes the block's digest from `parent`, the digest before it. An empty block has no summary, and keeps that
+    /// digest.
     pub(crate) fn new(
         params: &Params,
         parent: &Digest,
@@ -58,7 +62,8 @@ impl BlockRecord {
     }
 
     pub(crate) fn decode(input: &mut Reader<'_>) -> Option<Self> {
-        let (height, digest) = (input.varint()?, Digest(input.array()?));
+        let height = input.varint()?;
+        let digest = Digest(input.array()?);
         let summary = if input.size(1)? == 1 { Some(Summary::decode(input)?) } else { None };
         let metadata = input.sized_bytes().filter(|metadata| metadata.len() <= MAX_METADATA_LEN)?;
         Some(Self { height, digest, summary, metadata: Bytes::copy_from_slice(metadata) })

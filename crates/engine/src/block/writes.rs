@@ -1,4 +1,6 @@
-//! A block's writes in the one form that the log stores and the groups read: sorted by key, each key once.
+//! A block's writes in the one form that the log stores and the groups read.
+//!
+//! Invariant: the keys are in strictly rising order, so each key occurs once.
 
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
@@ -6,13 +8,15 @@ use colestore_proof::internal::{Reader, put_varint};
 use crate::block::key::head;
 use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_VALUE_LEN};
 
-/// For each write: varint key length, varint value length plus one (0 deletes), key, value.
+/// The sorted writes of one block.
 #[derive(Clone, Debug, Default)]
 pub struct Writes {
     pub(crate) height: Height,
     pub(crate) count: u64,
     /// The lengths of the keys and values, added up.
     pub(crate) bytes: u64,
+    /// For each write: the key's length, the value's length plus one (0 for a delete), the key, and the value. The
+    /// lengths are varints.
     pub(crate) data: Bytes,
 }
 
@@ -21,8 +25,10 @@ impl Writes {
     pub fn of(block: &Block) -> Self {
         let mut order: Vec<(u64, usize)> = block.writes().map(|(key, _)| head(key)).zip(0..).collect();
         let key = |index: usize| block.get(index).0;
+        // Among the writes to one key the last sorts first, which is the one that `dedup_by` keeps.
         order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1)).then(b.1.cmp(&a.1))));
         order.dedup_by(|b, a| a.0 == b.0 && key(a.1) == key(b.1));
+        debug_assert!(order.is_sorted_by(|a, b| key(a.1) < key(b.1)), "keys must rise strictly");
         let writes = order.iter().map(|&(_, index)| block.get(index));
         let bytes: usize = writes.clone().map(|(key, value)| key.len() + value.map_or(0, <[u8]>::len)).sum();
         let mut data = Vec::with_capacity(bytes + 6 * order.len());
@@ -32,10 +38,12 @@ impl Writes {
         Self { height: block.height(), count: order.len() as u64, bytes: bytes as u64, data: data.into() }
     }
 
-    /// Takes stored bytes, or gives `None` if no valid block sorts to them.
+    /// Wraps bytes from the log or a snapshot file. Gives `None` unless `of` could have made them from a valid block.
     pub(crate) fn parse(height: Height, data: Bytes) -> Option<Self> {
         let mut input = Reader(&data);
-        let (mut count, mut bytes, mut previous) = (0, 0, &[][..]);
+        let mut count = 0;
+        let mut bytes = 0;
+        let mut previous = &[][..];
         while !input.0.is_empty() {
             let (key, value) = next_write(&mut input).filter(|&(key, _)| key > previous)?;
             previous = key;
@@ -61,7 +69,8 @@ pub(crate) fn put_write(out: &mut Vec<u8>, key: &[u8], value: Option<&[u8]>) {
 
 #[inline]
 fn next_write<'a>(input: &mut Reader<'a>) -> Option<(&'a [u8], Option<&'a [u8]>)> {
-    let (key_len, code) = (input.size(MAX_KEY_LEN)?, input.size(MAX_VALUE_LEN + 1)?);
+    let key_len = input.size(MAX_KEY_LEN)?;
+    let code = input.size(MAX_VALUE_LEN + 1)?;
     let key = input.bytes(key_len)?;
     Some((key, if code == 0 { None } else { Some(input.bytes(code - 1)?) }))
 }

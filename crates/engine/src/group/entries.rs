@@ -13,9 +13,11 @@ use crate::{HashFunction, Height, Params};
 /// Any value may keep a block of this size alive, as one from a run keeps its page.
 const MAX_SHARED_BLOCK: usize = 8 << 10;
 
+/// The entries of one non-empty block.
 #[derive(Clone)]
 pub(crate) struct Entries {
     pub(crate) writes: Writes,
+    /// One for each write, in key order.
     pub(super) slots: Arc<[Slot]>,
     /// The group's totals up to and including this block.
     pub(super) total: Fill,
@@ -37,7 +39,8 @@ impl Fill {
     /// The fill after a non-empty block, and whether that block seals the group.
     pub(crate) fn after(self, height: Height, entries: u64, bytes: u64, params: &Params) -> (Self, bool) {
         let first = self.first.unwrap_or(height);
-        let (entries, bytes) = (self.entries.saturating_add(entries), self.bytes.saturating_add(bytes));
+        let entries = self.entries.saturating_add(entries);
+        let bytes = self.bytes.saturating_add(bytes);
         let seals =
             entries >= params.group_size.into() || bytes >= params.group_bytes.into() || height - first >= MAX_SPAN;
         (Self { entries, bytes, first: Some(first) }, seals)
@@ -49,13 +52,15 @@ impl Fill {
         self.bytes.saturating_add(self.entries.saturating_mul(3)).saturating_add(128 * blocks as u64)
     }
 
-    /// How near the seal is, from 0 to 1.
+    /// How full the group is. At 1 it is sealed.
     pub(crate) fn share(self, params: &Params) -> f64 {
         (self.entries as f64 / f64::from(params.group_size)).max(self.bytes as f64 / f64::from(params.group_bytes))
     }
 }
 
-/// In this order, for `Group::prefetch`.
+/// One entry's hashes and rank, and where its key and value lie in the block's writes.
+///
+/// The order of the fields is fixed, because `Group::prefetch` fetches the first and the last.
 #[repr(C)]
 pub(super) struct Slot {
     pub(super) hash: Hash,
@@ -68,7 +73,7 @@ pub(super) struct Slot {
 }
 
 impl Entries {
-    /// Hashes the writes in lanes.
+    /// Hashes all the writes as one batch. `seed` is the store's seed for key hashes.
     pub(crate) fn new(writes: Writes, params: &Params, seed: u64, hasher: &mut BatchHasher) -> Self {
         let mut slots = Vec::with_capacity(writes.count as usize);
         for (key, value) in writes.iter() {
@@ -84,7 +89,8 @@ impl Entries {
             });
         }
         for (slot, hash) in slots.iter_mut().zip(hasher.finish()) {
-            (slot.hash, slot.rank) = (*hash, rank(hash, params.chunk_fanout));
+            slot.hash = *hash;
+            slot.rank = rank(hash, params.chunk_fanout);
         }
         Self { writes, slots: slots.into(), total: Fill::default() }
     }

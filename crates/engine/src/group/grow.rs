@@ -1,7 +1,17 @@
-//! Adds a batch of entries to the RS-tree: cuts the affected rows anew, then hashes them row by row in lanes.
+//! Adds a batch of entries to the RS-tree. It cuts the affected parts of each row into nodes again, and then hashes the
+//! new nodes a row at a time.
 //!
-//! An old node is kept if no new entry falls inside it and the new tree has a cut just before it. The cut rule looks
-//! no further back than that, so the result is the tree that one pass over all entries would give.
+//! The *cut rule* ends a node after a child whose rank is above the child's row, or when the node is full. For example,
+//! adding `c` of rank 1:
+//!
+//! ```text
+//! row 1   [a b d] [e f]         [a b c] [d] [e f]      the node [e f] is shared with the old tree
+//! row 0    a b d   e f     =>    a b c   d   e f
+//! rank     0 0 1   0 1           0 0 1   1   0 1
+//! ```
+//!
+//! An old node is reused if no new entry falls inside it and the new tree has a cut just before it. The cut rule looks
+//! no further back than the last cut. So the result is the tree that one pass over all entries would give.
 
 use std::cell::Cell;
 
@@ -17,7 +27,8 @@ use crate::block::hasher::BatchHasher;
 const MAX_KEPT_CHILDREN: usize = 1 << 17;
 
 thread_local! {
-    /// Finding room for large buffers among a group's layers costs more than filling them.
+    /// The buffers of this thread's previous batch. The groups' layers fragment the heap, so allocating large buffers
+    /// anew would take longer than filling them.
     static SCRATCH: Cell<Scratch> = Cell::default();
 }
 
@@ -25,7 +36,7 @@ thread_local! {
 struct Scratch {
     nodes: Vec<Node>,
     children: Vec<Child>,
-    /// For each row, the children since its last cut.
+    /// For each row, the children since its last cut. They are *open*: they have no parent yet.
     open: Vec<Vec<Child>>,
     /// For each row, the new nodes whose children lie in it.
     made: Vec<Vec<u32>>,
@@ -34,7 +45,7 @@ struct Scratch {
     subtrees: Vec<Subtree>,
 }
 
-/// The layer that covers the blocks of `group` that its last layer does not.
+/// Builds the next layer, which adds the blocks of `group` that its last layer does not cover.
 pub(super) fn grow(group: &Group, params: &Params, hasher: &mut BatchHasher) -> Layer {
     let top = group.layers.last();
     let covered = top.map_or(0, |top| top.blocks);
@@ -49,11 +60,12 @@ pub(super) fn grow(group: &Group, params: &Params, hasher: &mut BatchHasher) -> 
         batch.sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| position(a).cmp(&position(b))));
     }
 
-    let (max_fanout, owner) = (params.max_chunk_fanout as usize, group.layers.len());
+    let max_fanout = params.max_chunk_fanout as usize;
+    let owner = group.layers.len();
     let mut cutter = Cutter { group, max_fanout, owner, new: SCRATCH.take(), open_rows: 0 };
     match top {
         Some(top) => {
-            warm_paths(group, top, &batch);
+            prefetch_paths(group, top, &batch);
             cutter.merge(top.root, top.depth, &batch);
         }
         None => batch.iter().for_each(|&entry| cutter.push(entry, 0)),
@@ -83,8 +95,9 @@ pub(super) fn grow(group: &Group, params: &Params, hasher: &mut BatchHasher) -> 
 
 /// Brings the batch's paths into the CPU's cache a row at a time. The old nodes are scattered over many megabytes, and
 /// the depth-first walk that follows would wait for each of them in turn.
-fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
-    let (mut reached, mut below) = (vec![(top.root, batch)], Vec::with_capacity(batch.len()));
+fn prefetch_paths(group: &Group, top: &Layer, batch: &[Child]) {
+    let mut reached = vec![(top.root, batch)];
+    let mut below = Vec::with_capacity(batch.len());
     let mut lists = Vec::with_capacity(batch.len());
     for row in (0..top.depth).rev() {
         lists.clear();
@@ -95,7 +108,7 @@ fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
             lists.push(children);
         }
         for (children, (_, mut batch)) in lists.iter().zip(reached.drain(..)) {
-            // All of them are hashed into the node's new copy.
+            // The node's new copy will hash all of its children, so all are fetched.
             children.iter().for_each(|&child| group.prefetch(child, row));
             while let Some(new) = batch.first() {
                 let index = children[..children.len() - 1].iter().filter(|child| child.head < new.head).count();
@@ -111,6 +124,7 @@ fn warm_paths(group: &Group, top: &Layer, batch: &[Child]) {
     equal.for_each(|&(entry, _)| prefetch(&group.entry(entry).key()[0]));
 }
 
+/// Takes old subtrees and new entries in order, and cuts them into the nodes of a new layer.
 struct Cutter<'a> {
     group: &'a Group,
     max_fanout: usize,
@@ -122,14 +136,16 @@ struct Cutter<'a> {
 }
 
 impl Cutter<'_> {
-    /// Passes on the old `node` of `row`, with the new entries that sort inside or before it.
+    /// Pushes the contents of the old `node`, which is in `row`, merged with the new entries that sort inside or before
+    /// it.
     fn merge(&mut self, node: Child, row: u8, mut batch: &[Child]) {
         let group = self.group;
         let children = group.children(node);
         let row = row - 1;
         let mut index = 0;
         while index < children.len() {
-            // Any child but the last ended no chunk by its rank, so those before the next new entry pass in one piece.
+            // A fast path. Only a node's last child can have a rank that causes a cut. So the other children, up to the
+            // next new entry, are copied in one piece.
             if let Some(open) =
                 self.new.open.get_mut(usize::from(row)).filter(|_| self.open_rows & ((1 << row) - 1) == 0)
             {
@@ -143,7 +159,7 @@ impl Cutter<'_> {
             }
             let child = children[index];
             index += 1;
-            // A new entry is higher than any old one, so it sorts after an equal key.
+            // A new entry has a greater height than any old one, so it sorts after the old entries of its key.
             let sorts_before = |new: &&Child| {
                 new.head < child.head
                     || new.head == child.head && group.entry(**new).key() < group.last_entry(child, row).key()
@@ -164,6 +180,7 @@ impl Cutter<'_> {
         batch.iter().for_each(|&entry| self.push(entry, 0));
     }
 
+    /// Appends a child to `row`, and ends a node in this and higher rows wherever the cut rule says so.
     #[inline]
     fn push(&mut self, mut child: Child, mut row: u8) {
         loop {
@@ -186,6 +203,8 @@ impl Cutter<'_> {
     fn close(&mut self, row: u8) -> Child {
         let open = &mut self.new.open[usize::from(row)];
         let last = open[open.len() - 1];
+        debug_assert!(open.len() <= self.max_fanout, "a full node must be cut");
+        debug_assert!(open[..open.len() - 1].iter().all(|child| child.rank() <= row), "a high rank must end its node");
         self.new.made[usize::from(row)].push(self.new.nodes.len() as u32);
         let subtree = Subtree { level: row + 1, rank: last.rank(), ..Subtree::default() };
         self.new.nodes.push(Node { subtree, start: self.new.children.len() as u32, len: open.len() as u8, last });
@@ -206,6 +225,7 @@ impl Cutter<'_> {
         }
     }
 
+    /// Hashes the new nodes, from the lowest row up.
     fn hash(&mut self, hasher: &mut BatchHasher) {
         let Scratch { nodes, children, made, below, subtrees, .. } = &mut self.new;
         // In pieces, so that the children's hashes are still in the cache when they are copied into messages.
@@ -261,12 +281,14 @@ mod tests {
 
     /// Fills a default group with entries whose ranks pass `wanted`, and counts the children that are hashed on the way.
     fn work(block_size: u64, wanted: fn(u8) -> bool) -> f64 {
-        let (params, mut random) = (Params::default(), fastrand::Rng::with_seed(4));
+        let params = Params::default();
+        let mut random = fastrand::Rng::with_seed(4);
         let (mut group, mut hasher, mut hashed) = (Group::new(Digest([0; 32])), BatchHasher::new(params.hash), 0);
         for height in 0..u64::from(params.group_size).div_ceil(block_size) {
             let mut block = Block::new(height);
             while (block.len() as u64) < block_size {
-                let (key, mut message) = (random.u64(..).to_le_bytes(), Vec::new());
+                let key = random.u64(..).to_le_bytes();
+                let mut message = Vec::new();
                 entry_message(&mut message, &key, height, &Value::Short(b"value"));
                 if wanted(rank(&hash(params.hash, Domain::Entry, &message), params.chunk_fanout)) {
                     block.put(key, "value");

@@ -5,8 +5,10 @@ use std::sync::Arc;
 
 const CHUNK: usize = 16;
 
-/// Items lie side by side, since a walk of the tree looks up many. They should be cheap to clone.
+/// Items are stored inline in chunks, not each behind a pointer, since a walk of the tree looks up many. Cloning the
+/// list clones up to a chunk of items, so they should be cheap to clone.
 pub(super) struct List<T> {
+    /// The full chunks, which copies of the list share.
     full: Arc<Vec<Arc<[T; CHUNK]>>>,
     /// Fewer than `CHUNK` items.
     tail: Vec<T>,

@@ -1,7 +1,10 @@
-//! A hash table from a key to its newest entry in a group, which spares most gets the walk down the RS-tree.
+//! A hash table from a key to its newest entry in a group. With it, most gets need not walk down the RS-tree.
 //!
-//! All states of one group share the table, and only the committing thread writes to it. A state trusts a slot only if
-//! it points into blocks that the state has itself; otherwise it asks the tree.
+//! Invariants:
+//!
+//! - The states of a group at successive blocks share one table, and only the committing thread writes to it.
+//! - So the table may be ahead of the state that reads it. A state trusts a slot only if the slot points into a block
+//!   that the state has itself. Otherwise it searches the tree.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +17,8 @@ use super::entries::Entry;
 use crate::block::key::HashedKey;
 use crate::{Height, Params};
 
-/// A slot is a tag of the key's hash, then the block's index, then the entry's. 0 is empty.
+/// From its high bits down, a slot holds part of the key's hash (its tag), the block's index, and the entry's index in
+/// that block. An empty slot is 0.
 const ENTRY_BITS: u32 = 24;
 const BLOCK_BITS: u32 = 18;
 const TAG: u64 = !0 << (ENTRY_BITS + BLOCK_BITS);
@@ -24,7 +28,8 @@ const MAX_INITIAL_ENTRIES: u64 = 1 << 18;
 
 pub(super) struct Lookup {
     slots: Box<[AtomicU64]>,
-    /// How many blocks have been entered. More than a state has means that the state lies on an abandoned branch.
+    /// How many blocks have been entered. If a state that is being committed has indexed fewer, the table holds blocks
+    /// that a rewind has undone.
     blocks: AtomicUsize,
 }
 
@@ -46,6 +51,7 @@ fn tag(hash: u64) -> u64 {
     (hash | 1 << 63) & TAG
 }
 
+/// The block's and the entry's index in a slot.
 #[inline]
 fn target(slot: u64) -> (usize, usize) {
     (((slot & !TAG) >> ENTRY_BITS) as usize, slot as usize & ((1 << ENTRY_BITS) - 1))
@@ -62,10 +68,11 @@ impl Group {
         }
     }
 
-    /// The newest entry of a key, or `None` if only the tree can tell.
+    /// The newest entry of a key. `Some(None)` means that the group has none, and `None` that only the tree can tell.
     #[inline]
     fn newest(&self, probe: HashedKey<'_>) -> Option<Option<Entry<'_>>> {
-        // A proposal's own blocks are not in the table.
+        // A proposal's own blocks are not in the table. One or two are searched one by one, and for more the tree is
+        // faster.
         match self.blocks.len() - self.indexed {
             0 => {}
             1 | 2 => {
@@ -91,10 +98,12 @@ impl Group {
 
     /// Takes over the table of `parent`, an earlier state of this group.
     pub(crate) fn share_lookup(&mut self, parent: &Group) {
-        (self.lookup, self.indexed) = (parent.lookup.clone(), parent.indexed);
+        self.lookup = parent.lookup.clone();
+        self.indexed = parent.indexed;
     }
 
-    /// Enters the blocks that the table lacks, or makes a new one if it has an abandoned branch's. Only for the state that is being committed.
+    /// Enters the blocks that the table lacks. It makes a new table if the old one is too full, or holds blocks that a
+    /// rewind has undone. Call this only on the state that is being committed.
     pub(crate) fn update_lookup(&mut self, params: &Params) {
         let is_own = |lookup: &Arc<Lookup>| lookup.blocks.load(Relaxed) == self.indexed;
         if self.indexed == self.blocks.len() && self.lookup.as_ref().is_none_or(is_own) {
@@ -107,6 +116,7 @@ impl Group {
             let slots = (0..(expected * 3 / 2 + 2).next_power_of_two()).map(|_| AtomicU64::new(0)).collect();
             Arc::new(Lookup { slots, blocks: AtomicUsize::new(0) })
         });
+        debug_assert!(self.blocks.len() <= 1 << BLOCK_BITS, "a block's index must fit in a slot");
         for owner in lookup.blocks.swap(self.blocks.len(), Relaxed)..self.blocks.len() {
             let block = &self.blocks[owner];
             block.slots.iter().filter_map(|slot| lookup.probe(slot.key_hash).next()).for_each(prefetch);
@@ -122,6 +132,7 @@ impl Group {
                 slot.store(tag(hash) | (owner as u64) << ENTRY_BITS | index as u64, Relaxed);
             }
         }
-        (self.lookup, self.indexed) = (Some(lookup), self.blocks.len());
+        self.lookup = Some(lookup);
+        self.indexed = self.blocks.len();
     }
 }

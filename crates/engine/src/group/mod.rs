@@ -1,7 +1,13 @@
-//! A group: the newest blocks, in memory, under an RS-tree.
+//! A group: the entries of the newest blocks, in memory. It is the memtable of this LSM tree, and its RS-tree is the
+//! Merkle search tree over those entries.
 //!
-//! A `Group` is one state. Cloning it is cheap and adding to the clone leaves the original as it was, which is all that
-//! snapshots, proposals and rewinds need. Its root depends on its entries alone.
+//! A `Group` value is the group as of one block. Cloning it is cheap, and adding a block to the clone leaves the
+//! original as it was. Snapshots, proposals and rewinds all rely on that.
+//!
+//! Invariants:
+//!
+//! - Blocks are added in order of height.
+//! - The RS-tree's root depends only on the set of entries, however they were batched.
 
 mod entries;
 mod grow;
@@ -25,21 +31,25 @@ use crate::block::writes::Writes;
 use crate::context::StoreContext;
 use crate::{Digest, Height, Params};
 
-/// Old roots may take this much memory for each entry. Honest ranks need less; ground ranks make every block copy much
-/// of the tree, and then the old roots are given up.
+/// The most memory that the RS-tree's layers may take for each entry.
+///
+/// Random ranks need less. A writer who grinds ranks can make every block copy much of the tree. The old layers are
+/// then dropped and the tree is built afresh, so that going back to an earlier block costs a rebuild.
 const MAX_TREE_BYTES_PER_ENTRY: u64 = 2048;
 
 /// A rebuilt group keeps a root after about this many entries, so that going back to any of its blocks hashes no more.
 const ENTRIES_PER_REBUILT_ROOT: u64 = 2048;
 
-/// One state of a group.
+/// A group as of one block.
 #[derive(Clone)]
 pub struct Group {
     /// The digest before the group's first block.
     parent: Digest,
+    /// The record of each block that has writes or metadata.
     records: List<BlockRecord>,
     /// The non-empty blocks.
     blocks: List<Entries>,
+    /// The RS-tree. Each layer has the nodes that one batch of blocks added.
     layers: List<Layer>,
     lookup: Option<Arc<Lookup>>,
     /// How many of `blocks` are in `lookup`.
@@ -49,8 +59,14 @@ pub struct Group {
 impl Group {
     /// An empty group that follows the block with digest `parent`.
     pub fn new(parent: Digest) -> Self {
-        let (records, blocks, layers) = Default::default();
-        Self { parent, records, blocks, layers, lookup: None, indexed: 0 }
+        Self {
+            parent,
+            records: List::default(),
+            blocks: List::default(),
+            layers: List::default(),
+            lookup: None,
+            indexed: 0,
+        }
     }
 
     /// Rebuilds a group from stored blocks, oldest first. Gives `None` if their writes are not those of their records.
@@ -59,8 +75,9 @@ impl Group {
         parent: Digest,
         blocks: impl IntoIterator<Item = (BlockRecord, Writes)>,
     ) -> Option<Self> {
-        let (params, mut hasher, mut group) =
-            (&context.params, BatchHasher::new(context.params.hash), Self::new(parent));
+        let params = &context.params;
+        let mut hasher = BatchHasher::new(context.params.hash);
+        let mut group = Self::new(parent);
         let mut entries_in_tree = 0;
         for (record, writes) in blocks {
             let entries = (writes.count > 0).then(|| Entries::new(writes, params, context.seed, &mut hasher));
@@ -83,6 +100,7 @@ impl Group {
     /// Adds a non-empty block above all others. Call `update_tree` before the next read.
     pub(crate) fn push_entries(&mut self, mut entries: Entries, params: &Params) {
         let Writes { height, count, bytes, .. } = entries.writes;
+        debug_assert!(self.blocks.last().is_none_or(|newest| newest.writes.height < height), "heights must rise");
         entries.total = self.fill().after(height, count, bytes, params).0;
         self.blocks.push(entries);
     }
@@ -93,7 +111,7 @@ impl Group {
         }
     }
 
-    /// Brings the RS-tree up to the blocks pushed, as one batch.
+    /// Adds the blocks that were pushed since the last call to the RS-tree, as one batch.
     pub(crate) fn update_tree(&mut self, params: &Params, hasher: &mut BatchHasher) {
         if self.layers.last().map_or(0, |top| top.blocks) == self.blocks.len() {
             return;
@@ -128,9 +146,11 @@ impl Group {
         self.blocks.last().map_or_else(Fill::default, |block| block.total)
     }
 
-    /// `None` if the group has no entries.
+    /// What the digest's hash chain says of this group, or `None` if it has no entries.
     pub(crate) fn link(&self) -> Option<Link> {
-        let (top, newest) = (self.layers.last()?, self.blocks.last()?);
+        let top = self.layers.last()?;
+        let newest = self.blocks.last()?;
+        debug_assert_eq!(top.blocks, self.blocks.len(), "the RS-tree must cover every block");
         let root = self.node(top.root).subtree.hash;
         Some(Link {
             level: 0,

@@ -1,8 +1,19 @@
 //! The nodes of the RS-tree, and searches in it.
 //!
-//! Nodes never change. A block adds one layer with the nodes on its paths, which refer to older layers for the rest,
-//! so every earlier root stays whole. All entries lie at the same depth: a chunk of one child is a node here too,
-//! though it keeps that child's hash.
+//! Row 0 holds the entries, sorted by key and then height. Each block adds one *layer*: new copies of the nodes on the
+//! paths to its entries. These point into older layers for everything else.
+//!
+//! ```text
+//! layer 0 (block 1)   root0 ──► [a1 b1]   [c1 d1]
+//!                                  ▲
+//! layer 1 (block 2)   root1 ───────┴────► [c1 c2 d1]
+//! ```
+//!
+//! Invariants:
+//!
+//! - A node never changes, so each earlier root still describes the group as of its block.
+//! - All entries lie at the same depth. The digest skips a node that has one child. Here such a node exists, and has
+//!   its child's hash.
 
 use std::cmp::Ordering::{Greater, Less};
 use std::sync::Arc;
@@ -16,10 +27,11 @@ use super::entries::Entry;
 use crate::Height;
 use crate::block::key::head;
 
-/// An entry (in row 0) or a node: the block or layer that holds it, and its index there.
+/// A reference to an entry (in row 0) or to a node. It names the *owner*, which is the entry's block or the node's
+/// layer, and an index within that.
 #[derive(Clone, Copy)]
 pub(super) struct Child {
-    /// The first bytes of the last key beneath.
+    /// The first four bytes of the greatest key in this subtree. They decide most comparisons.
     pub(super) head: u32,
     /// The owner's index, then the rank in the low byte.
     owner_and_rank: u32,
@@ -48,18 +60,19 @@ pub(super) fn short_head(key: &[u8]) -> u32 {
     (head(key) >> 32) as u32
 }
 
-/// In this order, for `Group::prefetch`.
+/// The order of the fields is fixed, because `Group::prefetch` fetches the first and the last.
 #[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct Node {
-    /// The last entry beneath.
+    /// The greatest entry in this subtree.
     pub(super) last: Child,
-    /// Its children, in its layer's `children`.
+    /// Where its `len` children start in its layer's `children`.
     pub(super) start: u32,
     pub(super) subtree: Subtree,
     pub(super) len: u8,
 }
 
+/// The nodes that one batch of blocks added, with the root of the whole tree after that batch.
 #[derive(Clone)]
 pub(super) struct Layer {
     pub(super) nodes: Arc<[Node]>,
@@ -115,8 +128,10 @@ impl Group {
         self.entry(if row == 0 { child } else { self.node(child).last })
     }
 
-    /// Descends to the first entry whose key and height are not `before`, telling `step` each node and the index taken.
-    /// Returns the entry before that one.
+    /// Walks down to the first entry that has a greater key than `key`, or has that key and a height for which `before`
+    /// is false. It calls `step` with each node on the way and the index of the child taken.
+    ///
+    /// Returns the entry just before that one.
     fn descend(
         &self,
         key: &[u8],
@@ -124,7 +139,9 @@ impl Group {
         mut step: impl FnMut(Child, usize),
     ) -> Option<Entry<'_>> {
         let top = self.layers.last()?;
-        let (mut node, mut previous, head) = (top.root, None, short_head(key));
+        let mut node = top.root;
+        let mut previous = None;
+        let head = short_head(key);
         for row in (0..top.depth).rev() {
             let children = self.children(node);
             let index = children.partition_point(|&child| {
@@ -165,7 +182,8 @@ impl Group {
     fn cursor(&self, key: &[u8], before: impl Fn(Height) -> bool) -> Cursor {
         let mut path = Vec::new();
         self.descend(key, before, |node, index| path.push((node, index)));
-        // Only the root can be passed altogether: any other node was entered because its last entry is not before.
+        // If every entry is before the target, the walk stops past the root's last child. That cannot happen lower
+        // down, since a node is entered only if its last entry is not before the target.
         if path.last().is_some_and(|&(node, index)| index == self.children(node).len()) {
             path.clear();
         }
@@ -175,7 +193,8 @@ impl Group {
 
 /// A position in one group's entries, in order of key and height.
 pub(crate) struct Cursor {
-    /// From the root down to row 1; empty at the end.
+    /// Each node from the root down to row 1, with the index of the child taken. Empty once the cursor is past the last
+    /// entry.
     path: Vec<(Child, usize)>,
 }
 
@@ -185,7 +204,8 @@ impl Cursor {
         self.path.last().map(|&(node, index)| group.entry(group.children(node)[index]))
     }
 
-    /// Appends the next entries to `out`: at least `count` unless the group ends, and all of the last key's.
+    /// Appends the next entries to `out`, until it has at least `count` or the group ends. It never stops between two
+    /// entries of one key.
     pub(crate) fn take<'a>(&mut self, group: &'a Group, count: usize, out: &mut Vec<Entry<'a>>) {
         while let Some((node, index)) = self.path.last_mut().filter(|_| out.len() < count) {
             let children = group.children(*node);

@@ -1,4 +1,8 @@
-//! A split-block Bloom filter over the hashes of a run's keys: one cache line a query, about 0.3% false positives.
+//! A run's Bloom filter, over the hashes of its keys. It wrongly says "maybe" for about 0.3% of absent keys.
+//!
+//! The filter is split into blocks, and all of a key's bits lie in one block, so a query reads one cache line.
+//!
+//! Invariant: `may_hold` is true for every hash that was inserted, also after `shrink`.
 
 use colestore_proof::internal::Reader;
 use colestore_runtime::prefetch;
@@ -21,17 +25,19 @@ fn blocks_for(keys: u64) -> usize {
     (keys * BITS_PER_KEY).div_ceil(256).max(1) as usize
 }
 
+/// The bit that a hash sets in each word of its block.
 #[inline]
 fn bits(hash: u64) -> [u32; 8] {
     SPREAD.map(|odd| 1 << ((hash as u32).wrapping_mul(odd) >> 27))
 }
 
 impl Filter {
-    /// A filter for at most `keys` keys.
+    /// A filter for at most `keys` keys. Its length is rounded up so that `shrink` can halve it several times.
     pub(super) fn new(keys: u64) -> Self {
         Self { blocks: vec![Block::default(); blocks_for(keys).next_multiple_of(64)] }
     }
 
+    /// The index of a hash's block.
     #[inline]
     fn place(&self, hash: u64) -> usize {
         (((hash >> 32) * self.blocks.len() as u64) >> 32) as usize
@@ -55,7 +61,8 @@ impl Filter {
         words.iter().zip(bits(hash)).fold(0, |missing, (word, bit)| missing | bit & !word) == 0
     }
 
-    /// Halves the filter while it is twice as large as `keys` need: a merge learns its number of keys only at its end.
+    /// Halves the filter for as long as it is twice as large as `keys` keys need. A merge has to start with a filter
+    /// for all its inputs' keys, since it learns how many are distinct only at its end.
     pub(super) fn shrink(&mut self, keys: u64) {
         while self.blocks.len().is_multiple_of(2) && self.blocks.len() / 2 >= blocks_for(keys) {
             let half = self.blocks.len() / 2;

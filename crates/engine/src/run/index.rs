@@ -1,9 +1,19 @@
-//! The learned index: from a key to the one state page that can hold it.
+//! The learned index, which maps a key to the one page of the state file that can hold it.
 //!
-//! Each page has a *fence*, the shortest string that parts it from the page before. A level is a row of linear models
-//! over fences, each wrong by one position at most; the level above does the same over the models' first fences. A model
-//! strips the prefix that its fences share before it turns them into numbers. The fences next to a prediction settle it
-//! in memory, so the answer is right whatever the keys are, and costs one page read.
+//! Each page has a *fence*: the shortest prefix of its first key that sorts above every key of the page before.
+//!
+//! ```text
+//! page     0: ant ape    1: bat bee    2: beet cow
+//! fence    (empty)       b             beet
+//! ```
+//!
+//! The index has levels of linear models. A model covers a stretch of fences. It strips the prefix that they share,
+//! turns the next bytes into a number, and predicts a position from that number. The bottom level covers the pages'
+//! fences, and each level above covers the first fences of the models below it.
+//!
+//! Invariant: a model predicts the position of each of its fences to within one. A lookup corrects the prediction by
+//! comparing the key with the neighbouring fences, which are in memory. So the answer is right whatever the keys are,
+//! and costs one page read.
 
 use std::cmp::Ordering;
 
@@ -12,9 +22,10 @@ use colestore_proof::internal::{Reader, put_varint, shared_prefix};
 use crate::block::key::head;
 use crate::block::record::{put_list, put_sized, take_list};
 
-/// The bytes of a fence that its number holds.
+/// How many bytes of a fence go into its number. The remaining bytes are its *tail*.
 const NUMBER_BYTES: usize = 7;
-/// The bottom level keeps this many bytes more. A key that matches them all may need a second page.
+/// The bottom level keeps at most this much of each tail. A key that matches all of a shortened tail may need a second
+/// page read.
 const MAX_TAIL: usize = 64;
 /// The most fences under one model, which bounds the builder's memory.
 const MAX_MODEL_LEN: usize = 512;
@@ -28,12 +39,15 @@ pub struct Index {
 #[derive(Default)]
 struct Level {
     models: Vec<Model>,
-    /// For each fence, without its model's prefix: its number, and where its further bytes end in `tails`.
+    /// Each fence's number, taken after its model's prefix.
     numbers: Vec<u64>,
+    /// Where each fence's tail ends in `tails`.
     tail_ends: Vec<u32>,
     tails: Vec<u8>,
 }
 
+/// A line through the first of `len` fences, which is at position `start` of the level. All these fences begin with
+/// `prefix`.
 struct Model {
     prefix: Box<[u8]>,
     start: usize,
@@ -41,7 +55,8 @@ struct Model {
     slope: f64,
 }
 
-/// Seven bytes and the length up to eight: ordered as the strings are, and equal only if both go on past the seven.
+/// Turns a string into a number: its first seven bytes, and then its length, capped at eight. Numbers are ordered as
+/// their strings are. Two different strings have the same number only if both are longer than seven bytes.
 #[inline]
 fn number(bytes: &[u8]) -> u64 {
     head(bytes) & !0xff | bytes.len().min(NUMBER_BYTES + 1) as u64
@@ -53,7 +68,8 @@ fn tail(bytes: &[u8]) -> &[u8] {
 }
 
 impl Index {
-    /// The position of the last fence at or before `key`. If the flag is set, it may be the position before that.
+    /// The position of the last fence at or before `key`. If the flag is true, that fence's tail was too long to keep
+    /// whole, and the right position may be the one before.
     #[inline]
     pub fn locate(&self, key: &[u8]) -> (usize, bool) {
         self.levels.iter().rev().fold((0, false), |(model, _), level| level.locate(model, key))
@@ -81,7 +97,8 @@ impl Index {
         let levels = take_list(input, |input| {
             let mut level = Level::default();
             level.models = take_list(input, |input| {
-                let (prefix, len) = (input.sized_bytes()?.into(), input.size(MAX_MODEL_LEN).filter(|&len| len > 0)?);
+                let prefix = input.sized_bytes()?.into();
+                let len = input.size(MAX_MODEL_LEN).filter(|&len| len > 0)?;
                 let model =
                     Model { prefix, start: level.numbers.len(), len, slope: f64::from_le_bytes(input.array()?) };
                 for _ in 0..len {
@@ -116,7 +133,7 @@ impl Level {
         self
     }
 
-    /// `key` is at or after the model's first fence.
+    /// Like `Index::locate`, within one model. `key` must be at or after the model's first fence.
     #[inline]
     fn locate(&self, model: usize, key: &[u8]) -> (usize, bool) {
         let model = &self.models[model];
@@ -142,9 +159,10 @@ impl Model {
     }
 }
 
-/// Takes fences in order. The first must be empty.
+/// Builds an index from fences in rising order. The first fence must be empty.
 #[derive(Default)]
 pub struct IndexBuilder {
+    /// Each level, with the fences that are waiting for a model.
     levels: Vec<(Level, Vec<Vec<u8>>)>,
 }
 
@@ -172,13 +190,15 @@ impl IndexBuilder {
         if depth == self.levels.len() {
             self.levels.push(Default::default());
         }
+        debug_assert!(self.levels[depth].1.last().is_none_or(|last| *last < fence), "fences must rise");
         self.levels[depth].1.push(fence);
         if self.levels[depth].1.len() == MAX_MODEL_LEN {
             self.add_model(depth);
         }
     }
 
-    /// Puts the longest stretch that it can of the waiting fences under one model.
+    /// Makes one model for as many of the waiting fences as it can. It tries shorter prefixes for as long as that
+    /// covers more fences.
     fn add_model(&mut self, depth: usize) {
         let (level, waiting) = &mut self.levels[depth];
         let shared_with = |at: usize| shared_prefix(&waiting[0], &waiting[at.min(waiting.len() - 1)]);
@@ -202,10 +222,14 @@ impl IndexBuilder {
     }
 }
 
-/// How many leading fences one line through the first predicts within one position, and its slope.
+/// Fits a line through the first fence. Returns how many leading fences it predicts to within one position, and its
+/// slope. `low` and `high` bound the slopes that suit every fence so far.
 fn fit(fences: &[Vec<u8>], prefix: usize) -> (usize, f64) {
     let origin = number(&fences[0][prefix..]);
-    let (mut low, mut high, mut previous, mut len) = (0.0, f64::MAX, origin, 1);
+    let mut low = 0.0;
+    let mut high = f64::MAX;
+    let mut previous = origin;
+    let mut len = 1;
     for fence in &fences[1..] {
         let Some(x) = fence.strip_prefix(&fences[0][..prefix]).map(number).filter(|&x| x > previous) else { break };
         let distance = (x - origin) as f64;
@@ -213,7 +237,9 @@ fn fit(fences: &[Vec<u8>], prefix: usize) -> (usize, f64) {
         if cone.0 > cone.1 {
             break;
         }
-        ((low, high), previous, len) = (cone, x, len + 1);
+        (low, high) = cone;
+        previous = x;
+        len = len + 1;
     }
     (len, if len == 1 { 0.0 } else { low.midpoint(high) })
 }

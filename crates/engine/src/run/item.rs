@@ -1,8 +1,23 @@
-//! How a key's versions are held in the version file: as records, which are lists of items.
+//! How the version file holds a key's earlier versions.
 //!
-//! A version tree is stored as its versions in order, except that a pruned subtree is one item with its hash, and a
-//! large subtree is one item that points to a record of its own. What a record's items point to lies just before the
-//! record, in the same order. So a subtree is one stretch of bytes without addresses, which a merge copies as it is.
+//! A version tree is not stored as nodes. It is stored as a *record*: a list of *items*, oldest first, from which
+//! `version_tree.rs` rebuilds the nodes. An item is one of these:
+//!
+//! - a version;
+//! - the hash of a pruned subtree;
+//! - a pointer to a large subtree, which has a record of its own.
+//!
+//! Whatever a record's items point to, a subtree or a long value, lies just before the record and in the same order.
+//! Together they are the record's *extent*:
+//!
+//! ```text
+//! | extent of subtree S | long value V | record: pruned hash, S, version, version with V |
+//! ```
+//!
+//! Invariants:
+//!
+//! - An extent holds lengths but no offsets, so a merge can copy it as it is.
+//! - Heights rise from item to item, and pruned items come before all others.
 
 use std::ops::Range;
 
@@ -11,7 +26,8 @@ use colestore_proof::internal::{Hash, MAX_LEVEL, MAX_RANK, Reader, Subtree, Valu
 
 use crate::{Error, HashFunction, Height, MAX_VALUE_LEN, Result};
 
-/// A longer value lies apart in the version file, so that it does not thin pages and records.
+/// A longer value is stored *apart*: on its own in the version file. Inline, it would leave room for few keys in a page
+/// or few versions in a record.
 pub(super) const MAX_INLINE_VALUE: usize = 1024;
 
 // An item starts with one of these, or with `INLINE` plus the length of its value.
@@ -21,7 +37,8 @@ const PRUNED: u64 = 2;
 const STORED: u64 = 3;
 pub(super) const INLINE: u64 = 4;
 
-/// A stream offset in the version file of one of the runs being read.
+/// A position in the version file of one of the runs being read. `input` says which run, and `offset` is in that file's
+/// stream.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Place {
     pub(crate) input: u8,
@@ -37,7 +54,7 @@ pub(crate) struct Extent {
     pub(crate) record_len: u64,
 }
 
-/// A value that lies apart.
+/// Where a long value lies in the version file, with its length and hash.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Apart {
     pub(crate) place: Place,
@@ -100,8 +117,8 @@ pub(crate) struct Items {
 }
 
 impl Items {
-    /// A list for records that are not trusted. An item of two bytes takes a hundred times that in memory, so loading
-    /// fails after `limit` items that are not pruned.
+    /// A list for records that are not trusted. An item of two bytes on disk takes a hundred times that in memory. So
+    /// loading fails after `limit` items, not counting pruned ones.
     pub(super) fn limited(limit: usize) -> Self {
         Self { allowance: Some(limit), ..Self::default() }
     }
@@ -173,7 +190,8 @@ impl Items {
         Ok(loaded)
     }
 
-    /// Levels fall from record to record, which bounds every recursion over them.
+    /// Loads a record whose subtrees must all have a level below `level`. Levels therefore fall from a record to those
+    /// that it points to, which bounds the depth of every recursion over them.
     fn load_below(&mut self, files: &mut impl VersionFiles, extent: Extent, level: u8) -> Result<Range<usize>> {
         let place = Place { offset: extent.place.offset + (extent.len - extent.record_len), ..extent.place };
         let record = files.read(place, extent.record_len as usize)?;
@@ -184,7 +202,8 @@ impl Items {
         }
     }
 
-    /// `place` is where the parts that lie apart start. Returns where they end.
+    /// Appends a record's items. `place` is the start of the record's extent. Returns the offset at which the parts
+    /// that its items point to end, which must be where the record starts.
     fn decode(&mut self, record: &[u8], mut place: Place, level: u8) -> Option<u64> {
         let mut input = Reader(record);
         let mut previous: Option<Height> = None;
@@ -194,7 +213,7 @@ impl Items {
         while !input.0.is_empty() {
             let code = input.varint()?;
             if code == PRUNED {
-                // Pruning takes the oldest versions, so nothing live comes before.
+                // Pruning removes the oldest versions, so no other kind of item may come before this one.
                 self.list.push(Item::Pruned(subtree(&mut input).filter(|_| previous.is_none())?));
                 continue;
             }
@@ -211,9 +230,11 @@ impl Items {
                     self.list.push(Item::Version(height, ItemValue::Apart(apart)));
                 }
                 STORED => {
-                    let (last, subtree) = (height.checked_add(input.varint()?)?, subtree(&mut input)?);
+                    let last = height.checked_add(input.varint()?)?;
+                    let subtree = subtree(&mut input)?;
                     let extent = Extent::decode(&mut input, place)?;
-                    (place.offset, previous) = (place.offset + extent.len, Some(last));
+                    place.offset = place.offset + extent.len;
+                    previous = Some(last);
                     self.list.push(Item::Stored(Stored { subtree, first: height, last, extent }));
                 }
                 _ => self.push_version(height, Some(input.bytes(usize::try_from(code - INLINE).ok()?)?)),
@@ -246,13 +267,14 @@ impl Extent {
 
     #[inline]
     pub(super) fn decode(input: &mut Reader<'_>, place: Place) -> Option<Self> {
-        let (apart, record_len) = (input.varint()?, input.varint().filter(|&len| len > 0)?);
+        let apart = input.varint()?;
+        let record_len = input.varint().filter(|&len| len > 0)?;
         let len = apart.checked_add(record_len)?;
         place.offset.checked_add(len).map(|_| Self { place, len, record_len })
     }
 }
 
-/// A value as a record or a state page holds it.
+/// A value in the form that a record or a state page holds: its bytes if it is short, or else where it lies.
 #[derive(Clone, Copy)]
 pub(crate) enum PlacedValue<'a> {
     Deleted,
@@ -317,6 +339,7 @@ impl RecordWriter {
         stored.extent.encode(&mut self.bytes);
     }
 
+    /// Writes an item's code, and its first height as the gap since the item before.
     #[inline]
     fn start(&mut self, code: u64, first: Height, last: Height) {
         put_varint(&mut self.bytes, code);

@@ -1,7 +1,8 @@
-//! The complete Merkle tree over a run's leaves, and the hash file that holds its upper rows.
+//! The Merkle tree over a run's leaves, and the hash file that holds its upper rows.
 //!
-//! The lowest rows are cheaper to recompute from the state pages than to store. Each other row fills pages of its own;
-//! the hashes that fill no page stay in memory with the row's page numbers.
+//! Row 0 has the leaves' hashes. The lowest rows are not stored, since recomputing them from the state pages is
+//! cheaper. Each higher row fills pages of its own in the hash file. A row's last hashes, which do not fill a page,
+//! stay in memory with the row's page numbers.
 
 use colestore_proof::internal::{Domain, Hash, Reader, put_varint};
 use colestore_runtime::PAYLOAD;
@@ -19,9 +20,12 @@ pub(super) fn lowest_stored_row(params: &Params) -> (usize, u64) {
     (row as usize, fanout.pow(row))
 }
 
+/// One stored row of the tree.
 #[derive(Default, PartialEq, Eq)]
 pub(super) struct StoredRow {
+    /// The numbers of its pages in the hash file, in order.
     pub(super) pages: Vec<u64>,
+    /// The hashes after those pages.
     pub(super) rest: Vec<Hash>,
 }
 
@@ -36,7 +40,7 @@ impl StoredRow {
     }
 }
 
-/// The row above `row`, which starts at a multiple of the fanout.
+/// The parents of the hashes in `row`. That may be part of a row, if it starts at a multiple of the fanout.
 pub(super) fn row_above(row: &[Hash], params: &Params, hasher: &mut BatchHasher) -> Vec<Hash> {
     let chunks = row.chunks(params.fanout as usize);
     for chunk in chunks.clone().filter(|chunk| chunk.len() > 1) {
@@ -47,12 +51,13 @@ pub(super) fn row_above(row: &[Hash], params: &Params, hasher: &mut BatchHasher)
     above
 }
 
-/// Takes leaves' hashes in order, in constant memory.
+/// Builds the tree from the leaves' hashes, in order. It keeps only the hashes that have no parent yet or fill no page
+/// yet.
 pub(super) struct MerkleBuilder {
     params: Params,
     hasher: BatchHasher,
     /// For each row, the nodes that have no parent yet.
-    orphans: Vec<Vec<Hash>>,
+    unparented: Vec<Vec<Hash>>,
     stored: Vec<StoredRow>,
     /// Payloads for the hash file, which the caller takes away in order. They are numbered from 1.
     pub(super) pages: Vec<u8>,
@@ -61,16 +66,22 @@ pub(super) struct MerkleBuilder {
 
 impl MerkleBuilder {
     pub(super) fn new(params: &Params) -> Self {
-        let (orphans, stored, pages) = Default::default();
-        Self { params: *params, hasher: BatchHasher::new(params.hash), orphans, stored, pages, page_count: 0 }
+        Self {
+            params: *params,
+            hasher: BatchHasher::new(params.hash),
+            unparented: Vec::new(),
+            stored: Vec::new(),
+            pages: Vec::new(),
+            page_count: 0,
+        }
     }
 
     pub(super) fn extend(&mut self, leaves: &[Hash]) {
         self.add(0, leaves);
         let mut row = 0;
-        while row < self.orphans.len() {
+        while row < self.unparented.len() {
             let fanout = self.params.fanout as usize;
-            self.raise(row, self.orphans[row].len() / fanout * fanout);
+            self.make_parents(row, self.unparented[row].len() / fanout * fanout);
             row += 1;
         }
     }
@@ -78,25 +89,25 @@ impl MerkleBuilder {
     /// Returns the root, or `None` without leaves, and the stored rows from the lowest.
     pub(super) fn finish(&mut self) -> (Option<Hash>, Vec<StoredRow>) {
         let mut row = 0;
-        while row + 1 < self.orphans.len() || self.orphans.get(row).is_some_and(|top| top.len() > 1) {
-            self.raise(row, self.orphans[row].len());
+        while row + 1 < self.unparented.len() || self.unparented.get(row).is_some_and(|top| top.len() > 1) {
+            self.make_parents(row, self.unparented[row].len());
             row += 1;
         }
-        (self.orphans.last().and_then(|top| top.first().copied()), std::mem::take(&mut self.stored))
+        (self.unparented.last().and_then(|top| top.first().copied()), std::mem::take(&mut self.stored))
     }
 
-    /// Gives parents to the first `count` orphans of a row.
-    fn raise(&mut self, row: usize, count: usize) {
+    /// Hashes the first `count` unparented nodes of a row into the row above.
+    fn make_parents(&mut self, row: usize, count: usize) {
         if count > 0 {
-            let parents = row_above(&self.orphans[row][..count], &self.params, &mut self.hasher);
-            self.orphans[row].drain(..count);
+            let parents = row_above(&self.unparented[row][..count], &self.params, &mut self.hasher);
+            self.unparented[row].drain(..count);
             self.add(row + 1, &parents);
         }
     }
 
     fn add(&mut self, row: usize, hashes: &[Hash]) {
-        self.orphans.resize_with(self.orphans.len().max(row + 1), Vec::new);
-        self.orphans[row].extend_from_slice(hashes);
+        self.unparented.resize_with(self.unparented.len().max(row + 1), Vec::new);
+        self.unparented[row].extend_from_slice(hashes);
         let Some(index) = row.checked_sub(lowest_stored_row(&self.params).0) else { return };
         self.stored.resize_with(self.stored.len().max(index + 1), StoredRow::default);
         let stored = &mut self.stored[index];

@@ -1,7 +1,14 @@
-//! The pages of the state file: each key of a run, with its latest version and a pointer to its history.
+//! The pages of the state file. They have one leaf for each key of a run, with its latest version and a pointer to its
+//! earlier ones.
 //!
-//! A page is `u64 position of its first leaf`, `u16 leaves`, a `u16` offset for every eighth leaf, then the leaves. Each
-//! key is stored without the prefix that it shares with the one before; every eighth is whole, for a binary search.
+//! ```text
+//! | u64 position of the first leaf | u16 leaves | u16 offset of every eighth leaf | leaf | leaf | ... |
+//! ```
+//!
+//! A key is stored without the prefix that it shares with the key before. Every eighth key is stored whole, so that a
+//! binary search can start there. As in LevelDB, those are the *restart points*.
+//!
+//! Invariants: keys rise strictly through the file, and no page is empty.
 
 use std::cmp::Ordering;
 
@@ -23,7 +30,7 @@ const RESTART: usize = 8;
 pub(crate) struct Leaf<'a> {
     pub(crate) height: Height,
     pub(crate) value: PlacedValue<'a>,
-    /// The root of the earlier versions, and their record.
+    /// The root of the key's version tree and where it is stored, if the key has earlier versions in this run.
     pub(crate) history: Option<(Subtree, Extent)>,
 }
 
@@ -80,20 +87,30 @@ pub(super) struct StateWriter {
     pub(super) stream: StreamWriter,
     index: IndexBuilder,
     pub(super) leaves: u64,
-    /// The current page's leaves, their number, and the offsets of its whole keys.
+    /// The encoded leaves of the current page.
     page: Vec<u8>,
     count: usize,
+    /// The offsets in `page` of its restart points.
     restarts: Vec<u16>,
+    /// The last key pushed.
     previous: Vec<u8>,
     body: Vec<u8>,
 }
 
 impl StateWriter {
     pub(super) fn new(stream: StreamWriter) -> Self {
-        let (page, restarts, previous, body) = Default::default();
         let mut index = IndexBuilder::default();
         index.push(Vec::new());
-        Self { stream, index, leaves: 0, page, count: 0, restarts, previous, body }
+        Self {
+            stream,
+            index,
+            leaves: 0,
+            page: Vec::new(),
+            count: 0,
+            restarts: Vec::new(),
+            previous: Vec::new(),
+            body: Vec::new(),
+        }
     }
 
     /// Gives `None` if the key is not above the one before, which only a malformed input run can cause.
@@ -106,7 +123,8 @@ impl StateWriter {
             return None;
         }
         loop {
-            let (start, restarts) = (self.page.len(), self.count.is_multiple_of(RESTART));
+            let start = self.page.len();
+            let restarts = self.count.is_multiple_of(RESTART);
             let shared = if restarts { 0 } else { common };
             for len in [shared, key.len() - shared, self.body.len()] {
                 put_varint(&mut self.page, len as u64);
@@ -117,6 +135,7 @@ impl StateWriter {
                 self.restarts.extend(restarts.then_some(start as u16));
                 break;
             }
+            debug_assert!(self.count > 0, "any leaf must fit in an empty page");
             self.page.truncate(start);
             self.end_page();
             self.index.push(key[..=common].to_vec());
@@ -145,7 +164,7 @@ impl StateWriter {
     }
 }
 
-/// A page whose header is sound. Its methods give `None` where the rest is malformed.
+/// A page whose header has been checked. Its methods give `None` if they find the rest malformed.
 #[derive(Clone)]
 pub(super) struct Page {
     bytes: Bytes,
@@ -156,16 +175,18 @@ pub(super) struct Page {
 
 /// The first leaf of a page whose key is not below the one sought.
 pub(super) struct Found<'a> {
-    /// Up to the page's count.
+    /// Its index in the page, or the page's count if every key there is lower.
     pub(super) slot: usize,
-    /// Its body, if it has the very key.
+    /// The leaf's body, if its key is the one sought.
     pub(super) body: Option<&'a [u8]>,
 }
 
 /// A leaf as stored: how much of the key before it shares, the rest of its key, and its body.
 #[inline]
 fn next_leaf<'a>(input: &mut Reader<'a>) -> Option<(usize, &'a [u8], &'a [u8])> {
-    let (shared, rest, body) = (input.size(MAX_KEY_LEN)?, input.size(MAX_KEY_LEN)?, input.size(PAYLOAD)?);
+    let shared = input.size(MAX_KEY_LEN)?;
+    let rest = input.size(MAX_KEY_LEN)?;
+    let body = input.size(PAYLOAD)?;
     Some((shared, input.bytes(rest)?, input.bytes(body)?))
 }
 
@@ -173,7 +194,8 @@ impl Page {
     #[inline]
     pub(super) fn new(bytes: Bytes) -> Option<Self> {
         let mut input = Reader(&bytes);
-        let (first, count) = (input.u64()?, usize::from(u16::from_le_bytes(input.array()?)));
+        let first = input.u64()?;
+        let count = usize::from(u16::from_le_bytes(input.array()?));
         input.bytes(2 * count.div_ceil(RESTART)).filter(|_| count > 0 && first < 1 << 62)?;
         Some(Self { bytes, first, count })
     }
@@ -197,8 +219,11 @@ impl Page {
                 high = middle;
             }
         }
-        // Each leaf passed is below the key and shares `matched` bytes with it, so most need no comparison.
-        let (mut input, mut matched) = (self.restart(low)?, 0);
+        // `matched` is how many bytes the previous leaf, which is below the key, shares with the key. A leaf that
+        // shares more than that with the previous one is below the key too, and one that shares less is above it. So
+        // most leaves need no comparison of bytes.
+        let mut input = self.restart(low)?;
+        let mut matched = 0;
         let end = self.count.min((low + 1) * RESTART);
         for slot in low * RESTART..end {
             let (shared, rest, body) = next_leaf(&mut input)?;
@@ -260,7 +285,7 @@ impl PageCursor {
         self.slot + 1 >= self.page.count
     }
 
-    /// Not for the last leaf.
+    /// Moves to the next leaf, which must exist.
     #[inline]
     pub(super) fn advance(&mut self) -> Option<()> {
         self.slot += 1;

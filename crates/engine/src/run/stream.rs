@@ -1,6 +1,10 @@
-//! Writes and reads a run's files in large pieces, past the buffer pool.
+//! Writes and reads a run's files in large pieces. This bypasses the buffer pool, so that a merge does not evict what
+//! readers use.
 //!
-//! A file is a row of checksummed pages. Its *stream* is their payloads, joined; offsets in it count the first page.
+//! A file is a sequence of checksummed pages. Its *stream* is their payloads joined together, without the checksums.
+//! Offsets are in the stream, and start at page 0, which holds only the file's header.
+//!
+//! Invariant: a reader returns no byte of a page whose checksum it has not verified.
 
 use std::sync::Arc;
 
@@ -12,9 +16,10 @@ use crate::context::StoreContext;
 use crate::context::activity::LARGEST_PIECE;
 use crate::{Error, Result};
 
-/// Pages in one read.
+/// How many pages are read at once.
 const PIECE: usize = 48;
-/// While no commit syncs the disk, a file is synced after this many pages, so that the next commit has little to wait for.
+/// A commit's sync also waits for what background work has written. While no commits come, a file is therefore synced
+/// after this many pages, so that the next commit has little to wait for.
 const MAX_UNSYNCED_PAGES: u64 = 2048;
 
 /// The error for a stream offset that does not hold what it should.
@@ -25,22 +30,31 @@ pub(super) fn damaged(file: &PagedFile, offset: u64, cause: &'static str) -> Err
 
 pub(crate) struct StreamWriter {
     pub(crate) file: PagedFile,
-    /// The stream after the pages written.
+    /// The end of the stream, which has not been written yet.
     pub(super) buffer: Vec<u8>,
     written_pages: u64,
-    /// The pages written when the disk was last known to be synced, and the log's records by then.
-    synced: (u64, u64),
-    /// The last pages written, which the disk may still be at.
+    /// How many pages had been written when the disk was last known to be synced.
+    synced_pages: u64,
+    /// How many records the log had by then. A new record means that a commit has synced the disk.
+    synced_records: u64,
+    /// The write of the last pages, which may still be under way.
     in_flight: Option<Transfer>,
-    owner: (Arc<StoreContext>, RunId),
+    context: Arc<StoreContext>,
+    run: RunId,
 }
 
 impl StreamWriter {
     pub(crate) fn create(files_guard: &RunFilesGuard, kind: FileKind) -> Result<Self> {
-        let file = files_guard.create(kind)?;
-        let owner = (files_guard.context.clone(), files_guard.id);
-        let (written_pages, synced, in_flight) = Default::default();
-        let mut writer = Self { file, buffer: header(kind), written_pages, synced, in_flight, owner };
+        let mut writer = Self {
+            file: files_guard.create(kind)?,
+            buffer: header(kind),
+            written_pages: 0,
+            synced_pages: 0,
+            synced_records: 0,
+            in_flight: None,
+            context: files_guard.context.clone(),
+            run: files_guard.id,
+        };
         writer.end_page();
         Ok(writer)
     }
@@ -66,19 +80,19 @@ impl StreamWriter {
     /// Writes the whole pages in the buffer, if they are enough for a piece.
     #[inline]
     pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
-        if self.buffer.len() < self.owner.0.activity.piece() as usize { Ok(()) } else { self.write_pages(queue) }
+        if self.buffer.len() < self.context.activity.piece() as usize { Ok(()) } else { self.write_pages(queue) }
     }
 
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
     pub(crate) fn finish(&mut self, queue: &mut Queue) -> Result<u64> {
         self.end_page();
         self.write_pages(queue)?;
-        self.settle(queue)?;
+        self.finish_write(queue)?;
         Ok(self.written_pages)
     }
 
     /// Waits for the write in flight, and returns a buffer for the next.
-    fn settle(&mut self, queue: &mut Queue) -> Result<AlignedBuf> {
+    fn finish_write(&mut self, queue: &mut Queue) -> Result<AlignedBuf> {
         Ok(self.in_flight.take().map(|write| write.finish(queue)).transpose()?.unwrap_or_default())
     }
 
@@ -86,7 +100,8 @@ impl StreamWriter {
         let whole = self.buffer.len() / PAYLOAD * PAYLOAD;
         let most = (LARGEST_PIECE as usize / PAGE + PIECE) * PAYLOAD;
         for from in (0..whole).step_by(most) {
-            let (mut pages, start) = (self.settle(queue)?, self.written_pages * PAGE as u64);
+            let mut pages = self.finish_write(queue)?;
+            let start = self.written_pages * PAGE as u64;
             let piece = &self.buffer[from..whole.min(from + most)];
             pages.resize(piece.len() / PAYLOAD * PAGE);
             for (payload, page) in piece.chunks(PAYLOAD).zip(pages.chunks_mut(PAGE)) {
@@ -94,38 +109,41 @@ impl StreamWriter {
                 seal_page(page, self.file.salt(), self.written_pages);
                 self.written_pages += 1;
             }
-            self.owner.0.count_run_bytes(self.owner.1.0, pages.len() as u64);
+            self.context.count_run_bytes(self.run.0, pages.len() as u64);
             self.in_flight = Some(queue.start_write(self.file.file(), start, pages));
         }
         self.buffer.drain(..whole);
-        let now = (self.written_pages, self.owner.0.activity.records());
-        if now.1 != self.synced.1 {
-            self.synced = now;
-        } else if now.0 - self.synced.0 >= MAX_UNSYNCED_PAGES {
-            self.settle(queue)?;
-            self.owner.0.synced(queue.sync(&[self.file.file()]))?;
-            self.synced = now;
+        let records = self.context.activity.records();
+        if records != self.synced_records {
+            self.synced_records = records;
+            self.synced_pages = self.written_pages;
+        } else if self.written_pages - self.synced_pages >= MAX_UNSYNCED_PAGES {
+            self.finish_write(queue)?;
+            self.context.synced(queue.sync(&[self.file.file()]))?;
+            self.synced_pages = self.written_pages;
         }
         Ok(())
     }
 }
 
-/// Reads one file mostly forwards. While it does go forwards, the next window is read ahead.
+/// Reads a file through a window of pages. As long as the reads move forwards, the next window is read ahead.
 pub(crate) struct StreamReader {
     pub(super) file: PagedFile,
     pages: u64,
     /// Verified pages, from the one numbered `first`.
     window: Bytes,
     first: u64,
-    /// How many pages before the one asked for a new window starts.
+    /// A new window starts this many pages before the page that was asked for, for callers that step back a little.
     pub(super) behind: u64,
-    /// The window that is expected next: its first page, and its read if that has been started.
-    next: (u64, Option<Transfer>),
+    /// The first page of the window that is expected next.
+    next_first: u64,
+    /// The read of that window, if it has been started.
+    read_ahead: Option<Transfer>,
 }
 
 impl StreamReader {
     pub(crate) fn new(file: &PagedFile, pages: u64) -> Self {
-        Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0, next: (0, None) }
+        Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0, next_first: 0, read_ahead: None }
     }
 
     /// The payload of a page.
@@ -147,11 +165,13 @@ impl StreamReader {
             let start = self.load(queue, offset / PAYLOAD as u64)? + within;
             let part = len.min((PAYLOAD - within) as u64);
             take(queue, &self.window[start..][..part as usize])?;
-            (offset, len) = (offset + part, len - part);
+            offset = offset + part;
+            len = len - part;
         }
         Ok(())
     }
 
+    /// A range of the stream. It is copied only if it crosses from one page to the next.
     pub(super) fn span(&mut self, queue: &mut Queue, offset: u64, len: usize) -> Result<Bytes> {
         let within = (offset % PAYLOAD as u64) as usize;
         if len <= PAYLOAD - within {
@@ -166,7 +186,7 @@ impl StreamReader {
         Ok(bytes.into())
     }
 
-    /// Returns where the page starts in the window.
+    /// Moves the window over a page if need be, and returns where the page starts in the window.
     #[inline]
     fn load(&mut self, queue: &mut Queue, number: u64) -> Result<usize> {
         if !(self.first..self.first + (self.window.len() / PAGE) as u64).contains(&number) {
@@ -185,9 +205,10 @@ impl StreamReader {
             return Err(damaged(&self.file, at(number), "the file ends before the data that points here"));
         }
         self.window = Bytes::new();
-        let (wanted, expected) = (number.saturating_sub(self.behind), self.next.0);
+        let wanted = number.saturating_sub(self.behind);
+        let expected = self.next_first;
         let goes_on = expected <= wanted && number < expected + PIECE as u64;
-        let (number, buffer) = match self.next.1.take().filter(|_| goes_on) {
+        let (number, buffer) = match self.read_ahead.take().filter(|_| goes_on) {
             Some(read) => (expected, read.finish(queue)?),
             None => {
                 let mut buffer = self.buffer_from(wanted);
@@ -196,17 +217,21 @@ impl StreamReader {
             }
         };
         let end = number + (buffer.len() / PAGE) as u64;
-        self.next.0 = end.saturating_sub(self.behind);
+        self.next_first = end.saturating_sub(self.behind);
         if goes_on && end < self.pages {
-            self.next.1 =
-                Some(queue.start_read(self.file.file(), self.next.0 * PAGE as u64, self.buffer_from(self.next.0)));
+            self.read_ahead = Some(queue.start_read(
+                self.file.file(),
+                self.next_first * PAGE as u64,
+                self.buffer_from(self.next_first),
+            ));
         }
         if let Some((_, bad)) =
             buffer.chunks(PAGE).zip(number..).find(|&(page, n)| !page_is_intact(page, self.file.salt(), n))
         {
             return Err(damaged(&self.file, at(bad), "a page fails its checksum"));
         }
-        (self.window, self.first) = (Bytes::from_owner(buffer), number);
+        self.window = Bytes::from_owner(buffer);
+        self.first = number;
         Ok(())
     }
 }

@@ -1,4 +1,7 @@
-//! A run's block table: the records of the blocks that it covers, at the end of its version file.
+//! A run's block table: the record of each block that the run covers, with its digest and metadata. It lies at the end
+//! of the version file.
+//!
+//! Only an index of the table is in memory. It has the first height and the place of each *piece* of 32 records.
 
 use colestore_proof::internal::{Reader, put_varint};
 

@@ -1,11 +1,24 @@
-//! Builds version trees from their items, many at a time so that their nodes can share hash lanes.
+//! Builds version trees from their items. It builds many at a time, so that their nodes can be hashed as one batch.
 //!
-//! A subtree is *settled* when no merge can change it: it has ended by the cut rule, and somewhere before it lies an
-//! entry whose rank is at least its level (or the start of the oldest run). From such an entry on, the cuts of that level
-//! and below do not depend on anything earlier. Only settled subtrees are pruned, so pruned and whole trees merge alike.
+//! A pruned store and an archive must get the same root when they later merge a key's trees. So a subtree may be pruned
+//! only if it is *settled*, which means that no merge can reshape it. A merge joins the lists of versions and cuts them
+//! again, so it could change a subtree at either end:
 //!
-//! A hash does not show that a subtree has ended at F children. So one at the end of its tree stays open unless its rank
-//! ends it: otherwise a forged snapshot could pass off an unfinished one as settled, and the next merge would fork.
+//! ```text
+//! versions   v1 v2 | v3 v4 v5 | v6 v7      `|` is a cut, after a version of rank 1
+//!            ─────   ────────   ─────
+//!            older   settled    newer versions
+//!            versions           may join it
+//!            may join it
+//! ```
+//!
+//! - Its end is fixed if the cut rule ended it, and not the end of the list.
+//! - Its start is fixed if some earlier entry has a rank of at least its level. From that entry on, the cuts of this
+//!   level and below do not depend on anything older. The start of the oldest run serves too, since nothing is older.
+//!
+//! There is one more condition. The cut rule also ends a node that is full, but a hash does not show that a node is
+//! full. So a subtree at the very end of its tree is settled only if its rank ended it. Otherwise a forged snapshot
+//! file could pass off an unfinished subtree as settled, and the next merge would give a wrong digest.
 
 use std::ops::Range;
 
@@ -15,13 +28,14 @@ use super::item::{Item, Items, Place, Stored, VersionFiles};
 use crate::block::hasher::BatchHasher;
 use crate::{Height, Params, Result};
 
-/// The anchor at the start of the oldest run, before which nothing will ever be merged.
+/// The `anchor` of a tree in the oldest run. Nothing will ever be merged in before it, so it counts as above every
+/// rank.
 pub(super) const CHAIN_START: u8 = u8::MAX;
 
 pub(super) struct Node {
     pub(super) subtree: Subtree,
     pub(super) kind: Kind,
-    /// The highest rank before it.
+    /// The highest rank of any version before this subtree. Its start is fixed if this is at least its level.
     pub(super) anchor: u8,
     /// It ended by the cut rule, not because the versions ran out.
     pub(super) complete: bool,
@@ -42,7 +56,7 @@ pub(super) enum Kind {
 }
 
 impl Node {
-    /// Whether its hash can stand in for it from now on.
+    /// Whether it has expired and is settled, so that its hash can replace it for good.
     pub(super) fn is_prunable(&self) -> bool {
         let Subtree { level, rank, .. } = self.subtree;
         self.expired && self.complete && self.anchor >= level && (!self.at_end || rank >= level)
@@ -52,9 +66,10 @@ impl Node {
 /// What a tree is built for, which decides the stored subtrees to open.
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
-    /// To write it without what no height from `floor` up needs. Refuses what is pruned though it may not be.
+    /// To write it out, leaving out what no read at `floor` or above needs. It is an error if the input has a pruned
+    /// subtree that may not be pruned.
     Prune { floor: Height },
-    /// To show the versions from `low` to `high`.
+    /// To put the versions from height `low` to `high` in a proof.
     Show { low: Height, high: Height },
 }
 
@@ -68,6 +83,7 @@ pub(super) struct TreeSpec<'a> {
     pub(super) purpose: Purpose,
 }
 
+/// The nodes of a batch of trees, and the state of the tree that is being cut.
 pub(super) struct VersionTrees {
     params: Params,
     pub(super) nodes: Vec<Node>,
@@ -79,7 +95,7 @@ pub(super) struct VersionTrees {
     /// For each row, the unhashed nodes whose children lie in it.
     made: Vec<Vec<u32>>,
     anchor: u8,
-    /// For subtrees opened on the way.
+    /// Hashes the inner nodes, and the versions of the stored subtrees that have to be loaded.
     hasher: BatchHasher,
 }
 
@@ -96,14 +112,13 @@ pub(super) fn hash_versions(hasher: &mut BatchHasher, params: &Params, key: &[u8
 
 impl VersionTrees {
     pub(super) fn new(params: &Params) -> Self {
-        let (nodes, children, open, made) = Default::default();
         Self {
             params: *params,
-            nodes,
-            children,
-            open,
+            nodes: Vec::new(),
+            children: Vec::new(),
+            open: Vec::new(),
             open_rows: 0,
-            made,
+            made: Vec::new(),
             anchor: 0,
             hasher: BatchHasher::new(params.hash),
         }
@@ -126,6 +141,7 @@ impl VersionTrees {
         hashes: &mut std::slice::Iter<'_, Hash>,
         files: &mut impl VersionFiles,
     ) -> Result<u32> {
+        debug_assert!(!tree.items.is_empty(), "a tree needs an item");
         self.anchor = tree.anchor;
         self.add(tree, true, items, hashes, files)?;
         loop {
@@ -141,7 +157,7 @@ impl VersionTrees {
         }
     }
 
-    /// Plants and hashes a single tree.
+    /// Cuts and hashes a single tree, and returns its root.
     pub(super) fn grow(
         &mut self,
         tree: &TreeSpec<'_>,
@@ -155,6 +171,7 @@ impl VersionTrees {
         Ok(root)
     }
 
+    /// Feeds the items to the cut rule. `ends_tree` says that no item of the tree follows them.
     fn add(
         &mut self,
         tree: &TreeSpec<'_>,
@@ -164,12 +181,13 @@ impl VersionTrees {
         files: &mut impl VersionFiles,
     ) -> Result<()> {
         for index in tree.items.clone() {
-            // A pruned successor lies below the floor, and so counts as height 0.
+            // `next` is the height of the following version. If that is pruned it lies below the floor, so 0 will do.
             let next = match index + 1 < tree.items.end {
                 true => items.list[index + 1].heights().map_or(0, |(first, _)| first),
                 false => tree.next,
             };
-            // The last version below the floor stays: it is the value there, and a proof's left neighbour.
+            // A version expires only when the next one is below the floor too. The last version below the floor stays,
+            // since it is the key's value at the floor, and a proof shows it as the left neighbour of a range.
             let expired = matches!(tree.purpose, Purpose::Prune { floor } if next < floor);
             let item = &items.list[index];
             let subtree = match *item {
@@ -179,9 +197,11 @@ impl VersionTrees {
                 }
                 Item::Pruned(subtree) | Item::Stored(Stored { subtree, .. }) => subtree,
             };
-            let (kind, heights) = (Kind::Item(index as u32), item.heights().filter(|_| !expired));
+            let kind = Kind::Item(index as u32);
+            let heights = item.heights().filter(|_| !expired);
             let at_end = ends_tree && index + 1 == tree.items.end;
             let node = Node { subtree, kind, anchor: self.anchor, complete: true, at_end, expired, heights };
+            // A subtree keeps its shape only if it starts at a cut in every row below its level.
             let fits = self.open_rows & ((1 << subtree.level) - 1) == 0;
             match *item {
                 Item::Stored(stored) if !fits || tree.purpose.opens(&stored, &node) => {
@@ -205,6 +225,7 @@ impl VersionTrees {
         Ok(())
     }
 
+    /// Appends a node to `row`, and ends a node in this and higher rows wherever the cut rule says so.
     #[inline]
     fn push(&mut self, mut node: u32, mut row: u8) {
         let rank = self.nodes[node as usize].subtree.rank;
@@ -214,7 +235,7 @@ impl VersionTrees {
         }
     }
 
-    /// Returns how many children the row now has open.
+    /// Appends a node to the open children of `row`, and returns how many those now are.
     #[inline]
     fn enter(&mut self, node: u32, row: u8) -> usize {
         if self.open.len() <= row.into() {
@@ -227,6 +248,7 @@ impl VersionTrees {
         open.len()
     }
 
+    /// Makes one subtree of the open children of `row`. `complete` says that the cut rule ended it.
     fn close(&mut self, row: u8, complete: bool) -> u32 {
         self.open_rows &= !(1 << row);
         let open = &mut self.open[usize::from(row)];
@@ -236,6 +258,7 @@ impl VersionTrees {
         }
         let (first, last) = (&self.nodes[open[0] as usize], &self.nodes[open[open.len() - 1] as usize]);
         let lowest = open.iter().find_map(|&child| self.nodes[child as usize].heights);
+        debug_assert!(open.len() <= self.params.max_chunk_fanout as usize, "a full node must be cut");
         let node = Node {
             subtree: Subtree { level: row + 1, rank: last.subtree.rank, ..Subtree::default() },
             kind: Kind::Inner(self.children.len() as u32, open.len() as u8),
@@ -251,7 +274,7 @@ impl VersionTrees {
         self.nodes.len() as u32 - 1
     }
 
-    /// Hashes the inner nodes planted since the last call, row by row.
+    /// Hashes the inner nodes that were made since the last call, from the lowest row up.
     pub(super) fn hash(&mut self) {
         for made in &mut self.made {
             for &index in made.iter() {
@@ -270,6 +293,7 @@ impl VersionTrees {
 }
 
 impl Purpose {
+    /// Whether a stored subtree's record must be loaded, to prune or to show a part of it.
     fn opens(self, stored: &Stored, node: &Node) -> bool {
         match self {
             Self::Prune { floor } => stored.first < floor && !node.is_prunable(),
