@@ -1,7 +1,12 @@
 //! Deletes the files of runs that nothing refers to any more, and counts the disk space of all runs.
 //!
-//! A run gets here when its `RunFilesGuard` is dropped. By then no state, job or manifest names it. Any thread may drop
-//! a run, so the files are only queued, and a merge thread deletes them a slice at a time.
+//! A run gets here when its `RunFilesGuard` is dropped. Any thread may drop a run, so the files are only queued, and a
+//! merge thread deletes them a slice at a time.
+//!
+//! Invariants:
+//!
+//! - By then no state, job or manifest names the run.
+//! - A store that is read-only or has halted deletes nothing.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;

@@ -1,4 +1,5 @@
-//! The body of a log record: a list of events, which take effect together or not at all.
+//! The body of a log record: a list of events, which take effect together or not at all. For example, a fork switch is
+//! a rewind followed by the new blocks.
 
 use std::ops::Range;
 
@@ -18,7 +19,7 @@ const REWIND: u8 = 3;
 const MAX_EVENT_LEN: usize = 1 + 5 * 10 + MAX_METADATA_LEN;
 
 pub(crate) enum Event<'a> {
-    /// Heights skipped before it are empty blocks.
+    /// A block. Any heights between the previous block and this one are empty blocks.
     Block {
         height: Height,
         metadata: &'a [u8],
@@ -26,7 +27,8 @@ pub(crate) enum Event<'a> {
         bytes: u64,
         data: &'a [u8],
     },
-    /// A block is logged while it is still being hashed, so its summary usually comes with the next record.
+    /// The inputs to a block's digest. A block is written to the log while it is still being hashed, so its summary
+    /// usually comes in the next record.
     Summary(Height, Summary),
     Rewind(Height),
 }
@@ -104,7 +106,7 @@ impl EventParser {
     }
 }
 
-/// A record's body in the making.
+/// Builds a record's body.
 #[derive(Default)]
 pub(crate) struct Events(pub(crate) Vec<u8>);
 
@@ -128,9 +130,11 @@ impl Events {
         self.start(REWIND, height);
     }
 
-    /// All blocks of a group, whose last has height `last`.
+    /// The events for all the blocks of a group. `last` is the height of its last block, which may be empty and so have
+    /// no record.
     pub(crate) fn group(group: &Group, last: Height) -> Self {
-        let (mut events, mut newest) = (Self::default(), None);
+        let mut events = Self::default();
+        let mut newest = None;
         for record in group.records() {
             events.block(&group.writes(record.height), &record.metadata);
             events.summary(record);

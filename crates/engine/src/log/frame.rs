@@ -1,7 +1,13 @@
-//! The frame of a log record: whole pages, with a header, a checksum, and a stamp in every sector.
+//! The frame around a log record's body: whole pages, with a header, a checksum, and a *stamp* at the end of every
+//! sector.
 //!
-//! A disk writes a sector whole or not at all. So a record with all its stamps was written completely, and if it fails
-//! its checksum it is damaged, not torn, even at the very end of the log.
+//! ```text
+//! | header, body... stamp | ...body... stamp | ...body, zeros stamp |      one sector each, of 512 bytes
+//! ```
+//!
+//! The stamp depends on the record's number, and a disk writes a sector whole or not at all. So a record that has all
+//! its stamps was written completely. If it still fails its checksum, it is damaged and not merely torn by a crash,
+//! even at the very end of the log.
 
 use colestore_proof::internal::Reader;
 use colestore_runtime::{AlignedBuf, PAGE};
@@ -16,7 +22,7 @@ const PAGE_PAYLOAD: usize = PAGE / SECTOR * SECTOR_PAYLOAD;
 /// Magic, version, record number, length of the body, checksum of the padded body, checksum of all that.
 const HEADER: usize = 40;
 
-/// Never zero, and different for any 2^31 consecutive records.
+/// The stamp of a record's sectors. It is never zero, and differs between any 2^31 consecutive records.
 pub(super) fn stamp(salt: u64, number: u64) -> u32 {
     (salt.wrapping_add(number) as u32) << 1 | 1
 }
@@ -40,7 +46,8 @@ pub(super) fn frame(salt: u64, number: u64, body: &mut Vec<u8>, out: &mut Aligne
     out[8..32].copy_from_slice([number, len, xxh3_64_with_seed(body, salt)].map(u64::to_le_bytes).as_flattened());
     let checksum = xxh3_64_with_seed(&out[..32], salt);
     out[32..HEADER].copy_from_slice(&checksum.to_le_bytes());
-    let (mut rest, mut start) = (&body[..], HEADER);
+    let mut rest = &body[..];
+    let mut start = HEADER;
     for sector in out.chunks_mut(SECTOR) {
         let part;
         (part, rest) = rest.split_at(SECTOR_PAYLOAD - start);

@@ -1,8 +1,19 @@
-//! The log: what makes a block durable, and what the groups are rebuilt from after a restart.
+//! The write-ahead log. It makes a block durable, and the groups are rebuilt from it after a restart.
 //!
-//! Records are numbered in a row, and each costs one durable write. A record starts on a new page, so a page that holds
-//! an acknowledged block is never written again with other bytes. A log is known by its random salt: to replace the log,
-//! write one with a new salt and switch the manifest to it.
+//! Each commit or rewind appends one *record*, with one durable write. Records are numbered consecutively, and lie in
+//! files called *segments*.
+//!
+//! | File | Job |
+//! |---|---|
+//! | `event.rs`, `frame.rs` | A record's body, and the pages around it |
+//! | `segments.rs`, `links.rs` | Preparing, reusing and replacing the files |
+//! | `scan.rs`, `replay.rs` | Finding the records after a restart, and reading their blocks |
+//!
+//! Invariants:
+//!
+//! - A record starts on a new page. So a page that holds an acknowledged block is never overwritten with other bytes.
+//! - Every record is checksummed with its log's random *salt*, and the manifest names one salt. To replace the log,
+//!   write a new one with another salt and then switch the manifest to it.
 
 mod event;
 mod frame;
@@ -13,7 +24,7 @@ mod segments;
 
 use std::sync::Arc;
 
-use colestore_runtime::{AlignedBuf, Queue};
+use colestore_runtime::{AlignedBuf, PAGE, Queue};
 
 pub(crate) use self::event::{Event, Events};
 pub(crate) use self::links::SEGMENT_DRAFT;
@@ -23,7 +34,7 @@ use self::segments::Segment;
 pub(crate) use self::segments::{Segments, segment_id};
 use crate::Result;
 
-/// A frame larger than this is not kept for the next record.
+/// A write buffer that has grown beyond this is freed, and not kept for the next record.
 const MAX_KEPT_BUFFER: usize = 4 << 20;
 
 /// Which log, and how far it has got.
@@ -94,6 +105,7 @@ impl Log {
         frame::frame(salt, next, &mut events.0, &mut self.buffer);
         drop(events);
         let len = self.buffer.len() as u64;
+        debug_assert!(self.tail.as_ref().is_none_or(|(_, offset)| offset % PAGE as u64 == 0), "a record starts a page");
         let typical_len = if self.sizes_segments { len } else { 0 };
         let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && !segment.file.is_linked();
         let (segment, offset) = match self.tail.take().filter(is_usable) {
@@ -102,14 +114,17 @@ impl Log {
         };
         self.grew |= *offset == 0;
         if std::mem::take(&mut self.resumed) {
-            // If the sync of its wiping failed, that attempt reads as zeros but is still on the medium. Its stamps are
-            // ours, so it could make a torn record look complete, and so damaged.
+            // An earlier process may have left a torn attempt at this very record, which recovery overwrote with zeros.
+            // If that sync failed, the attempt reads as zeros but is still on the disk. It has the same stamps as our
+            // record. After another crash, its sectors could make our torn record look complete, which would count as
+            // damage. So zero the place again first.
             let zeros = AlignedBuf::zeroed(self.buffer.len());
             self.segments.context.synced(queue.write_durable(&segment.file, *offset, &zeros, || ()).0)?;
         }
         let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
         self.segments.context.synced(written)?;
         self.segments.context.activity.note_record(len);
+        // Once a quarter of the segment is used, have the next one prepared.
         if (*offset..*offset + len).contains(&(segment.len / 4)) {
             self.segments.want_spare(typical_len);
         }

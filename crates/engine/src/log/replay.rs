@@ -1,6 +1,8 @@
-//! Works out which blocks the log comes to, and reads their writes when they are asked for.
+//! Applies the log's events in order, to find the blocks that no rewind has undone. It reads those blocks' writes only
+//! when they are asked for.
 //!
-//! Records are read a window at a time and writes are passed over, so a huge block that is flushed takes no memory here.
+//! Records are read a window at a time, and the writes in them are skipped. So a huge block that has since been flushed
+//! takes no memory here.
 
 use std::ops::Range;
 
@@ -13,7 +15,7 @@ use crate::block::record::Summary;
 use crate::block::writes::Writes;
 use crate::{Height, Result};
 
-const MISFIT: &str = "a log record does not fit the blocks before it";
+const DOES_NOT_FIT: &str = "a log record does not fit the blocks before it";
 
 /// A block in the log, without its writes.
 pub(crate) struct Logged {
@@ -34,7 +36,7 @@ impl Logged {
     }
 }
 
-/// What the log comes to.
+/// The result of applying all the log's events.
 pub(crate) struct Replayed {
     /// The blocks that no rewind has undone.
     pub(crate) blocks: Vec<Logged>,
@@ -59,7 +61,7 @@ impl Scanned {
             let mut fits = true;
             self.visit_body(record, queue, |piece| fits = fits && parser.feed(piece, &mut apply).is_some())?;
             if !fits || parser.finish(&mut apply).is_none() {
-                return Err(self.damaged(record, MISFIT));
+                return Err(self.damaged(record, DOES_NOT_FIT));
             }
         }
         Ok(replayed)
@@ -72,7 +74,7 @@ impl Scanned {
             for (block, data) in blocks.iter().zip(self.data_in_one_record(blocks, queue)?) {
                 let writes = Writes::parse(block.height, data.into());
                 let writes = writes.filter(|writes| (writes.count, writes.bytes) == (block.count, block.bytes));
-                all.push(writes.ok_or_else(|| self.damaged(block.record, MISFIT))?);
+                all.push(writes.ok_or_else(|| self.damaged(block.record, DOES_NOT_FIT))?);
             }
         }
         Ok(all)
