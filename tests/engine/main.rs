@@ -29,4 +29,5 @@ mod rewinds;
 mod snapshot_forgery;
 mod snapshot_structure;
 mod vectors;
+mod worked_example;
 mod write_buffer;

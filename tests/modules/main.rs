@@ -1,5 +1,6 @@
 //! Dependencies between the top-level modules of a crate point one way. Cargo sees to that only between crates.
 
+mod manual;
 mod paths;
 
 use std::collections::{BTreeMap, BTreeSet};
