@@ -29,6 +29,8 @@ fn bad_json_names_line_and_cause_and_keeps_earlier_blocks() {
     let write = |text: &str| line(&format!(r#"{{"height": 2, "writes": {{"b": "2", {text}}}}}"#));
     let cases = vec![
         (line(r#"{"height": 2, "writes": {"b": "2""#), "the end of the file"),
+        (write(""), "no comma before it"),
+        (line("// a note"), "no comments"),
         (write(r#""c" "3""#), "expected ':'"),
         (write(r#""c": "0x123""#), "odd number of hex digits"),
         (write(r#""0xzz": "1""#), "'z' is not a hex digit"),

@@ -61,6 +61,8 @@ fn bare_hex_and_base64_get_a_warning_and_decode_on_request() {
         }
     }
     assert_eq!(digest_without_warning(&files(prefixed)[1], "--encoding hex"), expected);
+    let padded = files(|bytes| format!(" {} ", hex(bytes)))[0].replace("key,", "key ,");
+    assert_eq!(digest_without_warning(&padded, "--encoding hex"), expected);
 }
 
 #[test]
@@ -78,7 +80,7 @@ fn a_declared_encoding_is_the_only_one() {
     sandbox.run("import s blocks --encoding hex").exits(2).says("line 1").says("not valid hex");
     sandbox.ok("import s blocks --encoding text");
     assert_eq!(sandbox.ok("scan s"), format!("{} {}", prefixed(b"0xzz"), prefixed(b"0x01")));
-    import("height,key,value\n1,YQ==,a b\n", "--encoding base64").0.exits(2).says("line 2").says("not valid base64");
+    import("height,key,value\n1,YQ==,a b\n", "--encoding base64").0.exits(2).says("line 2").says("' ' is not a base64");
 }
 
 #[test]

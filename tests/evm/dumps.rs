@@ -81,6 +81,7 @@ fn every_form_of_one_state_gives_one_root() {
         format!(r#"{{"root": {}, "accounts": {{"{ADDRESS}": {account}}}}}"#, root["root"]),
         json!({"accounts": alloc, "best_block_number": "0x2", "blocks": []}).to_string(),
         format!("{root}\n{account}\n"),
+        json!([root, account]).to_string(),
         format!("\u{feff}{account:#}\r\n\r\n{root:#}"),
     ];
     for text in forms {
@@ -138,6 +139,8 @@ fn a_dump_that_lacks_or_contradicts_anything_is_refused_by_name() {
         (as_object(&format!("pre({})", account["key"].as_str().unwrap()), &unnamed), "preimages"),
         (as_object(&Address::repeat_byte(1).to_string(), &account), "listed under"),
         (format!("{root}\n"), "cut short"),
+        (format!("[{root},{account},]"), "no comma before it"),
+        (format!("[{root}]{account}"), "expected the end of the file"),
         (format!("{root}\n{:.90}", account.to_string()), "line 2: invalid JSON"),
         (format!("{root}\n{account}\n{account}\n"), "listed twice"),
         (format!("{root}\n{account}\n{}", json!({"root": other_hash})), "line 3: this is a second state root"),

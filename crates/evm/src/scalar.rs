@@ -17,6 +17,9 @@ pub fn bytes(text: &str) -> Result<Bytes, String> {
 pub fn fixed<const N: usize>(text: &str) -> Result<FixedBytes<N>, String> {
     match hex_digits(text) {
         digits if digits.len() == 2 * N => decode_hex(digits).map(|bytes| FixedBytes::from_slice(&bytes)),
+        digits if digits.contains(|c: char| !c.is_ascii_hexdigit()) => {
+            Err(format!("{}, but must be {} hex digits", not_hex(text), 2 * N))
+        }
         digits => Err(format!("{} has {} characters, but must be {} hex digits", Quoted(text), digits.len(), 2 * N)),
     }
 }

@@ -17,11 +17,13 @@ pub struct Lexer<'a> {
     input: Input<'a>,
     /// The last string or word.
     token: Vec<u8>,
+    /// Whether the last token was a comma.
+    after_comma: bool,
 }
 
 impl<'a> Lexer<'a> {
     pub fn new(input: Input<'a>) -> Self {
-        Self { input, token: Vec::new() }
+        Self { input, token: Vec::new(), after_comma: false }
     }
 
     pub fn line(&mut self) -> u64 {
@@ -50,7 +52,11 @@ impl<'a> Lexer<'a> {
     #[inline]
     pub fn eat(&mut self, mark: u8) -> Result<bool> {
         self.peek()?;
-        self.input.eat(mark)
+        let found = self.input.eat(mark)?;
+        if found {
+            self.after_comma = mark == b',';
+        }
+        Ok(found)
     }
 
     pub fn expect(&mut self, mark: u8, expected: &str) -> Result<()> {
@@ -58,6 +64,12 @@ impl<'a> Lexer<'a> {
     }
 
     pub fn unexpected(&mut self, expected: &str) -> InputError {
+        let hint = match self.input.rest() {
+            Ok([b'}' | b']', ..]) if self.after_comma => "; JSON allows no comma before it",
+            Ok([b'/' | b'#', ..]) => "; JSON has no comments",
+            Ok([b'`', ..]) => "; remove the Markdown fence",
+            _ => "",
+        };
         let found = match self.input.rest() {
             Ok([]) => "the end of the file".to_owned(),
             Ok(rest) => {
@@ -66,7 +78,7 @@ impl<'a> Lexer<'a> {
             }
             Err(failure) => return failure,
         };
-        self.error(format_args!("invalid JSON: expected {expected}, but found {found}"))
+        self.error(format_args!("invalid JSON: expected {expected}, but found {found}{hint}"))
     }
 
     /// A string. It is refused early if it is too long to stand for `max_bytes`.
@@ -107,6 +119,7 @@ impl<'a> Lexer<'a> {
         if !self.peek()?.as_ref().is_some_and(in_word) {
             return Err(self.unexpected(expected));
         }
+        self.after_comma = false;
         self.token.clear();
         self.input.copy_until(|text| text.iter().position(|byte| !in_word(byte)), &mut self.token, MAX_WORD)?;
         self.token()

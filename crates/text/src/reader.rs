@@ -27,6 +27,8 @@ enum Encoding {
 pub struct TextReader<'a> {
     source: Source<'a>,
     encoding: Encoding,
+    /// Space for one read.
+    buffer: Vec<u8>,
     /// Bytes that are read but not decoded. Between calls, that is at most the start of one character.
     raw: Vec<u8>,
     text: Vec<u8>,
@@ -56,6 +58,7 @@ impl<'a> TextReader<'a> {
         Ok(Self {
             source,
             encoding,
+            buffer: vec![0; CHUNK],
             raw: Vec::new(),
             text: Vec::new(),
             delivered: 0,
@@ -76,9 +79,8 @@ impl<'a> TextReader<'a> {
         self.text.clear();
         self.delivered = 0;
         let kept = self.raw.len();
-        self.raw.resize(kept + CHUNK, 0);
-        let read = self.source.read(&mut self.raw[kept..]);
-        self.raw.truncate(kept + read.as_ref().map_or(0, |len| *len));
+        let read = self.source.read(&mut self.buffer);
+        self.raw.extend_from_slice(&self.buffer[..*read.as_ref().unwrap_or(&0)]);
         match read {
             Ok(0) if kept == 0 => return Ok(false),
             Ok(0) => self.fault = Some("the file ends inside a character; it is cut short, or not UTF-8".to_owned()),

@@ -160,7 +160,9 @@ impl<'a> CsvBlocks<'a> {
             return Ok(());
         } else if NULLS.contains(&text) {
             "could be SQL's NULL or text; use the op delete for a delete, or put the text in double quotes"
-        } else if (self.header.padded && text.trim() != text) || text.trim_start_matches(' ').starts_with('"') {
+        } else if (self.header.padded && self.decoder.keeps_spaces() && text.trim() != text)
+            || text.trim_start_matches(' ').starts_with('"')
+        {
             "has spaces around it that could be padding or data; remove them, or put the whole cell in double quotes"
         } else {
             return Ok(());

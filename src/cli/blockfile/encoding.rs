@@ -29,6 +29,12 @@ pub(super) enum Encoding {
     Text,
 }
 
+impl Encoding {
+    fn is_binary(self) -> bool {
+        matches!(self, Self::Hex | Self::Base64)
+    }
+}
+
 /// Decodes one file's strings. An error is a cause; the caller says where.
 pub(super) struct Decoder {
     encoding: Encoding,
@@ -80,6 +86,11 @@ impl Decoder {
     pub(super) fn decode_metadata(&self, text: &str) -> Result<Vec<u8>, String> {
         let mut bytes = Vec::new();
         decode(self.encoding, "metadata", text, &mut bytes).map(|()| bytes)
+    }
+
+    /// Whether spaces around a string could be part of its bytes.
+    pub(super) fn keeps_spaces(&self) -> bool {
+        !self.encoding.is_binary()
     }
 
     /// How the empty value can be written in a CSV cell.
@@ -149,12 +160,16 @@ fn base64_evidence(text: &str) -> Evidence {
 
 fn decode(encoding: Encoding, what: &str, text: &str, out: &mut Vec<u8>) -> Result<(), String> {
     out.clear();
+    // Spaces around hex or base64 cannot be data.
+    let text = if encoding.is_binary() && !text.trim().is_empty() { text.trim() } else { text };
     let invalid = |name: &str, cause: String| format!("the {what} {} is not valid {name}: {cause}", Quoted(text));
     match (encoding, strip_hex_prefix(text)) {
         (Encoding::Auto, Some(digits)) => decode_hex_into(digits, out)
             .map_err(|cause| invalid("hex", cause + "; if the file is not in hex, pass --encoding")),
         (Encoding::Hex, digits) => decode_hex_into(digits.unwrap_or(text), out).map_err(|cause| invalid("hex", cause)),
-        (Encoding::Base64, _) => decode_base64(text, out).map_err(|cause| invalid("base64", cause.to_string())),
+        (Encoding::Base64, _) => {
+            decode_base64(text, out).map_err(|cause| invalid("base64", base64_fault(text, &cause)))
+        }
         (Encoding::Auto, None) if strip_hex_prefix(text.trim_start()).is_some() => {
             Err(format!("the {what} {} could be hex or text; remove the space before it", Quoted(text)))
         }
@@ -168,4 +183,14 @@ fn decode(encoding: Encoding, what: &str, text: &str, out: &mut Vec<u8>) -> Resu
 fn decode_base64(text: &str, out: &mut Vec<u8>) -> Result<(), base64::DecodeError> {
     let alphabet = if text.contains(['-', '_']) { &URL_SAFE_BASE64 } else { &STANDARD_BASE64 };
     alphabet.decode_vec(text, out)
+}
+
+fn base64_fault(text: &str, error: &base64::DecodeError) -> String {
+    match text.chars().find(|c| !c.is_ascii_alphanumeric() && !"+/-_=".contains(*c)) {
+        Some(other) => format!("{other:?} is not a base64 character"),
+        None if matches!(error, base64::DecodeError::InvalidByte(..)) => {
+            "it has misplaced padding, or mixes the standard and the URL-safe alphabet".to_owned()
+        }
+        None => "it does not end as base64 does, so it may be cut short".to_owned(),
+    }
 }

@@ -1,4 +1,5 @@
-//! Reads the form of `geth dump --iterative`: a line `{"root": ...}`, then one account a line.
+//! Reads the form of `geth dump --iterative`: a line `{"root": ...}`, then one account a line. The same
+//! objects may also be pretty-printed, or in one array.
 //!
 //! Nothing is held whole, not even one line, since a contract can have more storage than there is memory. All that is
 //! read goes into a sorter, as the store's keys and values.
@@ -29,6 +30,7 @@ const RECENT_CODE_HASHES: usize = 1 << 16;
 pub(super) fn recognise(head: &[u8]) -> bool {
     let first_line = || -> Result<bool, InputError> {
         let mut lexer = Lexer::new(Input::new(head)?);
+        lexer.eat(b'[')?;
         lexer.expect(b'{', "")?;
         loop {
             let name = lexer.string("", MAX_SCALAR_LEN)?.to_ascii_lowercase();
@@ -77,11 +79,23 @@ struct Line {
 pub(super) fn read(input: Input<'_>) -> Result<Lines> {
     let mut lexer = Lexer::new(input);
     let mut lines = Lines::default();
-    while lexer.peek()?.is_some() {
+    let is_array = lexer.eat(b'[')?;
+    loop {
+        lexer.peek()?;
         let number = lexer.line();
         let mut line = Line::default();
         read_object(&mut lexer, "an account in braces", |lexer, name| line.read_field(lexer, name))?;
         lines.add(line, number)?;
+        let has_more = if is_array { lexer.eat(b',')? } else { lexer.peek()?.is_some() };
+        if !has_more {
+            break;
+        }
+    }
+    if is_array {
+        lexer.expect(b']', "',' or ']'")?;
+    }
+    if lexer.peek()?.is_some() {
+        return Err(lexer.unexpected("the end of the file").into());
     }
     Ok(lines)
 }

@@ -73,8 +73,8 @@ pub(super) fn read(file: Json<'_>, height: Option<Height>) -> Result<Loaded> {
     if let Some(nonce) = alloc.decimal_nonces.first().filter(|_| parts.is_genesis) {
         let count = alloc.decimal_nonces.len();
         warnings.push(nonce.error(format_args!(
-            "a nonce without 0x is decimal to geth, but hex to Besu; {count} in this file were read as decimal, so \
-             write them with 0x"
+            "a nonce without 0x is decimal to geth, but hex to Besu; each such nonce ({count} in all) was read as decimal, \
+             so write them with 0x"
         )));
     }
     warnings.extend(parts.unloaded_settings.iter().map(|setting| {
