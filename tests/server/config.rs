@@ -78,6 +78,7 @@ fn a_mistake_is_named_with_its_line() {
         ("[cores]\nmerge = 0,1", "in a list"),
         ("[store]\ncache_bytes = 256MiB", "needs quotes"),
         ("[limits]\nstreams\u{a0}= 5", "non-breaking"),
+        ("[store]\ndir =\u{a0}'data'", "non-breaking"),
         ("[limits]\nstreams: 5", "without a colon"),
         ("\"\\u001b[2J\" = 1", "unknown field"),
         (&nested, "line 1"),

@@ -24,7 +24,7 @@ pub(super) fn explain(text: &str, offset: usize) -> Option<&'static str> {
 
 fn likely_cause(line: &str) -> Option<&'static str> {
     let (name, value) = line.split_once('=').unwrap_or((line, ""));
-    let value = value.trim_start();
+    let value = value.trim_ascii_start();
     // What stands outside any plain quotes, before a comment.
     let bare = value.split(['"', '\'', '#']).next().unwrap_or_default().trim_end_matches([' ', '\t', '\r']);
     let outside_quotes = |found: fn(char) -> bool| name.contains(found) || bare.contains(found);
