@@ -1,6 +1,7 @@
 //! The verifier must not panic, and must accept exactly one proof for each digest and question.
 //!
-//! An input picks one of the fixed vectors, and the rest is offered as its proof.
+//! An input picks one of the fixed vectors, and the rest is offered as its proof. The vectors cover both presets. Those
+//! for one key go to `verify`, and those for a list to `verify_many`.
 
 #![no_main]
 
@@ -10,7 +11,6 @@ mod vectors;
 use std::sync::LazyLock;
 
 use colestore_fuzz::{input, pick, seed_corpus};
-use colestore_proof::verify;
 use libfuzzer_sys::fuzz_target;
 
 use vectors::{Vector, chains, vectors};
@@ -25,7 +25,6 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 
 fuzz_target!(init: seed_corpus("verify", seeds()), |input: &[u8]| {
     let (vector, proof) = pick(&VECTORS, input);
-    let answer = verify(proof, &vector.digest, &vector.key, vector.query).ok();
-    let expected = (proof == vector.proof).then_some(&vector.answer[..]);
-    assert_eq!(answer.as_ref().map(|answer| answer.versions()), expected);
+    let expected = (proof == vector.proof).then_some(&vector.answers);
+    assert_eq!(vector.verify(proof).ok().as_ref(), expected);
 });

@@ -1,19 +1,35 @@
 //! Seeded random chains, made of the keys and values that break stores.
 
-use colestore::{Block, HashFunction, Height, MAX_KEY_LEN, MAX_METADATA_LEN, Params};
+use colestore::{Block, EraParams, HashFunction, Height, MAX_KEY_LEN, MAX_METADATA_LEN, Params};
 use fastrand::Rng;
+
+use super::model::directory::Slot;
 
 /// The key that a [`Generator`] writes in every block that is not empty.
 pub const HOT_KEY: &[u8] = b"hot";
 
+/// Whether the engine has eras. Until it does, only the model and the verifier meet them.
+pub const COMPACT_IS_BUILT: bool = false;
+
 /// Parameters with the given group size, size ratio and merge delay, and the defaults otherwise.
 pub fn params(group_size: u32, size_ratio: u32, merge_delay: u32) -> Params {
     let mut params = Params::default();
-    (params.group_size, params.size_ratio, params.merge_delay) = (group_size, size_ratio, merge_delay);
+    params.group_size = group_size;
+    params.size_ratio = size_ratio;
+    params.merge_delay = merge_delay;
     params
 }
 
-/// Parameters under which a few dozen blocks fill several levels.
+/// The same parameters under `compact`, with the given era ratio and minimum length, and a default directory.
+pub fn with_eras(mut params: Params, ratio: u32, min_length: u32) -> Params {
+    let mut eras = EraParams::default();
+    eras.ratio = ratio;
+    eras.min_length = min_length;
+    params.eras = Some(eras);
+    params
+}
+
+/// Parameters of `classic` under which a few dozen blocks fill several levels.
 pub fn random_params(rng: &mut Rng) -> Params {
     let size_ratio = rng.u32(2..=4);
     let mut params = params(pick(rng, &[1, 2, 5, 8, 13, 24, 40]), size_ratio, rng.u32(0..=size_ratio));
@@ -23,6 +39,29 @@ pub fn random_params(rng: &mut Rng) -> Params {
     params.chunk_fanout = pick(rng, &[2, 2, 4, 4, 8, 16]);
     params.max_chunk_fanout = pick(rng, &[params.chunk_fanout + 1, params.chunk_fanout * 4, 64]);
     params
+}
+
+/// Parameters of `compact` under which a few dozen blocks cross several eras.
+///
+/// Fingerprints and buckets are often tiny, so that collisions and full buckets are common.
+pub fn random_compact_params(rng: &mut Rng) -> Params {
+    let mut params = random_params(rng);
+    params.group_size = pick(rng, &[1, 2, 5, 8, 13]);
+    let mut eras = EraParams::default();
+    eras.ratio = pick(rng, &[2, 3, 3, 8, 64]);
+    eras.min_length = pick(rng, &[1, 2, 3, 5, 9]);
+    eras.bucket_size = pick(rng, &[1, 1, 2, 4, 32, 64]);
+    eras.fingerprint_bits = pick(rng, &[1, 2, 3, 4, 9, 16]);
+    params.eras = Some(eras);
+    params
+}
+
+/// Random parameters of `compact` for one seed of each pair (1, 4, 6, 7, ...), and of `classic` for the other.
+///
+/// The pattern has no period, so it does not fall in step with a test's own choices by the seed's remainder.
+pub fn params_for_seed(seed: u64, rng: &mut Rng) -> Params {
+    let is_compact = seed.wrapping_sub(1).count_ones().is_multiple_of(2);
+    if COMPACT_IS_BUILT && is_compact { random_compact_params(rng) } else { random_params(rng) }
 }
 
 /// One of `choices`.
@@ -78,6 +117,13 @@ impl Generator {
         Self { rng, first_height, max_writes, huge_values: 0, keys, next_sequential: 0 }
     }
 
+    /// Under `compact`, makes a third of the keys that blocks write share a bucket, in any directory of up to 64.
+    pub fn crowd_a_bucket(&mut self, params: &Params) {
+        if params.eras.is_some() {
+            self.keys.extend(keys_of_first_bucket(params, 64).take(self.keys.len() / 2 + 2));
+        }
+    }
+
     /// The first `count` blocks of a chain.
     pub fn chain(&mut self, count: u64) -> Vec<Block> {
         self.blocks(self.first_height, count)
@@ -125,6 +171,11 @@ impl Generator {
         key
     }
 
+    /// A list of keys worth asking about, in no order and often with repeats.
+    pub fn probe_keys(&mut self) -> Vec<Vec<u8>> {
+        (0..pick(&mut self.rng, &[1, 2, 2, 3, 5, 12])).map(|_| self.probe_key()).collect()
+    }
+
     /// A value, often of a length at which an encoding changes.
     pub fn value(&mut self) -> Vec<u8> {
         let rng = &mut self.rng;
@@ -151,6 +202,12 @@ impl Generator {
             block.put(key, self.value());
         }
     }
+}
+
+/// Keys that are ground to fall into the first bucket of any directory with at most this many.
+pub fn keys_of_first_bucket(params: &Params, buckets: u64) -> impl Iterator<Item = Vec<u8>> {
+    let keys = (0..).map(|number: u64| format!("ground {number}").into_bytes());
+    keys.filter(move |key| Slot::of(params, buckets, key).bucket == 0)
 }
 
 fn sequential_key(number: u64) -> Vec<u8> {

@@ -2,7 +2,7 @@
 
 use colestore::{Block, Height, IoBackend, Params, Query, Retention};
 
-use crate::common::chain::{Generator, HOT_KEY, params, pick, random_params, shuffled};
+use crate::common::chain::{Generator, HOT_KEY, params, params_for_seed, pick, shuffled};
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, height_in};
 use crate::node::{Medium, Node, options};
@@ -68,7 +68,7 @@ fn both_back_ends_match_on_a_real_disk() {
     for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
         let medium = Medium::real([IoBackend::Uring, IoBackend::Sync][seed as usize % 2]);
-        let mut node = Node::new(medium, random_params(&mut source.rng), options().reorg_window(8));
+        let mut node = Node::new(medium, params_for_seed(seed, &mut source.rng), options().reorg_window(8));
         wander(&mut node, &mut source, 25, true);
     });
 }
@@ -102,7 +102,7 @@ fn a_restart_after_any_block_changes_nothing() {
 fn order_cores_back_end_and_merge_timing_leave_the_digest_alone() {
     for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
-        let params = random_params(&mut source.rng);
+        let params = params_for_seed(seed, &mut source.rng);
         let cpus = colestore_runtime::cores::allowed();
         let mut nodes = [
             Node::simulated(params, options()),
@@ -126,7 +126,7 @@ fn order_cores_back_end_and_merge_timing_leave_the_digest_alone() {
 fn long_histories_of_one_key_match() {
     for_each_seed(3, |seed| {
         let mut source = Generator::new(seed);
-        let mut params = random_params(&mut source.rng);
+        let mut params = params_for_seed(seed, &mut source.rng);
         (params.group_size, params.group_bytes) = (pick(&mut source.rng, &[20, 60, 150]), 1 << 30);
         let mut node = Node::simulated(params, options().reorg_window(20));
         for round in 1..=10 {

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::ops::{Bound, RangeBounds};
 
-use colestore::{Bytes, Error, Height, Query, Result, Snapshot, verify};
+use colestore::{Bytes, Error, Height, Query, Result, Snapshot, verify, verify_many};
 use fastrand::Rng;
 
 use crate::common::chain::{Generator, pick};
@@ -124,6 +124,25 @@ pub fn proofs(snapshot: &Snapshot, model: &Model, source: &mut Generator, probes
         let query = query_in(&mut source.rng, snapshot.lowest_read().unwrap(), snapshot.height().unwrap());
         proof(snapshot, model, &source.probe_key(), query);
     }
+    if probes > 0 {
+        let query = query_in(&mut source.rng, snapshot.lowest_read().unwrap(), snapshot.height().unwrap());
+        proof_of_many(snapshot, model, &source.probe_keys(), query);
+    }
+}
+
+/// The snapshot's proof for a list of keys must have the model's bytes, verify, and show the model's answers.
+pub fn proof_of_many(snapshot: &Snapshot, model: &Model, keys: &[Vec<u8>], query: Query) -> Vec<u8> {
+    let tip = snapshot.height().unwrap();
+    let question = || format!("{query:?} against {tip} for {:?}", keys.iter().map(|key| name(key)).collect::<Vec<_>>());
+    let proof = snapshot.prove_many(keys, query).unwrap_or_else(|error| panic!("proving {}: {error}", question()));
+    same(&proof, &model.prove_many(keys, query, tip), || format!("the proof of {}", question()));
+    let answers = verify_many(&proof, &model.digest_at(tip), keys, query);
+    let answers = answers.unwrap_or_else(|error| panic!("verifying {}: {error}", question()));
+    assert_eq!(answers.len(), keys.len());
+    for (key, answer) in keys.iter().zip(answers) {
+        same(answer.versions(), &model.answer(key, query, tip), question);
+    }
+    proof
 }
 
 /// The snapshot's proof must verify, show the model's answer, and have the model's bytes.

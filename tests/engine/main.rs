@@ -29,5 +29,7 @@ mod rewinds;
 mod snapshot_forgery;
 mod snapshot_structure;
 mod vectors;
+mod vectors_v2;
+mod verifier;
 mod worked_example;
 mod write_buffer;

@@ -7,7 +7,7 @@ use colestore::{Block, Error, Height, IoBackend, Options, Params, Retention, Sto
 use colestore_runtime::SimDisk;
 use tempfile::TempDir;
 
-use crate::common::chain::{Generator, random_params};
+use crate::common::chain::{Generator, params_for_seed};
 use crate::common::model::Model;
 use crate::compare;
 
@@ -81,7 +81,8 @@ impl Node {
     /// A simulated node with random parameters and a short reorg window, and the source of its blocks.
     pub fn random(seed: u64) -> (Self, Generator) {
         let mut source = Generator::new(seed);
-        let params = random_params(&mut source.rng);
+        let params = params_for_seed(seed, &mut source.rng);
+        source.crowd_a_bucket(&params);
         (Self::simulated(params, options().reorg_window(source.rng.u64(..24))), source)
     }
 

@@ -5,7 +5,8 @@ use std::thread;
 
 use colestore::{Block, Error, ErrorKind, IoBackend, Query, Retention};
 
-use crate::common::chain::{Generator, HOT_KEY, params, pick, random_bytes, random_params};
+use crate::common::chain::{Generator, HOT_KEY, params, params_for_seed, pick, random_bytes};
+use crate::common::model::layout::Layout;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 use crate::node::{Medium, Node, options};
@@ -14,15 +15,12 @@ use crate::node::{Medium, Node, options};
 fn nodes_with_different_retentions_agree_at_every_height() {
     for_each_seed(3, |seed| {
         let mut source = Generator::new(seed);
-        let params = random_params(&mut source.rng);
+        let params = params_for_seed(seed, &mut source.rng);
         let mut nodes = [Retention::Archive, Retention::Blocks(1), Retention::Blocks(9), Retention::Archive]
             .map(|retention| Node::simulated(params, options().reorg_window(4)).with_retention(retention));
         let mut height = source.first_height;
-        while nodes[0]
-            .model
-            .height()
-            .is_none_or(|tip| nodes[0].model.layout_at(tip).runs.iter().all(|run| run.level < 4))
-        {
+        let is_deep = |layout: &Layout| layout.runs.iter().any(|run| run.level >= 4) || layout.eras.len() > 8;
+        while nodes[0].model.height().is_none_or(|tip| !is_deep(nodes[0].model.layout_at(tip))) {
             let block = source.block(height);
             height += 1;
             for node in &mut nodes {

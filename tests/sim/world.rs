@@ -7,7 +7,7 @@ use colestore::{Committed, Height, Options, Params, Result, Retention, Store};
 use colestore_runtime::SimDisk;
 
 use crate::action::{Action, Expected};
-use crate::common::chain::{Generator, pick, random_params};
+use crate::common::chain::{Generator, params_for_seed, pick};
 use crate::common::model::Model;
 use crate::compare;
 
@@ -33,13 +33,15 @@ impl World {
     /// An empty disk, with parameters and a reorg window drawn from the seed.
     pub fn new(seed: u64) -> World {
         let mut rng = fastrand::Rng::with_seed(!seed);
-        World::with(seed, random_params(&mut rng), pick(&mut rng, &[0, 1, 3, 8, 8, 20, 128]))
+        World::with(seed, params_for_seed(seed, &mut rng), pick(&mut rng, &[0, 1, 3, 8, 8, 20, 128]))
     }
 
     pub fn with(seed: u64, params: Params, window: u64) -> World {
+        let mut generator = Generator::new(seed);
+        generator.crowd_a_bucket(&params);
         World {
             sim: SimDisk::new(seed),
-            generator: Generator::new(seed),
+            generator,
             window,
             acknowledged: Expected { model: Model::new(params), retention: Retention::Archive },
             undecided: Vec::new(),
@@ -55,6 +57,7 @@ impl World {
     /// This world after a crash, closed. `variant` decides what a power loss has left, and the blocks to come.
     pub fn fork(&self, variant: u64) -> World {
         let mut generator = Generator::new(self.seed);
+        generator.crowd_a_bucket(&self.model().params());
         generator.rng.seed(variant);
         let (acknowledged, undecided) = (self.acknowledged.clone(), self.undecided.clone());
         World { sim: self.sim.fork(variant), generator, acknowledged, undecided, store: None, ..*self }
@@ -69,7 +72,7 @@ impl World {
     }
 
     pub fn options(&self) -> Options {
-        let cache = [64 << 10, 1 << 20][self.seed as usize % 2];
+        let cache = [64 << 10, 1 << 20][self.seed as usize / 2 % 2];
         Options::new().simulated(&self.sim).params(self.model().params()).reorg_window(self.window).cache_bytes(cache)
     }
 

@@ -5,7 +5,7 @@ mod vectors;
 use std::process::Command;
 
 use colestore_needs::needs;
-use colestore_proof::{Query, VerifyError, verify};
+use colestore_proof::{MAX_PROOF_KEYS, Query, VerifyError, verify, verify_many};
 
 use vectors::{Vector, chains, vectors};
 
@@ -14,12 +14,12 @@ const HEADER_LEN: usize = 3 + 1 + 14 + 8 + 32;
 
 fn all() -> Vec<Vector> {
     let all: Vec<Vector> = chains().iter().flat_map(vectors).collect();
-    assert_eq!(all.len(), 28);
+    assert_eq!(all.len(), 28 + 27);
     all
 }
 
 fn rejection(vector: &Vector, proof: &[u8]) -> VerifyError {
-    verify(proof, &vector.digest, &vector.key, vector.query).expect_err("an altered proof was accepted")
+    vector.verify(proof).expect_err("an altered proof was accepted")
 }
 
 /// A latest-value vector's header, then a group whose tree is `tree`.
@@ -31,8 +31,7 @@ fn rejection_of_tree(tree: &[u8]) -> VerifyError {
 #[test]
 fn vectors_verify_and_their_forgeries_do_not() {
     for vector in all() {
-        let answer = verify(&vector.proof, &vector.digest, &vector.key, vector.query).unwrap();
-        assert_eq!(answer.versions(), vector.answer);
+        assert_eq!(vector.verify(&vector.proof).unwrap(), vector.answers);
         for forgery in &vector.forgeries {
             rejection(&vector, forgery);
         }
@@ -64,8 +63,10 @@ fn any_changed_added_or_removed_byte_is_rejected() {
 fn a_proof_serves_only_its_own_question_and_digest() {
     let all = all();
     for (asked, offered) in all.iter().flat_map(|asked| all.iter().map(move |offered| (asked, offered))) {
-        if asked.proof != offered.proof {
-            let same_question = (&asked.key, asked.query) == (&offered.key, offered.query);
+        if asked.is_list != offered.is_list {
+            rejection(asked, &offered.proof);
+        } else if asked.proof != offered.proof {
+            let same_question = (&asked.keys, asked.query) == (&offered.keys, offered.query);
             let expected = if same_question { VerifyError::WrongDigest } else { VerifyError::OtherQuestion };
             assert_eq!(rejection(asked, &offered.proof), expected);
         }
@@ -82,10 +83,19 @@ fn a_newer_format_is_refused_by_name() {
 
 #[test]
 fn impossible_questions_are_refused() {
-    let Vector { proof, digest, key, .. } = all().remove(0);
+    let Vector { proof, digest, keys, .. } = all().remove(0);
     let backwards = Query::Range { from: 2, to: 1 };
-    for (key, query) in [(&[][..], Query::Latest), (&[0; 1025], Query::Latest), (&key, backwards)] {
+    for (key, query) in [(&[][..], Query::Latest), (&[0; 1025], Query::Latest), (&keys[0], backwards)] {
         assert!(matches!(verify(&proof, &digest, key, query), Err(VerifyError::InvalidQuestion(_))));
+    }
+}
+
+#[test]
+fn impossible_lists_are_refused() {
+    let Vector { proof, digest, .. } = all().into_iter().find(|vector| vector.is_list).unwrap();
+    let too_many = (0..=MAX_PROOF_KEYS).map(|number| number.to_string().into_bytes()).collect();
+    for keys in [vec![], too_many, vec![vec![1], vec![]], vec![vec![1], vec![0; 1025]]] {
+        assert!(matches!(verify_many(&proof, &digest, &keys, Query::Latest), Err(VerifyError::InvalidQuestion(_))));
     }
 }
 
@@ -109,7 +119,9 @@ fn lengths_beyond_the_input_are_refused() {
 #[test]
 fn the_python_verifier_agrees() {
     let mut python = Command::new(std::env::var("COLESTORE_PYTHON").unwrap_or_else(|_| "python3".into()));
-    python.args(["-B", "python/check_vectors.py", "tests/vectors.json"]).current_dir(env!("CARGO_MANIFEST_DIR"));
+    python
+        .args(["-B", "python/check_vectors.py", "tests/vectors.json", "tests/vectors-v2.json"])
+        .current_dir(env!("CARGO_MANIFEST_DIR"));
     let output = python.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     assert!(output.stdout.starts_with(format!("{} accepted", all().len()).as_bytes()));

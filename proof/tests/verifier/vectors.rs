@@ -1,21 +1,36 @@
-//! Reads the proofs of vectors.json. The fuzz target shares this module.
+//! Reads the proofs of vectors.json and vectors-v2.json. The engine's tests and the fuzz target share this module.
 
-use colestore_proof::{Digest, Query, Version};
+use colestore_proof::{Digest, Query, VerifyError, Version, verify, verify_many};
 use serde_json::Value;
 
-/// A valid proof, its question and answer, and forgeries of it.
+/// A valid proof, its question and answers, and forgeries of it.
 pub struct Vector {
     pub digest: Digest,
-    pub key: Vec<u8>,
+    /// The one asked key, or the list in the caller's order.
+    pub keys: Vec<Vec<u8>>,
+    pub is_list: bool,
     pub query: Query,
     pub proof: Vec<u8>,
-    pub answer: Vec<Version>,
+    /// One for each of `keys`.
+    pub answers: Vec<Vec<Version>>,
     pub forgeries: Vec<Vec<u8>>,
 }
 
-/// The chains of the file, as JSON.
+impl Vector {
+    /// The answers that `proof` gives to this vector's question.
+    pub fn verify(&self, proof: &[u8]) -> Result<Vec<Vec<Version>>, VerifyError> {
+        let answers = match self.is_list {
+            true => verify_many(proof, &self.digest, &self.keys, self.query)?,
+            false => vec![verify(proof, &self.digest, &self.keys[0], self.query)?],
+        };
+        Ok(answers.iter().map(|answer| answer.versions().to_vec()).collect())
+    }
+}
+
+/// The chains of both files, as JSON.
 pub fn chains() -> Vec<Value> {
-    serde_json::from_str(include_str!("../vectors.json")).unwrap()
+    let files = [include_str!("../vectors.json"), include_str!("../vectors-v2.json")];
+    files.into_iter().flat_map(|text| serde_json::from_str::<Vec<Value>>(text).unwrap()).collect()
 }
 
 /// The proofs of one chain.
@@ -28,12 +43,15 @@ pub fn vectors(chain: &Value) -> impl Iterator<Item = Vector> {
             _ => Query::Latest,
         };
         let version = |pair: &Value| Version { height: pair[0].as_u64().unwrap(), value: bytes(&pair[1]) };
+        let keys = case.get("key").into_iter().chain(list(&case["keys"]));
+        let answers = case.get("answer").into_iter().chain(list(&case["answers"]));
         Vector {
             digest: against["digest"].as_str().unwrap().parse().unwrap(),
-            key: bytes(&case["key"]).unwrap(),
+            keys: keys.map(|key| bytes(key).unwrap()).collect(),
+            is_list: case.get("keys").is_some(),
             query,
             proof: bytes(&case["proof"]).unwrap(),
-            answer: list(&case["answer"]).map(version).collect(),
+            answers: answers.map(|answer| list(answer).map(version).collect()).collect(),
             forgeries: list(&case["forgeries"]).map(|forgery| bytes(forgery).unwrap()).collect(),
         }
     })

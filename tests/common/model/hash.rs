@@ -20,6 +20,15 @@ pub enum Domain {
     Lineage,
     Digest,
     Question,
+    Key,
+    Bucket,
+    Pair,
+    Details,
+    Run,
+    Bottom,
+    Era,
+    Past,
+    Compact,
 }
 
 /// `H(domain, message)`, where the message is `parts` joined.
@@ -36,11 +45,23 @@ pub fn hash(params: &Params, domain: Domain, parts: &[&[u8]]) -> Hash {
     blake3::keyed_hash(&key, &message).into()
 }
 
+/// The numbers as `u64`, one after the other.
+pub fn u64s(numbers: &[u64]) -> Vec<u8> {
+    numbers.iter().flat_map(|number| number.to_le_bytes()).collect()
+}
+
 pub fn encode_params(params: &Params) -> Vec<u8> {
-    let function = if params.hash == HashFunction::Sha256 { 2 } else { 1 };
+    let mut bytes = vec![if params.hash == HashFunction::Sha256 { 2 } else { 1 }];
+    bytes.extend(params.group_size.to_le_bytes());
+    bytes.extend(params.group_bytes.to_le_bytes());
     let small = [params.size_ratio, params.merge_delay, params.fanout, params.chunk_fanout, params.max_chunk_fanout];
-    [&[function][..], &params.group_size.to_le_bytes(), &params.group_bytes.to_le_bytes(), &small.map(|n| n as u8)]
-        .concat()
+    bytes.extend(small.map(|number| number as u8));
+    if let Some(eras) = params.eras {
+        bytes.push(eras.ratio as u8);
+        bytes.extend((eras.min_length as u16).to_le_bytes());
+        bytes.extend([eras.bucket_size as u8, eras.fingerprint_bits as u8]);
+    }
+    bytes
 }
 
 /// The last write to one key in one block.
@@ -61,11 +82,18 @@ impl Entry {
             Some(value) if value.len() <= 64 => (Domain::Entry, value.len() + 1, value.to_vec()),
             Some(value) => (Domain::Entry, value.len() + 1, hash(params, Domain::Value, &[value]).to_vec()),
         };
-        let (key_len, code) = ((key.len() as u16).to_le_bytes(), (code as u32).to_le_bytes());
+        let key_len = (key.len() as u16).to_le_bytes();
+        let code = (code as u32).to_le_bytes();
         let version = [&height.to_le_bytes()[..], &key_len, &code, key, &body].concat();
         let hash = hash(params, domain, &[&version]);
-        let (key, value) = (Bytes::copy_from_slice(key), value.map(Bytes::copy_from_slice));
+        let key = Bytes::copy_from_slice(key);
+        let value = value.map(Bytes::copy_from_slice);
         Self { key, height, value, version, hash, rank: rank(params, &hash) }
+    }
+
+    /// The lengths of the key and of the whole value.
+    pub fn bytes(&self) -> u64 {
+        (self.key.len() + self.value.as_ref().map_or(0, Bytes::len)) as u64
     }
 }
 

@@ -1,10 +1,13 @@
 //! The executable specification: every digest and answer, computed from the list of blocks.
 //!
 //! It follows docs/digest.md and shares no hashing or tree code with the engine or the verifier. Nothing is
-//! incremental, except that a sealed group or a run keeps the root it was given. It never prunes, and it panics when
-//! asked about a block that it does not have.
+//! incremental, except that a sealed group, a run or an ended era keeps the hash it was given. It never prunes, and it
+//! panics when asked about a block that it does not have.
 
+pub mod directory;
+pub mod era;
 pub mod hash;
+pub mod layout;
 pub mod prove;
 pub mod tree;
 
@@ -13,47 +16,8 @@ use std::sync::Arc;
 
 use colestore::{Block, Bytes, Digest, Height, Params, Query, Version};
 
-use hash::{Domain, Entry, Hash, ZERO, encode_params, hash};
-
-/// A group (level 0) or a run. It holds every entry of the blocks `first..=last`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Part {
-    pub level: u8,
-    pub count: u64,
-    pub first: Height,
-    pub last: Height,
-    pub root: Hash,
-}
-
-impl Part {
-    /// The chain once this part is linked onto `older`.
-    pub fn link(&self, params: &Params, older: &Hash) -> Hash {
-        let numbers = [self.count, self.first, self.last].map(u64::to_le_bytes).concat();
-        hash(params, Domain::Link, &[&[self.level], &numbers, &self.root, older])
-    }
-}
-
-/// What the digest commits to after some block.
-#[derive(Clone, Default)]
-pub struct Layout {
-    /// Oldest first.
-    pub runs: Vec<Part>,
-    pub waiting: Option<Part>,
-    pub dynamic: Option<Part>,
-    pub lineage: Hash,
-}
-
-impl Layout {
-    /// Oldest first.
-    pub fn parts(&self) -> Vec<Part> {
-        self.runs.iter().chain(&self.waiting).chain(&self.dynamic).copied().collect()
-    }
-
-    fn digest(&self, params: &Params) -> Digest {
-        let chain = self.parts().iter().fold(ZERO, |older, part| part.link(params, &older));
-        Digest(hash(params, Domain::Digest, &[&encode_params(params), &self.lineage, &chain]))
-    }
-}
+use hash::Entry;
+use layout::Layout;
 
 #[derive(Clone)]
 struct Step {
@@ -97,60 +61,12 @@ impl Model {
         for entry in &entries {
             self.by_key.entry(entry.key.clone()).or_default().push(entry.clone());
         }
-        let before = self.steps.last().map(|step| step.layout.clone()).unwrap_or_default();
+        let before = self.steps.last().map_or_else(|| Arc::new(Layout::new(&self.params)), |step| step.layout.clone());
         self.steps.push(Step { block: Arc::new(block.clone()), entries, layout: before.clone() });
         if !block.is_empty() {
             self.steps.last_mut().unwrap().layout = Arc::new(self.next_layout(&before, height));
         }
         self.digest()
-    }
-
-    fn next_layout(&self, before: &Layout, height: Height) -> Layout {
-        let params = &self.params;
-        let mut layout = before.clone();
-
-        let hashes: Vec<u8> = self.step(height).entries.iter().flat_map(|entry| entry.hash).collect();
-        let fingerprint = hash(params, Domain::Writes, &[&(hashes.len() as u64 / 32).to_le_bytes(), &hashes]);
-        layout.lineage =
-            hash(params, Domain::Lineage, &[&before.digest(params).0, &height.to_le_bytes(), &fingerprint]);
-
-        let first = layout.dynamic.take().map_or(height, |group| group.first);
-        let entries = self.entries(first, height);
-        let root = tree::entry_tree(params, &entries).hash;
-        let group = Part { level: 0, count: entries.len() as u64, first, last: height, root };
-        let bytes: usize =
-            entries.iter().map(|entry| entry.key.len() + entry.value.as_ref().map_or(0, Bytes::len)).sum();
-        if group.count < params.group_size.into() && bytes < params.group_bytes as usize && height - first < 65_536 {
-            layout.dynamic = Some(group);
-        } else if let Some(flushed) = layout.waiting.replace(group) {
-            layout.runs.push(self.run(1, flushed.first, flushed.last));
-            self.merge_full_levels(&mut layout.runs);
-        }
-        layout
-    }
-
-    fn merge_full_levels(&self, runs: &mut Vec<Part>) {
-        let (ratio, delay) = (self.params.size_ratio as usize, self.params.merge_delay as usize);
-        let mut level = 1;
-        while runs.iter().filter(|run| run.level == level).count() == ratio + delay {
-            let oldest = runs.iter().position(|run| run.level == level).unwrap();
-            level += 1;
-            let merged = self.run(level, runs[oldest].first, runs[oldest + ratio - 1].last);
-            runs.splice(oldest..oldest + ratio, [merged]);
-        }
-    }
-
-    fn run(&self, level: u8, first: Height, last: Height) -> Part {
-        let entries = self.entries(first, last);
-        let leaves: Vec<Hash> =
-            entries.chunk_by(|a, b| a.key == b.key).map(|versions| tree::run_leaf(&self.params, versions)).collect();
-        Part {
-            level,
-            count: leaves.len() as u64,
-            first,
-            last,
-            root: tree::run_rows(&self.params, leaves).pop().unwrap()[0],
-        }
     }
 
     /// Drops every block above `height`.
@@ -183,7 +99,7 @@ impl Model {
 
     /// The newest digest. A model without blocks has one too.
     pub fn digest(&self) -> Digest {
-        self.height().map_or_else(|| Layout::default().digest(&self.params), |tip| self.digest_at(tip))
+        self.height().map_or_else(|| Layout::new(&self.params).digest(&self.params), |tip| self.digest_at(tip))
     }
 
     pub fn digest_at(&self, height: Height) -> Digest {
@@ -208,12 +124,24 @@ impl Model {
         self.steps.iter().filter_map(sealed).collect()
     }
 
+    /// The blocks after which an era ended.
+    pub fn era_end_heights(&self) -> Vec<Height> {
+        let ends = self.steps.windows(2).filter(|pair| pair[1].layout.eras.len() > pair[0].layout.eras.len());
+        ends.map(|pair| pair[1].block.height()).collect()
+    }
+
     /// The entries of the blocks `first..=last`, by key and then height.
     pub fn entries(&self, first: Height, last: Height) -> Vec<&Entry> {
         let steps = &self.steps[self.index(first)..=self.index(last)];
         let mut entries: Vec<&Entry> = steps.iter().flat_map(|step| &step.entries).map(|entry| &**entry).collect();
         entries.sort_by(|a, b| (&a.key, a.height).cmp(&(&b.key, b.height)));
         entries
+    }
+
+    /// The entries of the bottom run beneath the era that starts at `start`, by key.
+    pub fn live_before(&self, start: Height) -> Vec<&Entry> {
+        let newest = self.by_key.values().filter_map(|versions| versions.iter().rfind(|entry| entry.height < start));
+        newest.filter(|entry| entry.value.is_some()).map(|entry| &**entry).collect()
     }
 
     /// Every key ever written or deleted, in order.
@@ -243,7 +171,9 @@ impl Model {
 
     /// What a proof against the digest of block `against` must show: compare it with `Answer::versions`.
     pub fn answer(&self, key: &[u8], query: Query, against: Height) -> Vec<Version> {
-        let in_force = |height: Height| self.history(key, 0, height.min(against)).pop().into_iter().collect();
+        let reported = |version: &Version<Bytes>| version.value.is_some() || self.params.eras.is_none();
+        let in_force =
+            |height: Height| self.history(key, 0, height.min(against)).pop().filter(reported).into_iter().collect();
         let versions = match query {
             Query::Latest => in_force(against),
             Query::At(height) => in_force(height),

@@ -2,7 +2,7 @@
 
 use colestore::Params;
 
-use super::hash::{Domain, Entry, Hash, hash};
+use super::hash::{Domain, Entry, Hash, ZERO, hash};
 
 /// A subtree of a chunked tree. An entry has no children.
 #[derive(Clone)]
@@ -70,12 +70,35 @@ pub fn run_leaf(params: &Params, versions: &[&Entry]) -> Hash {
     }
 }
 
-/// The rows of the Merkle tree over a run's leaves. The last holds only the root.
-pub fn run_rows(params: &Params, leaves: Vec<Hash>) -> Vec<Vec<Hash>> {
-    let parent = |chunk: &[Hash]| match chunk {
-        [only] => *only,
-        _ => hash(params, Domain::Branch, &[chunk.as_flattened()]),
-    };
-    let above = |row: &Vec<Hash>| (row.len() > 1).then(|| row.chunks(params.fanout as usize).map(parent).collect());
-    std::iter::successors(Some(leaves), above).collect()
+/// A Merkle tree of fixed fanout, with all its rows.
+pub struct Merkle {
+    pub fanout: usize,
+    /// The lowest row comes first. The last holds only the root, or nothing if the tree is empty.
+    pub rows: Vec<Vec<Hash>>,
+}
+
+impl Merkle {
+    /// The tree of a run, from its entries in order of key and then height.
+    pub fn of_run(params: &Params, entries: &[&Entry]) -> Self {
+        let leaves = entries.chunk_by(|a, b| a.key == b.key).map(|versions| run_leaf(params, versions));
+        Self::new(params, Domain::Branch, params.fanout as usize, leaves.collect())
+    }
+
+    /// The tree over a directory's buckets, an era's runs or the retired eras.
+    pub fn binary(params: &Params, hashes: impl IntoIterator<Item = Hash>) -> Self {
+        Self::new(params, Domain::Pair, 2, hashes.into_iter().collect())
+    }
+
+    fn new(params: &Params, domain: Domain, fanout: usize, lowest: Vec<Hash>) -> Self {
+        let parent = |chunk: &[Hash]| match chunk {
+            [only] => *only,
+            _ => hash(params, domain, &[chunk.as_flattened()]),
+        };
+        let above = |row: &Vec<Hash>| (row.len() > 1).then(|| row.chunks(fanout).map(parent).collect());
+        Self { fanout, rows: std::iter::successors(Some(lowest), above).collect() }
+    }
+
+    pub fn root(&self) -> Hash {
+        self.rows.last().unwrap().first().copied().unwrap_or(ZERO)
+    }
 }
