@@ -13,7 +13,7 @@ use colestore_text::Size;
 
 #[derive(clap::Args)]
 #[command(after_help = "All nodes of a chain must use the same parameters, since they are part of the digest.\n\n\
-    Examples:\n  colestore init state\n  colestore init state --hash sha256 --group-size 5000")]
+    Examples:\n  colestore init state\n  colestore init state --preset compact\n  colestore init state --hash sha256 --group-size 5000")]
 pub(super) struct InitArgs {
     /// A directory that is missing or empty
     dir: PathBuf,

@@ -7,7 +7,7 @@ use colestore_engine::internal::{Selection, stream_blocks};
 
 use super::Result;
 use super::progress::byte_progress;
-use super::target::{Keys, Proved, Start, Target, VisitPair, VisitPart, VisitVersion};
+use super::target::{Asked, Keys, Proved, Start, Target, VisitPair, VisitPart, VisitVersion};
 use crate::internal::Export;
 use crate::{Block, BlockInfo, Bytes, Committed, Height, PruneReport, Query, Retention, Snapshot, Status, Store};
 
@@ -78,9 +78,13 @@ impl Target for Local {
         })
     }
 
-    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved> {
+    fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved> {
         let snapshot = against.map_or_else(|| Ok(self.0.snapshot()), |height| self.0.snapshot_at(height))?;
-        Ok(Proved { proof: snapshot.prove(key, query)?, height: snapshot.height(), digest: snapshot.digest() })
+        let proof = match asked {
+            Asked::Key(key) => snapshot.prove(key, query),
+            Asked::List(keys) => snapshot.prove_many(keys, query),
+        };
+        Ok(Proved { proof: proof?, height: snapshot.height(), digest: snapshot.digest() })
     }
 
     fn set_retention(&self, retention: Retention) -> Result<Option<Height>> {

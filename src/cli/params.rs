@@ -1,14 +1,19 @@
 //! The consensus parameters, as flags and as output.
 
+use colestore_engine::internal::ParamChoices;
 use serde_json::{Value, json};
 
-use super::{Failure, Result};
-use crate::{HashFunction, Options, Params};
+use super::Result;
+use crate::{EraParams, HashFunction, Options, Params, Preset};
 use colestore_text::parse_size;
 
 /// The consensus parameters.
-#[derive(clap::Args, Default, PartialEq)]
+#[derive(clap::Args)]
 pub(super) struct ParamArgs {
+    #[arg(long, value_name = "classic|compact", help_heading = CONSENSUS)]
+    #[arg(help = with_default("With compact, pruning frees more and proofs are smaller", Preset::default()))]
+    preset: Option<Preset>,
+
     #[arg(long, value_name = "blake3|sha256", help_heading = CONSENSUS)]
     #[arg(help = with_default("The hash function", Params::default().hash))]
     hash: Option<HashFunction>,
@@ -40,9 +45,26 @@ pub(super) struct ParamArgs {
     #[arg(long, value_name = "N", help_heading = CONSENSUS)]
     #[arg(help = with_default("Most children per node in chunked trees", Params::default().max_chunk_fanout))]
     max_chunk_fanout: Option<u32>,
+
+    #[arg(long, value_name = "R", help_heading = ERAS)]
+    #[arg(help = with_default("Leaves that a compaction may read for each write", EraParams::default().ratio))]
+    era_ratio: Option<u32>,
+
+    #[arg(long, value_name = "N", help_heading = ERAS)]
+    #[arg(help = with_default("The fewest groups planned for an era", EraParams::default().min_length))]
+    min_era_length: Option<u32>,
+
+    #[arg(long, value_name = "B", help_heading = ERAS)]
+    #[arg(help = with_default("Keys that a bucket of the key directory is sized for", EraParams::default().bucket_size))]
+    bucket_size: Option<u32>,
+
+    #[arg(long, value_name = "N", help_heading = ERAS)]
+    #[arg(help = with_default("Bits of a key's fingerprint in the directory", EraParams::default().fingerprint_bits))]
+    fingerprint_bits: Option<u32>,
 }
 
 const CONSENSUS: &str = "Consensus parameters (fixed when the store is created)";
+const ERAS: &str = "Consensus parameters of --preset compact";
 
 fn with_default(help: &str, default: impl std::fmt::Display) -> String {
     format!("{help} [default: {default}]")
@@ -53,33 +75,37 @@ fn group_bytes(text: &str) -> Result<u32, String> {
 }
 
 impl ParamArgs {
-    /// The defaults, with what was given.
-    pub(super) fn params(&self) -> Result<Params> {
-        let params = self.over(Params::default());
-        params.validate().map(|()| params).map_err(Failure::bad_input)
-    }
-
-    /// With no parameter given, an existing store keeps its own.
+    /// Options that create a store with the preset and the parameters that were given.
     pub(super) fn apply(&self, options: Options) -> Result<Options> {
-        Ok(if *self == Self::default() { options } else { options.params(self.params()?) })
+        Ok(options.params(self.choices().for_new_store()?))
     }
 
-    /// `params`, with what was given.
-    pub(super) fn over(&self, mut params: Params) -> Params {
-        params.hash = self.hash.unwrap_or(params.hash);
-        params.group_size = self.group_size.unwrap_or(params.group_size);
-        params.group_bytes = self.group_bytes.unwrap_or(params.group_bytes);
-        params = params.with_size_ratio(self.size_ratio.unwrap_or(params.size_ratio));
-        params.merge_delay = self.merge_delay.unwrap_or(params.merge_delay);
-        params.fanout = self.fanout.unwrap_or(params.fanout);
-        params.chunk_fanout = self.chunk_fanout.unwrap_or(params.chunk_fanout);
-        params.max_chunk_fanout = self.max_chunk_fanout.unwrap_or(params.max_chunk_fanout);
-        params
+    pub(super) fn choices(&self) -> ParamChoices {
+        self.over(ParamChoices::default())
+    }
+
+    /// The choices of a configuration file, which the flags override.
+    pub(super) fn over(&self, file: ParamChoices) -> ParamChoices {
+        ParamChoices {
+            preset: self.preset.or(file.preset),
+            hash: self.hash.or(file.hash),
+            group_size: self.group_size.or(file.group_size),
+            group_bytes: self.group_bytes.or(file.group_bytes),
+            size_ratio: self.size_ratio.or(file.size_ratio),
+            merge_delay: self.merge_delay.or(file.merge_delay),
+            fanout: self.fanout.or(file.fanout),
+            chunk_fanout: self.chunk_fanout.or(file.chunk_fanout),
+            max_chunk_fanout: self.max_chunk_fanout.or(file.max_chunk_fanout),
+            era_ratio: self.era_ratio.or(file.era_ratio),
+            min_era_length: self.min_era_length.or(file.min_era_length),
+            bucket_size: self.bucket_size.or(file.bucket_size),
+            fingerprint_bits: self.fingerprint_bits.or(file.fingerprint_bits),
+        }
     }
 }
 
-pub(super) fn params_rows(params: &Params) -> [(&'static str, String); 8] {
-    [
+pub(super) fn params_rows(params: &Params) -> Vec<(&'static str, String)> {
+    let mut rows = vec![
         ("hash", params.hash.to_string()),
         ("group size", params.group_size.to_string()),
         ("group bytes", params.group_bytes.to_string()),
@@ -88,7 +114,17 @@ pub(super) fn params_rows(params: &Params) -> [(&'static str, String); 8] {
         ("fanout", params.fanout.to_string()),
         ("chunk fanout", params.chunk_fanout.to_string()),
         ("max chunk fanout", params.max_chunk_fanout.to_string()),
-    ]
+        ("preset", params.preset().to_string()),
+    ];
+    if let Some(eras) = params.eras {
+        rows.extend([
+            ("era ratio", eras.ratio.to_string()),
+            ("min era length", eras.min_length.to_string()),
+            ("bucket size", eras.bucket_size.to_string()),
+            ("fingerprint bits", eras.fingerprint_bits.to_string()),
+        ]);
+    }
+    rows
 }
 
 pub(super) fn params_json(params: &Params) -> Value {
@@ -101,5 +137,12 @@ pub(super) fn params_json(params: &Params) -> Value {
         "fanout": params.fanout,
         "chunk_fanout": params.chunk_fanout,
         "max_chunk_fanout": params.max_chunk_fanout,
+        "preset": params.preset().to_string(),
+        "eras": params.eras.map(|eras| json!({
+            "ratio": eras.ratio,
+            "min_length": eras.min_length,
+            "bucket_size": eras.bucket_size,
+            "fingerprint_bits": eras.fingerprint_bits,
+        })),
     })
 }

@@ -11,9 +11,9 @@ use super::files::{cannot_read, cannot_write, is_standard_stream, write_stdout, 
 use super::open::{Access, StoreArgs};
 use super::output::or_none;
 use super::read::{BytesFormat, HeightRange};
-use super::target::Proved;
+use super::target::{Asked, Proved};
 use super::{Failure, Output, Result, Target, note};
-use crate::{Bytes, Digest, Height, Query, VerifyError};
+use crate::{Answer, Bytes, Digest, Height, MAX_PROOF_KEYS, Query, VerifyError};
 use colestore_text::Size;
 
 const MAX_PROOF_LEN: u64 = 1 << 30;
@@ -25,6 +25,9 @@ struct QueryArgs {
     at: Option<Height>,
     #[command(flatten)]
     range: HeightRange,
+    /// Treat a single key as a list, as two or more keys always are
+    #[arg(long)]
+    list: bool,
 }
 
 impl QueryArgs {
@@ -38,6 +41,17 @@ impl QueryArgs {
         })
     }
 
+    fn asked<'a>(&self, keys: &'a [Bytes]) -> Result<Asked<'a>> {
+        match keys {
+            [key] if !self.list => Ok(Asked::Key(key)),
+            _ if keys.len() <= MAX_PROOF_KEYS => Ok(Asked::List(keys)),
+            _ => Err(Failure::bad_input(format_args!(
+                "a proof is about at most {MAX_PROOF_KEYS} keys, not {}",
+                keys.len()
+            ))),
+        }
+    }
+
     fn has_open_start(&self) -> bool {
         self.range.from.is_none() && self.range.to.is_some()
     }
@@ -45,16 +59,17 @@ impl QueryArgs {
 
 #[derive(clap::Args)]
 #[command(
-    after_help = "Prints the digest that the proof answers to. Give `verify` the same --at, --from and --to.\n\n\
+    after_help = "Prints the digest that the proof answers to. Give `verify` the same keys, --at, --from and --to.\n\n\
     Examples:\n  colestore prove state alice --out alice.proof\n  \
+    colestore prove state alice bob carol --out all.proof\n  \
     colestore prove state alice --from 100 --to 200 --against 250 --out history.proof"
 )]
 pub(super) struct ProveArgs {
     #[command(flatten)]
     store: StoreArgs,
-    /// 0x and hex, or text
-    #[arg(value_parser = args::key)]
-    key: Bytes,
+    /// 0x and hex, or text. Several keys, up to 1,024, get one proof together
+    #[arg(value_name = "KEY", required = true, value_parser = args::key)]
+    keys: Vec<Bytes>,
     /// Where to write the proof; with -, it goes to stdout and the digest to stderr
     #[arg(long, value_name = "FILE")]
     out: PathBuf,
@@ -67,9 +82,10 @@ pub(super) struct ProveArgs {
 
 pub(super) fn prove(args: ProveArgs, out: &mut Output) -> Result<()> {
     let query = args.question.query()?;
+    let asked = args.question.asked(&args.keys)?;
     let target = args.store.open(Access::Read)?;
-    let (Proved { proof, height, digest }, query) = match target.prove(&args.key, query, args.against) {
-        Err(failure) if failure.pruned && args.question.has_open_start() => prove_unpruned(&*target, &args)?,
+    let (Proved { proof, height, digest }, query) = match target.prove(asked, query, args.against) {
+        Err(failure) if failure.pruned && args.question.has_open_start() => prove_unpruned(&*target, asked, &args)?,
         proved => (proved?, query),
     };
     if is_standard_stream(&args.out) {
@@ -83,54 +99,88 @@ pub(super) fn prove(args: ProveArgs, out: &mut Output) -> Result<()> {
 }
 
 /// Proves a range from the lowest readable height, which the verifier must then be told.
-fn prove_unpruned(target: &dyn Target, args: &ProveArgs) -> Result<(Proved, Query)> {
+fn prove_unpruned(target: &dyn Target, asked: Asked<'_>, args: &ProveArgs) -> Result<(Proved, Query)> {
     let to = args.question.range.to.unwrap_or(Height::MAX);
     let from = target.status()?.lowest_read.unwrap_or(0).min(to);
     let query = Query::Range { from, to };
-    let proved = target.prove(&args.key, query, args.against)?;
+    let proved = target.prove(asked, query, args.against)?;
     note(format_args!("note: heights below {from} are pruned, so the proof starts there: give `verify` --from {from}"));
     Ok((proved, query))
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Prints the value or `absent`, or for a range each version. Exits with 1 if the proof is \
-    rejected.\nTake the digest from a source that you trust, and ask about no height above its block.\n\n\
+#[command(
+    after_help = "Prints the value or `absent`, or for a range each version. For a list of keys, each line starts \
+    with its key.\nExits with 1 if the proof is rejected.\nTake the digest from a source that you trust, and ask about no height above its block.\n\n\
     Examples:\n  colestore verify alice.proof --digest $DIGEST --key alice --text\n  \
-    colestore verify history.proof --digest $DIGEST --key alice --from 100 --to 200")]
+    colestore verify all.proof --digest $DIGEST --key alice --key bob --key carol\n  \
+    colestore verify history.proof --digest $DIGEST --key alice --from 100 --to 200"
+)]
 pub(super) struct VerifyArgs {
     /// The proof, or - for stdin
     file: PathBuf,
     /// The digest that you trust
     #[arg(long, value_name = "D")]
     digest: Digest,
-    /// 0x and hex, or text
-    #[arg(long, value_parser = args::key)]
-    key: Bytes,
+    /// 0x and hex, or text. Repeat it for each key of a proof about several
+    #[arg(long = "key", value_name = "KEY", required = true, value_parser = args::key)]
+    keys: Vec<Bytes>,
     #[command(flatten)]
     question: QueryArgs,
     #[command(flatten)]
     style: BytesFormat,
 }
 
-pub(super) fn verify(VerifyArgs { file, digest, key, question, style }: VerifyArgs, out: &mut Output) -> Result<()> {
+pub(super) fn verify(VerifyArgs { file, digest, keys, question, style }: VerifyArgs, out: &mut Output) -> Result<()> {
     let query = question.query()?;
+    let asked = question.asked(&keys)?;
     let proof = read_proof(&file).map_err(|error| cannot_read(&file, error))?;
-    let answer = crate::verify(&proof, &digest, &key, query).map_err(|error| match error {
+    let rejected = |error| match error {
         VerifyError::InvalidQuestion(_) => Failure::bad_input(error),
         VerifyError::OtherQuestion if question.has_open_start() => {
             Failure::no(format_args!("rejected: {error}; a proof from a pruned store needs the --from that it named"))
         }
         _ => Failure::no(format_args!("rejected: {error}")),
-    })?;
+    };
+    match asked {
+        Asked::Key(key) => {
+            let answer = crate::verify(&proof, &digest, key, query).map_err(rejected)?;
+            print_answer(key, &answer, query, style, out)
+        }
+        Asked::List(keys) => {
+            let answers = crate::verify_many(&proof, &digest, keys, query).map_err(rejected)?;
+            keys.iter().zip(&answers).try_for_each(|(key, answer)| print_with_key(key, answer, query, style, out))
+        }
+    }
+}
+
+fn print_answer(key: &[u8], answer: &Answer, query: Query, style: BytesFormat, out: &mut Output) -> Result<()> {
     if let Query::Range { .. } = query {
         let mut versions = answer.versions().iter();
         return versions.try_for_each(|version| style.print_version(out, version.height, version.value.as_deref()));
     }
-    let json = || style.pair_json(&key, answer.value());
-    match answer.value() {
-        Some(value) => out.result(style.value(value), json),
-        None => out.result("absent", json),
-    }
+    out.result(value_or(answer.value(), "absent", style), || style.pair_json(key, answer.value()))
+}
+
+/// Prints one key's part of the answer about a list.
+fn print_with_key(key: &[u8], answer: &Answer, query: Query, style: BytesFormat, out: &mut Output) -> Result<()> {
+    let shown_key = style.key(key);
+    let Query::Range { .. } = query else {
+        let value = value_or(answer.value(), "absent", style);
+        return out.result(format_args!("{shown_key} {value}"), || style.pair_json(key, answer.value()));
+    };
+    answer.versions().iter().try_for_each(|version| {
+        let value = value_or(version.value.as_deref(), "deleted", style);
+        out.result(format_args!("{shown_key} {} {value}", version.height), || {
+            let mut line = style.pair_json(key, version.value.as_deref());
+            line["height"] = version.height.into();
+            line
+        })
+    })
+}
+
+fn value_or(value: Option<&[u8]>, missing: &str, style: BytesFormat) -> String {
+    value.map_or_else(|| missing.to_owned(), |value| style.value(value).to_string())
 }
 
 fn read_proof(path: &Path) -> io::Result<Vec<u8>> {

@@ -32,7 +32,7 @@ impl BytesFormat {
     }
 
     /// A key for printing. One with a space stays in hex, since a space ends the key in a line of `scan`.
-    fn key(self, bytes: &[u8]) -> FormattedBytes<'_> {
+    pub(super) fn key(self, bytes: &[u8]) -> FormattedBytes<'_> {
         FormattedBytes { bytes, text: self.text && !bytes.contains(&b' ') }
     }
 

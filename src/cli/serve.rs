@@ -12,6 +12,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 
 use super::open::{IoArgs, require_directory};
+use super::params::ParamArgs;
 use super::{Exit, Failure, Output, Result, note, remote, serve_log};
 use crate::{Digest, Retention};
 
@@ -103,6 +104,9 @@ pub(super) struct Args {
 
     #[command(flatten)]
     io: IoArgs,
+
+    #[command(flatten)]
+    params: ParamArgs,
 }
 
 impl Args {
@@ -128,6 +132,7 @@ impl Args {
         settings.cores.serving = self.serving_cores.unwrap_or(settings.cores.serving);
         settings.cores.merge = self.merge_cores.unwrap_or(settings.cores.merge);
         settings.cores.pin = self.pin.unwrap_or(settings.cores.pin);
+        settings.consensus = self.params.over(settings.consensus);
         settings.demo = self.demo;
         require_directory(settings.store.dir(), "serve")?;
         Ok(Config(settings))

@@ -30,7 +30,7 @@ pub(crate) trait Target: Send + Sync {
     -> Result<()>;
 
     /// Proves exactly `query`, against the digest of block `against` or of the newest.
-    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved>;
+    fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved>;
 
     /// Returns the lowest readable height.
     fn set_retention(&self, retention: Retention) -> Result<Option<Height>>;
@@ -78,6 +78,13 @@ pub(crate) enum Start<'a> {
     Prefix(&'a [u8]),
     /// This key and all after it.
     From(&'a [u8]),
+}
+
+/// What a proof is about. A list has a form of proof of its own, even if it holds one key.
+#[derive(Clone, Copy)]
+pub(crate) enum Asked<'a> {
+    Key(&'a Bytes),
+    List(&'a [Bytes]),
 }
 
 /// A proof, and the block whose digest it verifies against.

@@ -7,7 +7,7 @@ use super::local::Local;
 use super::open::{Access, StoreArgs, as_url, report_notices};
 use super::params::ParamArgs;
 use super::retention::change_retention;
-use super::{Failure, Result, Target, note};
+use super::{Result, Target, note};
 use crate::{Error, Options, Pinning, Retention};
 
 /// How much history a store keeps.
@@ -60,11 +60,7 @@ impl WriterArgs {
         accept: impl FnOnce(&dyn Target) -> Result<()>,
     ) -> Result<Box<dyn Target>> {
         let target = if as_url(&store.store).is_some() { self.connect(store)? } else { self.open_directory(store)? };
-        let params = target.status()?.params;
-        if self.params.over(params) != params {
-            let remedy = "they are fixed when it is created, and `status` shows them";
-            return Err(Failure::bad_input(format_args!("the store has other consensus parameters; {remedy}")));
-        }
+        self.params.choices().check(&target.status()?.params, "the store")?;
         accept(&*target)?;
         if let Some(retention) = self.retention.retention() {
             change_retention(&*target, retention)?;

@@ -12,4 +12,6 @@ mod file_variants;
 mod mainnet;
 mod manual;
 mod misreads;
+mod presets;
+mod proofs;
 mod sandbox;

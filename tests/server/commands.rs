@@ -39,6 +39,9 @@ fn every_command_treats_a_url_like_a_directory() {
         ("history STORE bob --to 99", 3, true),
         ("prove STORE alice --out latest", 0, true),
         ("prove STORE bob --out range --from 3 --to 40 --against 50", 0, true),
+        ("prove STORE k7 alice nobody --out three --at 20", 0, true),
+        ("prove STORE bob --list --out listed --from 3 --against 50 --json", 0, true),
+        ("prove STORE alice bob --out none --at 61", 3, true),
         ("snapshot create STORE snapshot", 0, true),
         ("rewind STORE --to 61", 3, true),
         ("rewind STORE --to 55", 0, true),
@@ -57,7 +60,7 @@ fn every_command_treats_a_url_like_a_directory() {
             assert_eq!(remote, direct, "{line}");
         }
     }
-    for proof in ["latest", "range"] {
+    for proof in ["latest", "range", "three", "listed"] {
         assert_eq!(std::fs::read(server.home.path(proof)).unwrap(), std::fs::read(local.path(proof)).unwrap());
     }
     let [remote, direct] = [server.run("status URL --json"), local.run("status store --json")]

@@ -20,7 +20,7 @@ fn the_shipped_file_holds_the_defaults() {
 #[test]
 fn the_shipped_file_and_the_manual_have_every_setting() {
     let manual = include_str!("../../docs/server.md");
-    for table in ["store", "listen", "cores", "access", "follow", "metrics", "limits"] {
+    for table in ["store", "consensus", "listen", "cores", "access", "follow", "metrics", "limits"] {
         // The error for an unknown setting lists the known ones.
         let error = format!("{table}.unknown = 1").parse::<Config>().unwrap_err().to_string();
         let names: Vec<_> = error.split('`').skip(3).step_by(2).collect();
@@ -66,6 +66,9 @@ fn a_mistake_is_named_with_its_line() {
         ("[limits]\nmessage_bytes = '200MiB'", "limits.read_buffer_bytes"),
         ("[store]\nkeep_blocks = 0", "not a retention"),
         ("[store]\ncache_bytes = 'lots'", "not a size"),
+        ("[consensus]\npreset = 'small'", "line 2: the preset is classic or compact"),
+        ("[consensus]\ngroup_bytes = '4GiB'", "too large for a consensus parameter"),
+        ("[limits]\nproof_keys = 1025", "limits.proof_keys is 1025, but must be from 1 to 1024"),
         ("[listen]\ngrpc = 7600", "not an address"),
         ("[cores]\nmerge = '3-1'", "not a list of CPUs"),
         ("[access]\nread_token = 'hunter2'", "unknown field `read_token`"),

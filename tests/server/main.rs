@@ -15,6 +15,8 @@ mod lifecycle;
 mod limits;
 mod logging;
 mod metered_link;
+mod params;
+mod proofs;
 mod python;
 mod read_only;
 mod reads;

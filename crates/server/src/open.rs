@@ -19,10 +19,12 @@ pub(super) fn open_store(settings: &Settings) -> Result<Store> {
         follow::recover_directory(dir)?;
     }
     let mut is_new = false;
-    let store = match options.open(dir) {
+    // Opening may shorten the retention, so a store that contradicts the settings is refused first.
+    let agreed = options.stored_params(dir).and_then(|params| settings.consensus.check(&params, "the store"));
+    let store = match agreed.and_then(|()| options.open(dir)) {
         Err(Error::NoStore { .. }) if !settings.store.read_only => {
             is_new = true;
-            options.open_or_create(dir)
+            options.params(settings.consensus.for_new_store()?).open_or_create(dir)
         }
         opened => opened,
     }?;

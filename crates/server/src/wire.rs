@@ -5,7 +5,7 @@ use colestore_engine::internal::replies;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::{Code, Status};
 
-use colestore_engine::{Block, BlockInfo, Digest, Error, ErrorKind, Retention};
+use colestore_engine::{Block, BlockInfo, Digest, EraParams, Error, ErrorKind, Params, Preset, Retention};
 
 #[allow(missing_docs, clippy::all, reason = "generated")]
 pub mod pb {
@@ -113,8 +113,49 @@ pub fn decode_retention(keep_blocks: Option<u64>) -> Retention {
     keep_blocks.map_or(Retention::Archive, Retention::Blocks)
 }
 
+fn encode_params(params: &Params) -> pb::Params {
+    pb::Params {
+        hash: params.hash.to_string(),
+        group_size: params.group_size,
+        group_bytes: params.group_bytes,
+        size_ratio: params.size_ratio,
+        merge_delay: params.merge_delay,
+        fanout: params.fanout,
+        chunk_fanout: params.chunk_fanout,
+        max_chunk_fanout: params.max_chunk_fanout,
+        preset: params.preset().to_string(),
+        eras: params.eras.map(|eras| pb::EraParams {
+            ratio: eras.ratio,
+            min_length: eras.min_length,
+            bucket_size: eras.bucket_size,
+            fingerprint_bits: eras.fingerprint_bits,
+        }),
+    }
+}
+
+fn decode_params(sent: pb::Params) -> Option<Params> {
+    let mut params = Params::default();
+    params.hash = sent.hash.parse().ok()?;
+    params.group_size = sent.group_size;
+    params.group_bytes = sent.group_bytes;
+    params.size_ratio = sent.size_ratio;
+    params.merge_delay = sent.merge_delay;
+    params.fanout = sent.fanout;
+    params.chunk_fanout = sent.chunk_fanout;
+    params.max_chunk_fanout = sent.max_chunk_fanout;
+    if let Some(sent) = sent.eras {
+        let eras = params.eras.insert(EraParams::default());
+        eras.ratio = sent.ratio;
+        eras.min_length = sent.min_length;
+        eras.bucket_size = sent.bucket_size;
+        eras.fingerprint_bits = sent.fingerprint_bits;
+    }
+    // A server of the first release names no preset.
+    let preset = if sent.preset.is_empty() { Preset::Classic } else { sent.preset.parse().ok()? };
+    (preset == params.preset()).then_some(params)
+}
+
 pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusResponse {
-    let params = status.params;
     let cache = status.cache;
     pb::StatusResponse {
         height: status.height,
@@ -122,16 +163,7 @@ pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusRespo
         lowest_read: status.lowest_read,
         lowest_rewind: status.lowest_rewind,
         lowest_proof: status.lowest_proof,
-        params: Some(pb::Params {
-            hash: params.hash.to_string(),
-            group_size: params.group_size,
-            group_bytes: params.group_bytes,
-            size_ratio: params.size_ratio,
-            merge_delay: params.merge_delay,
-            fanout: params.fanout,
-            chunk_fanout: params.chunk_fanout,
-            max_chunk_fanout: params.max_chunk_fanout,
-        }),
+        params: Some(encode_params(&status.params)),
         keep_blocks: encode_retention(status.retention),
         reorg_window: status.reorg_window,
         disk_bytes: status.disk_bytes,
@@ -163,18 +195,8 @@ pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusRespo
 
 /// `None` if a part is missing, or names something that this release does not know.
 pub fn decode_status(message: pb::StatusResponse) -> Option<colestore_engine::Status> {
-    let sent = message.params?;
     let cache = message.cache?;
-    let mut params = colestore_engine::Params::default();
-    params.hash = sent.hash.parse().ok()?;
-    params.group_size = sent.group_size;
-    params.group_bytes = sent.group_bytes;
-    params.size_ratio = sent.size_ratio;
-    params.merge_delay = sent.merge_delay;
-    params.fanout = sent.fanout;
-    params.chunk_fanout = sent.chunk_fanout;
-    params.max_chunk_fanout = sent.max_chunk_fanout;
-    let mut status = replies::blank_status(params);
+    let mut status = replies::blank_status(decode_params(message.params?)?);
     status.height = message.height;
     status.digest = decode_digest(&message.digest).ok()?;
     status.lowest_read = message.lowest_read;

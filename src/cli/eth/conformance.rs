@@ -34,11 +34,22 @@ pub(in crate::cli) struct TestArgs {
     params: ParamArgs,
 }
 
-pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
+#[derive(clap::Args)]
+pub(in crate::cli) struct ReplayArgs {
+    /// A directory with block.json and pre_state.json, and if needed bytecodes.json and block_hashes.json
+    #[arg(value_name = "BLOCK_DIR", required = true)]
+    dirs: Vec<PathBuf>,
+
+    #[command(flatten)]
+    params: ParamArgs,
+}
+
+pub(super) fn replay(args: &ReplayArgs, out: &mut Output) -> Result<()> {
+    let options = args.params.apply(Options::new())?;
     let mut counts = ResultCounts::default();
     let code = CodeCache::default();
     // A pattern such as `blocks/*` also matches a licence or a README.
-    let (files, dirs): (Vec<_>, Vec<_>) = dirs.iter().partition(|path| path.is_file());
+    let (files, dirs): (Vec<_>, Vec<_>) = args.dirs.iter().partition(|path| path.is_file());
     if dirs.is_empty() {
         return Err(Failure::bad_input("a BLOCK_DIR is not a file, but the directory that holds block.json"));
     }
@@ -47,7 +58,7 @@ pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
     while let Some(recording) = recordings.next().transpose()? {
         let child = recordings.peek().and_then(|next| next.as_ref().ok()).filter(|next| recording.is_parent_of(next));
         let scratch = scratch()?;
-        let store = Options::new().create(scratch.path())?;
+        let store = options.create(scratch.path())?;
         let outcome = recording.replay(&store, &code).and_then(|()| {
             let block = &recording.block;
             let mut detail =
@@ -64,7 +75,7 @@ pub(super) fn replay(dirs: &[PathBuf], out: &mut Output) -> Result<()> {
 }
 
 pub(super) fn test(args: &TestArgs, out: &mut Output) -> Result<()> {
-    let options = Options::new().params(args.params.params()?);
+    let options = args.params.apply(Options::new())?;
     let options = args.reorg_window.into_iter().fold(options, Options::reorg_window);
     let mut files = Vec::new();
     for path in &args.paths {

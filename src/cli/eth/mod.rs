@@ -5,8 +5,6 @@ mod genesis;
 mod read;
 mod state;
 
-use std::path::PathBuf;
-
 use clap::Subcommand;
 use colestore_evm as evm;
 
@@ -28,11 +26,7 @@ pub(super) enum Command {
     Dump(read::StateArgs),
     /// Execute recorded mainnet blocks on temporary stores, and check them against their headers
     #[command(after_help = "Examples:\n  colestore eth replay blocks/7279999 blocks/7280000")]
-    Replay {
-        /// A directory with block.json and pre_state.json, and if needed bytecodes.json and block_hashes.json
-        #[arg(value_name = "BLOCK_DIR", required = true)]
-        dirs: Vec<PathBuf>,
-    },
+    Replay(conformance::ReplayArgs),
     /// Run Ethereum's blockchain tests on temporary stores
     #[command(after_help = "Examples:\n  colestore eth test BlockchainTests/ValidBlocks\n  \
                             colestore eth test ForkStressTest.json --group-size 2 --size-ratio 2 --pruned")]
@@ -45,7 +39,7 @@ pub(super) fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::Root(args) => read::root(&args, out),
         Command::Account(args) => read::account(&args, out),
         Command::Dump(args) => read::dump(&args, out),
-        Command::Replay { dirs } => conformance::replay(&dirs, out),
+        Command::Replay(args) => conformance::replay(&args, out),
         Command::Test(args) => conformance::test(&args, out),
     }
 }

@@ -6,10 +6,10 @@ use std::io::Write;
 use tonic::Status;
 
 use super::{Remote, Stop};
-use crate::cli::target::{Keys, Proved, Start, VisitPair, VisitPart, VisitVersion};
+use crate::cli::target::{Asked, Keys, Proved, Start, VisitPair, VisitPart, VisitVersion};
 use crate::cli::{Failure, Result, Target};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
-use colestore_server::wire::{self, pb, pb::prove_request};
+use colestore_server::wire::{self, pb, pb::prove_many_request, pb::prove_request};
 
 pub(super) fn malformed() -> Status {
     Status::internal("the reply is incomplete, or from a newer release than this one understands")
@@ -99,7 +99,7 @@ impl Target for Remote {
         })
     }
 
-    fn prove(&self, key: &[u8], query: Query, against: Option<Height>) -> Result<Proved> {
+    fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved> {
         let query = match query {
             Query::Latest => None,
             Query::At(height) => Some(prove_request::Query::AtHeight(height)),
@@ -108,10 +108,21 @@ impl Target for Remote {
             }
             _ => return Err(Failure::bad_input("a server cannot be asked this kind of query")),
         };
-        let request =
-            self.request(pb::ProveRequest { key: Bytes::copy_from_slice(key), query, against: view(against) });
+        let against = view(against);
         self.call(async |client| {
-            let reply = client.prove(request).await?.into_inner();
+            let reply = match asked {
+                Asked::Key(key) => {
+                    client.prove(self.request(pb::ProveRequest { key: key.clone(), query, against })).await
+                }
+                Asked::List(keys) => {
+                    let query = query.map(|query| match query {
+                        prove_request::Query::AtHeight(height) => prove_many_request::Query::AtHeight(height),
+                        prove_request::Query::Range(range) => prove_many_request::Query::Range(range),
+                    });
+                    client.prove_many(self.request(pb::ProveManyRequest { keys: keys.to_vec(), query, against })).await
+                }
+            };
+            let reply = reply?.into_inner();
             Ok(Proved { proof: reply.proof.into(), height: reply.height, digest: digest(&reply.digest)? })
         })
     }

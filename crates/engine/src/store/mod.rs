@@ -18,6 +18,7 @@ mod nonblocking;
 mod open;
 mod options;
 pub mod overview;
+pub(crate) mod param_choices;
 mod pinning;
 mod proposal;
 mod proposal_tree;

@@ -143,6 +143,13 @@ impl Options {
         if locked.holds_store() { self.open_in(locked, dir) } else { self.create_in(locked, dir) }
     }
 
+    /// The parameters of the store in a directory, without opening or changing it.
+    #[doc(hidden)]
+    pub fn stored_params(&self, dir: &Path) -> Result<crate::Params> {
+        let locked = Locked::existing(self, dir)?;
+        Ok(locked.read_manifest(dir, &mut locked.disk.queue(&[]))?.params)
+    }
+
     fn create_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
         locked.clear(dir)?;
         let manifest = Manifest {

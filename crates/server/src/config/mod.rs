@@ -1,5 +1,6 @@
 //! The server's settings. `deploy/colestore.toml` shows each with its default.
 
+mod consensus;
 mod mistakes;
 pub mod values;
 
@@ -12,7 +13,10 @@ use serde::Deserialize;
 
 pub use values::CpuList;
 
-use colestore_engine::{Digest, Error, IoBackend, MAX_BLOCK_BYTES, Options, Pinning, Result, Retention};
+use colestore_engine::internal::ParamChoices;
+use colestore_engine::{
+    Digest, Error, IoBackend, MAX_BLOCK_BYTES, MAX_PROOF_KEYS, Options, Pinning, Result, Retention,
+};
 use colestore_text::{self as text, Escaped, line_at};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -27,6 +31,8 @@ pub struct Config(#[doc(hidden)] pub Settings);
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
     pub store: StoreSettings,
+    #[serde(with = "consensus::ConsensusTable")]
+    pub consensus: ParamChoices,
     pub listen: Listen,
     pub cores: Cores,
     pub access: Access,
@@ -201,6 +207,8 @@ pub struct Limits {
     pub message_bytes: usize,
     #[serde(deserialize_with = "values::count")]
     pub batch_keys: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub proof_keys: usize,
     #[serde(deserialize_with = "values::size")]
     pub read_buffer_bytes: usize,
     #[serde(deserialize_with = "values::size")]
@@ -233,6 +241,7 @@ impl Default for Limits {
             streams: 256,
             message_bytes: 64 << 20,
             batch_keys: 16_384,
+            proof_keys: MAX_PROOF_KEYS,
             read_buffer_bytes: 256 << 20,
             write_buffer_bytes: 256 << 20,
             write_queue: 64,
@@ -258,6 +267,7 @@ impl Limits {
             ("streams", self.streams, 1, MANY),
             ("message_bytes", self.message_bytes, 1 << 20, 4 * MAX_BLOCK_BYTES),
             ("batch_keys", self.batch_keys, 1, MANY),
+            ("proof_keys", self.proof_keys, 1, MAX_PROOF_KEYS),
             // One connection may take half of it, and must be able to get the largest reply.
             ("read_buffer_bytes", self.read_buffer_bytes, self.message_bytes.saturating_mul(2), TEBIBYTE),
             ("write_buffer_bytes", self.write_buffer_bytes, self.message_bytes, TEBIBYTE),

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::str::FromStr;
 use std::time::Duration;
 
-use colestore_engine::{Digest, IoBackend, Pinning, Retention};
+use colestore_engine::{Digest, IoBackend, ParseError, Pinning, Retention};
 use colestore_text::{Quoted, parse_size, parse_u64};
 use serde::de::{self, Deserialize, Deserializer, SeqAccess, Visitor};
 
@@ -74,6 +74,23 @@ pub(super) fn optional_number<'de, D: Deserializer<'de>>(input: D) -> Result<Opt
 
 pub(super) fn size<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
     parsed(input, |text| fit(parse_size(text)?))
+}
+
+pub(super) fn parameter<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u32>, D::Error> {
+    parsed(input, |text| fit_parameter(parse_u64(text)?))
+}
+
+pub(super) fn size_parameter<'de, D: Deserializer<'de>>(input: D) -> Result<Option<u32>, D::Error> {
+    parsed(input, |text| fit_parameter(parse_size(text)?))
+}
+
+fn fit_parameter(number: u64) -> Result<Option<u32>, String> {
+    u32::try_from(number).map(Some).map_err(|_| format!("{number} is too large for a consensus parameter"))
+}
+
+/// A preset or a hash function.
+pub(super) fn name<'de, D: Deserializer<'de>, T: FromStr<Err = ParseError>>(input: D) -> Result<Option<T>, D::Error> {
+    parsed(input, |text| text.parse::<T>().map(Some).map_err(|error| error.to_string()))
 }
 
 pub(super) fn address<'de, D: Deserializer<'de>>(input: D) -> Result<SocketAddr, D::Error> {

@@ -169,6 +169,7 @@ impl Follower {
     }
 
     fn check_can_subscribe(&self, leader: &colestore_engine::Status) -> Result<(), Interruption> {
+        self.settings.consensus.check(&leader.params, "the leader")?;
         let own = self.tip();
         let params = self.shared.store().params();
         let trusted = self.settings.follow.digest;

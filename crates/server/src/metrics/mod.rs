@@ -44,11 +44,12 @@ pub fn record_rpc(method: &'static str, code: i32, elapsed: Duration) {
 }
 
 /// These start at zero, so that `increase` sees their first hit.
-const LIMITS: [&str; 13] = [
+const LIMITS: [&str; 14] = [
     "connections",
     "streams",
     "message_bytes",
     "batch_keys",
+    "proof_keys",
     "read_buffer_bytes",
     "write_buffer_bytes",
     "write_queue",

@@ -2,6 +2,7 @@
 
 mod export;
 mod export_blocks;
+mod prove;
 mod read;
 mod replies;
 mod stream;
@@ -78,7 +79,8 @@ calls! {
     GetBlock, Read, Small: read::get_block(pb::GetBlockRequest) -> pb::GetBlockResponse;
     Get, Read, Small: read::get(pb::GetRequest) -> pb::GetResponse;
     GetMany, Read, Keys: read::get_many(pb::GetManyRequest) -> pb::GetManyResponse;
-    Prove, Read, Small: read::prove(pb::ProveRequest) -> pb::ProveResponse;
+    Prove, Read, Small: prove::prove(pb::ProveRequest) -> pb::ProveResponse;
+    ProveMany, Read, Keys: prove::prove_many(pb::ProveManyRequest) -> pb::ProveResponse;
     Pin, Read, Small: read::pin(pb::PinRequest) -> pb::PinResponse;
     Unpin, Read, Small: read::unpin(pb::UnpinRequest) -> pb::UnpinResponse;
 

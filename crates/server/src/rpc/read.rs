@@ -1,15 +1,15 @@
 //! Reads with one reply.
 //!
 //! They run on the serving core. One that needs a page from disk waits for it while the core runs other calls. Reads
-//! whose work has no small bound, such as a proof of a range, go to other threads.
+//! whose work has no small bound, such as reading a block's writes, go to other threads.
 
+use colestore_engine::Snapshot;
 use colestore_engine::internal::replies;
-use colestore_engine::{Query, Snapshot};
 use tonic::Status;
 
 use crate::limit::refuse;
 use crate::state::Session;
-use crate::wire::pb::{self, prove_request, view::Base};
+use crate::wire::pb::{self, view::Base};
 use crate::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};
 
 /// Keys looked up together: enough to keep a disk busy, few enough to notice a reply that outgrows its limit.
@@ -87,29 +87,6 @@ pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> 
     Ok(pb::GetManyResponse { results, height: snapshot.height() })
 }
 
-pub(super) async fn prove(session: &Session, request: pb::ProveRequest) -> Result<pb::ProveResponse, Status> {
-    let query = match request.query {
-        None => Query::Latest,
-        Some(prove_request::Query::AtHeight(height)) => Query::At(height),
-        Some(prove_request::Query::Range(range)) => Query::Range { from: range.from_height, to: range.to_height },
-    };
-    let snapshot = match request.against.unwrap_or_default() {
-        pb::View { base: Some(_), height: Some(_) } => {
-            return Err(Status::invalid_argument("`against` may name a height, a proposal or a pin, but only one"));
-        }
-        pb::View { height: Some(height), .. } => snapshot_at(session, height).await?,
-        view => resolve(session, Some(view)).await?,
-    };
-    let digest = encode_digest(snapshot.digest());
-    let height = snapshot.height();
-    let proof = if matches!(query, Query::Range { .. }) {
-        session.shared.slow_reads.run(move || snapshot.prove(&request.key, query).or_status()).await?
-    } else {
-        session.reader.prove(&snapshot, &request.key, query).await.or_status()?
-    };
-    Ok(pb::ProveResponse { proof: proof.into(), digest, height })
-}
-
 pub(super) async fn pin(session: &Session, request: pb::PinRequest) -> Result<pb::PinResponse, Status> {
     let shared = &session.shared;
     shared.pins.check_room()?;
@@ -129,7 +106,7 @@ pub(super) async fn unpin(session: &Session, request: pb::UnpinRequest) -> Resul
 
 /// The state after block `height`, able to prove against that block's digest, which the one from `resolve` is not. Making
 /// it may mean reading a group back from disk.
-async fn snapshot_at(session: &Session, height: u64) -> Result<Snapshot, Status> {
+pub(super) async fn snapshot_at(session: &Session, height: u64) -> Result<Snapshot, Status> {
     let store = session.shared.store().clone();
     session.shared.slow_reads.run(move || store.snapshot_at(height).or_status()).await
 }
