@@ -85,15 +85,17 @@ impl Forger<'_> {
                     pick(self.rng, &[0, 1, run.first, run.first.saturating_add(1), last, last.saturating_add(1)])
             }
             4 => run.floor = self.other_height(run.floor),
-            5 => {
-                run.first = self.nudged(run.first);
-                run.floor = run.first;
-            }
+            5 => run.parent = self.some_digest(),
             6 => run.leaf_count = self.nudged(run.leaf_count),
             7 => run.digest = self.some_digest(),
             _ => {
                 let at = self.index(&run.seals)?;
                 run.seals[at] = self.nudged(run.seals[at]);
+                // A pruned run's seals cannot be checked, so the run may pass itself off as one.
+                if self.rng.bool() {
+                    run.first = run.first.saturating_add(self.rng.u64(..2));
+                    run.floor = run.first.saturating_add(self.rng.u64(..2));
+                }
             }
         }
         Some("a field of a run")
@@ -103,10 +105,10 @@ impl Forger<'_> {
         let (before, rest) = runs.split_at_mut(at);
         let (run, after) = rest.split_first_mut()?;
         let record = self.index(&run.table)?;
-        match self.rng.u8(..9) {
+        match self.rng.u8(..10) {
             0 => self.rearrange(&mut run.table)?,
             1 => run.table[record].height = self.nudged(run.table[record].height),
-            2 => run.table[record].summary = self.rng.bool().then_some([self.rng.u8(..); 64]),
+            2 | 8 => run.table[record].summary = self.rng.bool().then_some([self.rng.u8(..); 64]),
             3 => run.table[record].metadata = vec![1; self.rng.usize(..2)],
             4 => run.parent = run.table.drain(..=record).next_back()?.digest,
             5 => {
@@ -130,8 +132,8 @@ impl Forger<'_> {
             run.digest = digest_after(self.model, run.digest, record);
             record.digest = run.digest;
         }
-        if let Some(next) = after.first_mut().filter(|next| next.floor == 0 && self.rng.bool()) {
-            next.floor = next.first.saturating_add(self.rng.u64(..2));
+        if let Some(next) = after.first_mut().filter(|next| next.floor == 0 && self.rng.u8(..4) > 0) {
+            next.floor = next.first.saturating_add(self.rng.u64(..4));
         }
         Some("a block table, with new digests")
     }

@@ -48,7 +48,9 @@ fn assert_keeps_the_rule(mut node: Node, source: &mut Generator, rewinds: usize)
         assert_true_metadata(&node, node.tip() + 1 - later_blocks);
         node.check_files();
         assert_true_answers(&node, node.lowest_read().max(first));
-        restore_on(Medium::simulated(), &export(&node), &node.model).expect("its own snapshot");
+        let snapshot = export(&node);
+        restore_on(Medium::simulated(), &snapshot, &node.model).expect("its own snapshot");
+        assert_true_whole_runs(&SnapshotFile::parse(&snapshot), &node.model);
 
         let mut targets: Vec<Height> = (node.lowest_rewind().max(first)..=node.tip()).collect();
         source.rng.shuffle(&mut targets[1..]);
@@ -60,6 +62,18 @@ fn assert_keeps_the_rule(mut node: Node, source: &mut Generator, rewinds: usize)
             assert_true_metadata(&fork, target + 1);
             fork.check_files();
         }
+    }
+}
+
+/// Some later rewind may take a whole run apart by its seals and its records, even if none of the sampled ones does.
+fn assert_true_whole_runs(file: &SnapshotFile, model: &Model) {
+    for run in file.runs.iter().filter(|run| run.floor == 0) {
+        let heights = run.first..=*run.seals.last().unwrap();
+        assert!(run.seals.iter().copied().eq(model.seal_heights().into_iter().filter(|seal| heights.contains(seal))));
+        let records = run.table.iter().filter(|record| record.summary.is_some());
+        let blocks = heights.filter(|&height| !model.block(height).is_empty());
+        let expected = blocks.map(|height| (height, model.digest_at(height)));
+        assert!(records.map(|record| (record.height, record.digest)).eq(expected));
     }
 }
 
