@@ -206,7 +206,8 @@ impl<'a> Encoder<'a> {
     }
 }
 
-/// A value as the prover holds it. A long value that is no part of the answer need not be read.
+/// A value as the prover holds it. For a long value that is not part of the answer, its hash is enough, so the prover
+/// need not read it.
 #[derive(Clone, Copy)]
 pub enum Shown<'a> {
     Whole(Option<&'a [u8]>),

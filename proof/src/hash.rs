@@ -1,8 +1,12 @@
-//! Every hash of the commitment: its domain, and the layout of its message.
+//! Every hash behind the digest: its *domain*, which keeps different kinds of message apart, and the layout of its
+//! message. `docs/digest.md` specifies them, and `era.rs` has those of the `compact` preset.
 //!
-//! The `*_message` functions append to a buffer, so that the engine can collect many and hash them in SIMD lanes.
-//! Padding with zeros makes no two messages alike: a value is not padded, a branch's length follows from its run's leaf
-//! count, which the link binds, and every other message has a fixed length or states it.
+//! The `*_message` functions append to a buffer, so that the engine can collect many messages and hash them in SIMD
+//! lanes.
+//!
+//! Invariant: padding with zeros never makes two messages of one domain equal. A value is not padded. A branch's length
+//! follows from its run's number of leaves, which the link commits to. Every other message has a fixed length, or
+//! states its length.
 
 use alloc::vec::Vec;
 
@@ -13,10 +17,11 @@ use crate::{Digest, HashFunction, Height, Params};
 
 pub type Hash = [u8; 32];
 
-/// Stands for "nothing older" in the chain, and for the parent of a store's first digest.
+/// Stands for "nothing older" in the hash chain, and for the lineage of a store without entries.
 pub const ZERO: Hash = [0; 32];
 
-/// A longer value is hashed apart, so that proofs about its neighbours stay small.
+/// A longer value is hashed on its own, and only that hash goes into its entry. So a proof that shows the entry as a
+/// neighbour need not carry the value.
 pub const MAX_SHORT_VALUE: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +90,8 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// 0 for a delete, else the length plus one; and the bytes that stand for the value.
+    /// The value's code and body in a message. The code is 0 for a delete, and otherwise the length plus one. The body
+    /// is a short value itself, or a long value's hash.
     #[inline]
     pub fn parts(&self) -> (u32, &[u8]) {
         match self {
@@ -126,12 +132,12 @@ impl Subtree {
     }
 }
 
-/// One group or run in the digest's chain.
+/// What the digest's hash chain says of one group or run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Link {
     /// 0 for a group.
     pub level: u8,
-    /// Entries of a group, keys of a run.
+    /// The number of entries in a group, or of keys in a run.
     pub count: u64,
     /// The lowest height of its entries.
     pub first: Height,
@@ -162,7 +168,8 @@ pub fn leaf_message(out: &mut Vec<u8>, key: &[u8], height: Height, value: &Value
     }
 }
 
-/// A node of two or more children. It binds each child's level and rank, on which later merges depend.
+/// The message of a node with two or more children. It includes each child's level and rank, since later merges depend
+/// on them and a pruned child has nothing else left.
 #[inline]
 pub fn node_message(out: &mut Vec<u8>, level: u8, children: impl ExactSizeIterator<Item = Subtree>) {
     out.extend_from_slice(&[level, children.len() as u8]);
@@ -171,9 +178,11 @@ pub fn node_message(out: &mut Vec<u8>, level: u8, children: impl ExactSizeIterat
     }
 }
 
-/// Puts `link` on the chain whose hash is `older`.
+/// Extends the hash chain `older` by one link.
 pub fn link_hash(function: HashFunction, link: &Link, older: &Hash) -> Hash {
-    let (count, first, last) = (link.count.to_le_bytes(), link.first.to_le_bytes(), link.last.to_le_bytes());
+    let count = link.count.to_le_bytes();
+    let first = link.first.to_le_bytes();
+    let last = link.last.to_le_bytes();
     hash(function, Domain::Link, &[&[link.level][..], &count, &first, &last, &link.root, older].concat())
 }
 

@@ -47,7 +47,11 @@ impl Question<'_> {
         }
     }
 
-    /// Where an entry lies: twice the number of keys that it is after, plus one if it is inside a key's range.
+    /// Places an entry among the asked keys, as a number that rises in the tree's order.
+    ///
+    /// With the keys `b` and `d` and the range 5 to 7, cell 0 has all before `b5`, cell 1 `b5` to `b7`, cell 2 all from
+    /// there to before `d5`, cell 3 `d5` to `d7`, and cell 4 the rest. A point query has no odd cells: its answer is
+    /// the last entry of the cell before the key's boundary.
     pub fn cell(&self, key: &[u8], height: Height) -> usize {
         match self.keys.binary_search(&key) {
             Ok(position) if height > self.to() => 2 * position + 2,
@@ -85,7 +89,8 @@ impl Question<'_> {
         era.runs > 0 && era.start <= self.to() && self.from().is_none_or(|from| from < era.end)
     }
 
-    /// Whether the proof shows buckets of this era. They would not pay for a single run, or for part of a range.
+    /// Whether the proof shows buckets of this era's key directory. It does not if the era has one run, or if a range
+    /// covers only part of the era, since the buckets would cost more bytes than they save.
     pub fn uses_directory(&self, era: &EraHeader) -> bool {
         self.opens_era(era) && era.runs > 1 && self.from().is_none_or(|from| from <= era.start)
     }
@@ -95,8 +100,8 @@ impl Question<'_> {
         era.start <= self.from().unwrap_or(self.to())
     }
 
-    /// A short hash of the question. Soundness does not rest on it: it lets the verifier refuse, by name, a proof made
-    /// for another question, even one that happens to answer this question too.
+    /// A short hash of the question, which goes in the proof's header. Soundness does not rest on it. It lets the
+    /// verifier say that a proof was made for another question, even if that proof happens to answer this one too.
     pub fn tag(&self, function: HashFunction) -> [u8; 8] {
         let (kind, from, to) = match self.query {
             Query::Latest => (0, 0, 0),
@@ -110,7 +115,8 @@ impl Question<'_> {
     }
 }
 
-/// The caller's question, and which of its keys still wait for an answer. Under a range, all do to the end.
+/// The caller's question, and which of its keys still wait for an answer. For a range, every key stays pending to the
+/// end, since an older run may have more of its versions.
 pub struct Pending<'a> {
     pub question: Question<'a>,
     is_pending: Vec<bool>,
@@ -137,13 +143,14 @@ impl<'a> Pending<'a> {
         self.positions().map(|position| self.question.keys[position]).collect()
     }
 
-    /// The pending keys that a run can have if its groups start at `first_group`. Each asked key has one of `bounds`.
+    /// The pending keys that a run can have, if its groups start at `first_group`. For each asked key, `bounds` has the
+    /// newest group that can have written it, or `None` if no group did.
     pub fn keys_within(&self, bounds: &[Option<u64>], first_group: u64) -> Vec<&'a [u8]> {
         let positions = self.positions().filter(|&position| bounds[position] >= Some(first_group));
         positions.map(|position| self.question.keys[position]).collect()
     }
 
-    /// Whether nothing below the height `lowest` matters, once the proof has shown all from there up.
+    /// Whether the question is fully answered, once the proof has shown everything from height `lowest` up.
     pub fn is_settled_at(&self, lowest: Height) -> bool {
         self.question.from().map_or_else(|| self.positions().next().is_none(), |from| lowest <= from)
     }

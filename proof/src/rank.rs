@@ -1,4 +1,7 @@
-//! The rank of an entry, which decides where RS-trees and version trees cut their nodes.
+//! The rank of an entry, which decides where RS-trees and version trees are cut into nodes.
+//!
+//! A rank comes from the entry's hash alone, so it is the same on every machine and in every tree. With a chunk fanout
+//! of 4, one entry in 4 has a rank of at least 1, one in 16 a rank of at least 2, and so on.
 
 use crate::hash::Hash;
 
@@ -19,7 +22,7 @@ const GEAR: [u64; 256] = {
 /// Only this many leading bits of the fingerprint count, which caps the rank and so the depth of a tree.
 const RANK_BITS: u32 = 24;
 
-/// The highest rank under any parameters: that of a chunk fanout of 2.
+/// The highest rank under any parameters. It takes a chunk fanout of 2.
 pub const MAX_RANK: u8 = RANK_BITS as u8;
 
 /// No tree of at most 2^64 entries is higher.

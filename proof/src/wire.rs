@@ -1,4 +1,5 @@
-//! Canonical integers, and a reader that never goes past its input. Proofs and the store's files share both.
+//! Varints in their one shortest form, and a reader that never goes past its input. Proofs and the store's files both
+//! use them.
 
 use alloc::vec::Vec;
 

@@ -1,7 +1,7 @@
-//! Reads for an event loop: a miss parks its request and never its core.
+//! Reads pages for an event loop. A miss suspends only its own request, and never blocks the thread.
 //!
-//! The fetcher, not the request, owns a read once it has started, so a request may be dropped at any time. A bounded
-//! number of reads is outstanding; further requests wait for room.
+//! Once a read has started, the fetcher owns it, so the request may be dropped at any time. The number of reads
+//! outstanding is bounded, and further requests wait for a free slot.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -19,17 +19,17 @@ use super::reader::Reader;
 use crate::disk::descriptors::with_room;
 use crate::{Backend, cores};
 
-/// The threads that stand in for a ring.
+/// How many threads make the reads where there is no ring.
 const HELPERS: usize = 4;
 
 /// Makes the reads of [`Pages::fetch_async`](crate::Pages::fetch_async). One for each serving core.
 pub struct Fetcher {
     pool: Pool,
-    engine: Engine,
-    room: Arc<Room>,
+    driver: Driver,
+    slots: Arc<ReadSlots>,
 }
 
-enum Engine {
+enum Driver {
     Ring {
         reader: Box<Mutex<Reader>>,
         event: OwnedFd,
@@ -42,9 +42,9 @@ enum Engine {
 
 /// The number of reads outstanding, and the requests that wait for it to fall.
 #[derive(Default)]
-struct Room(Mutex<(usize, Vec<Waker>)>);
+struct ReadSlots(Mutex<(usize, Vec<Waker>)>);
 
-impl Room {
+impl ReadSlots {
     fn reserve(&self) -> bool {
         let mut state = self.0.lock();
         let has_room = state.0 < Reader::DEPTH;
@@ -64,34 +64,34 @@ impl Room {
 impl Fetcher {
     /// A fetcher with its own ring or, without io_uring, its own few threads.
     pub fn new(pool: &Pool) -> Fetcher {
-        Self::with_engine(pool, |room| ring(pool).or_else(|| helpers(room)))
+        Self::with_driver(pool, |slots| ring(pool).or_else(|| helpers(slots)))
     }
 
     /// A fetcher with its own few threads. Any thread can use it, and nobody has to call [`Fetcher::complete`].
     pub fn with_threads(pool: &Pool) -> Fetcher {
-        Self::with_engine(pool, helpers)
+        Self::with_driver(pool, helpers)
     }
 
-    fn with_engine(pool: &Pool, start: impl FnOnce(&Arc<Room>) -> Option<Engine>) -> Fetcher {
-        let room = Arc::default();
-        let engine = match pool.0.disk.backend() {
+    fn with_driver(pool: &Pool, start: impl FnOnce(&Arc<ReadSlots>) -> Option<Driver>) -> Fetcher {
+        let slots = Arc::default();
+        let driver = match pool.0.disk.backend() {
             Backend::Simulated => None,
-            _ => start(&room),
+            _ => start(&slots),
         };
-        Fetcher { pool: pool.clone(), engine: engine.unwrap_or(Engine::Inline), room }
+        Fetcher { pool: pool.clone(), driver: driver.unwrap_or(Driver::Inline), slots }
     }
 
     /// A descriptor that becomes readable when [`Fetcher::complete`] has work. `None` if that is never needed.
     pub fn event_fd(&self) -> Option<BorrowedFd<'_>> {
-        match &self.engine {
-            Engine::Ring { event, .. } => Some(event.as_fd()),
+        match &self.driver {
+            Driver::Ring { event, .. } => Some(event.as_fd()),
             _ => None,
         }
     }
 
     /// Empties the event descriptor, takes in the reads that have finished and wakes their requests. Never blocks.
     pub fn complete(&self) {
-        if let Engine::Ring { event, .. } = &self.engine {
+        if let Driver::Ring { event, .. } = &self.driver {
             // Emptied first, so that a completion from here on signals again.
             let _ = rustix::io::read(event, &mut [0; 8]);
             self.turn(false);
@@ -99,12 +99,12 @@ impl Fetcher {
     }
 
     fn turn(&self, wait: bool) {
-        let Engine::Ring { reader, .. } = &self.engine else { return };
+        let Driver::Ring { reader, .. } = &self.driver else { return };
         let mut arrivals = VecDeque::new();
         reader.lock().turn(wait, &mut arrivals);
         let reads = arrivals.len();
         arrivals.into_iter().for_each(|(load, read)| load.finish(read));
-        self.room.release(reads);
+        self.slots.release(reads);
     }
 
     /// The pool that it reads into.
@@ -113,7 +113,7 @@ impl Fetcher {
     }
 
     pub(super) fn poll_room(&self, context: &Context<'_>) -> Poll<()> {
-        let mut state = self.room.0.lock();
+        let mut state = self.slots.0.lock();
         if state.0 < Reader::DEPTH {
             return Poll::Ready(());
         }
@@ -123,54 +123,55 @@ impl Fetcher {
 
     /// Starts as many of `loads` as there is room for, and leaves the rest in the iterator.
     pub(super) fn start(&self, mut loads: impl Iterator<Item = Load>) {
-        while self.room.reserve() {
+        while self.slots.reserve() {
             let Some(load) = loads.next() else {
-                self.room.release(1);
+                self.slots.release(1);
                 break;
             };
-            let left_over = match &self.engine {
-                Engine::Ring { reader, .. } => {
+            let left_over = match &self.driver {
+                Driver::Ring { reader, .. } => {
                     reader.lock().add(load);
                     None
                 }
-                Engine::Helpers(queue) => queue.send(load).err().map(|refused| refused.0),
-                Engine::Inline => Some(load),
+                Driver::Helpers(queue) => queue.send(load).err().map(|refused| refused.0),
+                Driver::Inline => Some(load),
             };
             if let Some(load) = left_over {
                 load.run();
-                self.room.release(1);
+                self.slots.release(1);
             }
         }
         self.turn(false);
     }
 }
 
-fn ring(pool: &Pool) -> Option<Engine> {
+fn ring(pool: &Pool) -> Option<Driver> {
     let reader = Reader::new(pool, false)?;
     let event = with_room(|| Ok(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)).ok()?;
     reader.signal_completions(event.as_fd()).ok()?;
-    Some(Engine::Ring { reader: Box::new(Mutex::new(reader)), event })
+    Some(Driver::Ring { reader: Box::new(Mutex::new(reader)), event })
 }
 
-fn helpers(room: &Arc<Room>) -> Option<Engine> {
+fn helpers(slots: &Arc<ReadSlots>) -> Option<Driver> {
     let (sender, receiver) = crossbeam_channel::bounded::<Load>(Reader::DEPTH);
     let spawn = |_| {
-        let (receiver, room) = (receiver.clone(), room.clone());
+        let receiver = receiver.clone();
+        let slots = slots.clone();
         let work = move || {
             for load in receiver {
                 load.run();
-                room.release(1);
+                slots.release(1);
             }
         };
         cores::spawn("colestore-read", None, work).ok()
     };
-    ((0..HELPERS).filter_map(spawn).count() > 0).then_some(Engine::Helpers(sender))
+    ((0..HELPERS).filter_map(spawn).count() > 0).then_some(Driver::Helpers(sender))
 }
 
 impl Drop for Fetcher {
     fn drop(&mut self) {
-        // Requests on other cores may be following these reads.
-        while matches!(&self.engine, Engine::Ring { reader, .. } if reader.lock().len() > 0) {
+        // Requests on other cores may be waiting for these reads.
+        while matches!(&self.driver, Driver::Ring { reader, .. } if reader.lock().len() > 0) {
             self.turn(true);
         }
     }

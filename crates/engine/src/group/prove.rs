@@ -1,4 +1,7 @@
-//! The part of a proof that opens an RS-tree.
+//! The part of a proof that covers one group.
+//!
+//! For each key it shows the entries that answer the question, and the entry on each side of them, which proves that
+//! there are no more. Every subtree outside those stretches appears as its hash.
 
 use colestore_proof::internal::{Encoder, Question, Shown};
 

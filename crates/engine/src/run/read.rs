@@ -1,6 +1,7 @@
 //! Reads a run through the buffer pool.
 //!
-//! With deferred `Pages` any read can fail with a miss. It then has changed nothing, so the caller fetches and repeats it.
+//! With deferred `Pages`, any read here can fail with `Error::Miss`. It has then changed nothing, so the caller can
+//! fetch the page and repeat it.
 
 use std::ops::ControlFlow;
 
@@ -16,10 +17,10 @@ use crate::block::record::BlockRecord;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Height, Result, Version};
 
-/// A scan reads this many pages at most on a miss, once it has shown itself to be long.
+/// A scan doubles its read-ahead with each page that it finishes, up to this many pages.
 const MAX_READ_AHEAD: u64 = 16;
 
-/// A run's version file, in the pool.
+/// Reads a run's version file through the buffer pool.
 pub(super) struct Cached<'a, 'p> {
     pub(super) run: &'a Run,
     pub(super) pages: &'a mut Pages<'p>,
@@ -122,7 +123,7 @@ impl Cached<'_, '_> {
     }
 }
 
-/// Where a key is or would be.
+/// The place in the state file where a key's leaf is, or would be.
 pub(super) struct Spot {
     pub(super) page: Page,
     pub(super) number: u64,
@@ -149,7 +150,8 @@ impl Run {
         loop {
             let page = self.page(pages, number)?;
             let found = page.search(key).ok_or_else(|| self.malformed(number))?;
-            let (slot, body) = (found.slot, found.body.map(|body| page.range_of(body)));
+            let slot = found.slot;
+            let body = found.body.map(|body| page.range_of(body));
             if !(std::mem::take(&mut unsure) && slot == 0 && body.is_none() && number > 1) {
                 return Ok(Spot { page, number, slot, body });
             }
@@ -254,7 +256,8 @@ impl RunCursor {
                 Some(page.and_then(|page| PageCursor::new(page, 0)).ok_or_else(|| run.malformed(number))?)
             }
         };
-        (self.number, self.read_ahead) = (number, MAX_READ_AHEAD.min(self.read_ahead * 2));
+        self.number = number;
+        self.read_ahead = MAX_READ_AHEAD.min(self.read_ahead * 2);
         Ok(())
     }
 }

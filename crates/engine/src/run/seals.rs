@@ -1,4 +1,8 @@
-//! Checks a whole run's seal heights against its entries. No digest binds them, yet a deep rewind cuts the run there.
+//! Checks the heights at which an unpruned run says that its groups were sealed, by applying the seal rule to its
+//! entries.
+//!
+//! The `classic` digest does not cover those heights, so a snapshot file could state false ones. A deep rewind would
+//! then cut the run at the wrong blocks.
 
 use super::item::{ItemValue, PlacedValue};
 use crate::group::Fill;
@@ -12,7 +16,7 @@ pub(super) struct SealCheck<'a> {
 
 #[derive(Clone, Copy, Default)]
 struct Tally {
-    /// The group before the block that seals it, and its highest height then.
+    /// The group's fill before the block that seals it, and the highest height among those entries.
     before: Fill,
     highest: Height,
     /// The entries and bytes of that block.
@@ -47,7 +51,8 @@ impl<'a> SealCheck<'a> {
         let index = self.seals.partition_point(|&seal| seal < height).min(self.seals.len() - 1);
         let group = &mut self.groups[index];
         if height >= self.seals[index] {
-            (group.entries, group.bytes) = (group.entries + 1, group.bytes + bytes);
+            group.entries = group.entries + 1;
+            group.bytes = group.bytes + bytes;
         } else {
             let Fill { entries, bytes: earlier, first } = group.before;
             let first = Some(first.map_or(height, |first| first.min(height)));

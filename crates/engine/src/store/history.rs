@@ -1,4 +1,4 @@
-//! A key's versions, read in bounded pieces.
+//! Iterates over a key's versions. It reads them a piece at a time, so a long history takes bounded memory.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -35,10 +35,11 @@ impl History {
         self.from = None;
     }
 
-    /// After a miss, call it again.
+    /// The next version. After `Error::Miss`, fetch the pages and call this again.
     pub(super) fn next_in(&mut self, pages: &mut Pages<'_>) -> Result<Option<Version<Bytes>>> {
         if let Some(from) = self.from.filter(|_| self.piece.is_empty()) {
-            let (mut bytes, mut full) = (0, false);
+            let mut bytes = 0;
+            let mut full = false;
             let read = self.state.versions(pages, &self.key, (from, self.to), &mut |version| {
                 bytes += version.value.as_ref().map_or(0, Bytes::len);
                 self.piece.push_back(version);

@@ -1,7 +1,7 @@
-//! Reads for a serving core: a page miss parks only its own request.
+//! Reads for a thread that serves many requests. A page that is not cached suspends only the request that needs it.
 //!
-//! Each read runs against the cache alone. If it misses, the pages are fetched through the core's ring and the read is
-//! repeated, holding them so that it gets further each time.
+//! Each read first runs against the cache alone. If it misses, the pages are fetched through the thread's ring, and the
+//! read is repeated. It holds the pages that it has fetched, so it gets further each time.
 
 use std::os::fd::BorrowedFd;
 

@@ -1,5 +1,7 @@
-//! Rewinds and fork switches. The new tip is worked out in full first; then one log record, or for a deep rewind one
-//! manifest, makes it durable, and only then do readers see it.
+//! Rewinds and fork switches.
+//!
+//! The new tip is worked out in full first. Then one log record makes it durable, or for a deep rewind one new
+//! manifest. Only then do readers see it, so a failure on the way changes nothing.
 
 use std::sync::Arc;
 
@@ -37,7 +39,8 @@ impl Store {
                 "block {height} is out of place: a fork's heights must follow {ancestor} in a row"
             )));
         }
-        let (depth, is_deep) = (old.state.height().unwrap_or(ancestor) - ancestor, Some(ancestor) < old.window_start());
+        let depth = old.state.height().unwrap_or(ancestor) - ancestor;
+        let is_deep = Some(ancestor) < old.window_start();
         if depth == 0 && blocks.is_empty() {
             return Ok(Committed::new(ancestor, old.state.digest()));
         }
@@ -53,8 +56,8 @@ impl Store {
             records.push(record);
             tip = tip.extended(state.committed_on(&tip.state), writer.log.end.next);
         }
-        let (committed, clock) =
-            (Committed::new(ancestor + blocks.len() as u64, tip.state.digest()), tip.state.clock());
+        let committed = Committed::new(ancestor + blocks.len() as u64, tip.state.digest());
+        let clock = tip.state.clock();
         drop(old);
         if is_deep {
             shared.publish_on_new_log(writer, &tip)?;
@@ -66,7 +69,8 @@ impl Store {
                 events.block(writes, metadata);
                 events.summary(record);
             }
-            // Without its own table the group would be slow to read, and the next commit would have to make one.
+            // The group's lookup table still has the abandoned blocks. Build a new one while the disk works, or else
+            // gets would be slow until the next commit had done so.
             let dynamic = &mut Arc::make_mut(&mut tip.state).dynamic;
             writer
                 .log

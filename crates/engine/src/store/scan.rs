@@ -22,7 +22,7 @@ pub struct Scan {
     /// What remains of the range.
     start: Bound<Vec<u8>>,
     end: Bound<Vec<u8>>,
-    /// Newest first, as far as they are opened.
+    /// The cursors that have been opened so far, newest first.
     groups: Vec<Cursor>,
     runs: Vec<RunCursor>,
     ended: bool,
@@ -38,7 +38,8 @@ impl Scan {
         self.ended = true;
     }
 
-    /// After a miss, call it again: each cursor catches up with `start` by itself.
+    /// The next key that has a value. After `Error::Miss`, fetch the pages and call this again. That is safe because
+    /// `start` alone records the progress, and each cursor catches up with it.
     pub(super) fn next_in(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Bytes)>> {
         while !self.ended {
             match self.next_key(pages) {
@@ -56,7 +57,8 @@ impl Scan {
 
     /// The next key that any group or run has, with its value if it has one at this height.
     pub(super) fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
-        let (state, height) = (&*self.state, self.height);
+        let state = &*self.state;
+        let height = self.height;
         let runs = state.readable_runs().rev().filter(|run| run.spec().first <= height);
         let (from, skip) = match &self.start {
             Bound::Included(key) => (&key[..], None),
@@ -83,7 +85,8 @@ impl Scan {
         }
 
         let in_groups = state.groups().zip(&self.groups).filter_map(|(group, cursor)| Some(cursor.entry(group)?.key()));
-        let (lowest_in_groups, end) = (in_groups.min(), self.end.as_ref().map(Vec::as_slice));
+        let lowest_in_groups = in_groups.min();
+        let end = self.end.as_ref().map(Vec::as_slice);
         let lowest = self.runs.iter().filter_map(RunCursor::key).chain(lowest_in_groups).min();
         let Some(key) = lowest.filter(|key| RangeBounds::<[u8]>::contains(&(Bound::Unbounded, end), *key)) else {
             return Ok(None);

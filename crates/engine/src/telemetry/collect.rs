@@ -56,7 +56,7 @@ impl History {
 pub struct Timing {
     pub series: Series,
     pub ever: Samples,
-    /// In seconds, in the order of [`STATS`]. NaN when nothing happened lately.
+    /// In seconds, in the order of `STATS`. NaN when nothing happened lately.
     pub recent: [f64; STATS.len()],
 }
 
