@@ -8,9 +8,6 @@ use super::model::directory::Slot;
 /// The key that a [`Generator`] writes in every block that is not empty.
 pub const HOT_KEY: &[u8] = b"hot";
 
-/// Whether the engine has eras. Until it does, only the model and the verifier meet them.
-pub const COMPACT_IS_BUILT: bool = false;
-
 /// Parameters with the given group size, size ratio and merge delay, and the defaults otherwise.
 pub fn params(group_size: u32, size_ratio: u32, merge_delay: u32) -> Params {
     let mut params = Params::default();
@@ -61,7 +58,7 @@ pub fn random_compact_params(rng: &mut Rng) -> Params {
 /// The pattern has no period, so it does not fall in step with a test's own choices by the seed's remainder.
 pub fn params_for_seed(seed: u64, rng: &mut Rng) -> Params {
     let is_compact = seed.wrapping_sub(1).count_ones().is_multiple_of(2);
-    if COMPACT_IS_BUILT && is_compact { random_compact_params(rng) } else { random_params(rng) }
+    if is_compact { random_compact_params(rng) } else { random_params(rng) }
 }
 
 /// One of `choices`.

@@ -7,7 +7,6 @@ mod file;
 use colestore::{Block, EraParams, Params};
 use serde_json::Value;
 
-use crate::common::chain::COMPACT_IS_BUILT;
 use crate::common::data::{hex, unhex};
 use crate::compare;
 use crate::node::{Node, options};
@@ -36,7 +35,7 @@ fn params_of(chain: &Value) -> Params {
 
 #[test]
 fn the_engine_and_the_model_reproduce_the_vectors() {
-    for chain in file::chains().into_iter().filter(|chain| COMPACT_IS_BUILT || chain.get("eras").is_none()) {
+    for chain in file::chains() {
         let mut node = Node::simulated(params_of(&chain), options());
         for json in file::list(&chain["blocks"]) {
             let mut block = Block::new(json["height"].as_u64().unwrap());

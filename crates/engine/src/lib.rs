@@ -10,6 +10,8 @@
 //! | `reorg` | The reorg window, and rewinds below it |
 //! | `state` | The state after a block, and the step to the next |
 //! | `merge`, `log` | Flushes and merges; the write-ahead log |
+//! | `era` | The `compact` preset's eras, and the retired ones on disk |
+//! | `directory` | An era's key directory |
 //! | `run`, `group` | Runs on disk; groups in memory |
 //! | `context` | What all parts of one open store share |
 //! | `block` | Blocks, their sorted writes and their records |
@@ -22,6 +24,8 @@
 
 mod block;
 mod context;
+mod directory;
+mod era;
 // The only file outside a folder: every module uses it, and it uses none.
 mod error;
 mod group;
@@ -47,9 +51,9 @@ pub use self::error::{Error, ErrorKind, Result};
 pub use self::metrics::Publisher;
 pub use self::reorg::Retention;
 pub use self::store::{
-    BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, History, IoBackend, LevelStatus, Options,
-    Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, Savepoint, Scan, Snapshot, SnapshotInfo, Status,
-    Store, WriteBuffer,
+    BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, EraStatus, History, IoBackend, LevelStatus,
+    Options, Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, RunsStatus, Savepoint, Scan, Snapshot,
+    SnapshotInfo, Status, Store, WriteBuffer,
 };
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.

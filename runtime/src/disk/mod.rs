@@ -181,9 +181,14 @@ impl Disk {
         self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |path| os::shorten(path, bytes))
     }
 
-    /// Whether a path is a symbolic link, or its file has more than one hard link. The simulated disk has neither.
+    /// Whether a path is a symbolic link, or its file has more than one hard link. The simulated disk never says so.
     pub fn is_linked(&self, path: &Path) -> Result<bool> {
         self.either(Op::Open, path, |_, _| Ok(false), os::is_linked)
+    }
+
+    /// Gives a file a second name, on the same file system. Durable only after [`Disk::sync_dir`] of that name's directory.
+    pub fn link(&self, from: &Path, to: &Path) -> Result<()> {
+        self.either(Op::Open, to, |sim, to| sim.link(from, to), |to| fs::hard_link(from, to))
     }
 
     /// Removes an empty directory.

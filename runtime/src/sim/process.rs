@@ -69,8 +69,24 @@ impl Process {
         })
     }
 
+    pub(crate) fn link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.state()?.atomic_step(|state| {
+            let id = state.resolve(from)?;
+            if state.resolve(to).is_ok() {
+                return Err(Errno::EXIST.into());
+            }
+            state.need_space(1)?;
+            let (parent, name) = state.parent(to)?;
+            state.directory(parent)?.change(None, Some((name, id)));
+            Ok(())
+        })
+    }
+
     pub(crate) fn shorten(&self, path: &Path, bytes: u64) -> io::Result<bool> {
         let Some(len) = self.size(path)?.checked_sub(bytes).filter(|&len| len > 0) else { return Ok(false) };
+        if self.state()?.count_names(path)? > 1 {
+            return Ok(false);
+        }
         self.state()?.atomic_step(|state| {
             let id = state.resolve(path)?;
             state.file(id).map(|file| file.shorten(len))

@@ -138,6 +138,16 @@ impl State {
         ids.iter().map(|id| if let Some(Node::File(file)) = self.nodes.get(id) { file.len() } else { 0 }).sum()
     }
 
+    /// How many hard links a file has.
+    pub(super) fn count_names(&mut self, path: &Path) -> io::Result<usize> {
+        let id = self.resolve(path)?;
+        let names_in = |node: &Node| match node {
+            Node::Directory(directory) => directory.visible.values().filter(|&&named| named == id).count(),
+            Node::File(_) => 0,
+        };
+        Ok(self.nodes.values().map(names_in).sum())
+    }
+
     /// Drops the nodes that have no handle, and no name that could survive a power loss.
     pub(super) fn collect_garbage(&mut self) {
         let mut live: Vec<NodeId> = self.handles.keys().copied().chain([ROOT]).collect();

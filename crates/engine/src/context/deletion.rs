@@ -9,7 +9,7 @@
 //! - A store that is read-only or has halted deletes nothing.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use colestore_runtime::PagedFile;
 use parking_lot::Mutex;
@@ -58,15 +58,12 @@ impl StoreContext {
         let _deleting = space.deleting.lock();
         let Some(mut run) = space.discarded.lock().pop_front() else { return Ok(false) };
         run.cached.drain(..).for_each(|file| self.pool.forget(&file));
-        // A file that cannot be shortened may still be removed whole.
-        if let Some(path) = run.paths.front()
-            && !self.disk.shorten(path, PIECES_PER_DELETION * self.activity.piece()).unwrap_or(false)
-        {
-            if let Err(error) = self.remove(path) {
+        match run.paths.front().map_or(Ok(false), |path| self.delete_part(path)) {
+            Ok(is_gone) => drop(run.paths.pop_front_if(|_| is_gone)),
+            Err(error) => {
                 space.discarded.lock().push_back(run);
                 return Err(error);
             }
-            run.paths.pop_front();
         }
         if run.paths.is_empty() {
             space.bytes.lock().remove(&run.number);
@@ -74,6 +71,15 @@ impl StoreContext {
             space.discarded.lock().push_front(run);
         }
         Ok(true)
+    }
+
+    /// Frees the end of a large file that nobody needs, or removes a small one. Returns whether the file is gone.
+    pub(crate) fn delete_part(&self, path: &Path) -> Result<bool> {
+        // A file that cannot be shortened may still be removed whole.
+        if self.disk.shorten(path, PIECES_PER_DELETION * self.activity.piece()).unwrap_or(false) {
+            return Ok(false);
+        }
+        self.remove(path).map(|()| true)
     }
 
     /// How many runs wait to be deleted.

@@ -4,8 +4,11 @@ use std::path::Path;
 
 use crate::{Error, Result};
 
-/// The version of every file and snapshot that this release writes.
+/// The version of the log, of a run's files, and of a `classic` store's manifest and snapshot files.
 pub(crate) const FORMAT_VERSION: u32 = 1;
+
+/// The version of a `compact` store's manifest, snapshot files and records of archived eras.
+pub(crate) const COMPACT_VERSION: u32 = 3;
 
 /// Fails unless this release can read a file of this version.
 pub(crate) fn check_version(path: &Path, version: u32) -> Result<()> {
@@ -13,5 +16,15 @@ pub(crate) fn check_version(path: &Path, version: u32) -> Result<()> {
         0 => Err(Error::damaged(path, 0, "it has no format version")),
         FORMAT_VERSION => Ok(()),
         _ => Err(Error::NewerFormat { path: path.to_owned(), version }),
+    }
+}
+
+/// A file that the manifest names must exist.
+pub(crate) fn missing_is_damage(error: Error) -> Error {
+    match error {
+        Error::Io { path, error, .. } if error.kind() == std::io::ErrorKind::NotFound => {
+            Error::damaged(&path, 0, "the file is missing")
+        }
+        error => error,
     }
 }

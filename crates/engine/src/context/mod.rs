@@ -13,9 +13,9 @@ use colestore_runtime::{Disk, Fetcher, Lock, Pool};
 
 use self::activity::CommitActivity;
 use self::deletion::RunSpace;
-pub(crate) use self::format::{FORMAT_VERSION, check_version};
+pub(crate) use self::format::{COMPACT_VERSION, FORMAT_VERSION, check_version, missing_is_damage};
 use self::signal::WorkSignal;
-use crate::{Error, Params, Result};
+use crate::{EraParams, Error, Params, Result};
 
 pub(crate) struct StoreContext {
     pub(crate) disk: Disk,
@@ -56,6 +56,12 @@ impl StoreContext {
             halted: OnceLock::new(),
             _lock: lock,
         }
+    }
+
+    /// The parameters of eras. Only code that runs under the `compact` preset asks for them.
+    pub(crate) fn era_params(&self) -> EraParams {
+        debug_assert!(self.params.eras.is_some());
+        self.params.eras.unwrap_or_default()
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

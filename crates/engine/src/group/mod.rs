@@ -190,6 +190,12 @@ impl Group {
         Some((parent, self.record(height)))
     }
 
+    /// The keys of one of its non-empty blocks, which are numbered from 0, without the first `skip`.
+    pub(crate) fn keys_of_block(&self, block: usize, skip: usize) -> Option<impl Iterator<Item = &[u8]>> {
+        let entries = (block < self.blocks.len()).then(|| &self.blocks[block])?;
+        Some((skip..entries.slots.len()).map(|index| entries.entry(index).key()))
+    }
+
     /// The writes of a height that this group covers.
     pub(crate) fn writes(&self, height: Height) -> Writes {
         let index = self.blocks.partition_point(|block| block.writes.height < height);

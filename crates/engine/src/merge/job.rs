@@ -1,20 +1,17 @@
-//! A flush or merge that the block sequence has started, and that some later seal will need.
+//! A flush, merge, compaction or update of a directory that the block sequence has started, and that some later seal will need.
 //!
 //! A job lives as long as some layout refers to it. So when a rewind or a dropped proposal drops the last such layout,
 //! the job is cancelled and its files are deleted.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use colestore_runtime::Queue;
 use parking_lot::Mutex;
-use xxhash_rust::xxh3::Xxh3Default;
 
-use super::task::{Progress, Task};
+use super::work::{Product, Source, Started, Step};
 use crate::context::StoreContext;
-use crate::group::Group;
-use crate::run::{Run, RunKey, RunSpec};
+use crate::run::{Run, RunKey};
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Error, Result};
 
@@ -27,44 +24,29 @@ const END_BY: f64 = 0.9;
 /// While blocks arrive, a job is spread evenly over this share of its time.
 const SPREAD_OVER: f64 = 0.75;
 
-/// What a job reads.
-pub(crate) enum Source {
-    Group(Arc<Group>),
-    Runs(Vec<Arc<Run>>),
-}
-
-impl Source {
-    /// Tells apart the sources of one key. The digest does not, since it leaves out the blocks' metadata.
-    fn identity(&self) -> u128 {
-        let mut hasher = Xxh3Default::new();
-        match self {
-            Self::Group(group) => group.records().for_each(|record| {
-                hasher.update([record.height, record.metadata.len() as u64].map(u64::to_le_bytes).as_flattened());
-                hasher.update(&record.metadata);
-            }),
-            Self::Runs(runs) => runs.iter().for_each(|run| hasher.update(&run.id().0.to_le_bytes())),
-        }
-        hasher.digest128()
-    }
-}
-
 /// Times are on the chain's clock, which counts seals and the filled share of the dynamic group.
 pub(crate) struct Job {
     pub(crate) key: RunKey,
     /// The identity of its source, unless its run existed from the start.
     pub(super) origin: Option<u128>,
-    due: f64,
-    /// When the job got its time, and how far it is, from 0 to 1.
-    pace: Mutex<(f64, f64)>,
+    pace: Mutex<Pace>,
     /// Held for a whole slice. `None` when the run is made.
     work: Mutex<Option<Work>>,
     outcome: Mutex<Outcome>,
 }
 
+#[derive(Clone, Copy, Default)]
+struct Pace {
+    /// The time over which the job is spread.
+    start: f64,
+    due: f64,
+    /// From 0 to 1.
+    progress: f64,
+}
+
 struct Work {
-    spec: RunSpec,
     source: Source,
-    task: Option<Box<Task>>,
+    task: Option<Started>,
     busy: Duration,
 }
 
@@ -72,20 +54,22 @@ struct Work {
 pub(super) enum Outcome {
     Pending,
     Failed { error: Error, retry_at: Duration },
-    Done(Arc<Run>),
+    Done(Product),
 }
 
 impl Job {
-    pub(super) fn new(spec: RunSpec, source: Source, start: f64, due: f64) -> Self {
-        let (key, origin) = (spec.key, Some(source.identity()));
-        let work = Mutex::new(Some(Work { spec, source, task: None, busy: Duration::ZERO }));
-        Self { key, origin, due, pace: Mutex::new((start, 0.0)), work, outcome: Mutex::new(Outcome::Pending) }
+    pub(super) fn new(key: RunKey, source: Source, start: f64, due: f64) -> Self {
+        let origin = Some(source.identity());
+        let pace = Mutex::new(Pace { start, due, progress: 0.0 });
+        let work = Mutex::new(Some(Work { source, task: None, busy: Duration::ZERO }));
+        Self { key, origin, pace, work, outcome: Mutex::new(Outcome::Pending) }
     }
 
     /// A job whose run exists already.
     pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
-        let (key, outcome) = (run.spec().key, Mutex::new(Outcome::Done(run)));
-        Arc::new(Self { key, origin: None, due: 0.0, pace: Mutex::default(), work: Mutex::new(None), outcome })
+        let key = run.spec().key;
+        let outcome = Mutex::new(Outcome::Done(Product::Run(run)));
+        Arc::new(Self { key, origin: None, pace: Mutex::default(), work: Mutex::new(None), outcome })
     }
 
     pub(super) fn outcome(&self) -> Outcome {
@@ -94,7 +78,11 @@ impl Job {
 
     /// The run, if it is made. It stays the same when a prune makes another copy.
     pub(crate) fn run(&self) -> Option<Arc<Run>> {
-        if let Outcome::Done(run) = self.outcome() { Some(run) } else { None }
+        self.product()?.run()
+    }
+
+    pub(crate) fn product(&self) -> Option<Product> {
+        if let Outcome::Done(product) = self.outcome() { Some(product) } else { None }
     }
 
     pub(crate) fn failure(&self) -> Option<Error> {
@@ -103,7 +91,7 @@ impl Job {
 
     /// The share of its work that is done, from 0 to 1.
     pub(crate) fn progress(&self) -> f64 {
-        self.pace.lock().1
+        self.pace.lock().progress
     }
 
     pub(super) fn is_pending(&self) -> bool {
@@ -124,20 +112,26 @@ impl Job {
 
     /// The time at which the job falls behind unless it gets on.
     pub(super) fn deadline(&self) -> f64 {
-        let (start, progress) = *self.pace.lock();
-        start + (self.due - start) * (START_BY + (END_BY - START_BY) * progress)
+        let Pace { start, due, progress } = *self.pace.lock();
+        start + (due - start) * (START_BY + (END_BY - START_BY) * progress)
     }
 
     /// The time at which the job, spread evenly, does its next slice.
     pub(super) fn turn(&self) -> f64 {
-        let (start, progress) = *self.pace.lock();
-        start + (self.due - start) * SPREAD_OVER * progress
+        let Pace { start, due, progress } = *self.pace.lock();
+        start + (due - start) * SPREAD_OVER * progress
     }
 
     /// Spreads the job over the time that remains after `now`.
     pub(super) fn start_at(&self, now: f64) {
-        let start = &mut self.pace.lock().0;
-        *start = now.max(*start).min(self.due);
+        let mut pace = self.pace.lock();
+        pace.start = now.max(pace.start).min(pace.due);
+    }
+
+    /// Moves the time at which the job is needed. A compaction's is only an estimate until its era ends.
+    pub(crate) fn set_due(&self, seal: u64) {
+        let mut pace = self.pace.lock();
+        pace.due = pace.start.max(seal as f64);
     }
 
     /// Drops the work done so far, with its files.
@@ -153,20 +147,23 @@ impl Job {
         let progress = context.check_running().and_then(|()| work.step(context, queue));
         work.busy += context.disk.now() - started;
         match progress {
-            Ok(Progress::Working(task)) => {
-                self.pace.lock().1 = task.progress();
+            Ok(Step::Working(task)) => {
+                self.pace.lock().progress = task.progress();
                 work.task = Some(task);
             }
-            Ok(Progress::Done(run)) => {
-                telemetry::record(if self.key.position.level == 1 { Timer::Flush } else { Timer::Merge }, work.busy);
-                tracing::debug!(level = self.key.position.level, bytes = run.disk_bytes(), busy = ?work.busy, "made a run");
+            Ok(Step::Done(product)) => {
+                if let Product::Run(run) = &product {
+                    let level = self.key.position.level;
+                    telemetry::record(if level == 1 { Timer::Flush } else { Timer::Merge }, work.busy);
+                    tracing::debug!(level, bytes = run.disk_bytes(), busy = ?work.busy, "made a run");
+                }
                 *guard = None;
-                *self.outcome.lock() = Outcome::Done(run);
+                *self.outcome.lock() = Outcome::Done(product);
             }
             Err(error) => {
                 tracing::warn!(level = self.key.position.level, %error, "a flush or merge failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
-                self.pace.lock().1 = 0.0;
+                self.pace.lock().progress = 0.0;
                 *self.outcome.lock() = Outcome::Failed { error, retry_at: started + RETRY_AFTER };
             }
         }
@@ -175,15 +172,7 @@ impl Job {
 }
 
 impl Work {
-    fn step(&mut self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Progress> {
-        let task = match (self.task.take(), &self.source) {
-            (Some(task), _) => task,
-            (None, Source::Group(group)) => Task::flush(context, self.spec.clone(), group)?,
-            (None, Source::Runs(runs)) => {
-                let bodies: Vec<_> = runs.iter().map(|run| &run.body).collect();
-                Task::merge(context, self.spec.clone(), &bodies, context.floor.load(Relaxed), queue)?
-            }
-        };
-        task.step(queue)
+    fn step(&mut self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Step> {
+        self.task.take().map_or_else(|| self.source.start(context, queue), Ok)?.step(queue)
     }
 }

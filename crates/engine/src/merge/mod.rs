@@ -4,8 +4,10 @@
 //! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
 //! that the block sequence fixes, however early it is done.
 
+mod compaction;
 mod job;
 mod task;
+mod work;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
@@ -15,12 +17,14 @@ use std::time::Duration;
 use colestore_runtime::Queue;
 use parking_lot::{Condvar, Mutex};
 
+pub(crate) use self::job::Job;
 use self::job::Outcome;
-pub(crate) use self::job::{Job, Source};
 pub(crate) use self::task::{Progress, Task};
+pub(crate) use self::work::{Product, Source};
 use crate::Result;
 use crate::context::StoreContext;
-use crate::run::{Run, RunSpec};
+use crate::directory::Directory;
+use crate::run::{Run, RunKey};
 use crate::telemetry::{self, Counter, Timer};
 
 /// Bounds a wait whose wake-up was for someone else.
@@ -67,8 +71,8 @@ impl Scheduler {
 
     /// Starts a job at seal number `seal`, to be needed `seals` later. If an equal job runs for a proposal or another
     /// fork, that one serves.
-    pub(crate) fn start(&self, spec: RunSpec, source: Source, seal: u64, seals: u64) -> Arc<Job> {
-        let job = Job::new(spec, source, seal as f64, seal.saturating_add(seals) as f64);
+    pub(crate) fn start(&self, key: RunKey, source: Source, seal: u64, seals: u64) -> Arc<Job> {
+        let job = Job::new(key, source, seal as f64, seal.saturating_add(seals) as f64);
         let is_equal = |other: &Arc<Job>| other.key == job.key && other.origin == job.origin;
         if let Some(equal) = self.unfinished().into_iter().find(is_equal) {
             return equal;
@@ -109,7 +113,7 @@ impl Scheduler {
     fn step_job(&self, job: &Job, queue: &mut Queue) -> bool {
         let stepped = job.step(&self.context, queue);
         if stepped {
-            if job.is_done() {
+            if job.product().is_some_and(|product| product.run().is_some_and(|run| run.spec().key == job.key)) {
                 self.manifest_is_stale.store(true, Relaxed);
             }
             *self.slices.lock() += 1;
@@ -118,24 +122,24 @@ impl Scheduler {
         stepped
     }
 
-    /// The job's run. If the job has failed, it is tried once more.
-    pub(crate) fn wait(&self, job: &Job) -> Result<Arc<Run>> {
-        if let Some(run) = job.run() {
-            return Ok(run);
+    /// What the job makes. If the job has failed, it is tried once more.
+    pub(crate) fn wait(&self, job: &Job) -> Result<Product> {
+        if let Some(product) = job.product() {
+            return Ok(product);
         }
         job.retry(Duration::MAX);
         self.waiters.fetch_add(1, Relaxed);
-        let run = self.wait_for_outcome(job);
+        let product = self.wait_for_outcome(job);
         self.waiters.fetch_sub(1, Relaxed);
-        run
+        product
     }
 
-    fn wait_for_outcome(&self, job: &Job) -> Result<Arc<Run>> {
+    fn wait_for_outcome(&self, job: &Job) -> Result<Product> {
         let mut queue = None;
         loop {
             let seen = *self.slices.lock();
             match job.outcome() {
-                Outcome::Done(run) => return Ok(run),
+                Outcome::Done(product) => return Ok(product),
                 Outcome::Failed { error, .. } => return Err(error),
                 Outcome::Pending => self.context.check_running()?,
             }
@@ -151,14 +155,29 @@ impl Scheduler {
         }
     }
 
-    /// Like `wait`, for a seal that needs the run now.
-    pub(crate) fn wait_at_seal(&self, job: &Job) -> Result<Arc<Run>> {
-        job.run().map(Ok).unwrap_or_else(|| {
+    /// The run of a flush, a merge or a compaction that a seal needs now.
+    pub(crate) fn run_at_seal(&self, job: &Job) -> Result<Arc<Run>> {
+        match self.wait_at_seal(job)? {
+            Product::Run(run) => Ok(run),
+            Product::Directory(_) => unreachable!("the job was started for a run"),
+        }
+    }
+
+    /// The directory that a seal needs now.
+    pub(crate) fn directory_at_seal(&self, job: &Job) -> Result<Arc<Directory>> {
+        match self.wait_at_seal(job)? {
+            Product::Directory(directory) => Ok(directory),
+            Product::Run(_) => unreachable!("the job was started for a directory"),
+        }
+    }
+
+    fn wait_at_seal(&self, job: &Job) -> Result<Product> {
+        job.product().map(Ok).unwrap_or_else(|| {
             let started = self.context.disk.now();
-            let run = self.wait(job);
+            let product = self.wait(job);
             telemetry::add(Counter::MergeStalls, 1);
             telemetry::record(Timer::CommitWait, self.context.disk.now() - started);
-            run
+            product
         })
     }
 

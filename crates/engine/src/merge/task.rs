@@ -1,4 +1,5 @@
-//! Makes one run, a slice at a time: from a sealed group (a flush), or from runs (a merge, or a prune of one run).
+//! Makes one run, a slice at a time: from a sealed group (a flush), from runs (a merge, or a prune of one run), or from
+//! an era and its bottom run (a compaction).
 //!
 //! A slice is bounded in keys and in bytes, so that a more urgent job never waits long for the merge thread.
 
@@ -8,6 +9,7 @@ use std::sync::Arc;
 
 use colestore_runtime::Queue;
 
+use super::compaction::Compaction;
 use crate::context::StoreContext;
 use crate::group::{Cursor, Group};
 use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, SLICE_BYTES, VersionReader};
@@ -33,6 +35,7 @@ pub(crate) struct Task {
 enum Input {
     Group(Arc<Group>, Cursor),
     Runs(Runs),
+    Compaction(Compaction),
 }
 
 struct Runs {
@@ -46,7 +49,7 @@ struct Runs {
 }
 
 struct Table {
-    input: u8,
+    input: u16,
     blocks: BlockTable,
     /// The digest before the next piece.
     parent: Digest,
@@ -94,18 +97,31 @@ impl Task {
         Ok(Box::new(Self { builder, input: Input::Runs(runs), done: 0, total }))
     }
 
+    /// `bodies` are a bottom run, if there is one, and then the runs of the era above it, oldest first.
+    pub(crate) fn compaction(
+        context: &Arc<StoreContext>,
+        spec: RunSpec,
+        bodies: &[&Body],
+        queue: &mut Queue,
+    ) -> Result<Box<Self>> {
+        let total = bodies.iter().map(|body| body.meta.leaves).sum();
+        let input = Input::Compaction(Compaction::new(bodies, queue)?);
+        Ok(Box::new(Self { builder: RunBuilder::new(context, spec, total)?, input, done: 0, total }))
+    }
+
     /// From 0 to 1.
     pub(crate) fn progress(&self) -> f64 {
         let unwritten = match &self.input {
-            Input::Group(..) => 0.0,
+            Input::Group(..) | Input::Compaction(_) => 0.0,
             Input::Runs(runs) => runs.leaves_per_byte * self.builder.backlog_bytes() as f64,
         };
-        KEYS_SHARE * (self.done as f64 - unwritten) / self.total as f64
+        KEYS_SHARE * (self.done as f64 - unwritten) / self.total.max(1) as f64
     }
 
     pub(crate) fn step(mut self: Box<Self>, queue: &mut Queue) -> Result<Progress> {
         let more = match &mut self.input {
             Input::Group(group, cursor) => flush_slice(group, cursor, &mut self.builder, &mut self.done, queue)?,
+            Input::Compaction(inputs) => inputs.slice(&mut self.builder, &mut self.done, queue)?,
             Input::Runs(runs) => {
                 runs.merge_slice(&mut self.builder, &mut self.done, queue)?
                     || runs.table_slice(&mut self.builder, queue)?
@@ -198,7 +214,7 @@ impl Runs {
                 let input = holders.trailing_zeros();
                 holders &= holders - 1;
                 let leaves = &mut self.leaves[input as usize];
-                leaves.load(input as u8, &mut builder.items, &mut inputs)?;
+                leaves.load(input as u16, &mut builder.items, &mut inputs)?;
                 leaves.advance(inputs.queue)?;
                 *done += 1;
             }

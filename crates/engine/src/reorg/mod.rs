@@ -1,6 +1,7 @@
 //! Going back: the window of recent layouts, and the rebuilding of older ones.
 
 mod deep;
+mod era;
 mod read_back;
 mod split;
 mod window;

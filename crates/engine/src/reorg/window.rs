@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::read_back::ReadBack;
 use crate::block::hasher::BatchHasher;
+use crate::era::Archive;
 use crate::group::Group;
 use crate::log::{Events, LogEnd};
 use crate::run::Run;
@@ -122,10 +123,17 @@ impl Tip {
 
     /// The same tip with the most pruned copy of each run.
     pub(crate) fn refreshed(&self) -> Self {
-        let refresh = |interval: &SealInterval| SealInterval {
-            layout: Arc::new(interval.layout.refreshed()),
-            ..interval.clone()
-        };
+        self.with_layouts(Layout::refreshed)
+    }
+
+    /// The same tip with a newer archive. All eras which that takes over are retired in the window's oldest layout.
+    pub(crate) fn with_archive(&self, archive: &Arc<Archive>) -> Self {
+        self.with_layouts(|layout| layout.clone().with_archive(Some(archive)))
+    }
+
+    fn with_layouts(&self, change: impl Fn(&Layout) -> Layout) -> Self {
+        let refresh =
+            |interval: &SealInterval| SealInterval { layout: Arc::new(change(&interval.layout)), ..interval.clone() };
         let intervals: Vec<_> = self.intervals.iter().map(refresh).collect();
         let state = State { layout: intervals[intervals.len() - 1].layout.clone(), ..State::clone(&self.state) };
         Self { state: Arc::new(state), intervals: Arc::new(intervals), ..*self }
@@ -136,7 +144,7 @@ impl Tip {
         let layouts = self.intervals.iter().map(|interval| &interval.layout);
         let mut runs = std::collections::BTreeMap::new();
         for run in
-            layouts.flat_map(|layout| layout.runs.iter().cloned().chain(layout.jobs().filter_map(|job| job.run())))
+            layouts.flat_map(|layout| layout.stored_runs().cloned().chain(layout.jobs().filter_map(|job| job.run())))
         {
             runs.insert(run.id(), run);
         }

@@ -5,7 +5,7 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use colestore_proof::internal::{Domain, Subtree, hash};
+use colestore_proof::internal::{Domain, Subtree, ZERO, hash};
 use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
@@ -48,6 +48,7 @@ pub(crate) struct RunBuilder {
     table: BlockTable,
     /// The last non-empty block below the floor. Its record stays, to show that none above the floor is missing.
     last_expired: Option<(Digest, BlockRecord)>,
+    leaf_bytes: u64,
     state: StateWriter,
     version: StreamWriter,
     backlog: Backlog,
@@ -69,6 +70,7 @@ impl RunBuilder {
             merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),
             last_expired: None,
+            leaf_bytes: 0,
             state: StateWriter::new(StreamWriter::create(&files_guard, FileKind::State)?),
             version: StreamWriter::create(&files_guard, FileKind::Version)?,
             backlog: Backlog::default(),
@@ -136,6 +138,7 @@ impl RunBuilder {
             };
             let history = root.map(|root| writer.history(root, &mut record)).transpose()?;
             let leaf = Leaf { height: *height, value: writer.place(value)?, history };
+            self.leaf_bytes += key.len() as u64 + leaf.value.len();
             give_way(1);
             self.hasher.push(Domain::Leaf, |out| leaf.message(function, key, out));
             self.state
@@ -202,6 +205,7 @@ impl RunBuilder {
     pub(crate) fn finish(mut self, queue: &mut Queue) -> Result<Run> {
         self.push_last_expired();
         let (root, rows) = self.merkle.finish();
+        let root = root.or(self.spec.key.position.is_bottom().then_some(ZERO));
         let root = root.ok_or_else(|| self.files_guard.context.inconsistent("a run to be rebuilt has no entries"))?;
         self.hash.write(queue, &self.merkle.pages)?;
         let index = self.state.finish();
@@ -209,6 +213,7 @@ impl RunBuilder {
         let meta = RunMetadata {
             spec: self.spec,
             leaves: self.state.leaves,
+            leaf_bytes: self.leaf_bytes,
             state_pages: self.state.stream.finish(queue)?,
             version_pages: self.version.finish(queue)?,
             table: self.table,
@@ -223,6 +228,7 @@ impl RunBuilder {
             rows,
             index,
             filter: self.filter,
+            details: OnceLock::new(),
             newest_copy: OnceLock::new(),
             files_guard: self.files_guard,
         };

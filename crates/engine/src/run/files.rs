@@ -1,6 +1,6 @@
 //! The four files of a run: their names, their first page, and their removal once nothing needs them.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -29,7 +29,11 @@ fn position(kind: FileKind) -> usize {
 
 impl RunId {
     pub(crate) fn path(self, context: &StoreContext, kind: FileKind) -> PathBuf {
-        context.path(&format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
+        self.path_in(&context.dir, kind)
+    }
+
+    pub(super) fn path_in(self, dir: &Path, kind: FileKind) -> PathBuf {
+        dir.join(format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
     }
 
     pub(crate) fn from_file_name(name: &str) -> Option<Self> {
@@ -43,7 +47,11 @@ impl RunId {
     }
 
     pub(crate) fn open(self, context: &StoreContext, kind: FileKind) -> Result<PagedFile> {
-        Ok(PagedFile::new(context.disk.open(&self.path(context, kind), kind, false)?, self.salt(context, kind)))
+        self.open_in(context, &context.dir, kind)
+    }
+
+    pub(crate) fn open_in(self, context: &StoreContext, dir: &Path, kind: FileKind) -> Result<PagedFile> {
+        Ok(PagedFile::new(context.disk.open(&self.path_in(dir, kind), kind, false)?, self.salt(context, kind)))
     }
 }
 
@@ -54,11 +62,17 @@ pub(crate) struct RunFilesGuard {
     pub(crate) id: RunId,
     /// The files that may have pages in the buffer pool.
     pub(super) cached: Vec<PagedFile>,
+    /// The files of an archived era belong to the archive, and outlive this.
+    pub(super) is_archived: bool,
 }
 
 impl RunFilesGuard {
     pub(crate) fn fresh(context: &Arc<StoreContext>) -> Self {
-        Self { context: context.clone(), id: RunId(context.next_run_id.fetch_add(1, Relaxed)), cached: Vec::new() }
+        Self::existing(context, RunId(context.next_run_id.fetch_add(1, Relaxed)))
+    }
+
+    pub(super) fn existing(context: &Arc<StoreContext>, id: RunId) -> Self {
+        Self { context: context.clone(), id, cached: Vec::new(), is_archived: false }
     }
 
     pub(crate) fn create(&self, kind: FileKind) -> Result<PagedFile> {
@@ -73,6 +87,9 @@ impl RunFilesGuard {
 
 impl Drop for RunFilesGuard {
     fn drop(&mut self) {
+        if self.is_archived {
+            return self.cached.iter().for_each(|file| self.context.pool.forget(file));
+        }
         let paths = KINDS.iter().map(|&(kind, ..)| self.id.path(&self.context, kind)).collect();
         self.context.discard_run(self.id.0, paths, std::mem::take(&mut self.cached));
     }

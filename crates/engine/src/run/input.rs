@@ -10,7 +10,7 @@ use super::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
 use super::state::{Leaf, Page, PageCursor};
 use super::stream::{StreamReader, StreamWriter, damaged};
 use crate::block::key::head;
-use crate::{Error, Result};
+use crate::{Error, Height, Result};
 
 /// Walks the leaves of one run.
 pub(crate) struct LeafReader {
@@ -24,7 +24,8 @@ pub(crate) struct LeafReader {
 
 impl LeafReader {
     pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
-        let pages = body.meta.state_pages;
+        // An empty bottom run has one page, without leaves.
+        let pages = if body.meta.leaves == 0 { 1 } else { body.meta.state_pages };
         let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None, head: 0 };
         reader.advance(queue)?;
         Ok(reader)
@@ -56,28 +57,49 @@ impl LeafReader {
     }
 
     #[inline]
-    pub(super) fn leaf(&self, input: u8) -> Result<Leaf<'_>> {
+    pub(super) fn leaf(&self, input: u16) -> Result<Leaf<'_>> {
         let leaf = self.cursor.as_ref().and_then(|cursor| Leaf::decode(cursor.body(), input));
         leaf.ok_or_else(|| self.damaged("a state page is malformed"))
     }
 
     /// Appends all the current key's items, the latest version last. `input` numbers this run in `files`.
     #[inline]
-    pub(crate) fn load(&self, input: u8, items: &mut Items, files: &mut Inputs<'_>) -> Result<()> {
+    pub(crate) fn load(&self, input: u16, items: &mut Items, files: &mut Inputs<'_>) -> Result<()> {
         let leaf = self.leaf(input)?;
         if let Some((_, extent)) = leaf.history {
             items.load(files, extent)?;
         }
-        match leaf.value {
-            PlacedValue::Deleted => items.push_version(leaf.height, None),
-            PlacedValue::Inline(bytes) => items.push_version(leaf.height, Some(bytes)),
-            PlacedValue::Apart(apart) => items.list.push(Item::Version(leaf.height, ItemValue::Apart(apart))),
+        push_latest(&leaf, items);
+        Ok(())
+    }
+
+    /// Appends only the current key's latest version, and nothing if that is a delete.
+    #[inline]
+    pub(crate) fn load_live_value(&self, input: u16, items: &mut Items) -> Result<()> {
+        let leaf = self.leaf(input)?;
+        if !matches!(leaf.value, PlacedValue::Deleted) {
+            push_latest(&leaf, items);
         }
         Ok(())
     }
 
+    /// The height of the current key's latest version.
+    #[inline]
+    pub(crate) fn height(&self) -> Result<Height> {
+        Ok(self.leaf(0)?.height)
+    }
+
     pub(super) fn damaged(&self, cause: &'static str) -> Error {
         damaged(&self.stream.file, self.page * PAYLOAD as u64, cause)
+    }
+}
+
+#[inline]
+fn push_latest(leaf: &Leaf<'_>, items: &mut Items) {
+    match leaf.value {
+        PlacedValue::Deleted => items.push_version(leaf.height, None),
+        PlacedValue::Inline(bytes) => items.push_version(leaf.height, Some(bytes)),
+        PlacedValue::Apart(apart) => items.list.push(Item::Version(leaf.height, ItemValue::Apart(apart))),
     }
 }
 

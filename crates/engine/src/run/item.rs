@@ -41,7 +41,7 @@ pub(super) const INLINE: u64 = 4;
 /// stream.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Place {
-    pub(crate) input: u8,
+    pub(crate) input: u16,
     pub(crate) offset: u64,
 }
 
@@ -283,6 +283,16 @@ pub(crate) enum PlacedValue<'a> {
 }
 
 impl<'a> PlacedValue<'a> {
+    /// The length of the whole value, or 0 for a delete.
+    #[inline]
+    pub(super) fn len(&self) -> u64 {
+        match self {
+            Self::Deleted => 0,
+            Self::Inline(bytes) => bytes.len() as u64,
+            Self::Apart(apart) => apart.len.into(),
+        }
+    }
+
     #[inline]
     pub(super) fn code(&self) -> u64 {
         match self {

@@ -75,7 +75,8 @@ impl MetadataTable {
         let file = spec.id.open(context, FileKind::Version)?;
         check_header(&file, FileKind::Version, &StreamReader::new(&file, 1).page(queue, 0)?)?;
         context.count_run_bytes(spec.id.0, spec.pages * PAGE as u64);
-        let files_guard = RunFilesGuard { context: context.clone(), id: spec.id, cached: vec![file.clone()] };
+        let files_guard =
+            RunFilesGuard { context: context.clone(), id: spec.id, cached: vec![file.clone()], is_archived: false };
         Ok(Self { spec, file: Arc::new((file, files_guard)) })
     }
 

@@ -14,6 +14,7 @@ mod item;
 mod merkle;
 mod metadata;
 mod metadata_table;
+mod position;
 mod prove;
 mod read;
 mod seals;
@@ -22,9 +23,10 @@ mod stream;
 mod table;
 mod version_tree;
 
+use std::path::Path;
 use std::sync::{Arc, OnceLock, Weak};
 
-use colestore_proof::internal::{Hash, Link, Reader};
+use colestore_proof::internal::{Hash, Link, Reader, details_hash};
 use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 use parking_lot::Mutex;
 
@@ -37,8 +39,9 @@ use self::index::Index;
 pub(crate) use self::input::{Inputs, LeafReader, VersionReader};
 pub(crate) use self::item::{Item, Items};
 use self::merkle::StoredRow;
-pub(crate) use self::metadata::{Position, RunKey, RunMetadata, RunSpec};
+pub(crate) use self::metadata::{GroupSize, RunMetadata, RunSpec};
 pub(crate) use self::metadata_table::{MetadataTable, TableSpec, TableWriter, put_row, take_row};
+pub(crate) use self::position::{Position, RunKey};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::stream::{StreamReader, StreamWriter};
 pub(crate) use self::table::BlockTable;
@@ -62,6 +65,7 @@ pub(crate) struct Run {
     rows: Vec<StoredRow>,
     index: Index,
     filter: Filter,
+    details: OnceLock<Hash>,
     /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
     /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
     newest_copy: OnceLock<Arc<Mutex<Weak<Run>>>>,
@@ -70,9 +74,17 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    /// Reads the index file.
+    /// Opens a run in the store's own directory. Its files are deleted when it is dropped.
     pub(crate) fn open(context: &Arc<StoreContext>, id: RunId, queue: &mut Queue) -> Result<Self> {
-        let file = id.open(context, FileKind::Index)?;
+        let mut run = Self::open_archived(context, &context.dir, id, queue)?;
+        run.files_guard.is_archived = false;
+        context.set_run_bytes(id.0, run.disk_bytes());
+        Ok(run)
+    }
+
+    /// Reads the index file of a run in `dir`. Its files stay when it is dropped.
+    pub(crate) fn open_archived(context: &Arc<StoreContext>, dir: &Path, id: RunId, queue: &mut Queue) -> Result<Self> {
+        let file = id.open_in(context, dir, FileKind::Index)?;
         let index_pages = file.file().len()? / PAGE as u64;
         let mut reader = StreamReader::new(&file, index_pages);
         files::check_header(&file, FileKind::Index, &reader.page(queue, 0)?)?;
@@ -102,10 +114,13 @@ impl Run {
                 PIECE.min((filter_len - done) as usize),
             )?);
         }
-        let body =
-            Body { meta, state: id.open(context, FileKind::State)?, version: id.open(context, FileKind::Version)? };
-        let (hash, files_guard) =
-            (id.open(context, FileKind::Hash)?, RunFilesGuard { context: context.clone(), id, cached: Vec::new() });
+        let body = Body {
+            meta,
+            state: id.open_in(context, dir, FileKind::State)?,
+            version: id.open_in(context, dir, FileKind::Version)?,
+        };
+        let hash = id.open_in(context, dir, FileKind::Hash)?;
+        let files_guard = RunFilesGuard { context: context.clone(), id, cached: Vec::new(), is_archived: true };
         for (file, kind) in
             [(&body.state, FileKind::State), (&body.version, FileKind::Version), (&hash, FileKind::Hash)]
         {
@@ -120,11 +135,11 @@ impl Run {
             rows,
             index,
             filter,
+            details: OnceLock::new(),
             newest_copy: OnceLock::new(),
             files_guard,
         };
         run.files_guard.cached = run.cached_files();
-        context.set_run_bytes(id.0, run.disk_bytes());
         Ok(run)
     }
 
@@ -135,7 +150,7 @@ impl Run {
     /// Writes what `open` reads.
     fn write_index(&mut self, file: &mut StreamWriter, queue: &mut Queue) -> Result<()> {
         let mut head = Vec::new();
-        self.body.meta.encode(&mut head);
+        self.body.meta.encode(&mut head, &self.files_guard.context.params);
         head.extend_from_slice(&self.root);
         head.extend_from_slice(&self.hash_pages.to_le_bytes());
         put_list(&mut head, &self.rows, |out, row| row.encode(out));
@@ -166,6 +181,26 @@ impl Run {
     pub(crate) fn link(&self) -> Link {
         let (level, first) = (self.position().level, self.spec().first);
         Link { level, count: self.body.meta.leaves, first, last: self.last(), root: self.root }
+    }
+
+    /// Under `compact`, the hash of what later digests need of this run besides its leaves.
+    pub(crate) fn details(&self) -> Hash {
+        *self.details.get_or_init(|| {
+            let RunSpec { first, seals, sizes, .. } = self.spec();
+            let groups = seals.iter().zip(sizes).map(|(&last, size)| [last, size.entries, size.bytes]);
+            details_hash(self.files_guard.context.params.hash, *first, self.body.meta.leaf_bytes, groups)
+        })
+    }
+
+    pub(crate) fn is_archived(&self) -> bool {
+        self.files_guard.is_archived
+    }
+
+    /// Gives each of its files a second name, in `dir`.
+    pub(crate) fn link_into(&self, dir: &Path) -> Result<()> {
+        let context = &self.files_guard.context;
+        let link = |kind| context.disk.link(&self.id().path(context, kind), &self.id().path_in(dir, kind));
+        Ok(KINDS.into_iter().map(|(kind, ..)| kind).try_for_each(link)?)
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {

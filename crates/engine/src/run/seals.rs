@@ -39,12 +39,7 @@ impl<'a> SealCheck<'a> {
     }
 
     pub(super) fn add_leaf(&mut self, key: &[u8], height: Height, value: &PlacedValue<'_>) {
-        let len = match *value {
-            PlacedValue::Deleted => 0,
-            PlacedValue::Inline(bytes) => bytes.len() as u64,
-            PlacedValue::Apart(apart) => apart.len.into(),
-        };
-        self.add(height, key.len() as u64 + len);
+        self.add(height, key.len() as u64 + value.len());
     }
 
     fn add(&mut self, height: Height, bytes: u64) {

@@ -56,7 +56,7 @@ impl<'a> Leaf<'a> {
 
     /// `input` numbers the run among those being read.
     #[inline]
-    pub(super) fn decode(body: &'a [u8], input: u8) -> Option<Self> {
+    pub(super) fn decode(body: &'a [u8], input: u16) -> Option<Self> {
         let mut body = Reader(body);
         let place = |body: &mut Reader<'_>| body.varint().map(|offset| Place { input, offset });
         let height = body.varint()?;

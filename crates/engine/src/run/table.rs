@@ -59,7 +59,7 @@ impl BlockTable {
     }
 
     /// The records of one piece. `input` numbers this table's run in `files`.
-    pub(crate) fn piece(&self, index: usize, input: u8, files: &mut impl VersionFiles) -> Result<Vec<BlockRecord>> {
+    pub(crate) fn piece(&self, index: usize, input: u16, files: &mut impl VersionFiles) -> Result<Vec<BlockRecord>> {
         let piece = self.pieces[index];
         let place = Place { input, offset: piece.offset };
         let bytes = files.read(place, piece.len)?;

@@ -57,10 +57,4 @@ impl State {
         drop(pages);
         Ok(self)
     }
-
-    /// The runs that reads go through, oldest first.
-    #[inline]
-    pub(crate) fn readable_runs(&self) -> impl DoubleEndedIterator<Item = &Arc<Run>> + Clone {
-        self.layout.runs.iter().chain(self.flushed.as_ref().map(|flushed| &flushed.run))
-    }
 }

@@ -1,88 +1,62 @@
 //! The runs that the digest covers between two seals, and the jobs that later seals will need.
+//!
+//! Runs arrive and merge in the open era. A `classic` store has one era that never ends, and only hashes it differently.
 
 use std::sync::Arc;
 
 use colestore_proof::internal::{Hash, ZERO, link_hash};
 
+use super::eras::Eras;
+use super::provider::{RunProvider, merged_position, size_of_group};
 use super::schedule::{arrival, positions};
 use crate::context::StoreContext;
+use crate::directory::Keys;
+use crate::era::Archive;
 use crate::group::Group;
-use crate::merge::{Job, Scheduler, Source};
-use crate::run::{Position, Run, RunKey, RunSpec};
-use crate::{Digest, Height, Result};
-
-/// Where new layouts get their runs from.
-#[derive(Clone, Copy)]
-pub(crate) struct RunProvider<'a> {
-    pub(crate) context: &'a Arc<StoreContext>,
-    pub(crate) scheduler: &'a Scheduler,
-    /// Runs that exist already and need no job.
-    pub(crate) existing: &'a [Arc<Run>],
-}
-
-impl RunProvider<'_> {
-    fn find(&self, key: RunKey) -> Option<Arc<Job>> {
-        self.existing.iter().find(|run| run.spec().key == key).cloned().map(Job::done)
-    }
-
-    /// The finished flush of the group that ended at seal number `seal` with this digest, if its run exists.
-    pub(crate) fn flushed(&self, seal: u64, digest: Digest) -> Option<Arc<Job>> {
-        self.find(RunKey { position: Position { level: 1, index: seal - 1 }, digest })
-    }
-
-    /// The flush of the group that ended at seal number `seal`.
-    pub(crate) fn flush(&self, seal: u64, group: &Arc<Group>) -> Arc<Job> {
-        self.flushed(seal, group.digest()).unwrap_or_else(|| {
-            let link = group.link().expect("a sealed group has entries");
-            let key = RunKey { position: Position { level: 1, index: seal - 1 }, digest: group.digest() };
-            let spec = RunSpec { key, first: link.first, seals: vec![link.last], floor: 0 };
-            self.scheduler.start(spec, Source::Group(group.clone()), seal, 1)
-        })
-    }
-
-    fn merge(&self, seal: u64, inputs: &[Arc<Run>]) -> Arc<Job> {
-        let (oldest, newest) = (inputs[0].spec(), inputs[inputs.len() - 1].spec());
-        let Position { level, index } = oldest.key.position;
-        let key = RunKey {
-            position: Position { level: level + 1, index: index / inputs.len() as u64 },
-            digest: newest.key.digest,
-        };
-        self.find(key).unwrap_or_else(|| {
-            let seals = inputs.iter().flat_map(|run| run.spec().seals.iter().copied()).collect();
-            let spec = RunSpec { key, first: oldest.first, seals, floor: 0 };
-            let due = arrival(key.position, &self.context.params);
-            self.scheduler.start(spec, Source::Runs(inputs.to_vec()), seal, due.saturating_sub(seal))
-        })
-    }
-}
+use crate::merge::Job;
+use crate::run::{Position, Run, RunKey};
+use crate::{Digest, Height, Params, Result};
 
 #[derive(Clone)]
 pub(crate) struct Layout {
     pub(crate) seals: u64,
-    /// Oldest first.
+    /// The runs of the open era, oldest first.
     pub(crate) runs: Vec<Arc<Run>>,
-    /// `chains[i]` is the hash of the chain over the first `i` runs.
+    /// `None` under `classic`.
+    pub(crate) eras: Option<Eras>,
+    /// What a read of a recent height goes through, oldest first: the bottom run, the closed era's runs, and `runs`.
+    pub(crate) readable: Vec<Arc<Run>>,
+    /// The last is the hash of all beneath the groups. Under `classic`, `chains[i]` covers the first `i` runs.
     pub(crate) chains: Vec<Hash>,
     /// The height of the last seal, and the flush of the group that it ended.
     pub(crate) sealed: Option<(Height, Arc<Job>)>,
     merges: Vec<Arc<Job>>,
 }
 
+/// The group that a seal has ended.
+pub(crate) enum Waiting<'a> {
+    InMemory(&'a Arc<Group>),
+    /// Only its run is at hand, as in recovery.
+    Flushed(Arc<Run>),
+}
+
 impl Layout {
-    /// The layout after `seals` seals, from the runs that the schedule lists. The caller sets `sealed`.
-    pub(crate) fn new(seals: u64, runs: Vec<Arc<Run>>, provider: RunProvider<'_>) -> Self {
-        let mut layout = Self { seals, runs, chains: Vec::new(), sealed: None, merges: Vec::new() };
+    /// The layout after `seals` seals, from the runs that the schedule lists. Unless that is 0, call `set_waiting` next.
+    pub(crate) fn new(seals: u64, runs: Vec<Arc<Run>>, eras: Option<Eras>, provider: RunProvider<'_>) -> Self {
+        let mut layout =
+            Self { seals, runs, eras, readable: Vec::new(), chains: Vec::new(), sealed: None, merges: Vec::new() };
         layout.start_merges(provider);
+        layout.list_readable();
         layout.hash_chain(provider.context);
         layout
     }
 
-    /// The layout after the next seal. Waits for the flush and the merges that are due. The caller sets `sealed`.
+    /// The layout after the next seal. Waits for the jobs that are due. Call `set_waiting` next.
     pub(crate) fn next(&self, provider: RunProvider<'_>) -> Result<Self> {
         let params = &provider.context.params;
         let mut next = Self { seals: self.seals + 1, sealed: None, ..self.refreshed() };
         if let Some((_, flush)) = &self.sealed {
-            next.runs.push(provider.scheduler.wait_at_seal(flush)?);
+            next.runs.push(provider.scheduler.run_at_seal(flush)?.newest());
         }
         next.skip_merges_done(provider);
         loop {
@@ -90,22 +64,58 @@ impl Layout {
             let Some(due) = next.merges.iter().position(|job| arrival(job.key.position, params) <= next.seals) else {
                 break;
             };
-            let merged = provider.scheduler.wait_at_seal(&next.merges.remove(due))?;
+            let merged = provider.scheduler.run_at_seal(&next.merges.remove(due))?;
             let start = next.runs.partition_point(|run| run.position().level >= merged.position().level);
             next.runs.splice(start..start + params.size_ratio as usize, [merged]);
         }
+        if let Some(eras) = &mut next.eras {
+            eras.advance(next.runs.clone(), provider)?;
+            if eras.open.runs.is_empty() {
+                // An era has just ended, and closes as it stands.
+                next.runs.clear();
+                next.merges.clear();
+            }
+        }
+        next.list_readable();
         next.hash_chain(provider.context);
         Ok(next)
+    }
+
+    /// Names the run of the group that the last seal ended, in a block with this digest.
+    pub(crate) fn flush_key(&self, digest: Digest) -> RunKey {
+        let first_group = self.first_group();
+        RunKey { position: Position { first_group, level: 1, index: self.seals - 1 - first_group }, digest }
+    }
+
+    /// Starts the jobs for the group that the last seal ended, at `height`.
+    pub(crate) fn set_waiting(&mut self, height: Height, waiting: Waiting<'_>, provider: RunProvider<'_>) {
+        let flush = match &waiting {
+            Waiting::InMemory(group) => provider.flush(self.flush_key(group.digest()), self.seals, group),
+            Waiting::Flushed(run) => Job::done(run.clone()),
+        };
+        if let Some(eras) = &mut self.eras {
+            let (size, keys) = match waiting {
+                Waiting::InMemory(group) => (size_of_group(group), Keys::Group(group.clone())),
+                Waiting::Flushed(run) => (run.spec().sizes[0], Keys::Runs(vec![run])),
+            };
+            eras.expect_group(height, flush.key.digest, size, keys, provider);
+        }
+        self.sealed = Some((height, flush));
+    }
+
+    /// The number of groups before the open era.
+    pub(crate) fn first_group(&self) -> u64 {
+        self.eras.as_ref().map_or(0, |eras| eras.open.plan.first_group)
     }
 
     /// Without a merge delay, one seal can merge through several levels. Only the last of those runs is kept, so if it
     /// exists already the ones before it must not be asked for.
     fn skip_merges_done(&mut self, provider: RunProvider<'_>) {
-        let wanted = positions(self.seals, &provider.context.params);
+        let wanted = positions(self.first_group(), self.seals, &provider.context.params);
         if let (Some(&position), Some(newest)) = (wanted.last().filter(|last| last.level > 1), self.runs.last())
             && let Some(run) = provider.find(RunKey { position, digest: newest.spec().key.digest })
         {
-            self.runs.splice(wanted.len() - 1.., run.run());
+            self.runs.splice(wanted.len() - 1.., [run]);
         }
     }
 
@@ -115,50 +125,110 @@ impl Layout {
             Some(run) if !Arc::ptr_eq(&run, &run.newest()) => Job::done(run.newest()),
             _ => job.clone(),
         };
-        Self {
+        let mut layout = Self {
+            seals: self.seals,
             runs: self.runs.iter().map(Run::newest).collect(),
+            eras: self.eras.as_ref().map(Eras::refreshed),
+            readable: Vec::new(),
+            chains: self.chains.clone(),
             sealed: self.sealed.as_ref().map(|(height, flush)| (*height, refresh(flush))),
             merges: self.merges.iter().map(refresh).collect(),
-            ..self.clone()
+        };
+        layout.list_readable();
+        layout
+    }
+
+    pub(crate) fn archive(&self) -> Option<&Arc<Archive>> {
+        self.eras.as_ref().map(|eras| &eras.archive)
+    }
+
+    /// The same layout with a newer archive, and without the retired eras which that has taken over.
+    pub(crate) fn with_archive(mut self, archive: Option<&Arc<Archive>>) -> Self {
+        if let Some((eras, archive)) = self.eras.as_mut().zip(archive) {
+            eras.set_archive(archive);
         }
+        self
     }
 
     fn start_merges(&mut self, provider: RunProvider<'_>) {
+        let params = &provider.context.params;
         for level in self.runs.chunk_by(|a, b| a.position().level == b.position().level) {
-            let started = self.merges.iter().any(|job| job.key.position.level == level[0].position().level + 1);
-            if let Some(inputs) = level.get(..provider.context.params.size_ratio as usize).filter(|_| !started) {
+            let Some(inputs) = level.get(..params.size_ratio as usize) else { continue };
+            let position = merged_position(inputs);
+            let is_started = self.merges.iter().any(|job| job.key.position.level == position.level);
+            if !is_started && self.may_arrive(position, params) {
                 self.merges.push(provider.merge(self.seals, inputs));
             }
         }
     }
 
+    /// Whether a merged run is likely to arrive before its era ends. One that is due now always does.
+    fn may_arrive(&self, position: Position, params: &Params) -> bool {
+        let Some(eras) = &self.eras else { return true };
+        let sizes = self.runs.iter().flat_map(|run| run.spec().sizes.iter().copied());
+        let last_seal = self.first_group() + eras.open.plan.expected_groups(params, sizes) + 1;
+        // The estimate may be a little short, and a long merge that starts late would hold up the commits.
+        let seals_left = last_seal.saturating_sub(self.seals);
+        arrival(position, params) <= self.seals + seals_left + seals_left / 8
+    }
+
+    fn list_readable(&mut self) {
+        let closed = self.eras.iter().filter_map(Eras::closed).flat_map(|closed| closed.readable_runs());
+        self.readable = closed.chain(&self.runs).cloned().collect();
+    }
+
     fn hash_chain(&mut self, context: &StoreContext) {
+        if let Some(eras) = &self.eras {
+            self.chains = vec![eras.hash(context)];
+            return;
+        }
         self.chains = vec![ZERO];
         for (index, run) in self.runs.iter().enumerate() {
             self.chains.push(link_hash(context.params.hash, &run.link(), &self.chains[index]));
         }
     }
 
-    /// The hash of the chain over all the runs.
+    /// The hash of all that lies beneath the groups.
     pub(crate) fn chain(&self) -> &Hash {
-        &self.chains[self.runs.len()]
+        &self.chains[self.chains.len() - 1]
     }
 
     pub(crate) fn sealed_at(&self) -> Option<Height> {
         self.sealed.as_ref().map(|&(height, _)| height)
     }
 
-    /// The height of every seal so far.
-    pub(crate) fn seal_heights(&self) -> impl Iterator<Item = Height> {
-        self.runs.iter().flat_map(|run| run.spec().seals.iter().copied()).chain(self.sealed_at())
+    /// Every run that the manifest must name for this layout. Each era's are together, from the oldest era on: its bottom
+    /// run, its own runs from oldest to newest, and its directory's checkpoint.
+    pub(crate) fn stored_runs(&self) -> impl Iterator<Item = &Arc<Run>> {
+        let ended = self.eras.iter().flat_map(|eras| &eras.ended).flat_map(|ended| ended.stored_runs());
+        ended.chain(&self.runs).chain(self.eras.iter().flat_map(|eras| &eras.open.directory.checkpoint))
+    }
+
+    /// Those of `stored_runs` that hold blocks, oldest first.
+    pub(crate) fn block_runs(&self) -> impl Iterator<Item = &Arc<Run>> {
+        self.stored_runs().filter(|run| run.position().holds_blocks())
+    }
+
+    /// The height that sealed a group, if that is the waiting group or lies in `block_runs`.
+    pub(crate) fn seal_height(&self, group: u64, params: &Params) -> Option<Height> {
+        let in_run = |run: &Arc<Run>| {
+            run.spec().seals.get(group.checked_sub(run.position().groups(params).start)? as usize).copied()
+        };
+        self.block_runs().find_map(in_run).or(self.sealed_at().filter(|_| group + 1 == self.seals))
+    }
+
+    /// The lowest height that a deep rewind can reach without taking apart one of `runs` that is pruned.
+    pub(crate) fn above_pruned<'a>(&self, runs: impl Iterator<Item = &'a Arc<Run>>, params: &Params) -> Option<Height> {
+        let arrivals = runs.filter(|run| run.spec().floor > 0).map(|run| arrival(run.position(), params));
+        self.seal_height(arrivals.max()? - 1, params)
     }
 
     pub(crate) fn jobs(&self) -> impl Iterator<Item = &Arc<Job>> + Clone {
-        self.sealed.iter().map(|(_, flush)| flush).chain(&self.merges)
+        self.sealed.iter().map(|(_, flush)| flush).chain(&self.merges).chain(self.eras.iter().flat_map(Eras::jobs))
     }
 
-    /// The highest floor of its runs.
+    /// The highest floor of the runs that reads of recent heights go through.
     pub(crate) fn floor(&self) -> Height {
-        self.runs.iter().map(|run| run.spec().floor).max().unwrap_or(0)
+        self.readable.iter().map(|run| run.spec().floor).max().unwrap_or(0)
     }
 }

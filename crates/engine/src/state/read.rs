@@ -1,8 +1,10 @@
-//! Reads one state: the dynamic group, the waiting group, then the runs from newest to oldest.
+//! Reads one state: the dynamic group, the waiting group, then the runs from newest to oldest. A height in a
+//! retired era needs only that era and its bottom run.
 //!
 //! With deferred `Pages` a read can fail with a miss. It then has changed nothing, and can be repeated.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use colestore_runtime::Pages;
@@ -10,7 +12,10 @@ use colestore_runtime::Pages;
 use super::State;
 use crate::block::key::HashedKey;
 use crate::block::record::BlockRecord;
+use crate::context::StoreContext;
+use crate::era::EndedEra;
 use crate::group::Group;
+use crate::run::Run;
 use crate::{Error, Height, Result, Version};
 
 impl State {
@@ -18,6 +23,36 @@ impl State {
     #[inline]
     pub(crate) fn groups(&self) -> impl DoubleEndedIterator<Item = &Group> {
         std::iter::once(&*self.dynamic).chain(self.waiting.as_deref())
+    }
+
+    /// The runs that reads go through, oldest first, unless their height lies in a retired era.
+    #[inline]
+    fn recent_runs(&self) -> impl DoubleEndedIterator<Item = &Arc<Run>> + Clone {
+        self.layout.readable.iter().chain(self.flushed.as_ref().map(|flushed| &flushed.run))
+    }
+
+    /// The retired era that covers a readable height, if one does.
+    #[inline]
+    fn retired_at(&self, height: Height) -> Result<Option<Arc<EndedEra>>> {
+        self.layout.eras.as_ref().map_or(Ok(None), |eras| eras.retired_at(height))
+    }
+
+    /// The runs that the state at a readable height is read from, oldest first. The groups come after them.
+    pub(crate) fn runs_at(&self, height: Height) -> Result<Vec<Arc<Run>>> {
+        Ok(match self.retired_at(height)? {
+            Some(retired) => retired.readable_runs().cloned().collect(),
+            None => self.recent_runs().cloned().collect(),
+        })
+    }
+
+    /// The run that holds the block at a readable height, or `None` if a group does.
+    pub(crate) fn run_holding(&self, height: Height) -> Result<Option<Arc<Run>>> {
+        // A bottom run ends below every height that is read from it.
+        let holds = |run: &&Arc<Run>| run.last() >= height;
+        Ok(match self.retired_at(height)? {
+            Some(retired) => retired.era.runs.iter().find(holds).cloned(),
+            None => self.recent_runs().find(holds).cloned(),
+        })
     }
 
     /// Fails unless `height` is readable and at most `newest`.
@@ -38,12 +73,10 @@ impl State {
         if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
             return Ok(entry.shared_value());
         }
-        for run in self.readable_runs().rev().filter(|run| run.may_hold(probe, height)) {
-            if let Some(value) = run.get(pages, key, height)? {
-                return Ok(value);
-            }
-        }
-        Ok(None)
+        let Some(retired) = self.retired_at(height)? else { return get_from(self.recent_runs(), pages, probe, height) };
+        pages_for(&self.context, retired.is_archived(), pages, |pages| {
+            get_from(retired.readable_runs(), pages, probe, height)
+        })
     }
 
     /// Passes a key's versions from `from` to `to` to `take`, oldest first, until it breaks.
@@ -55,10 +88,18 @@ impl State {
         take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
     ) -> Result<()> {
         let probe = HashedKey::new(key, self.context.seed);
-        for run in self.readable_runs().filter(|run| run.last() >= from && run.may_hold(probe, to)) {
-            if run.versions(pages, key, (from, to), take)?.is_break() {
+        let mut next = from;
+        while next <= to
+            && let Some(retired) = self.retired_at(next)?
+        {
+            let read = |pages: &mut Pages<'_>| versions_from(retired.era.runs.iter(), pages, probe, (from, to), take);
+            if pages_for(&self.context, retired.is_archived(), pages, read)?.is_break() {
                 return Ok(());
             }
+            next = retired.era.end();
+        }
+        if next > to || versions_from(self.recent_runs(), pages, probe, (next, to), take)?.is_break() {
+            return Ok(());
         }
         for group in self.groups().rev() {
             let mut cursor = group.seek(key, from);
@@ -74,8 +115,8 @@ impl State {
 
     /// The record of a readable height.
     pub(crate) fn record(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockRecord> {
-        let mut record = match (self.readable_runs().find(|run| run.last() >= height), &self.waiting) {
-            (Some(run), _) => run.record(pages, height)?,
+        let mut record = match (self.run_holding(height)?, &self.waiting) {
+            (Some(run), _) => pages_for(&self.context, run.is_archived(), pages, |pages| run.record(pages, height))?,
             (None, Some(waiting)) if Some(height) <= self.layout.sealed_at() => waiting.record(height),
             (None, _) => self.dynamic.record(height),
         };
@@ -84,4 +125,48 @@ impl State {
         }
         Ok(record)
     }
+}
+
+/// Runs `read` with the caller's `pages`, or with blocking ones in an archived era. Such an era may be closed again before
+/// a read that missed is repeated, and the repeat would then never find its pages.
+pub(super) fn pages_for<T>(
+    context: &StoreContext,
+    is_archived: bool,
+    pages: &mut Pages<'_>,
+    read: impl FnOnce(&mut Pages<'_>) -> T,
+) -> T {
+    if is_archived { read(&mut Pages::blocking(&context.pool)) } else { read(pages) }
+}
+
+/// `runs` are oldest first.
+#[inline]
+fn get_from<'a>(
+    runs: impl DoubleEndedIterator<Item = &'a Arc<Run>>,
+    pages: &mut Pages<'_>,
+    key: HashedKey<'_>,
+    height: Height,
+) -> Result<Option<Bytes>> {
+    for run in runs.rev().filter(|run| run.may_hold(key, height)) {
+        if let Some(value) = run.get(pages, key.key, height)? {
+            return Ok(value);
+        }
+    }
+    Ok(None)
+}
+
+/// A bottom run among `runs` must end below `from`, since it says nothing about history.
+fn versions_from<'a>(
+    runs: impl Iterator<Item = &'a Arc<Run>>,
+    pages: &mut Pages<'_>,
+    key: HashedKey<'_>,
+    (from, to): (Height, Height),
+    take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
+) -> Result<ControlFlow<()>> {
+    for run in runs.filter(|run| run.last() >= from && run.may_hold(key, to)) {
+        debug_assert!(run.position().holds_blocks());
+        if run.versions(pages, key.key, (from, to), take)?.is_break() {
+            return Ok(ControlFlow::Break(()));
+        }
+    }
+    Ok(ControlFlow::Continue(()))
 }

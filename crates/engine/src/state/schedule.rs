@@ -1,15 +1,15 @@
-//! Which runs the digest covers after a given number of seals. It is a function of that number and the parameters alone.
+//! Which runs an era has after a given number of seals. It is a function of that number and the parameters alone.
 
 use crate::Params;
 use crate::run::Position;
 
-/// The runs after `seals` seals, oldest first.
-pub(crate) fn positions(seals: u64, params: &Params) -> Vec<Position> {
+/// The runs after `seals` seals, oldest first, of the era that follows the first `first_group` groups.
+pub(crate) fn positions(first_group: u64, seals: u64, params: &Params) -> Vec<Position> {
     let (ratio, delay) = (u64::from(params.size_ratio), u64::from(params.merge_delay));
-    let (mut positions, mut arrived, mut level) = (Vec::new(), seals.saturating_sub(1), 1);
+    let (mut positions, mut arrived, mut level) = (Vec::new(), seals.saturating_sub(first_group + 1), 1);
     while arrived > 0 {
         let merged = arrived.saturating_sub(delay) / ratio;
-        positions.extend((merged * ratio..arrived).rev().map(|index| Position { level, index }));
+        positions.extend((merged * ratio..arrived).rev().map(|index| Position { first_group, level, index }));
         (arrived, level) = (merged, level + 1);
     }
     positions.reverse();
@@ -22,7 +22,7 @@ pub(crate) fn arrival(position: Position, params: &Params) -> u64 {
     // A merged run arrives with the D-th run after its inputs, and a group's run at the seal after its own.
     let group = (1..position.level)
         .fold(position.index, |index, _| (index + 1).saturating_mul(ratio).saturating_add(delay) - 1);
-    group.saturating_add(2)
+    group.saturating_add(position.first_group + 2)
 }
 
 #[cfg(test)]
@@ -35,7 +35,7 @@ mod tests {
             let mut params = Params::default();
             (params.size_ratio, params.merge_delay) = (size_ratio, merge_delay);
             for seals in 1..400 {
-                let (before, now) = (positions(seals - 1, &params), positions(seals, &params));
+                let (before, now) = (positions(0, seals - 1, &params), positions(0, seals, &params));
                 assert!(now.iter().flat_map(|position| position.groups(&params)).eq(0..seals - 1));
                 assert!(now.iter().all(|position| before.contains(position) != (arrival(*position, &params) == seals)));
             }

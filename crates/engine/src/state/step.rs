@@ -9,8 +9,9 @@ use bytes::Bytes;
 use colestore_proof::internal::{Hash, ZERO, digest, link_hash};
 
 use super::flushed::FlushedGroup;
-use super::layout::{Layout, RunProvider};
+use super::layout::{Layout, Waiting};
 use super::metadata::MetadataTables;
+use super::provider::RunProvider;
 use crate::block::hasher::BatchHasher;
 use crate::block::record::{BlockRecord, Summary};
 use crate::block::writes::Writes;
@@ -155,7 +156,7 @@ impl State {
     pub(crate) fn committed_on(mut self, parent: &Self) -> Self {
         let group = match &mut self.waiting {
             Some(sealed) if self.layout.seals > parent.layout.seals => {
-                self.layout = Arc::new(self.layout.refreshed());
+                self.layout = Arc::new(self.layout.refreshed().with_archive(parent.layout.archive()));
                 self.floor = self.floor.max(self.layout.floor());
                 sealed
             }
@@ -212,7 +213,7 @@ impl Step<'_> {
         let (group, heights) = (Arc::new(group), Some((parent.heights.map_or(height, |(first, _)| first), height)));
         let state = match layout {
             Some(mut layout) => {
-                layout.sealed = Some((height, provider.flush(layout.seals, &group)));
+                layout.set_waiting(height, Waiting::InMemory(&group), provider);
                 State::new(context, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
                     .with_metadata(parent.metadata.clone())
             }

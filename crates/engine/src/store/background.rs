@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::{Shared, Store};
 use crate::context::activity::{CommitPhase, Pacer};
+use crate::directory::Directory;
 use crate::group::Group;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Result};
@@ -25,12 +26,12 @@ const POLL_INTERVAL: Duration = Duration::from_micros(200);
 /// With more runs than this to delete, deletions no longer wait for their turn.
 const MAX_DISCARDED: usize = 100;
 
-type Groups = Vec<Arc<Group>>;
+type Garbage = (Vec<Arc<Group>>, Vec<Arc<Directory>>);
 
 pub(super) struct Maintenance {
     stop: AtomicBool,
-    /// Groups that the writer has let go of. Freeing one takes too long for a commit.
-    garbage: (Sender<Groups>, Receiver<Groups>),
+    /// Groups and directories that the writer has let go of. Freeing one takes too long for a commit.
+    garbage: (Sender<Garbage>, Receiver<Garbage>),
     /// The last failure, and when to try again.
     failure: Mutex<Option<(Error, Duration)>>,
 }
@@ -40,9 +41,9 @@ impl Maintenance {
         Self { stop: AtomicBool::new(false), garbage: crossbeam_channel::bounded(1), failure: Mutex::default() }
     }
 
-    pub(super) fn free_later(&self, groups: Groups) {
+    pub(super) fn free_later(&self, garbage: Garbage) {
         // With the queue full, they are freed here after all.
-        let _ = self.garbage.0.try_send(groups);
+        let _ = self.garbage.0.try_send(garbage);
     }
 
     pub(super) fn failure(&self) -> Option<Error> {
@@ -77,11 +78,12 @@ impl Shared {
     fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
         let has_turn = phase != CommitPhase::Between;
         let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slice()?;
+        let retired = has_turn && self.retire_slice(queue)?;
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
             self.checkpoint(queue)?;
         }
-        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | stale)
+        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired | stale)
     }
 
     fn has_work_left(&self) -> bool {
@@ -102,7 +104,7 @@ impl Shared {
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
         while self.context.delete_slice()? {}
         self.checkpoint(queue)?;
-        while self.context.delete_slice()? {}
+        while self.context.delete_slice()? || self.sweep_slice()? {}
         *self.maintenance.failure.lock() = None;
         Ok(())
     }
@@ -117,7 +119,9 @@ impl Store {
         }
         let jobs: Vec<_> = shared.tip.load().state.layout.jobs().cloned().collect();
         jobs.into_iter().try_for_each(|job| shared.scheduler.wait(&job).map(drop))?;
-        shared.tidy(&mut shared.context.disk.queue(&[]))
+        let mut queue = shared.context.disk.queue(&[]);
+        shared.finish_retiring(&mut queue)?;
+        shared.tidy(&mut queue)
     }
 
     /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.

@@ -126,17 +126,17 @@ fn stream_range<E: From<Error>>(
     visit: &mut Visit<'_, E>,
 ) -> Result<(), E> {
     let pages = &mut Pages::blocking(&state.context.pool);
-    let mut runs = state.layout.runs.iter().peekable();
-    // The run that was streamed last.
-    let mut streamed: Option<&Run> = None;
+    // The last height of the run that was streamed last.
+    let mut streamed_until = None;
     for height in heights.clone() {
-        while runs.next_if(|run| run.last() < height).is_some() {}
-        if let Some(run) = runs.next_if(|run| run.spec().first <= height) {
-            stream_run(run, pages, (height, *heights.end()), visit)?;
-            streamed = Some(run);
+        if Some(height) > streamed_until
+            && let Some(run) = state.run_holding(height)?.filter(|run| run.spec().first <= height)
+        {
+            stream_run(&run, pages, (height, *heights.end()), visit)?;
+            streamed_until = Some(run.last());
         }
         let record = state.record(pages, height)?;
-        if streamed.is_none_or(|run| run.last() < height) {
+        if Some(height) > streamed_until {
             let mut has_writes = false;
             for writes in state.groups().map(|group| group.writes(height)) {
                 has_writes |= writes.count > 0;

@@ -4,13 +4,17 @@
 //! recovered and every run is hashed again, which ties all of it to the newest digest.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use colestore_runtime::{FileKind, PAGE};
+use colestore_runtime::{FileKind, PAGE, Queue};
 
 use super::Options;
-use super::open::{Locked, missing_is_damage};
+use super::open::Locked;
+use crate::context::{StoreContext, missing_is_damage};
+use crate::era::Archive;
 use crate::log::Scanned;
-use crate::run::{KINDS, audit, audit_pages};
+use crate::run::{KINDS, RunId, audit, audit_pages};
+use crate::state::Eras;
 use crate::{Digest, Error, Height, Result};
 
 /// What [`Options::check`] found.
@@ -52,6 +56,53 @@ impl CheckReport {
         }
         Ok(None)
     }
+
+    /// Checks the checksums of one file of a run.
+    fn check_file(
+        &mut self,
+        context: &StoreContext,
+        dir: &Path,
+        id: RunId,
+        kind: FileKind,
+        queue: &mut Queue,
+    ) -> Result<()> {
+        let mut bad_pages = Vec::new();
+        let size = audit_pages(context, dir, id, kind, queue, &mut |error| bad_pages.push(error));
+        bad_pages.into_iter().try_for_each(|error| self.note::<()>(Err(error)).map(drop))?;
+        self.bytes += self.note(size)?.unwrap_or(0);
+        self.files += 1;
+        Ok(())
+    }
+
+    fn check_archived_files(&mut self, context: &StoreContext, archive: &Archive, queue: &mut Queue) -> Result<()> {
+        for index in (archive.spec.start..archive.spec.end).rev() {
+            // Earlier records may be out of reach without this one, and would only name it again.
+            let Some(record) = self.note(archive.record(index))? else { break };
+            self.files += 1;
+            self.bytes += PAGE as u64;
+            for (&id, (kind, ..)) in record.runs.iter().flat_map(|id| KINDS.map(|kind| (id, kind))) {
+                self.check_file(context, &record.name.dir(context), id, kind, queue)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Rebuilds each era's directory, hashes the archived runs again, and ties each retired era to the digest.
+    fn check_eras(&mut self, context: &Arc<StoreContext>, eras: &Eras, queue: &mut Queue) -> Result<()> {
+        self.note(eras.open.audit_directory(context, queue))?;
+        let mut expected_peaks = None;
+        for index in eras.archive.spec.start..eras.open.plan.index {
+            let Some(ended) = self.note(eras.ended_era(index))? else { break };
+            if expected_peaks.replace(ended.peaks_after(context)).is_some_and(|peaks| peaks != ended.earlier) {
+                self.note::<()>(Err(context.inconsistent("a retired era is not the one that the digest covers")))?;
+            }
+            for run in ended.stored_runs().filter(|run| run.is_archived()) {
+                self.note(audit(&run.body, Some(run), context, queue))?;
+            }
+            self.note(ended.era.audit_directory(context, queue))?;
+        }
+        Ok(())
+    }
 }
 
 impl Options {
@@ -75,6 +126,9 @@ impl Options {
         for run in &store.shared.durable.lock().runs {
             report.note(audit(&run.body, Some(run), context, &mut queue))?;
         }
+        if let Some(eras) = &newest.state.layout.eras {
+            report.check_eras(context, eras, &mut queue)?;
+        }
         Ok(report)
     }
 
@@ -87,11 +141,12 @@ impl Options {
         let context = locked.into_context(self, &manifest);
         let tables = manifest.extras.tables.iter().map(|table| (table.id, FileKind::Version));
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
-            let mut bad_pages = Vec::new();
-            let size = audit_pages(&context, id, kind, &mut queue, &mut |error| bad_pages.push(error));
-            bad_pages.into_iter().try_for_each(|error| report.note::<()>(Err(error)).map(drop))?;
-            report.bytes += report.note(size)?.unwrap_or(0);
-            report.files += 1;
+            report.check_file(&context, &context.dir, id, kind, &mut queue)?;
+        }
+        if let Some(eras) = &manifest.eras
+            && let Some(archive) = report.note(Archive::open(&context, eras.archive, &mut queue))?
+        {
+            report.check_archived_files(&context, &archive, &mut queue)?;
         }
         if let Some(log) =
             report.note(Scanned::read(&context, manifest.log_start, manifest.log_end, false, &mut queue))?

@@ -6,6 +6,9 @@
 //! 4. The new manifest is written under another name, synced, and renamed over the old; the directory is synced again.
 //! 5. Only now may the runs and log segments that the old manifest named be deleted or used again.
 //!
+//! A retired era moves to the archive the same way: its directory there is made and synced first (`Archive::with_era`),
+//! the manifest then stops naming its runs, and only after that are their first names removed.
+//!
 //! A deep rewind writes its runs and a whole new log first, and takes effect at the rename. So does a rewrite of
 //! the log (`log_limit.rs`), with its metadata table.
 
@@ -16,17 +19,20 @@ use colestore_runtime::{FileKind, Queue};
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use crate::Result;
 use crate::context::StoreContext;
+use crate::era::Archive;
 use crate::log::Segments;
 use crate::reorg::Tip;
 use crate::run::Run;
 use crate::state::MetadataTables;
 
-/// The manifest on disk. Holding its runs and metadata tables keeps their files from deletion.
+/// The manifest on disk. Holding its runs, metadata tables and archive keeps their files from deletion.
 pub(super) struct ManifestWriter {
     pub(super) manifest: Manifest,
     pub(super) runs: Vec<Arc<Run>>,
     #[expect(dead_code, reason = "it is only held")]
     pub(super) tables: Arc<MetadataTables>,
+    #[expect(dead_code, reason = "it is only held")]
+    pub(super) archive: Option<Arc<Archive>>,
 }
 
 impl ManifestWriter {
@@ -44,7 +50,8 @@ impl ManifestWriter {
             context.synced(context.disk.sync_dir(&context.dir))?;
         }
         replace_manifest(context, &manifest, queue)?;
-        *self = Self { manifest, runs, tables: tip.state.metadata.clone() };
+        *self =
+            Self { manifest, runs, tables: tip.state.metadata.clone(), archive: tip.state.layout.archive().cloned() };
         Ok(())
     }
 

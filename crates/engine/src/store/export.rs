@@ -47,6 +47,9 @@ pub struct Export {
 impl Export {
     /// Prepares a snapshot of a block in the reorg window, or of the newest. This reads the window's blocks once.
     pub fn new(store: &Store, height: Option<Height>) -> Result<Self> {
+        if store.params().eras.is_some() {
+            return Err(Error::InvalidInput("a compact store cannot be exported yet".to_owned()));
+        }
         let tip = tip_at(store, height)?;
         let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
         // The seed and the salt are this store's secrets, and the restored one draws its own.
@@ -62,7 +65,7 @@ impl Export {
             id.update(section);
         };
         add_section(&head(0));
-        base_runs(&tip).for_each(|body| add_section(&description(body)));
+        base_runs(&tip).for_each(|body| add_section(&description(body, &tip.state.context.params)));
         for events in tip.log_records() {
             add_section(&events?.0);
         }
@@ -99,7 +102,7 @@ impl Export {
         let mut out = ChunkWriter::new(output, offset, &self.checksums)?;
         out.section(&self.head)?;
         for body in base_runs(&self.tip) {
-            out.section(&description(body))?;
+            out.section(&description(body, &self.tip.state.context.params))?;
             for (file, pages) in [(&body.state, body.meta.state_pages), (&body.version, body.meta.version_pages)] {
                 let mut reader = StreamReader::new(file, pages);
                 for page in 1..pages {
@@ -138,8 +141,8 @@ fn base_runs(tip: &Tip) -> impl Iterator<Item = &Body> {
     tip.intervals[0].layout.runs.iter().map(|run| &run.body)
 }
 
-fn description(body: &Body) -> Vec<u8> {
+fn description(body: &Body, params: &crate::Params) -> Vec<u8> {
     let mut section = Vec::new();
-    body.meta.encode(&mut section);
+    body.meta.encode(&mut section, params);
     section
 }

@@ -9,13 +9,15 @@ use colestore_proof::internal::{Reader, decode_params, encode_params, put_varint
 use colestore_runtime::{AlignedBuf, Disk, FileKind, PAGE, Queue};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::manifest_eras::EraList;
 use super::manifest_extras::{self, Extras};
 use crate::block::record::{put_list, take_list};
-use crate::context::{FORMAT_VERSION, check_version};
+use crate::context::{COMPACT_VERSION, FORMAT_VERSION, check_version};
 use crate::log::LogEnd;
 use crate::reorg::{Retention, Settings, Tip};
-use crate::run::{Run, RunId};
-use crate::{Error, Height, Params, Result};
+use crate::run::{Position, Run, RunId};
+use crate::state::schedule::positions;
+use crate::{Error, Height, Params, Preset, Result};
 
 pub(super) const NAME: &str = "MANIFEST";
 pub(super) const DRAFT_NAME: &str = "MANIFEST.new";
@@ -30,7 +32,7 @@ pub(super) struct Manifest {
     /// The height of the first block, if there was one yet.
     pub(super) first: Option<Height>,
     pub(super) floor: Height,
-    /// The seals before the oldest seal interval, and that seal interval's runs from oldest to newest.
+    /// The seals before the oldest seal interval, and its runs, as `Layout::stored_runs` lists them.
     pub(super) seals: u64,
     pub(super) base: Vec<RunId>,
     pub(super) others: Vec<RunId>,
@@ -39,13 +41,15 @@ pub(super) struct Manifest {
     pub(super) log_end: LogEnd,
     /// Only the manifest's file holds these, and a snapshot does not.
     pub(super) extras: Extras,
+    /// `None` under `classic`.
+    pub(super) eras: Option<EraList>,
 }
 
 impl Manifest {
     /// `runs` are all the runs of `tip`.
     pub(super) fn of(tip: &Tip, runs: &[std::sync::Arc<Run>]) -> Self {
         let (state, oldest) = (&tip.state, &tip.intervals[0]);
-        let base: Vec<_> = oldest.layout.runs.iter().map(|run| run.id()).collect();
+        let base: Vec<_> = oldest.layout.stored_runs().map(|run| run.id()).collect();
         Self {
             params: state.context.params,
             seed: state.context.seed,
@@ -58,11 +62,21 @@ impl Manifest {
             log_start: oldest.log_start,
             log_end: tip.log,
             extras: Extras::of(state),
+            eras: oldest.layout.eras.as_ref().map(EraList::of),
         }
     }
 
     pub(super) fn runs(&self) -> impl Iterator<Item = RunId> {
         self.base.iter().chain(&self.others).copied()
+    }
+
+    /// The positions of those of `base` that hold blocks, as the schedule lists them for each era.
+    pub(super) fn positions(&self) -> Vec<Position> {
+        let first_groups =
+            self.eras.as_ref().map_or(vec![0], |eras| eras.plans.iter().map(|plan| plan.first_group).collect());
+        // An era's last group arrives at the seal that ends the next era's first.
+        let last_seals = first_groups[1..].iter().map(|next| next + 1).chain([self.seals]);
+        first_groups.iter().zip(last_seals).flat_map(|(&first, seals)| positions(first, seals, &self.params)).collect()
     }
 
     /// The fields, as the manifest's file and a snapshot hold them.
@@ -80,16 +94,24 @@ impl Manifest {
         for runs in [&self.base, &self.others] {
             put_list(out, runs, |out, id| put_varint(out, id.0));
         }
+        self.eras.iter().for_each(|eras| eras.encode(out));
     }
 
-    pub(super) fn decode_fields(input: &mut Reader<'_>) -> Option<Self> {
-        let (params, seed, salt) = (decode_params(input, crate::Preset::Classic)?, input.u64()?, input.u64()?);
+    pub(super) fn decode_fields(input: &mut Reader<'_>, preset: Preset) -> Option<Self> {
+        let (params, seed, salt) = (decode_params(input, preset)?, input.u64()?, input.u64()?);
         let retention = Some(input.varint()?).filter(|&keep| keep > 0).map_or(Retention::Archive, Retention::Blocks);
         let (settings, floor) = (Settings { retention, window: input.varint()? }, input.varint()?);
         let count = |input: &mut Reader<'_>| input.varint().filter(|&count| count < 1 << 62);
         let (seals, log_start, log_end) = (count(input)?, count(input)?, LogEnd { salt, next: count(input)? });
         let first = take_list(input, Reader::varint)?.first().copied();
-        let mut runs = || take_list(input, |input| count(input).map(RunId));
+        let base = take_list(input, |input| count(input).map(RunId))?;
+        let others = take_list(input, |input| count(input).map(RunId))?;
+        let eras = if params.eras.is_some() { Some(EraList::decode(input, &params)?) } else { None };
+        // The open era opened at the seal of its first group.
+        let open = eras.as_ref().and_then(|eras| eras.plans.last());
+        if open.is_some_and(|open| open.index > 0 && seals <= open.first_group) {
+            return None;
+        }
         Some(Self {
             params,
             seed,
@@ -97,20 +119,25 @@ impl Manifest {
             first,
             floor,
             seals,
-            base: runs()?,
-            others: runs()?,
+            base,
+            others,
             log_start,
             log_end,
             extras: Extras::default(),
+            eras,
         })
     }
 
     /// The whole file.
     pub(super) fn encode(&self) -> AlignedBuf {
-        let version = if self.extras.is_empty() { FORMAT_VERSION } else { manifest_extras::VERSION };
+        let version = match self.eras {
+            Some(_) => COMPACT_VERSION,
+            None if self.extras.is_empty() => FORMAT_VERSION,
+            None => manifest_extras::VERSION,
+        };
         let mut bytes = [MAGIC, version.to_le_bytes()].concat();
         self.encode_fields(&mut bytes);
-        if !self.extras.is_empty() {
+        if version != FORMAT_VERSION {
             self.extras.encode(&mut bytes);
         }
         let mut file = AlignedBuf::zeroed((bytes.len() + 8).next_multiple_of(PAGE));
@@ -133,7 +160,7 @@ impl Manifest {
         };
         let mut input = Reader(&bytes);
         let version = input.array().filter(|magic| *magic == MAGIC).and(input.array()).map(u32::from_le_bytes);
-        let known = [FORMAT_VERSION, manifest_extras::VERSION];
+        let known = [FORMAT_VERSION, manifest_extras::VERSION, COMPACT_VERSION];
         // If the checksum fits a version that this release knows, any other is damage.
         if let Some(version) = version.filter(|version| !known.contains(version))
             && !known.iter().any(|known| intact(&[&MAGIC, &known.to_le_bytes(), input.0].concat()))
@@ -143,8 +170,11 @@ impl Manifest {
         if !intact(&bytes) {
             return Err(Error::damaged(&path, 0, "it fails its checksum"));
         }
-        let manifest = Self::decode_fields(&mut input).and_then(|fields| match version {
-            Some(manifest_extras::VERSION) => Some(Self { extras: Extras::decode(&mut input)?, ..fields }),
+        let preset = if version == Some(COMPACT_VERSION) { Preset::Compact } else { Preset::Classic };
+        let manifest = Self::decode_fields(&mut input, preset).and_then(|fields| match version {
+            Some(manifest_extras::VERSION | COMPACT_VERSION) => {
+                Some(Self { extras: Extras::decode(&mut input)?, ..fields })
+            }
             _ => Some(fields),
         });
         manifest.ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed"))

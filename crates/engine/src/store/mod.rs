@@ -13,6 +13,7 @@ pub mod file_names;
 mod history;
 mod log_limit;
 mod manifest;
+mod manifest_eras;
 mod manifest_extras;
 mod nonblocking;
 mod open;
@@ -26,6 +27,7 @@ mod prune;
 mod recover;
 pub mod replies;
 mod restore;
+mod retire;
 mod rewind;
 mod scan;
 mod snapshot;
@@ -55,10 +57,11 @@ pub use self::proposal::Proposal;
 pub use self::proposal_tree::ProposalTree;
 pub use self::prune::PruneReport;
 pub use self::restore::{Cancellation, RestoreTarget};
+use self::retire::Retirement;
 pub use self::scan::Scan;
 pub use self::snapshot::{BlockInfo, Snapshot};
 pub use self::snapshot_file::SnapshotInfo;
-pub use self::status::{CacheStatus, LevelStatus, Status};
+pub use self::status::{CacheStatus, EraStatus, LevelStatus, RunsStatus, Status};
 pub use self::write::Committed;
 use self::write::Writer;
 use crate::block::hasher::BatchHasher;
@@ -89,6 +92,7 @@ struct Shared {
     scheduler: Scheduler,
     segments: Arc<Segments>,
     maintenance: Maintenance,
+    retirement: Retirement,
     read_only: bool,
     cache_budget: u64,
 }
@@ -115,6 +119,7 @@ impl Shared {
             scheduler,
             segments,
             maintenance: Maintenance::new(),
+            retirement: Retirement::default(),
             read_only: options.read_only,
             cache_budget: options.cache_budget(),
         }
@@ -126,6 +131,7 @@ impl Shared {
 
     /// Makes a durable tip the one that readers see. The caller holds `writer`.
     fn publish(&self, tip: Tip) {
+        let tip = self.retirement.adopt(tip);
         let (floor, clock, intervals) = (tip.state.floor, tip.state.clock(), tip.intervals.clone());
         let old = self.tip.swap(Arc::new(tip));
         self.context.floor.store(floor, Relaxed);
@@ -133,13 +139,16 @@ impl Shared {
         if !Arc::ptr_eq(&old.intervals, &intervals) {
             // A seal alone changes nothing that the manifest says, unless it takes in the work of a proposal.
             let sealed_only = intervals.len() == old.intervals.len() + 1
+                && Arc::ptr_eq(&intervals[0].layout, &old.intervals[0].layout)
                 && !intervals[intervals.len() - 1].layout.jobs().any(|job| job.is_done());
             if !sealed_only {
                 self.scheduler.manifest_is_stale.store(true, Relaxed);
             }
             let groups = old.intervals.iter().filter_map(|interval| interval.waiting.clone()).collect();
+            let eras = old.intervals.iter().filter_map(|interval| interval.layout.eras.as_ref());
+            let directories = eras.map(|eras| eras.open.directory.clone()).collect();
             drop(old);
-            self.maintenance.free_later(groups);
+            self.maintenance.free_later((groups, directories));
             self.context.work_signal.notify();
         }
     }

@@ -11,10 +11,12 @@ use colestore_runtime::{Disk, Lock, Queue};
 
 use super::durable::{ManifestWriter, replace_manifest};
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
+use super::manifest_eras::EraList;
 use super::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
-use crate::context::StoreContext;
+use crate::context::{StoreContext, missing_is_damage};
+use crate::era::Archive;
 use crate::log::{LogEnd, SEGMENT_DRAFT, Scanned, Segments};
 use crate::merge::Scheduler;
 use crate::run::{MetadataTable, Run, RunId};
@@ -111,6 +113,7 @@ impl Locked {
         );
         context.read_only = options.read_only;
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
+        let ids = ids.chain(manifest.eras.iter().map(|eras| RunId(eras.archive.newest_number)));
         context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
         context.floor.store(manifest.floor, Relaxed);
         Arc::new(context)
@@ -164,6 +167,7 @@ impl Options {
             log_start: 0,
             log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
             extras: Default::default(),
+            eras: EraList::first(&self.params.unwrap_or_default()),
         };
         let mut queue = locked.disk.queue(&[]);
         let context = locked.into_context(self, &manifest);
@@ -200,6 +204,8 @@ impl Options {
         mut queue: Queue,
     ) -> Result<Shared> {
         runs.sort_by_key(|run| run.id());
+        let archive =
+            manifest.eras.as_ref().map(|eras| Archive::open(context, eras.archive, &mut queue)).transpose()?;
         let mut log = Scanned::read(context, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
         if !self.read_only {
             // The last writer may have been killed between renaming the manifest and syncing the directory.
@@ -209,10 +215,10 @@ impl Options {
         }
         let scheduler = Scheduler::new(context);
         let provider = RunProvider { context, scheduler: &scheduler, existing: &runs };
-        let Recovered { tip, unlogged } = recover(&manifest, provider, &tables, &mut log, &mut queue)?;
+        let Recovered { tip, unlogged } = recover(&manifest, provider, archive.clone(), &tables, &mut log, &mut queue)?;
         let segments = Segments::new(context);
         let writer = Writer::new(context, log.resume(&segments), queue, unlogged);
-        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs, tables }, scheduler, segments))
+        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs, tables, archive }, scheduler, segments))
     }
 
     pub(super) fn start(&self, shared: Shared) -> Result<Store> {
@@ -224,16 +230,6 @@ impl Options {
             }
         }
         Store::start(shared, &self.merge_threads())
-    }
-}
-
-/// A file that the manifest names must exist.
-pub(super) fn missing_is_damage(error: Error) -> Error {
-    match error {
-        Error::Io { path, error, .. } if error.kind() == ErrorKind::NotFound => {
-            Error::damaged(&path, 0, "the file is missing")
-        }
-        error => error,
     }
 }
 

@@ -40,15 +40,20 @@ impl Store {
         let shared = &*self.shared;
         let _one_at_a_time = shared.pruning.lock();
         let started = shared.context.disk.now();
-        let held = || shared.tip.load().runs().iter().map(|run| run.disk_bytes()).sum::<u64>();
+        let held = || {
+            let tip = shared.tip.load();
+            let archived = tip.state.layout.archive().map_or(0, |archive| archive.disk_bytes());
+            archived + tip.runs().iter().map(|run| run.disk_bytes()).sum::<u64>()
+        };
         let before = held();
         self.set_retention(Retention::Blocks(keep))?;
+        let mut queue = shared.context.disk.queue(&[]);
+        shared.finish_retiring(&mut queue)?;
         let mut bytes_freed = before.saturating_sub(held());
         let floor = shared.tip.load().state.floor;
         // Merges that are under way started with the old floor.
         self.wait_for_merges()?;
 
-        let mut queue = shared.context.disk.queue(&[]);
         loop {
             let tip = shared.tip.load_full();
             let Some(run) = tip.runs().into_iter().rev().find(|run| needs_pruning(run, floor, &tip)) else { break };
@@ -74,7 +79,11 @@ impl Store {
 fn needs_pruning(run: &Run, floor: Height, tip: &Tip) -> bool {
     let spec = run.spec();
     let position = run.position();
-    let rebuilds_window_group = position.level == 1 && position.index + 1 >= tip.intervals[0].layout.seals;
+    if !position.holds_blocks() {
+        return false;
+    }
+    let rebuilds_window_group =
+        position.level == 1 && position.first_group + position.index + 1 >= tip.intervals[0].layout.seals;
     spec.first < floor && spec.floor < floor && spec.floor <= run.last() && !rebuilds_window_group
 }
 

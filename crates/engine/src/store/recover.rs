@@ -13,12 +13,12 @@ use super::manifest::Manifest;
 use crate::block::hasher::BatchHasher;
 use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
+use crate::era::Archive;
 use crate::group::{Fill, Group};
 use crate::log::{Logged, Replayed, Scanned};
 use crate::reorg::{SealInterval, Tip};
 use crate::run::Run;
-use crate::state::schedule::positions;
-use crate::state::{Layout, MetadataTables, RunProvider, State, add_block, empty_digest, is_oversized};
+use crate::state::{Layout, MetadataTables, RunProvider, State, Waiting, add_block, empty_digest, is_oversized};
 use crate::{Digest, Height, Result};
 
 pub(super) struct Recovered {
@@ -31,16 +31,17 @@ pub(super) struct Recovered {
 pub(super) fn recover(
     manifest: &Manifest,
     provider: RunProvider<'_>,
+    archive: Option<Arc<Archive>>,
     metadata: &MetadataTables,
     log: &mut Scanned,
     queue: &mut Queue,
 ) -> Result<Recovered> {
     let context = provider.context;
     let base = base_runs(manifest, provider)?;
-    let covered = base.last().map(|run| run.last());
-    let mut digest = base.last().map_or(empty_digest(&context.params), |run| run.spec().key.digest);
+    let newest_run = base.iter().rfind(|run| run.position().holds_blocks());
+    let covered = newest_run.map(|run| run.last());
+    let mut digest = newest_run.map_or(empty_digest(&context.params), |run| run.spec().key.digest);
     let Replayed { mut blocks, newest, kept } = log.replay(covered, queue)?;
-    let mut reader = LogReader { context, log, queue };
     let floor = provider.existing.iter().map(|run| run.spec().floor).fold(manifest.floor, Height::max);
     // A run of a fork that was left may have the right digest, and still hold other metadata.
     let current: Vec<_> = provider.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
@@ -48,14 +49,19 @@ pub(super) fn recover(
     let first = manifest.first.or(blocks.first().map(|block| block.height));
     let log_lacks_summary = blocks.last().is_some_and(Logged::lacks_summary);
     if let Some(last) = blocks.last_mut().filter(|last| log_lacks_summary && last.record < manifest.log_end.next)
-        && let Some(run) = current.iter().find(|run| run.last() == last.height)
+        && let Some(run) = current.iter().find(|run| run.last() == last.height && run.position().holds_blocks())
     {
         // The manifest was written after this block, so the run is the block's own and has its summary.
         last.summary = run.record(&mut Pages::blocking(&context.pool), last.height)?.summary;
     }
 
     let (sealed, open) = cut_into_groups(&blocks, context);
-    let mut layout = Layout::new(manifest.seals, base, provider);
+    let eras =
+        manifest.eras.as_ref().zip(archive).map(|(list, archive)| list.assemble(&base, archive, provider, queue));
+    let eras = eras.transpose()?;
+    let open_runs = eras.as_ref().map_or(base, |eras| eras.open.runs.clone());
+    let mut layout = Layout::new(manifest.seals, open_runs, eras, provider);
+    let mut reader = LogReader { context, log, queue };
     let (mut intervals, mut log_start) = (Vec::<SealInterval>::new(), manifest.log_start);
     if manifest.seals == 0 {
         intervals.push(SealInterval::new(Arc::new(layout.clone()), None, 0, log_start, log_start));
@@ -67,16 +73,19 @@ pub(super) fn recover(
             previous.waiting = None;
         }
         let logged_digest = records(group, context, digest).last().map_or(digest, |record| record.digest);
-        let (flush, waiting) = match provider.flushed(layout.seals, logged_digest) {
-            Some(flush) if index + 1 < sealed.len() || is_oversized(fill, context) => (flush, None),
+        let seal = &group[group.len() - 1];
+        let waiting = match provider.find(layout.flush_key(logged_digest)) {
+            Some(run) if index + 1 < sealed.len() || is_oversized(fill, context) => {
+                layout.set_waiting(seal.height, Waiting::Flushed(run), provider);
+                None
+            }
             _ => {
                 let waiting = Arc::new(reader.group(digest, group, layout.chain())?);
-                (provider.flush(layout.seals, &waiting), Some(waiting))
+                layout.set_waiting(seal.height, Waiting::InMemory(&waiting), provider);
+                Some(waiting)
             }
         };
-        digest = flush.key.digest;
-        let seal = &group[group.len() - 1];
-        layout.sealed = Some((seal.height, flush));
+        digest = waiting.as_ref().map_or(logged_digest, |group| group.digest());
         let layout = Arc::new(layout.clone());
         if waiting.is_some() {
             State::new(context, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
@@ -98,7 +107,7 @@ pub(super) fn recover(
     let mut tip = Tip::trimmed(state, Arc::new(intervals), manifest.settings, reader.log.end());
     tip.evict_groups();
     let lowest_entry =
-        tip.state.layout.runs.first().map(|run| run.spec().first).or(blocks.first().map(|block| block.height));
+        tip.state.layout.block_runs().next().map(|run| run.spec().first).or(blocks.first().map(|block| block.height));
     if tip.state.lowest_read() > tip.state.height() || lowest_entry.is_some_and(|lowest| first > Some(lowest)) {
         return Err(context.inconsistent("the first height or the pruning floor does not fit the blocks"));
     }
@@ -109,16 +118,19 @@ pub(super) fn recover(
 fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<Run>>> {
     let find = |id| provider.existing.iter().find(|run| run.id() == id).cloned();
     let runs: Vec<_> = manifest.base.iter().copied().filter_map(find).collect();
-    let mut parent = empty_digest(&manifest.params);
-    let follows = |run: &Arc<Run>| {
-        let before = std::mem::replace(&mut parent, run.spec().key.digest);
-        run.spec().floor > 0 || run.body.meta.table.parent == before
-    };
-    let scheduled = runs.iter().map(|run| run.position()).eq(positions(manifest.seals, &manifest.params));
+    let with_blocks: Vec<_> = runs.iter().filter(|run| run.position().holds_blocks()).collect();
+    let follows = |run: &Run, before: Digest| run.spec().floor > 0 || run.body.meta.table.parent == before;
     // A block table may start with empty blocks, below the run's first entry.
     let lowest = |run: &Run| run.body.meta.table.first_height().min(Some(run.spec().first));
-    let ordered = runs.windows(2).all(|pair| Some(pair[0].last()) < lowest(&pair[1]));
-    match scheduled && ordered && runs.iter().all(follows) {
+    let are_in_order = with_blocks
+        .windows(2)
+        .all(|pair| Some(pair[0].last()) < lowest(pair[1]) && follows(pair[1], pair[0].spec().key.digest));
+    let oldest_era = manifest.eras.as_ref().map(|eras| eras.plans[0]).filter(|plan| plan.index > 0);
+    let starts_right = with_blocks.first().is_none_or(|run| match oldest_era {
+        Some(plan) => Some(plan.start) <= lowest(run),
+        None => follows(run, empty_digest(&manifest.params)),
+    });
+    match with_blocks.iter().map(|run| run.position()).eq(manifest.positions()) && are_in_order && starts_right {
         true => Ok(runs),
         false => Err(provider.context.inconsistent("the runs do not form the layout that the manifest states")),
     }

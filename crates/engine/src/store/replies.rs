@@ -52,6 +52,7 @@ pub fn blank_status(params: Params) -> Status {
         group_memory_bytes: 0,
         pending_merges: 0,
         levels: Vec::new(),
+        eras: None,
         cache: CacheStatus::default(),
     }
 }

@@ -10,7 +10,7 @@ use colestore_runtime::Pages;
 
 use crate::block::key::HashedKey;
 use crate::group::Cursor;
-use crate::run::RunCursor;
+use crate::run::{Run, RunCursor};
 use crate::state::State;
 use crate::{Error, Height, Result};
 
@@ -22,6 +22,8 @@ pub struct Scan {
     /// What remains of the range.
     start: Bound<Vec<u8>>,
     end: Bound<Vec<u8>>,
+    /// The runs that this height is read from, once they are known.
+    sources: Option<Vec<Arc<Run>>>,
     /// The cursors that have been opened so far, newest first.
     groups: Vec<Cursor>,
     runs: Vec<RunCursor>,
@@ -30,7 +32,7 @@ pub struct Scan {
 
 impl Scan {
     pub(super) fn new(state: Arc<State>, height: Height, start: Bound<Vec<u8>>, end: Bound<Vec<u8>>) -> Self {
-        Self { state, height, start, end, groups: Vec::new(), runs: Vec::new(), ended: false }
+        Self { state, height, start, end, sources: None, groups: Vec::new(), runs: Vec::new(), ended: false }
     }
 
     /// Ends the scan, after a page that it needs could not be read.
@@ -59,7 +61,11 @@ impl Scan {
     pub(super) fn next_key(&mut self, pages: &mut Pages<'_>) -> Result<Option<(Bytes, Option<Bytes>)>> {
         let state = &*self.state;
         let height = self.height;
-        let runs = state.readable_runs().rev().filter(|run| run.spec().first <= height);
+        let runs = match &mut self.sources {
+            Some(runs) => runs,
+            unknown => unknown.insert(state.runs_at(height)?),
+        };
+        let runs = runs.iter().rev().filter(|run| run.spec().first <= height);
         let (from, skip) = match &self.start {
             Bound::Included(key) => (&key[..], None),
             Bound::Excluded(key) => (&key[..], Some(&key[..])),
@@ -68,10 +74,8 @@ impl Scan {
         if self.groups.is_empty() {
             self.groups = state.groups().map(|group| group.seek(from, 0)).collect();
         }
-        if self.runs.len() <= state.layout.runs.len() {
-            for run in runs.clone().skip(self.runs.len()) {
-                self.runs.push(run.seek(pages, from)?);
-            }
+        for run in runs.clone().skip(self.runs.len()) {
+            self.runs.push(run.seek(pages, from)?);
         }
         for (group, cursor) in state.groups().zip(&mut self.groups) {
             while cursor.entry(group).is_some_and(|entry| Some(entry.key()) == skip) {

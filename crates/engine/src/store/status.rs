@@ -1,8 +1,14 @@
 //! What a store says of itself.
 
+use std::sync::Arc;
+
 use colestore_runtime::{Backend, PAGE};
 
 use super::{IoBackend, Store};
+use crate::directory::Directory;
+use crate::reorg::Tip;
+use crate::run::Run;
+use crate::state::Eras;
 use crate::{Digest, Height, Params, Retention};
 
 /// A store at one moment. Its heights are `None` before the first block.
@@ -39,8 +45,10 @@ pub struct Status {
     pub group_memory_bytes: u64,
     /// Flushes and merges that are not finished.
     pub pending_merges: u64,
-    /// The runs that the digest covers, from level 1 to the deepest.
+    /// The runs that the digest covers, from level 1 to the deepest. Under `compact`, those of the open and the closed era.
     pub levels: Vec<LevelStatus>,
+    /// The eras, under the `compact` preset.
+    pub eras: Option<EraStatus>,
     /// The buffer pool.
     pub cache: CacheStatus,
 }
@@ -57,6 +65,75 @@ pub struct LevelStatus {
     pub keys: u64,
     /// The size of their files.
     pub bytes: u64,
+}
+
+/// The eras of a `compact` store.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct EraStatus {
+    /// The index of the open era, from 0.
+    pub open_index: u64,
+    /// The groups that have arrived in the open era.
+    pub open_groups: u64,
+    /// The groups that it will have when it ends, if the rest are like those so far.
+    pub expected_groups: u64,
+    /// The runs of the open era.
+    pub open: RunsStatus,
+    /// The runs of the closed era.
+    pub closed: RunsStatus,
+    /// The bottom run beneath the closed era.
+    pub bottom: RunsStatus,
+    /// How many eras have retired, including those that are deleted.
+    pub retired_eras: u64,
+    /// How many of them are still on disk.
+    pub kept_eras: u64,
+    /// Their disk space, with their bottom runs and directories.
+    pub kept_bytes: u64,
+    /// The memory of the key directories, for all states in the reorg window.
+    pub directory_memory_bytes: u64,
+}
+
+/// Some runs, added up.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct RunsStatus {
+    /// How many there are.
+    pub runs: u64,
+    /// Their keys. A key counts once for each run that has it.
+    pub keys: u64,
+    /// The size of their files.
+    pub bytes: u64,
+}
+
+impl RunsStatus {
+    fn of<'a>(runs: impl IntoIterator<Item = &'a Arc<Run>>) -> Self {
+        let add = |sum: Self, run: &Arc<Run>| Self {
+            runs: sum.runs + 1,
+            keys: sum.keys + run.body.meta.leaves,
+            bytes: sum.bytes + run.disk_bytes(),
+        };
+        runs.into_iter().fold(Self::default(), add)
+    }
+}
+
+impl EraStatus {
+    fn of(eras: &Eras, tip: &Tip) -> Self {
+        let retired = &eras.ended[..eras.ended.len().saturating_sub(1)];
+        let window = tip.intervals.iter().filter_map(|interval| interval.layout.eras.as_ref());
+        Self {
+            open_index: eras.open.plan.index,
+            open_groups: eras.open.directory.groups,
+            expected_groups: eras.open.plan.expected_groups(&tip.state.context.params, eras.open.group_sizes()),
+            open: RunsStatus::of(&eras.open.runs),
+            closed: RunsStatus::of(eras.closed().into_iter().flat_map(|closed| &closed.era.runs)),
+            bottom: RunsStatus::of(eras.closed().and_then(|closed| closed.bottom.as_ref())),
+            retired_eras: eras.retired_count(),
+            kept_eras: eras.retired_count() - eras.archive.spec.start,
+            kept_bytes: eras.archive.disk_bytes()
+                + RunsStatus::of(retired.iter().flat_map(|ended| ended.stored_runs())).bytes,
+            directory_memory_bytes: Directory::memory(window.map(|eras| &eras.open.directory)),
+        }
+    }
 }
 
 /// The buffer pool since the store was opened.
@@ -83,13 +160,14 @@ impl Store {
         let (shared, context) = (&*self.shared, &self.shared.context);
         let tip = shared.tip.load_full();
         let (state, pool) = (&tip.state, context.pool.stats());
-        let deepest = state.layout.runs.first().map_or(0, |run| run.position().level);
+        let in_levels = || state.layout.readable.iter().filter(|run| run.position().holds_blocks());
+        let deepest = in_levels().map(|run| run.position().level).max().unwrap_or(0);
         let level = |level| {
-            let runs = state.layout.runs.iter().filter(|run| run.position().level == level);
-            let (keys, bytes) =
-                (runs.clone().map(|run| run.body.meta.leaves), runs.clone().map(|run| run.disk_bytes()));
-            LevelStatus { level, runs: runs.count() as u64, keys: keys.sum(), bytes: bytes.sum() }
+            let RunsStatus { runs, keys, bytes } =
+                RunsStatus::of(in_levels().filter(|run| run.position().level == level));
+            LevelStatus { level, runs, keys, bytes }
         };
+        let archived_bytes = state.layout.archive().map_or(0, |archive| archive.disk_bytes());
         let failure = context.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
         Status {
             height: state.height(),
@@ -100,7 +178,7 @@ impl Store {
             params: context.params,
             retention: tip.settings.retention,
             reorg_window: tip.settings.window,
-            disk_bytes: context.run_bytes() + shared.segments.disk_bytes() + PAGE as u64,
+            disk_bytes: context.run_bytes() + archived_bytes + shared.segments.disk_bytes() + PAGE as u64,
             disk_free_bytes: context.disk.free_space(&context.dir).unwrap_or(0),
             io_backend: if context.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
             notices: context.disk.notices(),
@@ -108,6 +186,7 @@ impl Store {
             group_memory_bytes: state.groups().map(|group| group.memory()).sum(),
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: (1..=deepest).map(level).collect(),
+            eras: state.layout.eras.as_ref().map(|eras| EraStatus::of(eras, &tip)),
             cache: CacheStatus {
                 budget_bytes: shared.cache_budget,
                 resident_bytes: pool.resident_bytes,

@@ -6,7 +6,7 @@
 mod pages;
 mod versions;
 
-use colestore_proof::internal::Domain;
+use colestore_proof::internal::{Domain, ZERO};
 use colestore_runtime::{PAYLOAD, Queue};
 
 pub(crate) use self::pages::audit_pages;
@@ -38,6 +38,7 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queu
     let mut derived = run.map(|run| DerivedAudit::new(run, context));
     let mut previous_key = Vec::new();
     let mut count = 0;
+    let mut bytes = 0;
     while let Some(cursor) = &leaves.cursor {
         let key = &cursor.key;
         let leaf = leaves.leaf(0)?;
@@ -51,17 +52,18 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queu
         }
         previous_key.clone_from(key);
         count += 1;
+        bytes += key.len() as u64 + leaf.value.len();
         if count % BATCH == 0 {
             context.check_running()?;
             derived.iter_mut().try_for_each(|derived| derived.hash_leaves(versions.inputs.queue))?;
         }
         leaves.advance(versions.inputs.queue)?;
     }
-    if count != body.meta.leaves {
-        return Err(leaves.damaged("the run does not have the number of keys that it states"));
+    if count != body.meta.leaves || context.params.eras.is_some() && bytes != body.meta.leaf_bytes {
+        return Err(leaves.damaged("the run does not have the number of keys or bytes that it states"));
     }
     // A pruned run lacks the entries to check its seals by. It is never taken apart, so they are not used either.
-    if spec.floor == 0 && !versions.seals.holds(&context.params) {
+    if spec.floor == 0 && spec.key.position.holds_blocks() && !versions.seals.holds(&context.params) {
         return Err(damaged(&body.state, 0, "the run's groups do not end at the heights that it states"));
     }
     derived.map_or(Ok(()), |derived| derived.finish(versions.inputs.queue))
@@ -118,7 +120,7 @@ impl<'a> DerivedAudit<'a> {
         self.merkle.extend(self.hasher.finish());
         let (root, rows) = self.merkle.finish();
         self.compare_pages(queue)?;
-        if root != Some(self.run.root) || rows != self.run.rows {
+        if root.unwrap_or(ZERO) != self.run.root || rows != self.run.rows {
             return Err(damaged(&self.run.body.state, 0, "the keys do not hash to the run's root"));
         }
         Ok(())

@@ -1,5 +1,7 @@
 //! Checks the checksums of a run's file, whatever its pages hold.
 
+use std::path::Path;
+
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, Queue, page_is_intact};
 
 use crate::context::StoreContext;
@@ -12,12 +14,13 @@ const PAGES_PER_READ: u64 = 256;
 /// Reports each stretch of bad pages in one file, and returns the file's size.
 pub(crate) fn audit_pages(
     context: &StoreContext,
+    dir: &Path,
     id: RunId,
     kind: FileKind,
     queue: &mut Queue,
     report: &mut impl FnMut(Error),
 ) -> Result<u64> {
-    let file = id.open(context, kind)?;
+    let file = id.open_in(context, dir, kind)?;
     let pages = file.file().len()? / PAGE as u64;
     let mut buffer = AlignedBuf::default();
     let mut previous_intact = true;

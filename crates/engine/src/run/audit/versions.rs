@@ -27,7 +27,7 @@ pub(super) struct VersionAudit<'a> {
 impl<'a> VersionAudit<'a> {
     /// Checks the block table.
     pub(super) fn new(meta: &'a RunMetadata, params: &'a Params, mut inputs: Inputs<'a>) -> Result<Self> {
-        let blocks = check_table(meta, params, &mut inputs)?;
+        let blocks = if meta.spec.key.position.holds_blocks() { check_table(meta, params, &mut inputs)? } else { 0 };
         Ok(Self {
             meta,
             params,

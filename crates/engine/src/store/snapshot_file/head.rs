@@ -80,7 +80,7 @@ impl Head {
     /// Gives `None` if the section is malformed. Extensions with other tags are passed over.
     pub(crate) fn decode(section: &[u8]) -> Option<Self> {
         let mut input = Reader(section);
-        let manifest = Manifest::decode_fields(&mut input)?;
+        let manifest = Manifest::decode_fields(&mut input, crate::Preset::Classic)?;
         let mut head = Self { first: manifest.first?, manifest, info: None, has_metadata_tables: false };
         while !input.0.is_empty() {
             let tag = input.varint()?;

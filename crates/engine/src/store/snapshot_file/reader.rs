@@ -44,7 +44,7 @@ impl<R: Read> SnapshotReader<R> {
         let mut chunks = ChunkReader::new(input)?;
         let head = Head::decode(&chunks.section(MAX_HEAD_BYTES)?).ok_or_else(|| rejected("its header is malformed"))?;
         let manifest = &head.manifest;
-        let positions = positions(manifest.seals, &manifest.params);
+        let positions = positions(0, manifest.seals, &manifest.params);
         if positions.len() != manifest.base.len() {
             return Err(rejected("the number of its runs does not fit the number of its seals"));
         }

@@ -1,0 +1,177 @@
+//! Eras: under the `compact` preset, the stretches of groups that a store's runs belong to.
+//!
+//! ```text
+//! open era ─► closed era ─► retired, in the manifest ─► retired, in the archive
+//!             bottom run    bottom run                  bottom run
+//! ```
+//!
+//! The open era receives runs and merges them. Once an era has ended, its runs, its directory and the bottom run beneath it
+//! answer for all its heights by themselves, so a read needs one ended era and never those before it.
+//!
+//! `docs/digest.md` has the rule. The types here never change, and start no work: `state/eras.rs` takes a store from one
+//! era to the next.
+
+mod archive;
+mod ended;
+mod plan;
+mod record;
+mod sweep;
+
+use std::sync::Arc;
+
+use colestore_proof::internal::{Encoder, EraHeader, Hash, RunHeader};
+use colestore_runtime::{Pages, Queue};
+
+pub(crate) use self::archive::{Archive, ArchiveSpec};
+pub(crate) use self::ended::EndedEra;
+pub(crate) use self::plan::EraPlan;
+pub(crate) use self::sweep::{RETIRED_DIR, Sweeper};
+use crate::block::binary_tree::BinaryTree;
+use crate::block::hasher::BatchHasher;
+use crate::context::StoreContext;
+use crate::directory::{Checkpoint, Directory, DirectoryTask, Keys, Update};
+use crate::run::{GroupSize, Position, Run, RunKey, RunSpec};
+use crate::{Height, Result};
+
+/// An era's runs and its directory.
+#[derive(Clone)]
+pub(crate) struct Era {
+    pub(crate) plan: EraPlan,
+    /// Oldest first.
+    pub(crate) runs: Vec<Arc<Run>>,
+    pub(crate) directory: Arc<Directory>,
+    /// The tree over the runs' hashes.
+    tree: BinaryTree,
+}
+
+impl Era {
+    /// `directory` covers exactly the groups of `runs`.
+    pub(crate) fn new(context: &StoreContext, plan: EraPlan, runs: Vec<Arc<Run>>, directory: Arc<Directory>) -> Self {
+        let function = context.params.hash;
+        let hash =
+            |position: usize| run_header(&plan, &runs, position, context).hash(function, &runs[position].link().root);
+        let tree = BinaryTree::new((0..runs.len()).map(hash).collect(), &mut BatchHasher::new(function));
+        let era = Self { plan, runs, directory, tree };
+        debug_assert_eq!(era.directory.groups, era.group_sizes().count() as u64);
+        era
+    }
+
+    /// An era from its runs, and the newest checkpoint of its directory if it has one. The groups that the checkpoint
+    /// lacks are read from the runs. If the era has ended, its directory gets a checkpoint of its own.
+    pub(crate) fn from_runs(
+        context: &Arc<StoreContext>,
+        plan: EraPlan,
+        runs: Vec<Arc<Run>>,
+        checkpoint: Option<Arc<Run>>,
+        queue: &mut Queue,
+    ) -> Result<Self> {
+        let parent = checkpoint.map(|run| Directory::stored(context, plan.buckets, run)).transpose()?;
+        let parent = Arc::new(parent.unwrap_or_else(|| Directory::empty(plan.buckets)));
+        let sizes = || runs.iter().flat_map(|run| run.spec().sizes.iter().copied());
+        let groups = sizes().count() as u64;
+        if parent.groups > groups || groups > plan.length {
+            return Err(context.inconsistent("an era has more groups than its length, or fewer than its directory"));
+        }
+        let directory = match runs.last().filter(|_| parent.groups < groups) {
+            None => parent,
+            Some(newest) => {
+                let is_last = plan.is_full(&context.params, sizes());
+                let spec = RunSpec::derived(checkpoint_key(&plan, groups, newest.spec().key.digest), newest.last());
+                let is_due = is_last || plan.is_checkpoint_due(&parent, groups);
+                let checkpoint = if is_due { Checkpoint::Write(spec) } else { Checkpoint::NotDue };
+                let is_new =
+                    |run: &&Arc<Run>| run.position().groups(&context.params).end > plan.first_group + parent.groups;
+                let keys = Keys::Runs(runs.iter().filter(is_new).cloned().collect());
+                DirectoryTask::new(context, Update { parent, keys, groups, checkpoint, is_last }).complete(queue)?
+            }
+        };
+        Ok(Self::new(context, plan, runs, directory))
+    }
+
+    /// The sizes of the groups that have arrived, oldest first.
+    pub(crate) fn group_sizes(&self) -> impl Iterator<Item = GroupSize> {
+        self.runs.iter().flat_map(|run| run.spec().sizes.iter().copied())
+    }
+
+    /// One more than the last height that its runs cover.
+    pub(crate) fn end(&self) -> Height {
+        self.runs.last().map_or(self.plan.start, |run| run.last().saturating_add(1))
+    }
+
+    pub(crate) fn header(&self) -> EraHeader {
+        let EraPlan { index, first_group, length, buckets, start } = self.plan;
+        EraHeader { index, first_group, length, buckets, runs: self.runs.len() as u64, start, end: self.end() }
+    }
+
+    pub(crate) fn hash(&self, context: &StoreContext, older: &Hash) -> Hash {
+        self.header().hash(context.params.hash, &self.directory.root, &self.tree.root(), older)
+    }
+
+    /// The same era with the most pruned copy of each run.
+    pub(crate) fn refreshed(&self) -> Self {
+        Self { runs: self.runs.iter().map(Run::newest).collect(), ..self.clone() }
+    }
+
+    /// Shows its header, and the buckets and runs that the question needs.
+    pub(crate) fn prove(&self, context: &StoreContext, pages: &mut Pages<'_>, out: &mut Encoder<'_>) -> Result<()> {
+        let question = out.pending.question;
+        let header = self.header();
+        out.era(&header);
+        let mut bounds = vec![question.opens_era(&header).then_some(u64::MAX); question.keys.len()];
+        if question.uses_directory(&header) {
+            self.directory.prove(context, pages, &mut bounds, out)?;
+        } else if !self.runs.is_empty() {
+            out.hash(&self.directory.root);
+        }
+
+        let mut shown = Vec::new();
+        for (position, run) in self.runs.iter().enumerate().rev() {
+            let run_header = run_header(&self.plan, &self.runs, position, context);
+            let keys = out.pending.keys_within(&bounds, run_header.first_group);
+            if keys.is_empty() || run_header.start > question.to() {
+                continue;
+            }
+            out.run(position as u64, &run_header);
+            run.prove(pages, &question.about(&keys), out)?;
+            shown.push(position as u64);
+            if out.pending.is_settled_at(run_header.start) {
+                break;
+            }
+        }
+        shown.reverse();
+        out.path(shown, header.runs, 2, |row, position| Ok(*self.tree.node(row, position)))
+    }
+
+    /// Checks the directory against one that is built anew from the runs.
+    pub(crate) fn audit_directory(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<()> {
+        let groups = self.directory.groups;
+        if groups == 0 {
+            return Ok(());
+        }
+        let parent = Arc::new(Directory::empty(self.plan.buckets));
+        let keys = Keys::Runs(self.runs.clone());
+        let update = Update { parent, keys, groups, checkpoint: Checkpoint::NotDue, is_last: false };
+        match DirectoryTask::new(context, update).complete(queue)?.equals(&self.directory, context)? {
+            true => Ok(()),
+            false => Err(context.inconsistent("an era's directory does not match its runs")),
+        }
+    }
+}
+
+/// Names the checkpoint of an era's directory after `groups` groups, of which the last ends in a block with `digest`.
+pub(crate) fn checkpoint_key(plan: &EraPlan, groups: u64, digest: crate::Digest) -> RunKey {
+    RunKey { position: Position::checkpoint(plan.first_group, groups), digest }
+}
+
+fn run_header(plan: &EraPlan, runs: &[Arc<Run>], position: usize, context: &StoreContext) -> RunHeader {
+    let run = &runs[position];
+    let groups = run.position().groups(&context.params);
+    RunHeader {
+        count: run.body.meta.leaves,
+        first_group: groups.start - plan.first_group,
+        groups: groups.end - groups.start,
+        start: position.checked_sub(1).map_or(plan.start, |before| runs[before].last().saturating_add(1)),
+        end: run.last().saturating_add(1),
+        details: run.details(),
+    }
+}

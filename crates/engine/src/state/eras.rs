@@ -1,0 +1,168 @@
+//! The eras of one layout, and the step from one era to the next.
+//!
+//! Two jobs run here. The update of the directory has one seal interval, like the flush beside it. The compaction has the
+//! whole open era.
+
+use std::sync::Arc;
+
+use colestore_proof::internal::{Hash, ZERO, past_hash};
+
+use super::provider::RunProvider;
+use crate::block::binary_tree::Peaks;
+use crate::context::StoreContext;
+use crate::directory::{Checkpoint, Directory, Keys, Update};
+use crate::era::{Archive, EndedEra, Era, checkpoint_key};
+use crate::merge::{Job, Source};
+use crate::run::{GroupSize, Run, RunSpec};
+use crate::{Digest, Height, Result};
+
+#[derive(Clone)]
+pub(crate) struct Eras {
+    pub(crate) open: Era,
+    /// The retired eras that `archive` has not taken over, oldest first, and then the closed era. Empty during era 0.
+    pub(crate) ended: Vec<Arc<EndedEra>>,
+    pub(crate) archive: Arc<Archive>,
+    /// Makes the directory that covers the waiting group too.
+    directory_job: Option<Arc<Job>>,
+    /// Makes the bottom run beneath the open era.
+    compaction: Option<Arc<Job>>,
+}
+
+impl Eras {
+    pub(crate) fn new(open: Era, ended: Vec<Arc<EndedEra>>, archive: Arc<Archive>, provider: RunProvider<'_>) -> Self {
+        let compaction = ended.last().map(|closed| provider.compaction(closed));
+        let eras = Self { open, ended, archive, directory_job: None, compaction };
+        eras.check_invariants();
+        eras
+    }
+
+    fn check_invariants(&self) {
+        let indexes = self.ended.iter().map(|ended| ended.era.plan.index).chain([self.open.plan.index]);
+        debug_assert!(indexes.eq(self.archive.spec.end..=self.open.plan.index), "every era is in exactly one place");
+        debug_assert_eq!(self.closed().is_some(), self.open.plan.index > 0, "the closed era is never archived");
+    }
+
+    pub(crate) fn closed(&self) -> Option<&Arc<EndedEra>> {
+        self.ended.last()
+    }
+
+    /// How many eras have retired, including those that are deleted.
+    pub(crate) fn retired_count(&self) -> u64 {
+        self.open.plan.index.saturating_sub(1)
+    }
+
+    /// Starts to enter the waiting group in the directory. A block at `height` with `digest` has sealed it.
+    pub(super) fn expect_group(
+        &mut self,
+        height: Height,
+        digest: Digest,
+        size: GroupSize,
+        keys: Keys,
+        provider: RunProvider<'_>,
+    ) {
+        let params = &provider.context.params;
+        let Era { plan, directory: parent, .. } = &self.open;
+        let sizes = || self.open.group_sizes().chain([size]);
+        let groups = parent.groups + 1;
+        let is_last = plan.is_full(params, sizes());
+        let key = checkpoint_key(plan, groups, digest);
+        let checkpoint = match provider.find(key) {
+            Some(run) => Checkpoint::Exists(run),
+            None if is_last || plan.is_checkpoint_due(parent, groups) => {
+                Checkpoint::Write(RunSpec::derived(key, height))
+            }
+            None => Checkpoint::NotDue,
+        };
+        if let Some(compaction) = &self.compaction {
+            compaction.set_due(plan.first_group + plan.expected_groups(params, sizes()) + 1);
+        }
+        let update = Update { parent: parent.clone(), keys, groups, checkpoint, is_last };
+        self.directory_job =
+            Some(provider.scheduler.start(key, Source::Directory(update), plan.first_group + groups, 1));
+    }
+
+    /// Takes the open era's runs as they are after a seal, and ends the era if it is full. Waits for the jobs that are due.
+    pub(super) fn advance(&mut self, runs: Vec<Arc<Run>>, provider: RunProvider<'_>) -> Result<()> {
+        let RunProvider { context, scheduler, .. } = provider;
+        // No group arrives at a store's first seal.
+        let Some(job) = self.directory_job.take() else { return Ok(()) };
+        self.open = Era::new(context, self.open.plan, runs, scheduler.directory_at_seal(&job)?);
+        if !self.open.plan.is_full(&context.params, self.open.group_sizes()) {
+            return Ok(());
+        }
+        let bottom = self.compaction.as_ref().map(|job| scheduler.run_at_seal(job)).transpose()?;
+        let earlier = self.closed().map_or_else(Peaks::default, |closed| closed.peaks_after(context));
+        let closed = Arc::new(EndedEra::new(context, self.open.clone(), bottom, earlier));
+        let plan = closed.next_plan(context);
+        self.open = Era::new(context, plan, Vec::new(), Arc::new(Directory::empty(plan.buckets)));
+        self.compaction = Some(provider.compaction(&closed));
+        self.ended.push(closed);
+        self.check_invariants();
+        Ok(())
+    }
+
+    /// The hash that the groups are linked onto.
+    pub(super) fn hash(&self, context: &StoreContext) -> Hash {
+        if self.is_empty() { ZERO } else { self.open.hash(context, &self.past_hash(context)) }
+    }
+
+    /// Whether no group has ever arrived.
+    pub(super) fn is_empty(&self) -> bool {
+        self.open.runs.is_empty() && self.ended.is_empty()
+    }
+
+    /// The hash of all that is older than the open era.
+    pub(super) fn past_hash(&self, context: &StoreContext) -> Hash {
+        let function = context.params.hash;
+        let hash = |closed: &Arc<EndedEra>| {
+            past_hash(function, self.retired_count(), &closed.earlier.root(function), &closed.hash)
+        };
+        self.closed().map_or(ZERO, hash)
+    }
+
+    /// An era that has ended and is not deleted. One in the archive is read from there.
+    pub(crate) fn ended_era(&self, index: u64) -> Result<Arc<EndedEra>> {
+        self.unarchived(index).map_or_else(|| self.archive.era(index), |ended| Ok(ended.clone()))
+    }
+
+    pub(crate) fn unarchived(&self, index: u64) -> Option<&Arc<EndedEra>> {
+        self.ended.get(index.checked_sub(self.archive.spec.end)? as usize)
+    }
+
+    /// The index of the era that covers a readable height. The groups count as part of the open era.
+    pub(crate) fn index_at(&self, height: Height) -> Result<u64> {
+        let mut plans = self.ended.iter().map(|ended| &ended.era.plan).chain([&self.open.plan]);
+        match plans.rfind(|plan| plan.start <= height) {
+            Some(plan) => Ok(plan.index),
+            None => Ok(self.archive.record_at(height)?.plan.index),
+        }
+    }
+
+    /// The retired era that covers a readable height, or `None` if the height is more recent.
+    #[inline]
+    pub(crate) fn retired_at(&self, height: Height) -> Result<Option<Arc<EndedEra>>> {
+        if self.closed().is_none_or(|closed| closed.era.plan.start <= height) {
+            return Ok(None);
+        }
+        let unarchived = self.ended.iter().rfind(|ended| ended.era.plan.start <= height).cloned();
+        unarchived.map_or_else(|| self.archive.era_at(height), Ok).map(Some)
+    }
+
+    pub(super) fn set_archive(&mut self, archive: &Arc<Archive>) {
+        self.ended.retain(|ended| ended.era.plan.index >= archive.spec.end);
+        self.archive = archive.clone();
+        self.check_invariants();
+    }
+
+    pub(super) fn refreshed(&self) -> Self {
+        Self {
+            open: self.open.refreshed(),
+            ended: self.ended.iter().map(EndedEra::refreshed).collect(),
+            ..self.clone()
+        }
+    }
+
+    pub(super) fn jobs(&self) -> impl Iterator<Item = &Arc<Job>> + Clone {
+        self.directory_job.iter().chain(&self.compaction)
+    }
+}
