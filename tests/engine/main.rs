@@ -9,6 +9,7 @@ mod node;
 
 mod agreement;
 mod async_reads;
+mod batches;
 mod bounds;
 mod commits;
 mod damage;

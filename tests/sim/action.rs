@@ -35,6 +35,8 @@ pub fn twin(block: &Block) -> Block {
 #[derive(Clone, Debug)]
 pub enum Action {
     Commit(Block),
+    /// Not empty. A fault may leave any prefix of it.
+    CommitMany(Vec<Block>),
     Rewind(Height),
     SwitchFork(Height, Vec<Block>),
     Prune(u64),
@@ -48,6 +50,7 @@ impl Action {
     pub fn apply(&self, state: &mut Expected) {
         match self {
             Action::Commit(block) => drop(state.model.commit(block)),
+            Action::CommitMany(blocks) => blocks.iter().for_each(|block| _ = state.model.commit(block)),
             Action::Rewind(height) => state.model.rewind(*height),
             Action::SwitchFork(ancestor, blocks) => {
                 state.model.rewind(*ancestor);
@@ -65,6 +68,7 @@ impl Action {
     pub fn run(&self, store: &Store) -> Result<Option<Committed>> {
         match self {
             Action::Commit(block) => store.commit(block).map(Some),
+            Action::CommitMany(blocks) => store.commit_many(blocks).map(|mut committed| committed.pop()),
             Action::Rewind(height) => store.rewind(*height).map(Some),
             Action::SwitchFork(ancestor, blocks) => store.switch_fork(*ancestor, blocks).map(Some),
             Action::Prune(keep) => store.prune(*keep).map(|_| None),

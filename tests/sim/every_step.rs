@@ -1,5 +1,7 @@
 //! A fault at each step of one operation in turn. The operation happens whole or not at all, and can be done again.
 
+use std::collections::BTreeSet;
+
 use colestore::{Block, Height, Retention};
 use colestore_runtime::Fault;
 
@@ -102,6 +104,34 @@ fn a_fork_switch_is_all_or_nothing() {
             let fork = world.generator.blocks(ancestor + 1, blocks);
             assert_all_or_nothing(&world, &Action::SwitchFork(ancestor, fork));
         }
+    });
+}
+
+#[test]
+fn a_batch_leaves_a_prefix_and_can_be_given_again() {
+    for_each_seed(1, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        let mut blocks = world.generator.blocks(tip(&world) + 1, 7);
+        // These end a log record each.
+        for index in [2, 4] {
+            blocks[index].put("large", [7; 9_000]);
+        }
+        let batch = Action::CommitMany(blocks.clone());
+        let mut lengths = BTreeSet::new();
+        for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io] {
+            strike_each_step(&world, &batch, fault, |mut crashed| {
+                crashed.open();
+                let length = (tip(&crashed) - tip(&world)) as usize;
+                lengths.insert(length);
+                let again = crashed.store().commit_many(&blocks).unwrap();
+                assert_eq!(again.iter().filter(|committed| committed.repeated).count(), length);
+                Action::CommitMany(blocks[length..].to_vec()).apply(&mut crashed.acknowledged);
+                crashed.lose_power();
+                crashed.open();
+                crashed.compare_some(6);
+            });
+        }
+        assert!(lengths.is_superset(&[0, 3, 5, 7].into()), "{lengths:?}");
     });
 }
 

@@ -116,7 +116,11 @@ impl Simulation<'_> {
     fn call(&mut self) {
         let keep = pick(self.rng(), &[1, 2, 5, 12, 30]);
         let action = match self.rng().u8(..100) {
-            0..46 => self.world.next_commit(),
+            0..42 => self.world.next_commit(),
+            42..46 => {
+                let count = self.rng().u64(2..7);
+                Action::CommitMany(self.world.generator.blocks(self.world.next_height(), count))
+            }
             46..68 => Action::Background(self.rng().u32(1..8)),
             68..70 => Action::WaitForMerges,
             70..80 => return self.reorganise(),
@@ -131,7 +135,7 @@ impl Simulation<'_> {
     fn act(&mut self, action: &Action) {
         let counter = match (self.world.act(action), action) {
             (Err(_), _) => &mut self.tally.failed_calls,
-            (_, Action::Commit(_)) => &mut self.tally.commits,
+            (_, Action::Commit(_) | Action::CommitMany(_)) => &mut self.tally.commits,
             (_, Action::Rewind(_) | Action::SwitchFork(..)) => &mut self.tally.rewinds,
             (_, Action::Prune(_)) => &mut self.tally.prunes,
             _ => return,

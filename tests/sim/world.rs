@@ -1,7 +1,8 @@
 //! A store on a simulated disk, beside what it has promised.
 //!
 //! A call that succeeds is acknowledged, and must survive anything. A call that fails must have a fault to blame, and
-//! may have happened or not, but wholly. What a store shows when it opens counts as acknowledged too.
+//! may have happened or not, but wholly, or for a batch of blocks as a prefix.
+//! What a store shows when it opens counts as acknowledged too.
 
 use colestore::{Committed, Height, Options, Params, Result, Retention, Store};
 use colestore_runtime::SimDisk;
@@ -168,6 +169,11 @@ impl World {
             }
             Err(error) => {
                 assert!(self.is_faulty(), "{action:?} failed without a fault: {error}");
+                if let Action::CommitMany(blocks) = action {
+                    for prefix in (1..blocks.len()).map(|count| Action::CommitMany(blocks[..count].to_vec())) {
+                        prefix.apply(self.undecided.push_mut(self.acknowledged.clone()));
+                    }
+                }
                 action.apply(self.undecided.push_mut(self.acknowledged.clone()));
             }
         }

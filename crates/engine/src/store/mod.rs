@@ -7,6 +7,7 @@ mod background;
 pub mod block_stream;
 mod buffer;
 mod check;
+mod commit_many;
 mod durable;
 mod export;
 pub mod file_names;

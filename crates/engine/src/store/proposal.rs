@@ -92,7 +92,7 @@ impl Store {
         if shared.tip.load().state.id != parent {
             return Err(Error::StaleProposal { height: record.height });
         }
-        let tip = shared.ready_for(&mut writer, &writes)?;
+        let tip = shared.ready_for(&mut writer, [&writes])?;
         let mut events = writer.events();
         events.block(&writes, &record.metadata);
         events.summary(&record);

@@ -76,33 +76,14 @@ impl Store {
     /// same writes and metadata, is harmless. After an error the block is not committed, except that one whose sync
     /// failed may turn up whole when the store is reopened.
     pub fn commit(&self, block: &Block) -> Result<Committed> {
-        let (shared, disk) = (&*self.shared, &self.shared.context.disk);
-        let started = disk.now();
+        let shared = &*self.shared;
+        let started = shared.context.disk.now();
         let (writes, metadata) = contents(block)?;
         let mut writer = shared.writer()?;
         if Some(writes.height) <= shared.tip.load().state.height() {
             return recognise(&shared.tip.load().state, writes, &metadata, &mut writer.hasher);
         }
-        let tip = shared.ready_for(&mut writer, &writes)?;
-        let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.provider())?;
-        let mut events = writer.events();
-        events.block(&writes, &metadata);
-
-        let Writer { log, queue, hasher, unlogged } = &mut *writer;
-        let (number, submitted) = (log.end.next, disk.now());
-        let (next, record, hashed) = log.append(events, queue, || {
-            let (state, record) = step.apply(hasher, shared.provider());
-            (tip.extended(state.committed_on(&tip.state), number), record, disk.now())
-        })?;
-        telemetry::record(Timer::CommitHash, hashed - submitted);
-        telemetry::record(Timer::CommitSync, disk.now() - hashed);
-        let committed = Committed::new(record.height, record.digest);
-        *unlogged = Some(record);
-        drop(tip);
-        shared.publish(Tip { log: log.end, ..next });
-        count_block(&writes);
-        telemetry::record(Timer::Commit, disk.now() - started);
-        Ok(committed)
+        shared.commit_record(&mut writer, &[], (writes, metadata), started, |_| ())
     }
 }
 
@@ -113,7 +94,12 @@ pub(super) fn count_block(writes: &Writes) {
 }
 
 /// Compares a block with the one committed at its height.
-fn recognise(state: &State, writes: Writes, metadata: &Bytes, hasher: &mut BatchHasher) -> Result<Committed> {
+pub(super) fn recognise(
+    state: &State,
+    writes: Writes,
+    metadata: &Bytes,
+    hasher: &mut BatchHasher,
+) -> Result<Committed> {
     let (context, height) = (&state.context, writes.height);
     state.check_readable(height, state.height())?;
     let record = state.record(&mut Pages::blocking(&context.pool), height)?;
@@ -135,13 +121,64 @@ impl Shared {
         Ok(writer)
     }
 
-    /// The tip to commit a block on, once the log is compact and the merges have had their time.
-    pub(super) fn ready_for(&self, writer: &mut Writer, writes: &Writes) -> Result<Arc<Tip>> {
+    /// Commits `earlier` and then `last` with one log record. Passes each earlier block to `hashed`, and returns the last.
+    ///
+    /// Recovery needs the summary of every block but the newest. So the earlier blocks are hashed before the record is
+    /// written, and the last one while the disk works.
+    pub(super) fn commit_record(
+        &self,
+        writer: &mut Writer,
+        earlier: &[(Writes, Bytes)],
+        last: (Writes, Bytes),
+        started: Duration,
+        mut hashed: impl FnMut(Committed),
+    ) -> Result<Committed> {
+        let disk = &self.context.disk;
+        let all_writes = || earlier.iter().chain([&last]).map(|(writes, _)| writes);
+        let mut tip = self.ready_for(writer, all_writes())?;
+        let mut events = writer.events();
+        let Writer { log, queue, hasher, unlogged } = writer;
+        let number = log.end.next;
+        for (writes, metadata) in earlier {
+            let step = tip.state.prepare(writes.clone(), metadata.clone(), self.provider())?;
+            let (state, record) = step.apply(hasher, self.provider());
+            events.block(writes, metadata);
+            events.summary(&record);
+            hashed(Committed::new(record.height, record.digest));
+            tip = Arc::new(tip.extended(state.committed_on(&tip.state), number));
+        }
+
+        let (writes, metadata) = &last;
+        let step = tip.state.prepare(writes.clone(), metadata.clone(), self.provider())?;
+        events.block(writes, metadata);
+        let submitted = disk.now();
+        let (next, record, hashed_at) = log.append(events, queue, || {
+            let (state, record) = step.apply(hasher, self.provider());
+            (tip.extended(state.committed_on(&tip.state), number), record, disk.now())
+        })?;
+        telemetry::record(Timer::CommitHash, hashed_at - submitted);
+        telemetry::record(Timer::CommitSync, disk.now() - hashed_at);
+        let committed = Committed::new(record.height, record.digest);
+        *unlogged = Some(record);
+        drop(tip);
+        self.publish(Tip { log: log.end, ..next });
+        all_writes().for_each(count_block);
+        telemetry::record(Timer::Commit, disk.now() - started);
+        Ok(committed)
+    }
+
+    /// The tip to commit blocks on, once the log is compact and the merges have had their time.
+    pub(super) fn ready_for<'a>(
+        &self,
+        writer: &mut Writer,
+        blocks: impl IntoIterator<Item = &'a Writes>,
+    ) -> Result<Arc<Tip>> {
         let mut tip = self.tip.load_full();
         if self.limit_log(writer, &tip)? {
             tip = self.tip.load_full();
         }
-        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * writes.count.max(writes.bytes >> 10) as u32);
+        let weight: u64 = blocks.into_iter().map(|writes| writes.count.max(writes.bytes >> 10)).sum();
+        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * weight as u32);
         Ok(tip)
     }
 
