@@ -27,6 +27,7 @@ mod pruning;
 mod readers;
 mod restore;
 mod rewinds;
+mod scans;
 mod snapshot_forgery;
 mod snapshot_structure;
 mod vectors;

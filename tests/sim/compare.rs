@@ -27,6 +27,8 @@ fn history(snapshot: &Snapshot, model: &Model, key: &[u8], from: Height, to: Hei
 fn scan(snapshot: &Snapshot, model: &Model, prefix: &[u8], height: Height) -> Result<()> {
     let pairs = snapshot.at(height)?.scan_prefix(prefix).collect::<Result<Vec<(Bytes, Bytes)>>>()?;
     assert!(pairs == model.scan_at(prefix, height), "wrong answer: scan of {prefix:02x?} at {height}");
+    let last = snapshot.at(height)?.scan_prefix(prefix).next_back().transpose()?;
+    assert!(last.as_ref() == pairs.last(), "wrong answer: reverse scan of {prefix:02x?} at {height}");
     Ok(())
 }
 

@@ -179,6 +179,18 @@ impl Group {
         self.cursor(key, |other| other <= height)
     }
 
+    /// A cursor at the last entry whose key is not above `key`, or at the last of all.
+    pub(crate) fn seek_last(&self, key: Option<&[u8]>) -> Cursor {
+        let mut cursor = key.map_or(Cursor { path: Vec::new() }, |key| self.seek_after(key, Height::MAX));
+        if !cursor.path.is_empty() {
+            cursor.retreat(self);
+        } else if let Some(top) = self.layers.last() {
+            cursor.path.push((top.root, self.children(top.root).len() - 1));
+            cursor.descend_to_last(self, top.depth.into());
+        }
+        cursor
+    }
+
     fn cursor(&self, key: &[u8], before: impl Fn(Height) -> bool) -> Cursor {
         let mut path = Vec::new();
         self.descend(key, before, |node, index| path.push((node, index)));
@@ -235,6 +247,26 @@ impl Cursor {
         }
         while let Some(&(node, index)) = self.path.last().filter(|_| self.path.len() < depth) {
             self.path.push((group.children(node)[index], 0));
+        }
+    }
+
+    /// Moves to the entry before. Before the first, the cursor is at the end.
+    #[inline]
+    pub(crate) fn retreat(&mut self, group: &Group) {
+        let depth = self.path.len();
+        while self.path.pop_if(|(_, index)| *index == 0).is_some() {}
+        if let Some((_, index)) = self.path.last_mut() {
+            *index -= 1;
+        }
+        self.descend_to_last(group, depth);
+    }
+
+    /// Extends the path to `depth` nodes, through the last child of each.
+    #[inline]
+    fn descend_to_last(&mut self, group: &Group, depth: usize) {
+        while let Some(&(node, index)) = self.path.last().filter(|_| self.path.len() < depth) {
+            let child = group.children(node)[index];
+            self.path.push((child, usize::from(group.node(child).len) - 1));
         }
     }
 }

@@ -18,7 +18,7 @@ use crate::telemetry::{self, Counter};
 use crate::{Error, Height, Result, Version};
 
 /// A scan doubles its read-ahead with each page that it finishes, up to this many pages.
-const MAX_READ_AHEAD: u64 = 16;
+pub(super) const MAX_READ_AHEAD: u64 = 16;
 
 /// Reads a run's version file through the buffer pool.
 pub(super) struct Cached<'a, 'p> {
@@ -101,7 +101,7 @@ impl Cached<'_, '_> {
 
     /// The value of a leaf's key at `height`, or `None` if this run has no version that old.
     #[inline]
-    fn value_at(
+    pub(super) fn value_at(
         &mut self,
         page: Page,
         number: u64,

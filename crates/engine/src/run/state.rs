@@ -23,7 +23,7 @@ use crate::block::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
 
 const HEADER: usize = 10;
-const RESTART: usize = 8;
+pub(super) const RESTART: usize = 8;
 
 /// All that a run's leaf says of its key.
 #[derive(Clone, Copy)]

@@ -48,7 +48,13 @@ impl Scan {
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no key.
     pub async fn next_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
         let context = self.state.context.clone();
-        read(fetcher(&context), |pages| self.next_in(pages)).await.inspect_err(|_| self.end()).transpose()
+        read(fetcher(&context), |pages| self.next_in(pages, false)).await.inspect_err(|_| self.end()).transpose()
+    }
+
+    /// Like [`next_async`](Self::next_async), from the upper end of the range.
+    pub async fn next_back_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
+        let context = self.state.context.clone();
+        read(fetcher(&context), |pages| self.next_in(pages, true)).await.inspect_err(|_| self.end()).transpose()
     }
 }
 

@@ -59,8 +59,8 @@ impl NonblockingReader {
         read(&self.fetcher, |pages| snapshot.prove_many_in(pages, keys, query)).await
     }
 
-    pub async fn next_key(&self, scan: &mut Scan) -> Result<Option<(Bytes, Option<Bytes>)>> {
-        read(&self.fetcher, |pages| scan.next_key(pages)).await
+    pub async fn next_key(&self, scan: &mut Scan, reverse: bool) -> Result<Option<(Bytes, Option<Bytes>)>> {
+        read(&self.fetcher, |pages| scan.next_key(pages, reverse)).await
     }
 
     pub async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {

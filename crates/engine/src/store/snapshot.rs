@@ -100,7 +100,7 @@ impl Snapshot {
         Ok(values)
     }
 
-    /// Every key that has a value, in order.
+    /// Every key that has a value, in order. Any scan can also run backwards, with [`rev`](Iterator::rev).
     pub fn scan(&self) -> Scan {
         self.scan_range::<&[u8]>(..)
     }

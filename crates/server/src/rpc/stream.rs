@@ -23,6 +23,7 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
     let permit = StreamPermit::take(session)?;
     let snapshot = resolve(session, request.view).await?;
     let height = snapshot.height();
+    let reverse = request.reverse;
     let reader = session.reader.clone();
     let start = request.start.max(request.prefix.clone());
     let end = [after_prefix(&request.prefix), request.end].into_iter().filter(|end| !end.is_empty()).min();
@@ -32,7 +33,7 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
         let mut pairs = Vec::new();
         let mut bytes = 0;
         while left > 0
-            && let Some((key, value)) = reader.next_key(&mut scan).await.or_status()?
+            && let Some((key, value)) = reader.next_key(&mut scan, reverse).await.or_status()?
         {
             // Keys without a value count too, or a long stretch of them would keep the core.
             bytes += key.len() + value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;
@@ -42,11 +43,11 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
             }
             if bytes >= CHUNK_BYTES {
                 bytes = 0;
-                replies.send(pb::ScanResponse { pairs: take(&mut pairs), height }).await?;
+                replies.send(pb::ScanResponse { pairs: take(&mut pairs), height, reverse }).await?;
             }
         }
         drop(scan);
-        replies.send(pb::ScanResponse { pairs, height }).await
+        replies.send(pb::ScanResponse { pairs, height, reverse }).await
     }))
 }
 
