@@ -19,6 +19,7 @@ mod files;
 mod fixtures;
 mod forgery;
 mod grinding;
+mod log_dir;
 mod lookups;
 mod mainnet;
 mod proposal_tree;

@@ -8,7 +8,7 @@ use colestore_runtime::Fault;
 use crate::action::{Action, twin};
 use crate::common::chain::params;
 use crate::common::seeds::for_each_seed;
-use crate::world::World;
+use crate::world::{DIR, World};
 
 const WINDOW: u64 = 6;
 
@@ -241,6 +241,46 @@ fn power_loss_during_recovery_again_and_again() {
             }
         }
         assert!(losses > 20, "{losses}");
+    });
+}
+
+#[test]
+fn a_move_of_the_log_loses_nothing_at_any_step() {
+    for_each_seed(1, |seed| {
+        let mut world = grown(seed, Retention::Archive);
+        for target in ["/fast/log", "/other", DIR] {
+            world.crash();
+            for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io, Fault::NoSpace] {
+                for step in 0.. {
+                    let mut moving = world.fork(step);
+                    moving.log_dir = Some(target);
+                    moving.sim.schedule(step, fault);
+                    moving.try_open();
+                    let was_struck = moving.is_faulty();
+                    moving.crash();
+                    moving.sim.set_capacity(None);
+                    // The store opens wherever its log is now, and the move can be asked for again.
+                    for log_dir in [None, Some(target)] {
+                        moving.log_dir = log_dir;
+                        moving.open();
+                        moving.extend(1).unwrap();
+                        moving.lose_power();
+                    }
+                    moving.log_dir = None;
+                    moving.open();
+                    moving.compare_some(4);
+                    assert_eq!(moving.store().status().log_dir, (target != DIR).then(|| target.into()));
+                    if !was_struck {
+                        assert!(step > 8, "nothing was moved");
+                        break;
+                    }
+                }
+            }
+            world.log_dir = Some(target);
+            world.open();
+            world.extend(3).unwrap();
+            assert!(world.sim.files().iter().all(|(path, _)| !is_log(path) || path.starts_with(target)));
+        }
     });
 }
 

@@ -18,6 +18,8 @@ pub struct World {
     pub sim: SimDisk,
     pub generator: Generator,
     pub window: u64,
+    /// Where the next open asks for the log.
+    pub log_dir: Option<&'static str>,
     pub acknowledged: Expected,
     /// What the calls that failed since the last acknowledgement would have led to.
     undecided: Vec<Expected>,
@@ -31,10 +33,11 @@ pub struct World {
 }
 
 impl World {
-    /// An empty disk, with parameters and a reorg window drawn from the seed.
+    /// An empty disk, with parameters, a reorg window and a place for the log drawn from the seed.
     pub fn new(seed: u64) -> World {
         let mut rng = fastrand::Rng::with_seed(!seed);
-        World::with(seed, params_for_seed(seed, &mut rng), pick(&mut rng, &[0, 1, 3, 8, 8, 20, 128]))
+        let world = World::with(seed, params_for_seed(seed, &mut rng), pick(&mut rng, &[0, 1, 3, 8, 8, 20, 128]));
+        World { log_dir: seed.is_multiple_of(3).then_some("/fast/log"), ..world }
     }
 
     pub fn with(seed: u64, params: Params, window: u64) -> World {
@@ -44,6 +47,7 @@ impl World {
             sim: SimDisk::new(seed),
             generator,
             window,
+            log_dir: None,
             acknowledged: Expected { model: Model::new(params), retention: Retention::Archive },
             undecided: Vec::new(),
             store: None,
@@ -74,7 +78,8 @@ impl World {
 
     pub fn options(&self) -> Options {
         let cache = [64 << 10, 1 << 20][self.seed as usize / 2 % 2];
-        Options::new().simulated(&self.sim).params(self.model().params()).reorg_window(self.window).cache_bytes(cache)
+        let options = self.log_dir.into_iter().fold(Options::new(), Options::log_dir);
+        options.simulated(&self.sim).params(self.model().params()).reorg_window(self.window).cache_bytes(cache)
     }
 
     /// Ends the process without warning. Whether the power failed too is up to the disk.

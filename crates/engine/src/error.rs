@@ -112,6 +112,19 @@ pub enum Error {
         path: PathBuf,
     },
 
+    /// The store keeps its log in a directory of its own, and that directory does not hold it. Nothing was changed.
+    #[error(
+        "the store's log should be in {}, but {cause}; mount its device, or name the log's new place with --log-dir",
+        .path.display()
+    )]
+    #[non_exhaustive]
+    LogUnavailable {
+        /// The directory that the store remembers.
+        path: PathBuf,
+        /// What is there instead, for people to read.
+        cause: String,
+    },
+
     /// The store was opened read-only.
     #[error("the store is open read-only")]
     ReadOnly,
@@ -199,6 +212,7 @@ impl Error {
             Self::NotCommitted { .. } => ErrorKind::NotCommitted,
             Self::Damaged { .. } | Self::BadSnapshot(_) => ErrorKind::Damaged,
             Self::Locked { .. }
+            | Self::LogUnavailable { .. }
             | Self::ReadOnly
             | Self::NewerFormat { .. }
             | Self::Io { .. }

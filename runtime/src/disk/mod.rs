@@ -6,7 +6,7 @@ mod os;
 pub(crate) mod progress;
 
 use std::hash::{BuildHasher, RandomState};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -204,6 +204,16 @@ impl Disk {
     /// Makes the names in a directory durable.
     pub fn sync_dir(&self, dir: &Path) -> Result<()> {
         self.either(Op::Sync, dir, Process::sync_dir, |dir| os::open_dir(dir)?.sync_all())
+    }
+
+    /// The absolute path of something that exists, without symbolic links.
+    pub fn canonicalize(&self, path: &Path) -> Result<PathBuf> {
+        self.either(
+            Op::Open,
+            path,
+            |sim, path| sim.size(path).map(|_| path.components().collect()),
+            |path| fs::canonicalize(path),
+        )
     }
 
     /// The length of a file.

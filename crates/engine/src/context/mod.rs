@@ -3,6 +3,7 @@
 pub(crate) mod activity;
 mod deletion;
 mod format;
+mod log_location;
 mod signal;
 
 use std::path::{Path, PathBuf};
@@ -14,6 +15,7 @@ use colestore_runtime::{Disk, Fetcher, Lock, Pool};
 use self::activity::CommitActivity;
 use self::deletion::RunSpace;
 pub(crate) use self::format::{COMPACT_VERSION, FORMAT_VERSION, check_version, missing_is_damage};
+pub(crate) use self::log_location::LogLocation;
 use self::signal::WorkSignal;
 use crate::{EraParams, Error, Params, Result};
 
@@ -35,6 +37,7 @@ pub(crate) struct StoreContext {
     pub(crate) activity: CommitActivity,
     run_space: RunSpace,
     halted: OnceLock<String>,
+    log_location: OnceLock<(LogLocation, Lock)>,
     _lock: Lock,
 }
 
@@ -54,6 +57,7 @@ impl StoreContext {
             work_signal: WorkSignal::new(),
             run_space: RunSpace::default(),
             halted: OnceLock::new(),
+            log_location: OnceLock::new(),
             _lock: lock,
         }
     }

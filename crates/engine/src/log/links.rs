@@ -16,7 +16,7 @@ const COPY_BYTES: u64 = 1 << 20;
 
 /// Puts a copy in the place of a segment, and opens it for writing. Sync the directory before the first write.
 pub(super) fn replace_by_copy(context: &StoreContext, segment: &mut Segment, queue: &mut Queue) -> Result<()> {
-    let draft = context.path(SEGMENT_DRAFT);
+    let draft = context.log_dir().join(SEGMENT_DRAFT);
     // One that a crash has left may be linked too.
     context.remove(&draft)?;
     let mut write_draft = || -> Result<()> {

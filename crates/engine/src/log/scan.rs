@@ -121,9 +121,9 @@ impl Scanned {
             piece: Vec::new(),
         };
         let mut linked = Vec::new();
-        for name in context.disk.list(&context.dir)? {
+        for name in context.disk.list(context.log_dir())? {
             if let Some(id) = segment_id(&name) {
-                let path = context.path(&name);
+                let path = context.log_dir().join(&name);
                 let is_linked = writable && context.disk.is_linked(&path)?;
                 linked.extend(is_linked.then_some(files.segments.len()));
                 let file = context.disk.open(&path, FileKind::Log, writable && !is_linked)?;
@@ -177,7 +177,8 @@ impl Scanned {
         if was_complete {
             let at = found.get(&next).map(|record| record.at).or(first_sector).or(strays.first().map(|(at, _)| *at));
             let after_last = records.last().map(|last| Location { offset: last.at.offset + last.at.len, ..last.at });
-            let (path, offset) = at.or(after_last).map_or((context.dir.clone(), 0), |at| (files.path(at), at.offset));
+            let (path, offset) =
+                at.or(after_last).map_or((context.log_dir().to_owned(), 0), |at| (files.path(at), at.offset));
             return Err(Error::damaged(&path, offset, "a log record is missing or fails its checksum"));
         }
         let torn = strays
@@ -224,7 +225,7 @@ impl Scanned {
             replace_by_copy(context, &mut self.files.segments[segment], queue)?;
         }
         if !self.linked.is_empty() {
-            context.synced(context.disk.sync_dir(&context.dir))?;
+            context.synced(context.disk.sync_dir(context.log_dir()))?;
         }
         let zeros = AlignedBuf::zeroed(PAGE);
         let mut touched = BTreeMap::new();

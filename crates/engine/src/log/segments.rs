@@ -2,6 +2,7 @@
 //! ahead of need, and used again once the manifest has moved past them.
 
 use std::collections::VecDeque;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use colestore_runtime::{AlignedBuf, Backend, File, FileKind, PAGE, Queue};
@@ -44,6 +45,7 @@ pub(super) struct Shelf {
 
 pub(crate) struct Segments {
     pub(super) context: Arc<StoreContext>,
+    dir: PathBuf,
     pub(super) shelf: Mutex<Shelf>,
     /// The spare that is being filled, and how many zeros it has. Taken before `shelf`.
     draft: Mutex<Option<(Segment, u64)>>,
@@ -56,8 +58,13 @@ pub(crate) fn segment_id(name: &str) -> Option<u64> {
 
 impl Segments {
     pub(crate) fn new(context: &Arc<StoreContext>) -> Arc<Self> {
+        Self::in_dir(context, context.log_dir())
+    }
+
+    /// The segments of a log that is moving to `dir`, which holds none yet.
+    pub(crate) fn in_dir(context: &Arc<StoreContext>, dir: &Path) -> Arc<Self> {
         let shelf = Mutex::new(Shelf { next_id: 1, ..Shelf::default() });
-        Arc::new(Self { context: context.clone(), shelf, draft: Mutex::default() })
+        Arc::new(Self { context: context.clone(), dir: dir.to_owned(), shelf, draft: Mutex::default() })
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
@@ -164,11 +171,11 @@ impl Segments {
             shelf.next_id += 1;
             shelf.next_id - 1
         };
-        let path = self.context.path(&format!("{id:08}.log"));
+        let path = self.dir.join(format!("{id:08}.log"));
         let reserve = || -> Result<File> {
             let file = self.context.disk.create(&path, FileKind::Log)?;
             file.allocate(len)?;
-            self.context.synced(self.context.disk.sync_dir(&self.context.dir))?;
+            self.context.synced(self.context.disk.sync_dir(&self.dir))?;
             Ok(file)
         };
         // The first error is the one to report, and a file left behind is taken for a free segment at the next start.

@@ -139,6 +139,9 @@ impl Options {
         report.files = 1;
         report.bytes = PAGE as u64;
         let context = locked.into_context(self, &manifest);
+        if report.note(self.attach_log(&context, &manifest, &mut queue))?.is_none() {
+            return Ok(());
+        }
         let tables = manifest.extras.tables.iter().map(|table| (table.id, FileKind::Version));
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
             report.check_file(&context, &context.dir, id, kind, &mut queue)?;

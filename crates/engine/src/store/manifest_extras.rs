@@ -1,11 +1,15 @@
 //! The fields that version 2 of the manifest adds.
 //!
 //! A store that needs none of them writes version 1, which earlier releases open. Those releases refuse version 2, since
-//! they would delete the files that it names.
+//! they would delete the tables that it names, or miss its log.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 use colestore_proof::internal::Reader;
 
-use crate::block::record::{put_list, take_list};
+use crate::block::record::{put_list, put_sized, take_list};
+use crate::context::LogLocation;
 use crate::run::TableSpec;
 use crate::state::State;
 
@@ -15,11 +19,13 @@ pub(super) const VERSION: u32 = 2;
 pub(super) struct Extras {
     /// The metadata tables, in order of height.
     pub(super) tables: Vec<TableSpec>,
+    /// `None` if the log lies in the store's directory.
+    pub(super) log_location: Option<LogLocation>,
 }
 
 impl Extras {
     pub(super) fn of(state: &State) -> Self {
-        Self { tables: state.metadata.specs() }
+        Self { tables: state.metadata.specs(), log_location: state.context.log_location().cloned() }
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -28,11 +34,18 @@ impl Extras {
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {
         put_list(out, &self.tables, |out, table| table.encode(out));
+        put_list(out, self.log_location.as_slice(), |out, location| {
+            out.extend_from_slice(&location.id.to_le_bytes());
+            put_sized(out, location.dir.as_os_str().as_bytes());
+        });
     }
 
     pub(super) fn decode(input: &mut Reader<'_>) -> Option<Self> {
         let tables =
             take_list(input, TableSpec::decode).filter(|tables| tables.is_sorted_by(|a, b| a.last < b.first))?;
-        Some(Self { tables })
+        let mut log_location = take_list(input, |input| {
+            Some(LogLocation { id: input.u64()?, dir: OsStr::from_bytes(input.sized_bytes()?).into() })
+        })?;
+        Some(Self { tables, log_location: log_location.pop() })
     }
 }

@@ -155,6 +155,7 @@ impl Options {
 
     fn create_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
         locked.clear(dir)?;
+        self.check_new_log_dir(&locked.disk)?;
         let manifest = Manifest {
             params: self.params.unwrap_or_default(),
             seed: locked.disk.entropy(),
@@ -172,7 +173,9 @@ impl Options {
         let mut queue = locked.disk.queue(&[]);
         let context = locked.into_context(self, &manifest);
         replace_manifest(&context, &manifest, &mut queue)?;
-        self.start(self.load(&context, manifest, Vec::new(), Arc::default(), queue)?)
+        let shared = self.load(&context, manifest, Vec::new(), Arc::default(), queue)?;
+        drop(context);
+        self.start(shared)
     }
 
     fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
@@ -186,12 +189,15 @@ impl Options {
             )));
         }
         let context = locked.into_context(self, &manifest);
+        self.attach_log(&context, &manifest, &mut queue)?;
         let runs =
             manifest.runs().map(|id| Run::open(&context, id, &mut queue).map(Arc::new).map_err(missing_is_damage));
         let runs = runs.collect::<Result<_>>()?;
         let tables = manifest.extras.tables.iter().map(|&spec| MetadataTable::open(&context, spec, &mut queue));
         let tables = MetadataTables::new(tables.collect::<Result<_>>().map_err(missing_is_damage)?);
-        self.start(self.load(&context, manifest, runs, tables, queue)?)
+        let shared = self.load(&context, manifest, runs, tables, queue)?;
+        drop(context);
+        self.start(shared)
     }
 
     /// Recovers the store that `manifest` describes, and whose runs are open. Every file is read and accepted before any is changed.
@@ -221,12 +227,18 @@ impl Options {
         Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs, tables, archive }, scheduler, segments))
     }
 
+    /// The caller must hold no other reference to the context: a move of the log closes the store and opens it again.
     pub(super) fn start(&self, shared: Shared) -> Result<Store> {
         if !self.read_only {
             shared.context.remove(&shared.context.path(RESTORING))?;
             let stored = shared.tip.load().settings;
             if self.settings(Some(stored)) != stored {
                 shared.change_settings(|stored| self.settings(Some(stored)))?;
+            }
+            if self.move_log(&shared)? {
+                let dir = shared.context.dir.clone();
+                drop(shared);
+                return self.open(dir);
             }
         }
         Store::start(shared, &self.merge_threads())

@@ -1,6 +1,7 @@
 //! How to open a store: its parameters if it is new, and the local settings.
 
 use std::fmt;
+use std::path::PathBuf;
 use std::str::FromStr;
 
 use colestore_runtime::{Backend, Disk, SimDisk, cores};
@@ -52,6 +53,8 @@ pub struct Options {
     backend: Option<IoBackend>,
     merge_cores: Option<Vec<usize>>,
     pinning: Pinning,
+    pub(super) log_dir: Option<PathBuf>,
+    pub(super) replaces_log: bool,
     pub(super) read_only: bool,
     simulated: Option<SimDisk>,
 }
@@ -76,6 +79,22 @@ impl Options {
     /// remembers it; a new one has 128. A shorter retention shortens it.
     pub fn reorg_window(self, blocks: u64) -> Self {
         Self { window: Some(blocks), ..self }
+    }
+
+    /// Keeps the log in this directory. On a device of its own, flushes and merges cannot delay a commit's sync.
+    ///
+    /// The store remembers it, so later opens need not name it. A writer moves the log to a directory that is new or
+    /// empty, or back to the store's own. A directory that already holds this store's log is taken as its new place.
+    /// Without its log a store does not open, and fails with [`Error::LogUnavailable`].
+    pub fn log_dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { log_dir: Some(dir.into()), ..self }
+    }
+
+    /// Lets the log replace that of an earlier store in the same directory, as a follower must after it has installed a
+    /// snapshot. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn replaces_log(self, replaces_log: bool) -> Self {
+        Self { replaces_log, ..self }
     }
 
     /// The budget of the buffer pool: 256 MiB by default. A value that the caller holds keeps its 4 KiB page alive.
@@ -154,13 +173,25 @@ impl Options {
 
 impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { params, retention, window, cache_bytes, backend, merge_cores, pinning, read_only, simulated: _ } =
-            self;
+        let Self {
+            params,
+            retention,
+            window,
+            cache_bytes,
+            backend,
+            merge_cores,
+            pinning,
+            log_dir,
+            replaces_log: _,
+            read_only,
+            simulated: _,
+        } = self;
         (f.debug_struct("Options").field("params", params).field("retention", retention).field("reorg_window", window))
             .field("cache_bytes", cache_bytes)
             .field("io_backend", backend)
             .field("merge_cores", merge_cores)
             .field("pinning", pinning)
+            .field("log_dir", log_dir)
             .field("read_only", read_only)
             .finish()
     }

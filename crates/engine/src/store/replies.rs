@@ -46,6 +46,7 @@ pub fn blank_status(params: Params) -> Status {
         reorg_window: 0,
         disk_bytes: 0,
         disk_free_bytes: 0,
+        log_dir: None,
         io_backend: IoBackend::Sync,
         notices: Vec::new(),
         failure: None,

@@ -1,5 +1,6 @@
 //! What a store says of itself.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use colestore_runtime::{Backend, PAGE};
@@ -35,6 +36,8 @@ pub struct Status {
     pub disk_bytes: u64,
     /// The space left on their file system, or 0 if it does not tell.
     pub disk_free_bytes: u64,
+    /// The log's directory, unless that is the store's own.
+    pub log_dir: Option<PathBuf>,
     /// The back end in use.
     pub io_backend: IoBackend,
     /// The fallbacks in force, in words.
@@ -181,6 +184,7 @@ impl Store {
             disk_bytes: context.run_bytes() + archived_bytes + shared.segments.disk_bytes() + PAGE as u64,
             disk_free_bytes: context.disk.free_space(&context.dir).unwrap_or(0),
             io_backend: if context.disk.backend() == Backend::Uring { IoBackend::Uring } else { IoBackend::Sync },
+            log_dir: context.log_location().map(|location| location.dir.clone()),
             notices: context.disk.notices(),
             failure: failure.or_else(|| shared.maintenance.failure()).map(|error| error.to_string()),
             group_memory_bytes: state.groups().map(|group| group.memory()).sum(),

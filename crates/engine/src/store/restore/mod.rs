@@ -55,6 +55,7 @@ impl Options {
         }
         input.head.info.iter().try_for_each(|stated| target.check(stated))?;
 
+        self.check_new_log_dir(&self.disk())?;
         let existed = self.disk().list(dir).is_ok();
         let locked = Locked::made(self, dir)?;
         locked.clear(dir)?;
@@ -76,6 +77,7 @@ impl Options {
                 error => error,
             }
         })?;
+        drop(context);
         self.start(shared)
     }
 
