@@ -39,6 +39,10 @@ impl Target for Local {
         Ok(self.0.commit(block)?)
     }
 
+    fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>> {
+        Ok(self.0.commit_many(blocks)?)
+    }
+
     fn block(&self, height: Height) -> Result<BlockInfo> {
         Ok(self.0.snapshot().block(height)?)
     }

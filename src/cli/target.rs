@@ -16,6 +16,9 @@ pub(crate) trait Target: Send + Sync {
     /// Commits a block, which is durable when this returns.
     fn commit(&self, block: &Block) -> Result<Committed>;
 
+    /// Commits blocks of consecutive heights with few syncs. After a failure a prefix of them is committed.
+    fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>>;
+
     fn block(&self, height: Height) -> Result<BlockInfo>;
 
     fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>>;

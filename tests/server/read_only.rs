@@ -33,7 +33,7 @@ async fn a_read_only_server_answers_reads_and_changes_no_byte() {
     assert_eq!(server.run("get store alice --text").ok(), "100", "other readers share the directory");
     server.run("snapshot create URL file").ok();
     assert!(server.page("/readyz").starts_with("HTTP/1.1 200"));
-    for call in ["Commit", "Propose", "CommitProposal", "Rewind", "SwitchFork", "SetRetention", "Prune"] {
+    for call in ["Commit", "CommitMany", "Propose", "CommitProposal", "Rewind", "SwitchFork", "SetRetention", "Prune"] {
         refused(announce(&server, call, 1, None).await, Code::PermissionDenied, "read-only");
     }
     let rewind = server.run("rewind URL --to 1");

@@ -42,6 +42,42 @@ async fn a_retry_is_safe_and_a_conflicting_commit_is_refused() {
 }
 
 #[tokio::test]
+async fn many_blocks_get_their_digests_and_a_retry_goes_on() {
+    let server = Home::new("").serve();
+    let mut client = server.client().await;
+    let blocks = crate::common::chain::Generator::new(1).blocks(1, 30);
+    let model = Model::with_blocks(small_params(), &blocks);
+    let request = |blocks: &[Block], parent: Option<Digest>| pb::CommitManyRequest {
+        blocks: blocks.iter().map(encode).collect(),
+        parent_digest: parent.map(|parent| bytes(parent.0)),
+    };
+    client.commit_many(request(&blocks[..10], None)).await.unwrap();
+    refused(client.commit_many(request(&blocks[11..], None)).await, Code::InvalidArgument, "gap");
+    refused(client.commit_many(request(&blocks[10..], Some(Digest([9; 32])))).await, Code::Aborted, "parent digest");
+
+    let reply = client.commit_many(request(&blocks[5..], Some(model.digest_at(5)))).await.unwrap().into_inner();
+    let found = reply.blocks.iter().map(|done| (done.height, digest(&done.digest), done.repeated));
+    assert!(found.eq((6..=30).map(|height| (height, model.digest_at(height), height <= 10))));
+}
+
+#[tokio::test]
+async fn an_import_shares_syncs_and_goes_block_by_block_where_a_batch_is_too_large() {
+    let lines =
+        (1..=60).map(|height| format!(r#"{{"height": {height}, "writes": {{"key": "{}"}}}}"#, "v".repeat(60_000)));
+    let file = lines.collect::<Vec<_>>().join("\n");
+    for (config, has_room) in [("", true), ("limits.message_bytes = '1MiB'", false)] {
+        let home = Home::new(config);
+        home.write("blocks", &file);
+        let server = home.serve();
+        server.run("import URL blocks").ok();
+        assert_eq!(status(&mut server.client().await).await.height, Some(60));
+        eventually("the commits are counted", async || server.metric("colestore_committed_blocks_total") == 60.0).await;
+        assert_eq!(server.limit_hits("message_bytes") == 0.0, has_room);
+        assert!(!has_room || server.metric("colestore_commit_duration_seconds_count") < 60.0);
+    }
+}
+
+#[tokio::test]
 async fn a_malformed_write_changes_nothing() {
     let server = Home::new("").serve();
     let mut client = server.client().await;

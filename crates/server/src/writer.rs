@@ -51,6 +51,19 @@ impl StoreWriter {
         Ok(committed)
     }
 
+    /// `parent` is the digest before the first block.
+    pub fn commit_many(&self, blocks: &[Block], parent: Option<Digest>) -> Result<Vec<Committed>, Status> {
+        if let Some(first) = blocks.first() {
+            check_parent(&self.store.snapshot(), first.height(), parent)?;
+        }
+        let committed = self.store.commit_many(blocks).or_status();
+        // Even after an error, some of the blocks may be committed.
+        if let Some(height) = self.store.snapshot().height() {
+            self.advanced(height);
+        }
+        committed
+    }
+
     /// Commits a proposal that no client has a name for.
     pub fn commit_prepared(&self, proposal: Proposal) -> colestore_engine::Result<Committed> {
         let committed = self.store.commit_proposal(proposal)?;

@@ -1,7 +1,9 @@
 //! `import`: commits the blocks of files, in order.
 //!
-//! A block at a height that is already committed is compared and skipped, so running an import again resumes it.
+//! A block at a height that is already committed is compared and skipped, so running an import again resumes it. New
+//! blocks that are ready together share a sync, and none waits for a block that has not been read yet.
 
+mod batch;
 mod lookahead;
 mod parser;
 
@@ -10,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use self::batch::{Batch, Place};
 use self::parser::{Parsed, Parser};
 use super::blockfile::ReadOptions;
 use super::open::StoreArgs;
@@ -67,6 +70,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         max_gap: args.fill_gaps.then_some(args.max_gap),
         tip: target.status()?.height,
         previous: None,
+        batch: Batch::default(),
         counts: Counts::default(),
     };
     let outcome = import.all(first, parser);
@@ -95,6 +99,7 @@ struct Import<'a> {
     tip: Option<Height>,
     /// The last height read from the files.
     previous: Option<Height>,
+    batch: Batch,
     counts: Counts,
 }
 
@@ -102,48 +107,82 @@ impl Import<'_> {
     fn all(&mut self, mut next: Option<Parsed>, mut parser: Parser) -> Result<()> {
         while let Some(Parsed { file, entry }) = next {
             let height = entry.block.height();
-            let committed = self.fill_gap_before(height).and_then(|()| self.commit(&entry.block));
-            committed.map_err(|failure| failure.at(format_args!("{file}: line {}", entry.line)))?;
+            let place = Place { file, line: entry.line };
+            self.fill_gap_before(height, &place)?;
+            self.add(entry.block, &place)?;
             self.previous = Some(height);
             if !parser.progress.is_hidden() {
                 parser.progress.set_message(format!("height {height}"));
             }
-            drop(entry);
-            next = parser.next()?;
+            next = parser.next_ready();
+            if next.is_none() {
+                // The producer may pause, or the file may end or have a mistake. None of that holds back these blocks.
+                self.commit_batch()?;
+                next = parser.next()?;
+            }
         }
         Ok(())
     }
 
-    fn fill_gap_before(&mut self, height: Height) -> Result<()> {
+    /// The newest block, counting those of the batch.
+    fn newest(&self) -> Option<Height> {
+        self.batch.last_height().or(self.tip)
+    }
+
+    fn fill_gap_before(&mut self, height: Height, place: &Place) -> Result<()> {
         // Gaps among committed heights are filled too, which checks that those blocks are empty.
-        let last = if self.max_gap.is_some() { self.previous.or(self.tip) } else { self.tip };
+        let last = if self.max_gap.is_some() { self.previous.or(self.newest()) } else { self.newest() };
         let Some(start) = last.and_then(|last| last.checked_add(1)).filter(|start| *start < height) else {
             return Ok(());
         };
         let gap = height - start;
         let remedy = match self.max_gap {
-            Some(max) if gap <= max => return (start..height).try_for_each(|empty| self.commit(&Block::new(empty))),
+            Some(max) if gap <= max => return (start..height).try_for_each(|empty| self.add(Block::new(empty), place)),
             Some(_) => format!("if {gap} empty blocks are right, pass --max-gap {gap}"),
             None => "if the blocks between wrote nothing, pass --fill-gaps".to_owned(),
         };
-        Err(Failure::bad_input(format_args!("block {height} leaves a gap: the next height is {start}; {remedy}")))
+        self.commit_batch()?;
+        Err(Failure::bad_input(format_args!("block {height} leaves a gap: the next height is {start}; {remedy}"))
+            .at(place))
     }
 
-    fn commit(&mut self, block: &Block) -> Result<()> {
+    /// Adds a new block to the batch. One that the store may refuse goes alone, so that the error names its line.
+    fn add(&mut self, block: Block, place: &Place) -> Result<()> {
+        if Some(block.height()) <= self.newest() || block.validate().is_err() {
+            self.commit_batch()?;
+            return self.commit_alone(&block).map_err(|failure| failure.at(place));
+        }
+        self.batch.push(block, place);
+        if self.batch.is_full() { self.commit_batch() } else { Ok(()) }
+    }
+
+    fn commit_batch(&mut self) -> Result<()> {
+        let Batch { blocks, place: Some(place), .. } = std::mem::take(&mut self.batch) else { return Ok(()) };
+        let committed = self.target.commit_many(&blocks).map_err(|failure| failure.at(&place))?;
+        blocks.iter().zip(committed).for_each(|(block, committed)| self.count(block, committed.repeated));
+        Ok(())
+    }
+
+    fn commit_alone(&mut self, block: &Block) -> Result<()> {
         match self.target.commit(block) {
-            Ok(committed) if committed.repeated => self.counts.skipped += 1,
-            Ok(_) => {
-                self.counts.blocks += 1;
-                self.counts.writes += block.len() as u64;
-            }
+            Ok(committed) => self.count(block, committed.repeated),
             Err(failure) if failure.pruned => {
-                self.counts.skipped += 1;
+                self.count(block, true);
                 self.counts.not_compared += 1;
             }
             Err(failure) => return Err(failure),
         }
-        self.tip = self.tip.max(Some(block.height()));
         Ok(())
+    }
+
+    fn count(&mut self, block: &Block, is_skipped: bool) {
+        if is_skipped {
+            self.counts.skipped += 1;
+        } else {
+            self.counts.blocks += 1;
+            self.counts.writes += block.len() as u64;
+        }
+        self.tip = self.tip.max(Some(block.height()));
     }
 
     fn report_skipped(&self) {

@@ -9,14 +9,16 @@ use std::thread::{self, JoinHandle};
 use crossbeam_channel::{Receiver, Sender, bounded};
 use indicatif::ProgressBar;
 
+use super::batch::size_of_block;
 use super::lookahead::Lookahead;
 use crate::cli::blockfile::{BlockFile, Entry, ReadOptions, check_order};
 use crate::cli::files::{cannot_read, is_standard_stream};
 use crate::cli::progress::byte_progress;
 use crate::cli::{Failure, Result, note};
 
-/// The queue's length. A block takes one slot, and an empty one more for each MiB, so the queue is bounded in bytes too.
-const SLOTS: usize = 16;
+/// The queue's length. A block takes one slot, and an empty one more for each `SLOT_BYTES`, which bounds the bytes too.
+const SLOTS: usize = 512;
+const SLOT_BYTES: usize = 32 << 10;
 
 pub(super) struct Parsed {
     pub(super) file: Arc<str>,
@@ -43,6 +45,11 @@ impl Parser {
         let parse_all = move || paths.iter().try_for_each(|path| parse(path, options, &bar, &sender));
         let thread = thread::Builder::new().name("parse".to_owned()).spawn(parse_all).map_err(Failure::failed)?;
         Ok(Self { queue, thread: Some(thread), progress })
+    }
+
+    /// The next block, if it has been parsed already.
+    pub(super) fn next_ready(&mut self) -> Option<Parsed> {
+        self.queue.try_iter().flatten().next()
     }
 
     /// The next block. An error comes after all the blocks before it.
@@ -117,8 +124,7 @@ fn open_in_order(path: &Path, name: &str) -> Result<Box<dyn Read + Send>> {
 }
 
 fn enqueue(parsed: Parsed, queue: &Sender<Slot>) -> Result<()> {
-    let sizes = parsed.entry.block.writes().map(|(key, value)| 16 + key.len() + value.map_or(0, <[u8]>::len));
-    let empty_slots = (0..(sizes.sum::<usize>() >> 20).min(SLOTS)).map(|_| None);
+    let empty_slots = (0..(size_of_block(&parsed.entry.block) / SLOT_BYTES).min(SLOTS)).map(|_| None);
     let mut slots = [Some(parsed)].into_iter().chain(empty_slots);
     slots.try_for_each(|slot| queue.send(slot).map_err(|_| Failure::failed("the import has stopped")))
 }

@@ -3,13 +3,16 @@
 use colestore_engine::internal::{BlockPart, Selection, replies};
 use std::io::Write;
 
-use tonic::Status;
+use tonic::{Code, Status};
 
 use super::{Remote, Stop};
 use crate::cli::target::{Asked, Keys, Proved, Start, VisitPair, VisitPart, VisitVersion};
 use crate::cli::{Failure, Result, Target};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
 use colestore_server::wire::{self, pb, pb::prove_many_request, pb::prove_request};
+
+/// The blocks of one call appear together, and subscribers can follow only while they stay within the reorg window.
+const BLOCKS_PER_CALL: usize = 32;
 
 pub(super) fn malformed() -> Status {
     Status::internal("the reply is incomplete, or from a newer release than this one understands")
@@ -39,6 +42,28 @@ impl Target for Remote {
             let reply = client.commit(request).await?.into_inner();
             Ok(replies::committed(reply.height, digest(&reply.digest)?, reply.repeated))
         })
+    }
+
+    fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>> {
+        blocks.iter().try_for_each(Block::validate)?;
+        let mut committed = Vec::with_capacity(blocks.len());
+        for blocks in blocks.chunks(BLOCKS_PER_CALL) {
+            let request =
+                pb::CommitManyRequest { blocks: blocks.iter().map(wire::encode_block).collect(), parent_digest: None };
+            let reply = self.call(async |client| match client.commit_many(self.request(request)).await {
+                // The server is too old for this call, or its limits are too low for so many blocks at once.
+                Err(status) if matches!(status.code(), Code::Unimplemented | Code::ResourceExhausted) => Ok(None),
+                reply => {
+                    let done = Some(reply?.into_inner().blocks).filter(|done| done.len() == blocks.len());
+                    let decode = |done: pb::CommitResponse| {
+                        digest(&done.digest).map(|digest| replies::committed(done.height, digest, done.repeated))
+                    };
+                    Ok(Some(done.ok_or_else(malformed)?.into_iter().map(decode).collect::<Result<Vec<_>, _>>()?))
+                }
+            })?;
+            committed.extend(reply.map_or_else(|| blocks.iter().map(|block| self.commit(block)).collect(), Ok)?);
+        }
+        Ok(committed)
     }
 
     fn block(&self, height: Height) -> Result<BlockInfo> {

@@ -120,7 +120,7 @@ async fn a_follower_sends_writers_to_its_leader_and_keeps_its_own_retention() {
     extend(&leader, 1..=10).await;
     let follower = Home::without_store("").serve_with(&["--follow", &leader.url, "--keep", "4"]);
     catches_up(&follower, &leader).await;
-    for call in ["Commit", "Propose", "CommitProposal", "DropProposal", "Rewind", "SwitchFork"] {
+    for call in ["Commit", "CommitMany", "Propose", "CommitProposal", "DropProposal", "Rewind", "SwitchFork"] {
         let status = announce(&follower, call, 1, None).await.unwrap_err();
         assert_eq!(status.metadata().get("colestore-leader").unwrap(), &leader.url);
         refused::<()>(Err(status), Code::PermissionDenied, &leader.url);

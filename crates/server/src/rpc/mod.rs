@@ -66,6 +66,7 @@ macro_rules! calls {
 
 calls! {
     Commit, Write, Blocks: write::commit(pb::CommitRequest) -> pb::CommitResponse;
+    CommitMany, Write, Blocks: write::commit_many(pb::CommitManyRequest) -> pb::CommitManyResponse;
     Propose, Write, Blocks: write::propose(pb::ProposeRequest) -> pb::ProposeResponse;
     CommitProposal, Write, Small: write::commit_proposal(pb::CommitProposalRequest) -> pb::CommitProposalResponse;
     DropProposal, Write, Small: write::drop_proposal(pb::DropProposalRequest) -> pb::DropProposalResponse;

@@ -2,7 +2,7 @@
 //!
 //! The thread that does the work also logs it, so that the line is written even if the client has left.
 
-use colestore_engine::PruneReport;
+use colestore_engine::{Committed, PruneReport};
 use prost::Message;
 use tonic::Status;
 
@@ -38,7 +38,24 @@ pub(super) async fn commit(session: &Session, request: pb::CommitRequest) -> Res
         writer.commit(&decode_block(required(request.block, "block")?), parent)
     })
     .await?;
-    Ok(pb::CommitResponse { height: done.height, digest: encode_digest(done.digest), repeated: done.repeated })
+    Ok(encode_committed(done))
+}
+
+pub(super) async fn commit_many(
+    session: &Session,
+    request: pb::CommitManyRequest,
+) -> Result<pb::CommitManyResponse, Status> {
+    let done = on_writer(session, request, |writer, request| {
+        let parent = request.parent_digest.as_deref().map(decode_digest).transpose()?;
+        let blocks: Vec<_> = request.blocks.into_iter().map(decode_block).collect();
+        writer.commit_many(&blocks, parent)
+    })
+    .await?;
+    Ok(pb::CommitManyResponse { blocks: done.into_iter().map(encode_committed).collect() })
+}
+
+fn encode_committed(done: Committed) -> pb::CommitResponse {
+    pb::CommitResponse { height: done.height, digest: encode_digest(done.digest), repeated: done.repeated }
 }
 
 pub(super) async fn propose(session: &Session, request: pb::ProposeRequest) -> Result<pb::ProposeResponse, Status> {

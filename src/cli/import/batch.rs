@@ -1,0 +1,53 @@
+//! The new blocks that an import has read, and will commit under one sync.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::{Block, Height};
+
+/// A batch is committed once it reaches either limit.
+const MAX_BLOCKS: usize = 256;
+const MAX_BYTES: usize = 2 << 20;
+
+/// Where a block was read, for error messages.
+#[derive(Clone)]
+pub(super) struct Place {
+    pub(super) file: Arc<str>,
+    pub(super) line: u64,
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: line {}", self.file, self.line)
+    }
+}
+
+/// Valid blocks of consecutive heights.
+#[derive(Default)]
+pub(super) struct Batch {
+    pub(super) blocks: Vec<Block>,
+    /// Where the first was read.
+    pub(super) place: Option<Place>,
+    bytes: usize,
+}
+
+impl Batch {
+    pub(super) fn push(&mut self, block: Block, place: &Place) {
+        self.place.get_or_insert_with(|| place.clone());
+        self.bytes += size_of_block(&block);
+        self.blocks.push(block);
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.blocks.len() >= MAX_BLOCKS || self.bytes >= MAX_BYTES
+    }
+
+    pub(super) fn last_height(&self) -> Option<Height> {
+        self.blocks.last().map(Block::height)
+    }
+}
+
+/// About the memory of a block's writes.
+pub(super) fn size_of_block(block: &Block) -> usize {
+    block.writes().map(|(key, value)| 16 + key.len() + value.map_or(0, <[u8]>::len)).sum()
+}
