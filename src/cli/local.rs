@@ -5,6 +5,8 @@ use std::ops::Bound;
 
 use colestore_engine::internal::{Selection, stream_blocks};
 
+use colestore_engine::internal::after_prefix;
+
 use super::Result;
 use super::progress::byte_progress;
 use super::target::{Asked, Keys, Proved, Start, Target, VisitPair, VisitPart, VisitVersion};
@@ -57,12 +59,16 @@ impl Target for Local {
 
     fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()> {
         let snapshot = self.snapshot(at)?;
-        let scan = match keys.start {
-            Start::Prefix(prefix) => snapshot.scan_prefix(prefix),
-            Start::From(key) => snapshot.scan_range::<&[u8]>(key..),
+        let (start, prefix_end) = match keys.start {
+            Start::Prefix(prefix) => (prefix, after_prefix(prefix)),
+            Start::From(key) => (key, None),
         };
+        let end = prefix_end.as_deref().into_iter().chain(keys.end).min();
+        let mut scan =
+            snapshot.scan_range::<&[u8]>((Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded)));
+        let pairs = std::iter::from_fn(|| if keys.reverse { scan.next_back() } else { scan.next() });
         let limit = keys.limit.and_then(|limit| limit.try_into().ok()).unwrap_or(usize::MAX);
-        scan.take(limit).try_for_each(|pair| {
+        pairs.take(limit).try_for_each(|pair| {
             let (key, value) = pair?;
             visit(&key, &value)
         })

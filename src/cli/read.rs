@@ -135,9 +135,15 @@ pub(super) struct ScanArgs {
     /// Only keys that start with P
     #[arg(long, value_name = "P", value_parser = args::bytes)]
     prefix: Option<Bytes>,
-    /// Start at this key, or the first after it
+    /// Only this key and those above it, in either direction
     #[arg(long, value_name = "KEY", value_parser = args::key, conflicts_with = "prefix")]
     start: Option<Bytes>,
+    /// Only keys below this one
+    #[arg(long, value_name = "KEY", value_parser = args::key)]
+    end: Option<Bytes>,
+    /// Go from the highest key down
+    #[arg(long)]
+    reverse: bool,
     /// Stop after N keys
     #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
     limit: Option<u64>,
@@ -147,9 +153,13 @@ pub(super) struct ScanArgs {
     style: BytesFormat,
 }
 
-pub(super) fn scan(ScanArgs { store, prefix, start, limit, at, style }: ScanArgs, out: &mut Output) -> Result<()> {
+pub(super) fn scan(args: ScanArgs, out: &mut Output) -> Result<()> {
+    let ScanArgs { store, prefix, start, end, reverse, limit, at, style } = args;
+    if start.is_some() && end.is_some() && start > end {
+        return Err(Failure::bad_input("--start is above --end; it is the lower end, with --reverse too"));
+    }
     let start = start.as_deref().map_or(Start::Prefix(prefix.as_deref().unwrap_or_default()), Start::From);
-    store.open(Access::Read)?.scan(Keys { start, limit }, at.at, &mut |key, value| {
+    store.open(Access::Read)?.scan(Keys { start, limit, end: end.as_deref(), reverse }, at.at, &mut |key, value| {
         out.result(format_args!("{} {}", style.key(key), style.value(value)), || style.pair_json(key, Some(value)))
     })
 }

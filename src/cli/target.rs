@@ -73,6 +73,17 @@ pub(crate) struct Keys<'a> {
     pub(crate) start: Start<'a>,
     /// At most this many, which is at least one.
     pub(crate) limit: Option<u64>,
+    /// Only keys below this one.
+    pub(crate) end: Option<&'a [u8]>,
+    /// From the highest key down.
+    pub(crate) reverse: bool,
+}
+
+impl<'a> Keys<'a> {
+    /// In ascending order, with no upper end.
+    pub(crate) fn new(start: Start<'a>, limit: Option<u64>) -> Self {
+        Self { start, limit, end: None, reverse: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -59,6 +59,25 @@ fn scans_take_a_prefix_a_start_a_limit_and_a_height() {
 }
 
 #[test]
+fn scans_run_in_either_direction_between_both_ends() {
+    let sandbox = Sandbox::new();
+    sandbox.write("blocks", r#"{"height": 1, "writes": {"a": "1", "ba": "2", "bb": "3", "bc": "4", "c": "5"}}"#);
+    sandbox.ok("import s blocks");
+    for (flags, values) in [
+        ("--reverse", "54321"),
+        ("--start ba --end c", "234"),
+        ("--start ba --end c --reverse --limit 2", "43"),
+        ("--prefix b --reverse", "432"),
+        ("--prefix b --end bc --reverse", "32"),
+        ("--end a --reverse", ""),
+    ] {
+        let found = sandbox.ok(&format!("scan s --text {flags}"));
+        assert_eq!(found.matches(char::is_numeric).collect::<String>(), values, "{flags}");
+    }
+    sandbox.run("scan s --reverse --start c --end a").exits(2).says("lower end");
+}
+
+#[test]
 fn stored_bytes_never_reach_the_terminal_as_control_characters() {
     let sandbox = Sandbox::new();
     sandbox.write("blocks", r#"{"height": 1, "writes": {"a b": "\u001b[2J", "k\n": "\u009b\u202e", "z": "deleted"}}"#);

@@ -32,6 +32,8 @@ fn every_command_treats_a_url_like_a_directory() {
         ("get STORE bob", 1, true),
         ("get STORE alice --at 0", 3, true),
         ("scan STORE", 0, true),
+        ("scan STORE --reverse", 0, true),
+        ("scan STORE --prefix k --end k3 --reverse --limit 3", 0, true),
         ("scan STORE --prefix k1 --at 15 --json", 0, true),
         ("history STORE bob", 0, true),
         ("history STORE bob --from 5 --to 9", 0, true),

@@ -60,6 +60,7 @@ pub use self::store::{
 #[doc(hidden)]
 pub mod internal {
     pub use crate::block::hasher::BatchHasher;
+    pub use crate::block::key::after_prefix;
     pub use crate::block::validate_key;
     pub use crate::block::writes::Writes;
     pub use crate::group::Group;

@@ -133,7 +133,7 @@ impl<'a> BlockRunner<'a> {
             Op::Read(key) | Op::ReadModifyWrite(key) => get_present(self.target, key),
             Op::Scan(key, len) => {
                 self.counts.scans += 1;
-                self.target.scan(Keys { start: Start::From(key), limit: Some(*len) }, None, &mut |key, value| {
+                self.target.scan(Keys::new(Start::From(key), Some(*len)), None, &mut |key, value| {
                     black_box((key, value));
                     self.counts.scanned_keys += 1;
                     Ok(())

@@ -27,7 +27,7 @@ pub(super) enum KeySet {
 impl KeySet {
     pub(super) fn listed(target: &dyn Target) -> Result<Self> {
         let mut keys = Vec::new();
-        target.scan(Keys { start: Start::Prefix(&[]), limit: Some(SAMPLED_KEYS) }, None, &mut |key, _| {
+        target.scan(Keys::new(Start::Prefix(&[]), Some(SAMPLED_KEYS)), None, &mut |key, _| {
             keys.push(key.to_vec());
             Ok(())
         })?;

@@ -40,7 +40,7 @@ impl Source for Remote<'_> {
     }
 
     fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> evm::Result<()> {
-        let keys = Keys { start: Start::Prefix(prefix), limit };
+        let keys = Keys::new(Start::Prefix(prefix), limit);
         self.target.scan(keys, self.at, &mut |key, value| Ok(visit(key, value)?)).map_err(|failure| self.stop(failure))
     }
 }

@@ -92,6 +92,8 @@ impl Target for Remote {
 
     fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()> {
         let mut request = pb::ScanRequest { limit: keys.limit.unwrap_or(0), view: view(at), ..Default::default() };
+        request.end = Bytes::copy_from_slice(keys.end.unwrap_or_default());
+        request.reverse = keys.reverse;
         match keys.start {
             Start::Prefix(prefix) => request.prefix = Bytes::copy_from_slice(prefix),
             Start::From(key) => request.start = Bytes::copy_from_slice(key),
@@ -99,6 +101,9 @@ impl Target for Remote {
         self.call(async |client| {
             let mut replies = client.scan(self.request(request)).await?.into_inner();
             while let Some(reply) = replies.message().await? {
+                if reply.reverse != keys.reverse {
+                    return Err(Stop::Caller(Failure::failed("the server is too old to scan in reverse; upgrade it")));
+                }
                 reply.pairs.iter().try_for_each(|pair| visit(&pair.key, &pair.value)).map_err(Stop::Caller)?;
             }
             Ok(())

@@ -27,3 +27,9 @@ pub(crate) fn head(key: &[u8]) -> u64 {
         padded
     }))
 }
+
+/// The lowest key above all that start with `prefix`, if there is one.
+pub fn after_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
+    let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
+    Some([&prefix[..last], &[prefix[last] + 1]].concat())
+}

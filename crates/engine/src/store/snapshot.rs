@@ -9,6 +9,7 @@ use colestore_proof::internal::{Form, Question, sorted_keys};
 use colestore_runtime::Pages;
 
 use super::{History, Scan};
+use crate::block::key::after_prefix;
 use crate::block::validate_key;
 use crate::state::State;
 use crate::{Digest, Error, Height, MAX_PROOF_KEYS, Query, Result};
@@ -108,9 +109,8 @@ impl Snapshot {
     /// The keys that start with `prefix` and have a value, in order.
     pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> Scan {
         let prefix = prefix.as_ref();
-        let end =
-            prefix.iter().rposition(|&byte| byte < u8::MAX).map(|last| [&prefix[..last], &[prefix[last] + 1]].concat());
-        self.scan_range::<Vec<u8>>((Bound::Included(prefix.to_vec()), end.map_or(Bound::Unbounded, Bound::Excluded)))
+        let end = after_prefix(prefix).map_or(Bound::Unbounded, Bound::Excluded);
+        self.scan_range::<Vec<u8>>((Bound::Included(prefix.to_vec()), end))
     }
 
     /// The keys in `range` that have a value, in order.

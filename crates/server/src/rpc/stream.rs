@@ -4,6 +4,7 @@ use std::mem::take;
 use std::ops::Bound;
 
 use bytes::Bytes;
+use colestore_engine::internal::after_prefix;
 use tonic::Status;
 
 use super::read::resolve;
@@ -26,7 +27,12 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
     let reverse = request.reverse;
     let reader = session.reader.clone();
     let start = request.start.max(request.prefix.clone());
-    let end = [after_prefix(&request.prefix), request.end].into_iter().filter(|end| !end.is_empty()).min();
+    let end = after_prefix(&request.prefix)
+        .map(Bytes::from)
+        .into_iter()
+        .chain([request.end])
+        .filter(|end| !end.is_empty())
+        .min();
     let mut left = if request.limit == 0 { u64::MAX } else { request.limit };
     let mut scan = snapshot.scan_range((Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded)));
     Ok(permit.run(expire_after("snapshot_age", session.shared.limits.snapshot_age), |replies| async move {
@@ -49,12 +55,6 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
         drop(scan);
         replies.send(pb::ScanResponse { pairs, height, reverse }).await
     }))
-}
-
-/// The lowest key above all that have the prefix; empty if there is none.
-fn after_prefix(prefix: &[u8]) -> Bytes {
-    let Some(last) = prefix.iter().rposition(|&byte| byte != u8::MAX) else { return Bytes::new() };
-    [&prefix[..last], &[prefix[last] + 1]].concat().into()
 }
 
 pub(super) async fn history(
