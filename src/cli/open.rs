@@ -62,8 +62,8 @@ pub(super) struct StoreArgs {
 impl StoreArgs {
     pub(super) fn open(&self, access: Access) -> Result<Box<dyn Target>> {
         if let Some(url) = as_url(&self.store) {
-            if self.io.io.is_some() || self.io.cache.is_some() {
-                note("note: --io and --cache have no effect on a server, which has its own settings");
+            if self.io.io.is_some() || self.io.cache.is_some() || self.io.log_dir.is_some() {
+                note("note: --io, --cache and --log-dir have no effect on a server, which has its own settings");
             }
             return self.server.connect(url);
         }
@@ -120,11 +120,16 @@ pub(super) struct IoArgs {
     /// The page cache's budget [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Local settings")]
     pub(super) cache: Option<u64>,
+
+    /// Keep the log in this directory, best on a device of its own [default: as before; the store's for a new one]
+    #[arg(long, value_name = "DIR", help_heading = "Local settings")]
+    pub(super) log_dir: Option<PathBuf>,
 }
 
 impl IoArgs {
     pub(super) fn apply(&self, options: Options) -> Options {
         let options = self.io.into_iter().fold(options, Options::io_backend);
+        let options = self.log_dir.iter().fold(options, Options::log_dir);
         self.cache.into_iter().fold(options, Options::cache_bytes)
     }
 }

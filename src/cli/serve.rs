@@ -114,6 +114,7 @@ impl Args {
         let Config(mut settings) = self.config.map(Config::read).transpose()?.unwrap_or_default();
         let Settings { store, access, follow, .. } = &mut settings;
         store.dir = self.dir.or(store.dir.take()).or(self.demo.then(|| "colestore-demo".into()));
+        store.log_dir = self.io.log_dir.or(store.log_dir.take());
         store.io_backend = self.io.io.unwrap_or(store.io_backend);
         store.cache_bytes = self.io.cache.map_or(store.cache_bytes, |bytes| bytes as usize);
         store.read_only |= self.read_only;

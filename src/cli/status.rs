@@ -35,6 +35,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         ("level", format!("{}: {} runs, {} keys, {}", level.level, level.runs, level.keys, Size(level.bytes)))
     }));
     rows.extend(params_rows(&status.params));
+    rows.extend(status.log_dir.iter().map(|dir| ("log dir", dir.display().to_string())));
     rows.extend(status.notices.iter().map(|notice| ("notice", notice.clone())));
     rows.extend(status.failure.iter().map(|failure| ("failure", failure.clone())));
     out.table(&rows, || status_json(&status))
@@ -66,6 +67,7 @@ fn status_json(status: &Status) -> Value {
             "page_reads": status.cache.page_reads,
         },
         "params": params_json(&status.params),
+        "log_dir": status.log_dir.as_ref().map(|dir| dir.display().to_string()),
         "notices": status.notices,
         "failure": status.failure,
     })

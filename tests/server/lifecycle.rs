@@ -120,6 +120,20 @@ fn affinities(server: &Served, prefix: &str) -> Vec<String> {
     lists
 }
 
+#[tokio::test]
+async fn the_log_goes_where_the_settings_say_and_its_absence_is_named() {
+    let server = Home::new("store.log_dir = 'fast'").serve();
+    commit(&mut server.client().await, &one(1, "a", "1")).await;
+    assert!(server.run("status URL").ok().contains("/fast"));
+    let home = server.stop().await;
+    assert_eq!(home.run("get store a --text").ok().trim(), "1");
+
+    std::fs::rename(home.path("fast"), home.path("mounted")).unwrap();
+    home.fail_to_serve("").fails(4, "does not exist");
+    home.run("get store a").fails(4, "--log-dir");
+    assert_eq!(home.run("get store a --text --log-dir mounted").ok().trim(), "1");
+}
+
 #[test]
 fn threads_are_pinned_only_on_request_or_within_cpus_of_their_own() {
     use colestore_runtime::cores;

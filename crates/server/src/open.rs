@@ -1,6 +1,6 @@
 //! Opens or creates the store that a server's settings name, and writes the first line of the log.
 
-use colestore_engine::{Error, Result, Store};
+use colestore_engine::{Error, Options, Result, Store};
 use colestore_text::Escaped;
 
 use super::config::Settings;
@@ -11,7 +11,9 @@ pub const OPENED_EVENT: &str = "opened";
 
 pub(super) fn open_store(settings: &Settings) -> Result<Store> {
     let dir = settings.store.dir();
-    let options = settings.store_options();
+    let options = settings.store.log_dir.iter().fold(settings.store_options(), Options::log_dir);
+    // A follower that has installed a snapshot finds the log of its earlier store there.
+    let options = options.replaces_log(settings.follow.url.is_some());
     if settings.demo {
         demo::check_store(dir)?;
     }

@@ -169,6 +169,7 @@ pub(super) fn encode_status(status: colestore_engine::Status) -> pb::StatusRespo
         disk_bytes: status.disk_bytes,
         disk_free_bytes: status.disk_free_bytes,
         io_backend: status.io_backend.to_string(),
+        log_dir: status.log_dir.map(|dir| dir.display().to_string()),
         notices: status.notices,
         failure: status.failure,
         group_memory_bytes: status.group_memory_bytes,
@@ -207,6 +208,7 @@ pub fn decode_status(message: pb::StatusResponse) -> Option<colestore_engine::St
     status.disk_bytes = message.disk_bytes;
     status.disk_free_bytes = message.disk_free_bytes;
     status.io_backend = message.io_backend.parse().ok()?;
+    status.log_dir = message.log_dir.map(Into::into);
     status.notices = message.notices;
     status.failure = message.failure;
     status.group_memory_bytes = message.group_memory_bytes;

@@ -51,6 +51,15 @@ impl NonblockingReader {
         get_many(&self.fetcher, snapshot, keys).await
     }
 
+    /// Whether a proof would first have to load an oversized group, which is too slow for a serving core.
+    pub fn must_load_to_prove(&self, snapshot: &Snapshot) -> bool {
+        snapshot
+            .state
+            .flushed
+            .as_ref()
+            .is_some_and(|flushed| flushed.loaded.try_lock().is_none_or(|group| group.is_none()))
+    }
+
     pub async fn prove(&self, snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Vec<u8>> {
         read(&self.fetcher, |pages| snapshot.prove_in(pages, key, query)).await
     }

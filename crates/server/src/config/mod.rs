@@ -59,7 +59,7 @@ impl Settings {
         Ok(())
     }
 
-    /// How the store is opened.
+    /// How the store is opened, but for the place of its log: a store that a follower is still building keeps its own.
     pub(super) fn store_options(&self) -> Options {
         let store = &self.store;
         let mut options = Options::new()
@@ -77,6 +77,7 @@ impl Settings {
 #[serde(default, deny_unknown_fields, expecting = "a table")]
 pub struct StoreSettings {
     pub dir: Option<PathBuf>,
+    pub log_dir: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
     pub cache_bytes: usize,
     #[serde(deserialize_with = "values::retention")]
@@ -92,6 +93,7 @@ impl Default for StoreSettings {
     fn default() -> Self {
         Self {
             dir: None,
+            log_dir: None,
             cache_bytes: 256 << 20,
             keep_blocks: None,
             reorg_window: None,
@@ -296,6 +298,7 @@ impl Config {
         let Settings { store, access, follow, .. } = &mut settings;
         let paths = [
             &mut store.dir,
+            &mut store.log_dir,
             &mut access.read_token_file,
             &mut access.write_token_file,
             &mut access.tls_cert_file,

@@ -24,7 +24,7 @@ pub(super) async fn prove(session: &Session, request: pb::ProveRequest) -> Resul
     let snapshot = state_to_prove(session, request.against).await?;
     let digest = encode_digest(snapshot.digest());
     let height = snapshot.height();
-    let proof = if matches!(query, Query::Range { .. }) {
+    let proof = if matches!(query, Query::Range { .. }) || session.reader.must_load_to_prove(&snapshot) {
         session.shared.slow_reads.run(move || snapshot.prove(&request.key, query).or_status()).await?
     } else {
         session.reader.prove(&snapshot, &request.key, query).await.or_status()?
@@ -47,7 +47,7 @@ pub(super) async fn prove_many(session: &Session, request: pb::ProveManyRequest)
     let snapshot = state_to_prove(session, request.against).await?;
     let digest = encode_digest(snapshot.digest());
     let height = snapshot.height();
-    let proof = if matches!(query, Query::Range { .. }) || keys.len() > KEYS_ON_SERVING_CORE {
+    let proof = if matches!(query, Query::Range { .. }) || session.reader.must_load_to_prove(&snapshot) || keys.len() > KEYS_ON_SERVING_CORE {
         session.shared.slow_reads.run(move || snapshot.prove_many(&keys, query).or_status()).await?
     } else {
         session.reader.prove_many(&snapshot, &keys, query).await.or_status()?
