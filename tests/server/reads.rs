@@ -87,8 +87,13 @@ async fn a_scan_keeps_to_its_prefix_bounds_and_limit() {
             let limit = (prefix.len() + start.len() + end.len()) % 3;
             let from = bytes(start);
             let to = bytes(end);
-            let request =
-                pb::ScanRequest { prefix: bytes(prefix), start: from, end: to, limit: limit as u64, view: None };
+            let request = pb::ScanRequest {
+                prefix: bytes(prefix),
+                start: from,
+                end: to,
+                limit: limit as u64,
+                ..Default::default()
+            };
             let found: Vec<_> = scan(&mut client, request).await.unwrap().into_iter().map(|(key, _)| key).collect();
             let wanted =
                 keys.into_iter().filter(|k| k.starts_with(prefix) && *k >= start && (end.is_empty() || *k < end));
