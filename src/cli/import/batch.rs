@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use crate::{Block, Height};
 
-/// A batch is committed once it reaches either limit.
-const MAX_BLOCKS: usize = 256;
+/// A batch is committed once it has this many bytes.
 const MAX_BYTES: usize = 2 << 20;
 
 /// Where a block was read, for error messages.
@@ -38,8 +37,8 @@ impl Batch {
         self.blocks.push(block);
     }
 
-    pub(super) fn is_full(&self) -> bool {
-        self.blocks.len() >= MAX_BLOCKS || self.bytes >= MAX_BYTES
+    pub(super) fn is_full(&self, max_blocks: usize) -> bool {
+        self.blocks.len() >= max_blocks || self.bytes >= MAX_BYTES
     }
 
     pub(super) fn last_height(&self) -> Option<Height> {

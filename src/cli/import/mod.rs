@@ -71,6 +71,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         tip: target.status()?.height,
         previous: None,
         batch: Batch::default(),
+        batch_blocks: parser.read_ahead.batch_blocks,
         counts: Counts::default(),
     };
     let outcome = import.all(first, parser);
@@ -100,6 +101,7 @@ struct Import<'a> {
     /// The last height read from the files.
     previous: Option<Height>,
     batch: Batch,
+    batch_blocks: usize,
     counts: Counts,
 }
 
@@ -153,7 +155,7 @@ impl Import<'_> {
             return self.commit_alone(&block).map_err(|failure| failure.at(place));
         }
         self.batch.push(block, place);
-        if self.batch.is_full() { self.commit_batch() } else { Ok(()) }
+        if self.batch.is_full(self.batch_blocks) { self.commit_batch() } else { Ok(()) }
     }
 
     fn commit_batch(&mut self) -> Result<()> {

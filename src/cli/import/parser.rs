@@ -16,9 +16,19 @@ use crate::cli::files::{cannot_read, is_standard_stream};
 use crate::cli::progress::byte_progress;
 use crate::cli::{Failure, Result, note};
 
-/// The queue's length. A block takes one slot, and an empty one more for each `SLOT_BYTES`, which bounds the bytes too.
-const SLOTS: usize = 512;
-const SLOT_BYTES: usize = 32 << 10;
+/// How far the parser may get ahead of the commits.
+#[derive(Clone, Copy)]
+pub(super) struct ReadAhead {
+    /// The queue's length. A block takes one slot, and an empty one more for each `slot_bytes`, which bounds the bytes too.
+    slots: usize,
+    slot_bytes: usize,
+    /// The most blocks that share a sync.
+    pub(super) batch_blocks: usize,
+}
+
+const FOR_FILES: ReadAhead = ReadAhead { slots: 512, slot_bytes: 32 << 10, batch_blocks: 256 };
+/// A stream cannot be read again, so an import that is killed should have taken little from it in vain.
+const FOR_STREAMS: ReadAhead = ReadAhead { slots: 8, slot_bytes: 1 << 20, batch_blocks: 9 };
 
 pub(super) struct Parsed {
     pub(super) file: Arc<str>,
@@ -33,18 +43,20 @@ pub(super) struct Parser {
     /// Not joined after a failed commit, since it may be waiting on stdin.
     thread: Option<JoinHandle<Result<()>>>,
     pub(super) progress: ProgressBar,
+    pub(super) read_ahead: ReadAhead,
 }
 
 impl Parser {
     /// Fails at once if a file is missing.
     pub(super) fn start(paths: Vec<PathBuf>, options: ReadOptions) -> Result<Self> {
         let lengths: Vec<_> = paths.iter().map(|path| length(path)).collect::<Result<_>>()?;
+        let read_ahead = if lengths.contains(&None) { FOR_STREAMS } else { FOR_FILES };
         let progress = byte_progress(lengths.into_iter().sum());
-        let (sender, queue) = bounded(SLOTS);
+        let (sender, queue) = bounded(read_ahead.slots);
         let bar = progress.clone();
-        let parse_all = move || paths.iter().try_for_each(|path| parse(path, options, &bar, &sender));
+        let parse_all = move || paths.iter().try_for_each(|path| parse(path, options, read_ahead, &bar, &sender));
         let thread = thread::Builder::new().name("parse".to_owned()).spawn(parse_all).map_err(Failure::failed)?;
-        Ok(Self { queue, thread: Some(thread), progress })
+        Ok(Self { queue, thread: Some(thread), progress, read_ahead })
     }
 
     /// The next block, if it has been parsed already.
@@ -80,7 +92,13 @@ fn length(path: &Path) -> Result<Option<u64>> {
     }
 }
 
-fn parse(path: &Path, options: ReadOptions, progress: &ProgressBar, queue: &Sender<Slot>) -> Result<()> {
+fn parse(
+    path: &Path,
+    options: ReadOptions,
+    read_ahead: ReadAhead,
+    progress: &ProgressBar,
+    queue: &Sender<Slot>,
+) -> Result<()> {
     let name: Arc<str> = if is_standard_stream(path) { "stdin".into() } else { path.to_string_lossy().into() };
     let named = |error| Failure::from(error).at(&name);
     let source = open_in_order(path, &name)?;
@@ -88,7 +106,7 @@ fn parse(path: &Path, options: ReadOptions, progress: &ProgressBar, queue: &Send
     let mut is_empty = true;
     let outcome = loop {
         match file.next() {
-            Ok(Some(entry)) => enqueue(Parsed { file: name.clone(), entry }, queue)?,
+            Ok(Some(entry)) => enqueue(Parsed { file: name.clone(), entry }, read_ahead, queue)?,
             Ok(None) => break Ok(()),
             Err(error) => break Err(named(error)),
         }
@@ -123,8 +141,9 @@ fn open_in_order(path: &Path, name: &str) -> Result<Box<dyn Read + Send>> {
     Ok(Box::new(stream))
 }
 
-fn enqueue(parsed: Parsed, queue: &Sender<Slot>) -> Result<()> {
-    let empty_slots = (0..(size_of_block(&parsed.entry.block) / SLOT_BYTES).min(SLOTS)).map(|_| None);
+fn enqueue(parsed: Parsed, read_ahead: ReadAhead, queue: &Sender<Slot>) -> Result<()> {
+    let empty_slots =
+        (0..(size_of_block(&parsed.entry.block) / read_ahead.slot_bytes).min(read_ahead.slots)).map(|_| None);
     let mut slots = [Some(parsed)].into_iter().chain(empty_slots);
     slots.try_for_each(|slot| queue.send(slot).map_err(|_| Failure::failed("the import has stopped")))
 }
