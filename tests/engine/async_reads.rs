@@ -100,17 +100,23 @@ fn async_reads_answer_without_reading_the_disk_on_their_own_thread() {
 
 #[test]
 fn an_async_scan_skips_no_key_when_its_futures_are_dropped() {
-    let node = cold_node();
-    let mut scan = node.store().snapshot().at(60).unwrap().scan();
-    let mut pairs = Vec::new();
-    loop {
-        let first_poll = pin!(scan.next_async()).poll(&mut Context::from_waker(Waker::noop()));
-        let next = match first_poll {
-            Poll::Ready(next) => next,
-            Poll::Pending => block_on(scan.next_async()),
-        };
-        let Some(pair) = next else { break };
-        pairs.push(pair.unwrap());
+    for reverse in [false, true] {
+        let node = cold_node();
+        let mut scan = node.store().snapshot().at(60).unwrap().scan();
+        let mut step = async || if reverse { scan.next_back_async().await } else { scan.next_async().await };
+        let mut pairs = Vec::new();
+        loop {
+            let first_poll = pin!(step()).poll(&mut Context::from_waker(Waker::noop()));
+            let next = match first_poll {
+                Poll::Ready(next) => next,
+                Poll::Pending => block_on(step()),
+            };
+            let Some(pair) = next else { break };
+            pairs.push(pair.unwrap());
+        }
+        if reverse {
+            pairs.reverse();
+        }
+        same(&pairs, &node.model.scan_at(&[], 60), || format!("the whole state, with reverse {reverse}"));
     }
-    same(&pairs, &node.model.scan_at(&[], 60), || "the whole state".to_owned());
 }

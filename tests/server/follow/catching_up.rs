@@ -64,6 +64,19 @@ async fn a_rewind_below_its_own_history_is_followed_by_a_snapshot() {
 }
 
 #[tokio::test]
+async fn a_follower_keeps_its_log_directory_from_one_snapshot_to_the_next() {
+    let leader = Home::new("").serve();
+    extend(&leader, 1..=20).await;
+    let follower = follow(Home::without_store("store = { keep_blocks = 2, log_dir = 'fast' }"), &leader.url);
+    catches_up(&follower, &leader).await;
+    rewind(&mut leader.client().await, 5).await.unwrap();
+    catches_up(&follower, &leader).await;
+    assert_eq!(snapshots(&follower), 2.0);
+    assert!(status(&mut follower.client().await).await.log_dir.unwrap().ends_with("/fast"));
+    follower.stop().await.run("check store").ok();
+}
+
+#[tokio::test]
 async fn blocks_committed_during_a_slow_download_are_kept_up_to_a_limit() {
     for (config, expected_snapshots) in [("", 1.0), ("follow.backlog_bytes = '2KiB'", 2.0)] {
         let leader = Home::new("store.reorg_window = 8").serve();

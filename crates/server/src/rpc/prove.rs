@@ -47,7 +47,10 @@ pub(super) async fn prove_many(session: &Session, request: pb::ProveManyRequest)
     let snapshot = state_to_prove(session, request.against).await?;
     let digest = encode_digest(snapshot.digest());
     let height = snapshot.height();
-    let proof = if matches!(query, Query::Range { .. }) || session.reader.must_load_to_prove(&snapshot) || keys.len() > KEYS_ON_SERVING_CORE {
+    let proof = if matches!(query, Query::Range { .. })
+        || session.reader.must_load_to_prove(&snapshot)
+        || keys.len() > KEYS_ON_SERVING_CORE
+    {
         session.shared.slow_reads.run(move || snapshot.prove_many(&keys, query).or_status()).await?
     } else {
         session.reader.prove_many(&snapshot, &keys, query).await.or_status()?
