@@ -42,11 +42,11 @@ pub mod evm;
 pub mod server;
 pub mod telemetry;
 
+#[doc(no_inline)]
+pub use bytes::Bytes;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::{cli_main, fuzz_block_file};
-#[doc(no_inline)]
-pub use colestore_engine::Bytes;
 #[doc(hidden)]
 pub use colestore_engine::internal;
 #[doc(inline)]

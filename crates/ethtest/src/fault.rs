@@ -3,6 +3,8 @@
 use colestore_evm::Error;
 
 /// Why a block or a case did not pass.
+// Hidden, or its conversions would show on the pages of the public error types.
+#[doc(hidden)]
 #[derive(Debug, thiserror::Error)]
 pub enum Fault {
     /// The result is not the one recorded, or the block is invalid.
@@ -16,6 +18,7 @@ pub enum Fault {
     Store(#[from] colestore_engine::Error),
 }
 
+#[doc(hidden)]
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         match error {

@@ -43,6 +43,8 @@ pub trait Source: Sync {
     }
 }
 
+// Hidden, or it would show on the public page of `Snapshot`.
+#[doc(hidden)]
 impl Source for Snapshot {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
         Ok(self.get(key)?)
