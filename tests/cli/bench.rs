@@ -40,6 +40,22 @@ fn bench_reports_what_it_committed_and_keeps_the_stores_parameters() {
 }
 
 #[test]
+fn churn_replaces_every_key_and_keeps_their_number() {
+    let sandbox = Sandbox::new();
+    let churn = format!("--workload churn --keys 200 --block-size 100 --blocks 10 {QUICK}");
+    let report = sandbox.json(&format!("bench s {churn}"));
+    assert_eq!([&report["writes"], &report["committed_bytes"]], [1_000, 800 * 64 + 200 * 32]);
+    let keys_at = |height: u64| -> Vec<String> {
+        sandbox.ok(&format!("scan s --at {height}")).lines().map(|line| line[..66].to_owned()).collect()
+    };
+    let loaded = keys_at(2);
+    let last = keys_at(12);
+    assert_eq!([loaded.len(), last.len()], [200, 200]);
+    assert!(last.iter().all(|key| !loaded.contains(key)));
+    sandbox.run(&format!("bench t {churn} --read-rate 100")).exits(2).says("needs keys that stay");
+}
+
+#[test]
 fn the_papers_mixes_have_their_share_of_writes() {
     let sandbox = Sandbox::new();
     for (mix, share) in [("read-only", 0.0), ("read-write", 0.5), ("write-heavy", 0.75), ("write-only", 1.0)] {

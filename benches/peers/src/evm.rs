@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use colestore::{Block, Height};
 use revm::bytecode::Bytecode;
 use revm::context::TxEnv;
@@ -37,6 +37,7 @@ pub fn execute(subject: &mut dyn Subject, generator: &mut Generator, height: Hei
         let input = match op {
             Op::Read(key) | Op::Scan(key, _) => key.to_vec(),
             Op::Write(key) | Op::ReadModifyWrite(key) => [key, generator.value()].concat(),
+            Op::Delete(_) => bail!("the contract has no call that deletes"),
         };
         let is_write = input.len() > 32;
         writes += usize::from(is_write);

@@ -36,6 +36,19 @@ pub fn peak_memory() -> Result<u64> {
     Ok(number("/proc/self/status", "VmHWM")? << 10)
 }
 
+/// Starts [`peak_memory`] afresh from the memory that is in use now.
+pub fn reset_peak_memory() -> Result<()> {
+    fs::write("/proc/self/clear_refs", "5").context("cannot reset the peak of memory")
+}
+
+pub fn resident_memory() -> Result<u64> {
+    Ok(number("/proc/self/status", "VmRSS")? << 10)
+}
+
+pub fn open_files() -> Result<usize> {
+    Ok(fs::read_dir("/proc/self/fd")?.count())
+}
+
 pub fn free_space(dir: &Path) -> Result<u64> {
     let stats = rustix::fs::statvfs(dir)?;
     Ok(stats.f_bavail * stats.f_frsize)

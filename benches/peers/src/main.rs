@@ -10,19 +10,21 @@ mod disk;
 mod evm;
 mod experiment;
 mod machine;
+mod opening;
 mod plot;
 mod report;
 mod run;
+mod sample;
 mod settings;
 mod stats;
 mod subject;
+mod usage;
 
 use std::fs::{self, File};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
-use colestore::Block;
 
 use crate::experiment::{EXPERIMENTS, Experiment};
 use crate::report::Report;
@@ -41,6 +43,9 @@ fn main() -> ExitCode {
 fn dispatch(settings: &Settings) -> Result<()> {
     if let Some(feed) = &settings.feed {
         return experiment::feed(settings, &feed[0], feed[1].as_ref());
+    }
+    if let Some(dir) = &settings.open {
+        return opening::open_and_print(settings, dir);
     }
     if let Some(name) = &settings.child {
         let mut report = Report::new(name, settings);
@@ -71,7 +76,8 @@ fn run(settings: &Settings, chosen: &[&Experiment]) -> Result<()> {
     let lock = File::create(settings.dir.join("colestore-bench.lock"))?;
     ensure!(lock.try_lock().is_ok(), "another benchmark is using {}", settings.dir.display());
 
-    let (mut reports, mut failed) = (Vec::new(), Vec::new());
+    let mut reports = Vec::new();
+    let mut failed = Vec::new();
     for experiment in chosen {
         eprintln!("{}: {}", experiment.name, experiment.about);
         // An interrupted benchmark may have left its data.

@@ -132,13 +132,23 @@ pub struct Report {
 
 impl Report {
     pub fn new(experiment: &str, settings: &Settings) -> Self {
-        let mut notes =
-            vec![machine::describe(), format!("{:?}, {} MiB of cache", settings.params(), settings.cache_mib)];
+        let mut notes = vec![
+            format!("{}; {} MiB of cache", machine::describe(), settings.cache_mib),
+            format!("classic: {:?}", settings.params()),
+            format!("compact: {:?}", settings.compact_params()),
+        ];
         if cfg!(debug_assertions) {
             notes.push("A debug build: these figures mean nothing.".into());
         }
-        let (tables, targets, start) = (Vec::new(), Vec::new(), Instant::now());
-        Self { experiment: experiment.into(), scale: settings.scale, seconds: 0.0, notes, tables, targets, start }
+        Self {
+            experiment: experiment.into(),
+            scale: settings.scale,
+            seconds: 0.0,
+            notes,
+            tables: Vec::new(),
+            targets: Vec::new(),
+            start: Instant::now(),
+        }
     }
 
     pub fn note(&mut self, note: impl Into<String>) {

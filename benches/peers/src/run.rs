@@ -2,7 +2,6 @@
 //!
 //! Time is wall time and includes making the blocks, so background work gets no free pauses.
 
-use std::collections::HashMap;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -11,9 +10,12 @@ use colestore::{Block, Height, Options, Store};
 use tempfile::TempDir;
 
 use crate::machine;
+use crate::opening::Opening;
+use crate::sample::Sample;
 use crate::settings::Settings;
 use crate::stats::{micros, short, timed};
 use crate::subject::{Cole, Kind, Subject};
+use crate::usage::UsageSampler;
 use colestore_workload::{Generator, Op, Random, Workload, key};
 
 /// A run stops before it leaves less than this on the disk.
@@ -90,33 +92,12 @@ pub struct Run {
     pub height: Height,
     pub progress: Progress,
     name: String,
-    workload: Workload,
+    pub workload: Workload,
     generator: Generator,
     pub limit: Duration,
     sample: Sample,
     /// Last, so that the store closes before its files go.
     dir: TempDir,
-}
-
-/// The right values of a share of the keys, chosen by their last bytes.
-struct Sample {
-    mask: u16,
-    values: HashMap<Vec<u8>, Vec<u8>>,
-}
-
-impl Sample {
-    /// Returns the block's bytes.
-    fn apply(&mut self, block: &Block) -> u64 {
-        let mut bytes = 0;
-        for (key, value) in block.writes() {
-            let value = value.unwrap_or_default();
-            bytes += key.len() + value.len();
-            if key.last_chunk().is_some_and(|end| u16::from_le_bytes(*end) & self.mask == 0) {
-                self.values.insert(key.to_vec(), value.to_vec());
-            }
-        }
-        bytes as u64
-    }
 }
 
 impl Run {
@@ -142,9 +123,10 @@ impl Run {
         workload: &Workload,
         limit: Duration,
     ) -> Result<Self> {
-        let mask = ((workload.keys / 512).next_power_of_two().min(1 << 16) - 1) as u16;
-        let mut sample = Sample { mask, values: HashMap::new() };
-        let (mut generator, mut ops, mut height) = (Generator::new(workload, 1), Vec::new(), 0);
+        let mut sample = Sample::new(workload.keys);
+        let mut generator = Generator::new(workload, 1);
+        let mut ops = Vec::new();
+        let mut height = 0;
         subject.load(&mut workload.load_ranges().map(|range| {
             height += 1;
             generator.load_ops(range, &mut ops);
@@ -153,7 +135,8 @@ impl Run {
             block
         }))?;
         subject.settle()?;
-        let (progress, workload) = (Progress::default(), workload.clone());
+        let progress = Progress::default();
+        let workload = workload.clone();
         Ok(Self { execute: directly, subject, height, progress, name, workload, generator, limit, sample, dir })
     }
 
@@ -172,10 +155,30 @@ impl Run {
     /// Runs up to `blocks` timed blocks in all, one every `interval` if that is given, then the background work that
     /// is owed, and then checks the values.
     pub fn advance(&mut self, blocks: u64, interval: Option<Duration>) -> Result<()> {
-        let (written, start, pace) = (machine::bytes_written()?, Instant::now(), interval.map(Pace::new));
-        let (mut ops, mut space_checked) = (Vec::new(), start);
-        for number in 0..blocks.saturating_sub(self.progress.blocks) {
-            if self.progress.stopped {
+        self.run_until(interval, |run| run.progress.blocks >= blocks)?;
+        self.settle()
+    }
+
+    /// Runs timed blocks up to the one that ends the open era. Under `classic` it does nothing.
+    pub fn finish_era(&mut self) -> Result<()> {
+        let Some(era) = self.open_era() else { return Ok(()) };
+        self.run_until(None, |run| run.open_era() != Some(era))
+    }
+
+    /// The index of the open era, if the store has eras.
+    pub fn open_era(&self) -> Option<u64> {
+        Some(self.subject.as_colestore()?.status().eras?.open_index)
+    }
+
+    /// Runs timed blocks until `is_done`, and leaves background work as it stands.
+    pub fn run_until(&mut self, interval: Option<Duration>, is_done: impl Fn(&Self) -> bool) -> Result<()> {
+        let written = machine::bytes_written()?;
+        let start = Instant::now();
+        let pace = interval.map(Pace::new);
+        let mut ops = Vec::new();
+        let mut space_checked = start;
+        for number in 0.. {
+            if self.progress.stopped || is_done(self) {
                 break;
             }
             self.generator.next_ops(self.workload.block_size, &mut ops);
@@ -186,30 +189,49 @@ impl Run {
             let due = pace.as_ref().map(|pace| pace.wait(number));
             let (root, call) = timed(|| self.subject.commit(&block));
             root?;
-            let (now, progress) = (Instant::now(), &mut self.progress);
-            progress.calls.push(call);
-            progress.latencies.extend(due.map(|due| micros(now - due)));
-            progress.blocks += 1;
-            progress.operations += ops.len() as u64;
-            progress.stopped = progress.blocks < blocks && progress.elapsed + (now - start) > self.limit;
+            let now = Instant::now();
+            self.progress.calls.push(call);
+            self.progress.latencies.extend(due.map(|due| micros(now - due)));
+            self.progress.blocks += 1;
+            self.progress.operations += ops.len() as u64;
+            self.progress.stopped = self.progress.elapsed + (now - start) > self.limit && !is_done(self);
             if now - space_checked > Duration::from_secs(1) {
                 space_checked = now;
                 if machine::free_space(self.dir.path())? < RESERVE {
                     ensure!(self.subject.as_colestore().is_none(), "the disk is nearly full; give another --dir");
-                    progress.stopped = true;
+                    self.progress.stopped = true;
                 }
             }
         }
+        self.progress.elapsed += start.elapsed();
+        self.progress.written += machine::bytes_written()? - written;
+        Ok(())
+    }
+
+    /// Runs the background work that is owed, which is timed, and then checks the values.
+    pub fn settle(&mut self) -> Result<()> {
+        let written = machine::bytes_written()?;
+        let start = Instant::now();
         self.subject.settle()?;
         self.progress.elapsed += start.elapsed();
         self.progress.written += machine::bytes_written()? - written;
         self.check()
     }
 
+    /// Commits the workload's next block, untimed, with the writes that `add` adds to it.
+    pub fn commit_with(&mut self, add: impl FnOnce(&mut Block)) -> Result<()> {
+        self.height += 1;
+        let mut block = self.generator.write_block(self.height);
+        add(&mut block);
+        self.sample.apply(&block);
+        self.subject.commit(&block).map(drop)
+    }
+
     fn check(&mut self) -> Result<()> {
         ensure!(!self.sample.values.is_empty(), "no key was sampled");
-        for (key, value) in &self.sample.values {
-            let right = self.subject.get(key)?.is_some_and(|found| found == value[..]);
+        let live = self.sample.values.iter().map(|(key, value)| (key, Some(&value[..])));
+        for (key, value) in live.chain(self.sample.deleted.iter().map(|key| (key, None))) {
+            let right = self.subject.get(key)?.as_deref() == value;
             ensure!(right, "{} has a wrong value for 0x{}", self.name, const_hex::encode(key));
         }
         ensure!(self.subject.get(&key(u64::MAX))?.is_none(), "{} has a key that nobody wrote", self.name);
@@ -218,6 +240,20 @@ impl Run {
 
     pub fn disk_bytes(&self) -> u64 {
         machine::disk_usage(self.dir.path())
+    }
+
+    pub fn sample_usage(&self) -> UsageSampler {
+        UsageSampler::start(self.dir.path())
+    }
+
+    /// Closes the store, measures how it opens, and opens it again.
+    pub fn measure_opening(mut self, settings: &Settings) -> Result<(Self, Opening)> {
+        let path = store_path(self.dir.path());
+        let options = settings.options().params(self.store().params());
+        drop(self.subject);
+        let opening = Opening::measure(settings, &path)?;
+        self.subject = Box::new(Cole::open(&options, &path)?);
+        Ok((self, opening))
     }
 
     /// Closes the store and opens it with other options, as a store with a cold cache.
@@ -232,7 +268,9 @@ impl Run {
         for key in keys.iter().chain(&keys) {
             self.subject.get(key)?;
         }
-        let (mut random, mut count, start) = (Random::new(2), 0, Instant::now());
+        let mut random = Random::new(2);
+        let mut count = 0;
+        let start = Instant::now();
         while start.elapsed() < span {
             for _ in 0..1000 {
                 let found = self.subject.get(&keys[random.below(keys.len() as u64) as usize])?;

@@ -17,7 +17,7 @@ use colestore_workload::Workload;
 pub enum Scale {
     /// Seconds: shows that everything runs, and measures nothing.
     Tiny,
-    /// About six minutes for all experiments, on two cores.
+    /// Minutes for all experiments, on two cores.
     Quick,
     /// The paper's sizes, and those of the targets.
     Full,
@@ -43,6 +43,9 @@ pub struct Settings {
     /// Stop a peer's run after this many seconds [default: 600 when full, else 1]
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=1_000_000))]
     limit: Option<u64>,
+    /// Timed blocks of `paper`, `validator` and `churn`, in place of the scale's
+    #[arg(long, value_parser = value_parser!(u64).range(8..=1 << 40))]
+    blocks: Option<u64>,
     /// Compare only these stores
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Kind>,
@@ -68,18 +71,30 @@ pub struct Settings {
     chunk_fanout: Option<u32>,
     #[arg(long, help_heading = PARAMS)]
     max_chunk_fanout: Option<u32>,
+    #[arg(long, help_heading = ERA_PARAMS)]
+    era_ratio: Option<u32>,
+    #[arg(long, help_heading = ERA_PARAMS)]
+    min_era_length: Option<u32>,
+    #[arg(long, help_heading = ERA_PARAMS)]
+    bucket_size: Option<u32>,
+    #[arg(long, help_heading = ERA_PARAMS)]
+    fingerprint_bits: Option<u32>,
 
     #[arg(long, hide = true)]
     pub child: Option<String>,
     #[arg(long, hide = true, num_args = 2)]
     pub feed: Option<Vec<String>>,
+    #[arg(long, hide = true)]
+    pub open: Option<PathBuf>,
 }
 
 const PARAMS: &str = "Consensus parameters in place of colestore's defaults";
+const ERA_PARAMS: &str = "The same for the preset `compact` alone";
 
 impl Settings {
     pub fn validate(&self) -> Result<()> {
         self.params().validate()?;
+        self.compact_params().validate()?;
         let lacking = self.only.iter().any(|kind| kind.is_peer()) && !cfg!(feature = "peers");
         ensure!(!lacking, "this build has no peers; run with --peers");
         Ok(())
@@ -111,8 +126,22 @@ impl Settings {
         kinds
     }
 
+    /// The parameters of `classic`.
     pub fn params(&self) -> Params {
-        let mut params = Params::default();
+        self.with_flags(Params::default())
+    }
+
+    pub fn compact_params(&self) -> Params {
+        let mut params = self.with_flags(Params::compact());
+        let eras = params.eras.as_mut().expect("`compact` has eras");
+        eras.ratio = self.era_ratio.unwrap_or(eras.ratio);
+        eras.min_length = self.min_era_length.unwrap_or(self.pick(3, eras.min_length, eras.min_length));
+        eras.bucket_size = self.bucket_size.unwrap_or(eras.bucket_size);
+        eras.fingerprint_bits = self.fingerprint_bits.unwrap_or(eras.fingerprint_bits);
+        params
+    }
+
+    fn with_flags(&self, mut params: Params) -> Params {
         // Small groups let even a tiny run merge.
         params.group_size = self.group_size.unwrap_or(self.pick(500, params.group_size, params.group_size));
         params = params.with_size_ratio(self.size_ratio.unwrap_or(params.size_ratio));
@@ -130,14 +159,28 @@ impl Settings {
     pub fn paper(&self) -> Workload {
         let paper = Workload::paper();
         let (keys, blocks) = self.pick((1_000, 150), (paper.keys, 5_000), (paper.keys, paper.blocks()));
-        Workload { keys, operations: blocks * paper.block_size, ..paper }
+        self.with_blocks(Workload { keys, operations: blocks * paper.block_size, ..paper })
     }
 
     pub fn validator(&self) -> Workload {
         let full = Workload::validator();
         let tiny = Workload { keys: 3_000, operations: 10 * 500, block_size: 500, ..full.clone() };
         let quick = Workload { keys: 200_000, operations: 100 * full.block_size, ..full.clone() };
-        self.pick(tiny, quick, full)
+        self.with_blocks(self.pick(tiny, quick, full))
+    }
+
+    pub fn churn(&self) -> Workload {
+        let full = Workload::churn();
+        let tiny = Workload { keys: 1_000, operations: 24 * 500, block_size: 500, ..full.clone() };
+        let quick = Workload { keys: 40_000, operations: 400 * full.block_size, ..full.clone() };
+        self.with_blocks(self.pick(tiny, quick, full))
+    }
+
+    fn with_blocks(&self, workload: Workload) -> Workload {
+        Workload {
+            operations: self.blocks.map_or(workload.operations, |blocks| blocks * workload.block_size),
+            ..workload
+        }
     }
 
     pub fn out(&self) -> PathBuf {

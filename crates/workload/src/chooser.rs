@@ -34,7 +34,7 @@ impl Chooser {
         Self { distribution, keys, turn: 0, zipf: Zipf::new(keys) }
     }
 
-    pub(super) fn grow_to(&mut self, keys: u64) {
+    pub(super) fn resize(&mut self, keys: u64) {
         if keys != self.keys {
             self.keys = keys;
             self.zipf = Zipf::new(keys);

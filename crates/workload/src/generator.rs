@@ -11,6 +11,7 @@ use colestore_engine::Block;
 pub enum Op {
     Read(Key),
     Write(Key),
+    Delete(Key),
     ReadModifyWrite(Key),
     /// Reads up to this many keys, from this one on.
     Scan(Key, u64),
@@ -18,14 +19,15 @@ pub enum Op {
 
 /// Produces a workload's operations, block by block.
 ///
-/// Reads, updates and scans choose only keys of earlier blocks, so a read that finds nothing is a fault.
+/// Reads, updates and scans choose only live keys of earlier blocks, so a read that finds nothing is a fault.
 pub struct Generator {
     workload: Workload,
     random: Random,
     chooser: Chooser,
     /// The upper end of each kind's share of `0.0..1.0`, in the order of `next_op`.
     ends: [f64; 4],
-    keys: u64,
+    /// The indexes of the keys that have been added and not deleted.
+    live: Range<u64>,
     value: Vec<u8>,
 }
 
@@ -39,14 +41,14 @@ impl Generator {
             random: Random::new(seed),
             chooser: Chooser::new(workload.distribution, workload.keys),
             ends: std::array::from_fn(end),
-            keys: workload.keys,
+            live: 0..workload.keys,
             value: vec![0; workload.value_len],
         }
     }
 
-    /// The number of keys, with those inserted so far.
-    pub fn keys(&self) -> u64 {
-        self.keys
+    /// The indexes of the keys that exist after the operations so far.
+    pub fn live(&self) -> Range<u64> {
+        self.live.clone()
     }
 
     /// The key with this index.
@@ -68,9 +70,14 @@ impl Generator {
 
     /// Replaces `ops` with the next block's `count` operations.
     pub fn next_ops(&mut self, count: u64, ops: &mut Vec<Op>) {
-        self.chooser.grow_to(self.keys);
+        // One key must stay, for the other operations to choose.
+        let replaced = ((count as f64 * self.workload.turnover) as u64).min(self.live.end - self.live.start - 1);
         ops.clear();
-        ops.extend((0..count).map(|_| self.next_op()));
+        ops.extend(self.live().take(replaced as usize).map(|index| Op::Delete(self.key(index))));
+        self.live.start += replaced;
+        self.chooser.resize(self.live.end - self.live.start);
+        ops.extend((0..count - 2 * replaced).map(|_| self.next_op()));
+        ops.extend((0..replaced).map(|_| self.insert()));
     }
 
     /// Replaces `ops` with writes of these keys, for one of [`Workload::load_ranges`].
@@ -83,9 +90,11 @@ impl Generator {
     pub fn block(&mut self, height: u64, ops: &[Op]) -> Block {
         let mut block = Block::new(height);
         for op in ops {
-            if let Op::Write(key) | Op::ReadModifyWrite(key) = op {
-                block.put(key, self.value());
-            }
+            match op {
+                Op::Write(key) | Op::ReadModifyWrite(key) => block.put(key, self.value()),
+                Op::Delete(key) => block.delete(key),
+                Op::Read(_) | Op::Scan(..) => continue,
+            };
         }
         block
     }
@@ -103,10 +112,7 @@ impl Generator {
         match self.ends.iter().position(|end| draw < *end) {
             Some(0) => Op::Write(self.choose()),
             Some(1) => Op::Read(self.choose()),
-            Some(2) => {
-                self.keys += 1;
-                Op::Write(self.key(self.keys - 1))
-            }
+            Some(2) => self.insert(),
             Some(_) => {
                 let (least, most) = self.workload.scan_len;
                 Op::Scan(self.choose(), least + self.random.below(most - least + 1))
@@ -116,8 +122,37 @@ impl Generator {
     }
 
     #[inline]
+    fn insert(&mut self) -> Op {
+        self.live.end += 1;
+        Op::Write(self.key(self.live.end - 1))
+    }
+
+    #[inline]
     fn choose(&mut self) -> Key {
-        let index = self.chooser.index(&mut self.random);
+        let index = self.live.start + self.chooser.index(&mut self.random);
         self.key(index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use super::*;
+
+    #[test]
+    fn churn_deletes_the_oldest_keys_updates_live_ones_and_adds_as_many_as_it_deletes() {
+        let workload = Workload { keys: 25, block_size: 50, ..Workload::churn() };
+        let mut generator = Generator::new(&workload, 1);
+        let mut ops = Vec::new();
+        for oldest in (0..200).step_by(10) {
+            generator.next_ops(workload.block_size, &mut ops);
+            let keys = |indexes: Range<u64>| indexes.map(crate::key);
+            let survivors: HashSet<Key> = keys(oldest + 10..oldest + 25).collect();
+            assert!(ops[..10].iter().copied().eq(keys(oldest..oldest + 10).map(Op::Delete)));
+            assert!(ops[10..40].iter().all(|op| matches!(op, Op::Write(key) if survivors.contains(key))));
+            assert!(ops[40..].iter().copied().eq(keys(oldest + 25..oldest + 35).map(Op::Write)));
+            assert_eq!(generator.live(), oldest + 10..oldest + 35);
+        }
     }
 }

@@ -17,6 +17,9 @@ pub struct Workload {
     pub scan_len: (u64, u64),
     /// Keys are in the order of their index instead of scattered.
     pub ordered: bool,
+    /// The share of a block's operations that add a new key, at most a half. As many delete the oldest keys, so the
+    /// number of live keys stays. `mix` decides the rest.
+    pub turnover: f64,
 }
 
 /// The weight of each kind of operation. Their sum is above zero.
@@ -48,12 +51,28 @@ impl Workload {
             distribution: Distribution::Uniform,
             scan_len: (1, 100),
             ordered: false,
+            turnover: 0.0,
         }
     }
 
     /// Large blocks over a state that outgrows the groups in memory.
     pub fn validator() -> Self {
         Self { keys: 4_000_000, operations: 2_000 * 5_000, block_size: 5_000, ..Self::paper() }
+    }
+
+    /// A state of constant size whose keys keep changing.
+    pub fn churn() -> Self {
+        Self { keys: 400_000, operations: 8_000 * 5_000, block_size: 5_000, turnover: 0.2, ..Self::paper() }
+    }
+
+    /// The workload with this name.
+    pub fn named(name: &str) -> Option<Self> {
+        match name {
+            "paper" => Some(Self::paper()),
+            "validator" => Some(Self::validator()),
+            "churn" => Some(Self::churn()),
+            _ => None,
+        }
     }
 
     /// The number of timed blocks.

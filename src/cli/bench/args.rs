@@ -29,8 +29,9 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub(super) store: StoreArgs,
 
-    /// paper (20,000 keys, 100 writes a block), validator (4,000,000 keys, 5,000 a block) or a YCSB property file
-    #[arg(long, value_name = "paper|validator|FILE", default_value = "paper", help_heading = WORKLOAD)]
+    /// paper (20,000 keys, 100 writes a block), validator (4,000,000 keys, 5,000 a block), churn (400,000 keys that
+    /// come and go, 5,000 writes a block) or a YCSB property file
+    #[arg(long, value_name = "paper|validator|churn|FILE", default_value = "paper", help_heading = WORKLOAD)]
     pub(super) workload: PathBuf,
 
     /// The number of timed blocks [default: the workload's]
@@ -116,13 +117,15 @@ fn positive(text: &str) -> Result<f64, String> {
 
 impl Args {
     pub(super) fn workload(&self) -> Result<Workload> {
-        let mut workload = match self.workload.to_str() {
-            Some("paper") => Workload::paper(),
-            Some("validator") => Workload::validator(),
-            _ => ycsb::read(&self.workload).map_err(|cause| Failure::bad_input(cause).at(self.workload.display()))?,
+        let named = self.workload.to_str().and_then(Workload::named);
+        let is_named = named.is_some();
+        let mut workload = match named {
+            Some(workload) => workload,
+            None => {
+                ycsb::read(&self.workload).map_err(|cause| Failure::bad_input(cause).at(self.workload.display()))?
+            }
         };
         // A named workload is a number of blocks, and a YCSB file a number of operations.
-        let is_named = matches!(self.workload.to_str(), Some("paper" | "validator"));
         let blocks = self.blocks.or(is_named.then(|| workload.blocks()));
         workload.keys = self.keys.unwrap_or(workload.keys);
         workload.block_size = self.block_size.unwrap_or(workload.block_size);
@@ -140,6 +143,9 @@ impl Args {
         let most = (MAX_BLOCK_BYTES / (workload.value_len + 48)) as u64;
         if workload.block_size > most {
             return Err(Failure::bad_input(format_args!("a block would pass 256 MiB; lower --block-size to {most}")));
+        }
+        if workload.turnover > 0.0 && self.read_rate.is_some() {
+            return Err(Failure::bad_input("--read-rate needs keys that stay, and `churn` deletes them all in turn"));
         }
         Ok(workload)
     }

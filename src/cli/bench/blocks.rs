@@ -110,7 +110,7 @@ impl<'a> BlockRunner<'a> {
         self.height += 1;
         for op in ops {
             self.counts.reads += u64::from(matches!(op, Op::Read(_) | Op::ReadModifyWrite(_)));
-            self.counts.writes += u64::from(matches!(op, Op::Write(_) | Op::ReadModifyWrite(_)));
+            self.counts.writes += u64::from(matches!(op, Op::Write(_) | Op::Delete(_) | Op::ReadModifyWrite(_)));
         }
         let block = match &mut self.executor {
             Some(executor) => {
@@ -129,7 +129,7 @@ impl<'a> BlockRunner<'a> {
 
     fn read(&mut self, op: &Op) -> Result<()> {
         match op {
-            Op::Write(_) => Ok(()),
+            Op::Write(_) | Op::Delete(_) => Ok(()),
             Op::Read(key) | Op::ReadModifyWrite(key) => get_present(self.target, key),
             Op::Scan(key, len) => {
                 self.counts.scans += 1;
@@ -153,6 +153,10 @@ fn calls(ops: &[Op], workload: &Workload, generator: &mut Generator, counts: &mu
         }
         if let Op::Write(key) | Op::ReadModifyWrite(key) = *op {
             calls.push(Call::Write { key, value: generator.value().to_vec() });
+        }
+        if let Op::Delete(key) = *op {
+            // A contract deletes a slot by writing zeros to it.
+            calls.push(Call::Write { key, value: vec![0; workload.value_len] });
         }
         if let Op::Scan(key, len) = *op {
             let first = u64::from_le_bytes(std::array::from_fn(|at| key[24 + at])) % workload.keys;

@@ -10,6 +10,7 @@ mod machine;
 mod reads;
 mod report;
 
+use std::ops::Range;
 use std::time::Duration;
 
 pub(super) use self::args::Args;
@@ -31,11 +32,11 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         note("note: this is a debug build, which is many times slower; build with --release");
     }
     let duration = Duration::from_secs_f64(args.sample_time);
-    let reads_of = |keys: u64| -> Result<Reads<'_>> {
+    let reads_of = |live: Range<u64>| -> Result<Reads<'_>> {
         let keys = if args.evm {
             KeySet::listed(target)?
         } else {
-            KeySet::Generated(Generator::new(&workload, 0).into(), keys)
+            KeySet::Generated(Generator::new(&workload, 0).into(), live)
         };
         Ok(Reads { target, keys, threads: args.readers.into(), duration })
     };
@@ -49,7 +50,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let (timed, gets) = match args.read_rate {
         None => (run_blocks()?, None),
         Some(rate) => {
-            let reads = reads_of(workload.keys)?;
+            let reads = reads_of(0..workload.keys)?;
             let rest = || {
                 std::thread::sleep(duration);
                 Ok(())
@@ -62,7 +63,7 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     log.map(HdrLog::finish).transpose()?;
 
     let status = target.status()?;
-    let reads = reads_of(runner.generator.keys())?;
+    let reads = reads_of(runner.generator.live())?;
     let batch = args.batch.into();
     // In this order, since each step warms the cache for the next.
     let report = Report {

@@ -1,6 +1,7 @@
 //! Measures gets: uncached, over all keys, cached, and in an open loop. Every key asked for must be found.
 
 use std::hint::black_box;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
@@ -19,7 +20,8 @@ const SAMPLED_KEYS: u64 = 100_000;
 
 /// The keys to choose from, by index.
 pub(super) enum KeySet {
-    Generated(Box<Generator>, u64),
+    /// The workload's keys with these indexes.
+    Generated(Box<Generator>, Range<u64>),
     /// The store's first keys, where a contract has chosen them.
     Listed(Vec<Vec<u8>>),
 }
@@ -36,7 +38,7 @@ impl KeySet {
 
     fn len(&self) -> u64 {
         match self {
-            Self::Generated(_, len) => *len,
+            Self::Generated(_, live) => live.end - live.start,
             Self::Listed(keys) => keys.len() as u64,
         }
     }
@@ -44,8 +46,8 @@ impl KeySet {
     #[inline]
     fn key<'a>(&'a self, index: u64, space: &'a mut Key) -> &'a [u8] {
         match self {
-            Self::Generated(generator, _) => {
-                *space = generator.key(index);
+            Self::Generated(generator, live) => {
+                *space = generator.key(live.start + index);
                 space
             }
             Self::Listed(keys) => &keys[index as usize],

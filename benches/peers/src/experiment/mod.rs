@@ -1,15 +1,19 @@
 //! The experiments, in the order in which they run.
 
 mod ablation;
+mod churn;
 mod growth;
 mod mainnet;
 mod mixes;
 mod proofs;
 mod reads;
 mod reopen;
+mod retired;
 mod rewind;
+mod survey;
 mod sweep;
 mod tail;
+mod tenfold;
 mod writes;
 
 use anyhow::Result;
@@ -33,12 +37,13 @@ const fn experiment(
 }
 
 pub const EXPERIMENTS: &[Experiment] = &[
-    experiment("paper", writes::paper, "writes, commit latency and disk wear on `paper`, and cached gets"),
-    experiment("validator", writes::validator, "writes, commit latency and disk wear on `validator`"),
+    experiment("paper", writes::paper, "writes, commit latency, disk, proofs and cached gets on `paper`"),
+    experiment("validator", writes::validator, "writes, commit latency, disk and proofs on `validator`"),
+    experiment("churn", churn::run, "disk, memory, time to open and snapshot size as `churn` ages"),
     experiment("tail-paper", tail::paper, "commit latency in an open loop at half of capacity, on `paper`"),
     experiment("tail-validator", tail::validator, "the same on `validator`"),
     experiment("uncached", reads::uncached, "batched gets with a cache of 1/20 of the data; io_uring against pread"),
-    experiment("tenfold", reads::tenfold, "`validator` with ten times the keys"),
+    experiment("tenfold", tenfold::run, "`validator` with ten times the keys: writes, memory, gets and proofs"),
     experiment("mainnet", mainnet::run, "the writes of 50 Ethereum blocks"),
     experiment("size", proofs::size, "disk use and provenance proofs with a group size of 5,000"),
     experiment("proofs", proofs::latest, "latest-value and absence proofs on `validator`"),
@@ -46,6 +51,7 @@ pub const EXPERIMENTS: &[Experiment] = &[
     experiment("rewind", rewind::shallow, "rewinds of 1 to 128 blocks, also across seals and merges"),
     experiment("deep-rewind", rewind::deep, "rewinds of up to 20,000 blocks"),
     experiment("reopen", reopen::run, "opening after a kill"),
+    experiment("retired-eras", retired::run, "opening an archive with 50 and with 5,000 retired eras"),
     experiment("growth", growth::run, "storage and throughput from 20,000 to 600,000 blocks"),
     experiment("mixes", mixes::run, "read-only, read-write and write-only; uniform and Zipfian; with and without EVM"),
     experiment("size-ratio", sweep::size_ratio, "size ratios from 2 to 10"),
@@ -54,4 +60,5 @@ pub const EXPERIMENTS: &[Experiment] = &[
     experiment("group-size", sweep::group_size, "group sizes"),
     experiment("merge-delay", sweep::merge_delay, "merge delays"),
     experiment("ablation", ablation::run, "index, layout, cut rule, RS-tree, io_uring and hash lanes"),
+    experiment("group-filter", ablation::group_filter, "what a Bloom filter in each group's digest would cost"),
 ];

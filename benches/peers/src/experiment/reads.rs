@@ -6,9 +6,8 @@ use anyhow::{Result, ensure};
 use colestore::{IoBackend, Store};
 
 use crate::disk::Probe;
-use crate::machine;
-use crate::report::Bound::{AtLeast, AtMost};
-use crate::report::{Figure, Report, Table};
+use crate::report::Bound::AtLeast;
+use crate::report::{Report, Table};
 use crate::run::{Run, store_path};
 use crate::settings::Settings;
 use crate::stats::mib;
@@ -16,7 +15,7 @@ use crate::subject::Kind;
 use colestore_workload::{Random, Workload, key};
 
 /// The most reads that colestore keeps in flight for one thread.
-const DEEPEST: usize = 128;
+pub const DEEPEST: usize = 128;
 
 pub struct Gets {
     pub rate: f64,
@@ -85,45 +84,4 @@ pub fn uncached(settings: &Settings, report: &mut Report) -> Result<()> {
     }
     report.tables([rates, reads]);
     Ok(())
-}
-
-pub fn tenfold(settings: &Settings, report: &mut Report) -> Result<()> {
-    let usual = settings.validator();
-    let large = Workload { keys: 10 * usual.keys, ..usual.clone() };
-    let mut writes = Table::bars("writes", "Durable writes", "writes a second");
-    let mut reads = Table::bars("reads", "Disk reads, with a cache of 1/20 of the data", "for each get");
-    let mut memory = Table::bars("memory", "Memory of the whole process", "MiB");
-    let label = |workload: &Workload| format!("{} keys", workload.keys);
-    for round in 0..settings.runs() {
-        for workload in [&usual, &large] {
-            let mut run = Run::new(settings, Kind::Archive, workload)?.finish()?;
-            writes.add(Kind::Archive, label(workload), run.progress.rate());
-            // Fill the cache, which writes alone leave empty.
-            batched_gets(settings, run.store(), DEEPEST, |random| key(random.below(workload.keys)))?;
-            run.subject.settle()?;
-            // The peak never falls, so only the first round tells the two sizes apart.
-            if round == 0 {
-                memory.add("peak", label(workload), mib(machine::peak_memory()?));
-                memory.add("stated bound", label(workload), mib(memory_bound(run.store())));
-            }
-            let (store, _dir) = run.reopen(&settings.options().cache_bytes(small_cache(workload)))?;
-            let gets = batched_gets(settings, &store, DEEPEST, |random| key(random.below(workload.keys)))?;
-            reads.add(Kind::Archive, label(workload), gets.reads_a_get);
-            drop(store);
-        }
-    }
-    let at = |table: &Table, workload| -> Figure { table.get(Kind::Archive, label(workload)) };
-    report.target("writes, ten times the keys / usual", at(&writes, &large).over(&at(&writes, &usual)), AtLeast(0.6));
-    report.target("disk reads for each get", at(&reads, &large), AtMost(1.2));
-    let share = memory.get("peak", label(&large)).over(&memory.get("stated bound", label(&large)));
-    report.target("peak memory / the stated bound", share, AtMost(1.0));
-    report.tables([writes, reads, memory]);
-    Ok(())
-}
-
-/// The formula under "Sizing" in docs/operations.md.
-fn memory_bound(store: &Store) -> u64 {
-    let status = store.status();
-    let keys: u64 = status.levels.iter().map(|level| level.keys).sum();
-    status.cache.budget_bytes + status.group_memory_bytes + 4 * keys + (64 << 20)
 }

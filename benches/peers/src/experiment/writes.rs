@@ -1,16 +1,18 @@
-//! Every store on the two standard workloads, beside the disk's own rate.
+//! Every store on the two standard workloads, beside the disk's own rate, and `compact` against `classic`.
 
 use std::time::Duration;
 
 use anyhow::Result;
 
+use super::survey::Survey;
 use crate::disk::{Probe, block_bytes};
-use crate::report::Bound::AtLeast;
+use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::{Report, Table};
 use crate::run::Run;
 use crate::settings::Settings;
 use crate::stats::{mib, quantile, short};
 use crate::subject::Kind;
+use crate::usage::disk_bound;
 use colestore_workload::Workload;
 
 pub const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
@@ -31,7 +33,8 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
     let mut latency = Table::lines("latency", &format!("Commit latency on {name}, closed loop"), "µs", "percentile");
     let mut wear = Table::bars("wear", "Bytes written to disk", "for each byte committed");
     let mut gets = Table::bars("gets", "Cached gets on one thread", "gets a second");
-    let mut space = Table::bars("space", "Disk space at the end", "MiB");
+    let mut space = Table::bars("space", "Disk space", "MiB");
+    let mut survey = Survey::new(name);
     let probe = Probe::new(settings)?;
     report.note(format!(
         "{} keys, then {} blocks of {} writes.",
@@ -39,7 +42,8 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
         workload.blocks(),
         workload.block_size
     ));
-    let (bandwidth, size) = (short(mib(probe.bandwidth as u64)), block_bytes(workload) >> 10);
+    let bandwidth = short(mib(probe.bandwidth as u64));
+    let size = block_bytes(workload) >> 10;
     report
         .note(format!("The disk writes {bandwidth} MiB a second. Alone, it writes and syncs {size} KiB for a block."));
 
@@ -49,11 +53,16 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
             // The disk's rate drifts, so it is taken on both sides of the run that it is compared with.
             let disk_rate = || (kind == Kind::Archive).then(|| probe.sync_rate(block_bytes(workload))).transpose();
             let run = Run::new(settings, kind, workload)?;
-            let (before, mut run, after) = (disk_rate()?, run.finish()?, disk_rate()?);
+            let before = disk_rate()?;
+            let sampler = run.sample_usage();
+            let mut run = run.finish()?;
+            let usage = sampler.stop()?;
+            let after = disk_rate()?;
             if let Some((before, after)) = before.zip(after) {
                 blocks.add(DISK, name, before.midpoint(after));
             }
-            let (done, stopped) = (&run.progress, run.progress.stopped);
+            let done = &run.progress;
+            let stopped = done.stopped;
             writes.add(kind, name, done.rate()).extrapolated |= stopped;
             blocks.add(kind, name, done.block_rate()).extrapolated |= stopped;
             wear.add(kind, name, done.written as f64 / done.committed as f64).extrapolated |= stopped;
@@ -61,16 +70,25 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
                 latency.add(kind, label, quantile(&done.calls, q)).extrapolated |= stopped;
             }
             if !stopped {
-                space.add(kind, name, mib(run.disk_bytes()));
+                space.add(kind, "at the end", mib(run.disk_bytes()));
+                space.add(kind, "mean", usage.mean_disk());
+                space.add(kind, "peak", usage.peak_disk());
             }
-            if matches!(kind, Kind::Archive | Kind::Pruned) {
-                digests.push(run.store().snapshot().digest());
+            if let Some(store) = run.subject.as_colestore() {
+                digests.push((store.params(), store.snapshot().digest()));
             }
             if is_paper && kind != Kind::Sha256 {
                 gets.add(kind, name, run.cached_gets(Duration::from_millis(settings.pick(10, 200, 1000)))?);
             }
+            // Proofs have the same size in every round, and from an archive.
+            if round == 0 && matches!(kind, Kind::Pruned | Kind::CompactPruned) {
+                survey.add(kind, &mut run)?;
+            }
         }
-        anyhow::ensure!(digests.windows(2).all(|pair| pair[0] == pair[1]), "pruning changed the digest");
+        for (params, digest) in &digests {
+            let agrees = digests.iter().all(|other| other.0 != *params || other.1 == *digest);
+            anyhow::ensure!(agrees, "pruning changed the digest");
+        }
     }
 
     let ratio = |table: &Table, a: Kind, b: Kind| table.get(a, name).over(&table.get(b, name));
@@ -84,6 +102,16 @@ fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Work
         report.target("blocks / the disk's writes and syncs", share, AtLeast(0.5));
         report.target("cached gets / NOMT", ratio(&gets, Kind::Archive, Kind::Nomt), AtLeast(1.0));
     }
+    for (compact, classic) in [(Kind::CompactPruned, Kind::Pruned), (Kind::CompactArchive, Kind::Archive)] {
+        report.target(format!("writes, {compact} / {classic}"), ratio(&writes, compact, classic), AtLeast(0.7));
+    }
+    if !is_paper {
+        let compact = |column| space.get(Kind::CompactPruned, column);
+        report.target("peak disk, compact pruned, MiB", compact("peak"), AtMost(disk_bound(workload)));
+        report.target("mean disk, compact pruned, MiB", compact("mean"), AtMost(884.0));
+    }
+    survey.add_targets(report, is_paper);
     report.tables([writes, blocks, latency, wear, space, gets]);
+    report.tables(survey.into_tables());
     Ok(())
 }

@@ -20,6 +20,10 @@ impl Cole {
         store.status().notices.iter().for_each(|notice| eprintln!("  note: {notice}"));
         Ok(Self { store, snapshot: None })
     }
+
+    pub fn open(options: &Options, dir: &Path) -> Result<Self> {
+        Ok(Self { store: options.open(dir)?, snapshot: None })
+    }
 }
 
 impl Subject for Cole {
@@ -48,7 +52,8 @@ impl Subject for Cole {
 
 pub fn prove(snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Proven> {
     let (proof, prove_micros) = timed(|| snapshot.prove(key, query));
-    let (proof, digest) = (proof?, snapshot.digest());
+    let proof = proof?;
+    let digest = snapshot.digest();
     let (answer, verify_micros) = timed(|| verify(&proof, &digest, key, query));
     let values = answer?.versions().iter().filter_map(|version| version.value.clone()).collect();
     Ok(Proven { bytes: proof.len(), prove_micros, verify_micros, values })

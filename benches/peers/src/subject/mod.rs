@@ -10,7 +10,7 @@ use std::fmt;
 use std::path::Path;
 
 use anyhow::{Result, bail};
-use colestore::{Block, Bytes, HashFunction, Height, Retention, Store};
+use colestore::{Block, Bytes, HashFunction, Height, Options, Retention, Store};
 
 pub use self::cole::{Cole, prove};
 use crate::settings::Settings;
@@ -19,6 +19,7 @@ use crate::settings::Settings;
 pub const KEEP: u64 = 128;
 
 /// A verified proof, and what it cost.
+#[derive(Default)]
 pub struct Proven {
     pub bytes: usize,
     pub prove_micros: f64,
@@ -58,13 +59,16 @@ pub trait Subject {
 pub enum Kind {
     Archive,
     Pruned,
+    CompactArchive,
+    CompactPruned,
     Sha256,
     Nomt,
     Trie,
 }
 
 impl Kind {
-    pub const ALL: [Self; 5] = [Self::Archive, Self::Pruned, Self::Sha256, Self::Nomt, Self::Trie];
+    pub const ALL: [Self; 7] =
+        [Self::Archive, Self::Pruned, Self::CompactPruned, Self::CompactArchive, Self::Sha256, Self::Nomt, Self::Trie];
     /// Those that the paper's figures compare.
     pub const MAIN: [Self; 4] = [Self::Archive, Self::Pruned, Self::Nomt, Self::Trie];
 
@@ -72,17 +76,26 @@ impl Kind {
         matches!(self, Self::Nomt | Self::Trie)
     }
 
+    pub fn is_compact(self) -> bool {
+        matches!(self, Self::CompactArchive | Self::CompactPruned)
+    }
+
+    /// The options of a kind that is not a peer.
+    pub fn options(self, settings: &Settings) -> Options {
+        let mut params = if self.is_compact() { settings.compact_params() } else { settings.params() };
+        if self == Self::Sha256 {
+            params.hash = HashFunction::Sha256;
+        }
+        let prunes = matches!(self, Self::Pruned | Self::CompactPruned);
+        settings.options().params(params).retention(if prunes { Retention::Blocks(KEEP) } else { Retention::Archive })
+    }
+
     /// An empty store that will hold about `keys` keys.
     #[cfg_attr(not(feature = "peers"), allow(unused_variables))]
     pub fn create(self, settings: &Settings, dir: &Path, keys: u64) -> Result<Box<dyn Subject>> {
-        let options = settings.options();
         Ok(match self {
-            Self::Archive => Box::new(Cole::create(&options, dir)?),
-            Self::Pruned => Box::new(Cole::create(&options.retention(Retention::Blocks(KEEP)), dir)?),
-            Self::Sha256 => {
-                let mut params = settings.params();
-                params.hash = HashFunction::Sha256;
-                Box::new(Cole::create(&options.params(params), dir)?)
+            Self::Archive | Self::Pruned | Self::CompactArchive | Self::CompactPruned | Self::Sha256 => {
+                Box::new(Cole::create(&self.options(settings), dir)?)
             }
             #[cfg(feature = "peers")]
             Self::Nomt => Box::new(nomt::Peer::create(settings, dir, keys)?),
@@ -99,6 +112,8 @@ impl fmt::Display for Kind {
         f.write_str(match self {
             Self::Archive => "colestore archive",
             Self::Pruned => "colestore pruned",
+            Self::CompactArchive => "compact archive",
+            Self::CompactPruned => "compact pruned",
             Self::Sha256 => "colestore SHA-256",
             Self::Nomt => "NOMT",
             Self::Trie => "trie on RocksDB",

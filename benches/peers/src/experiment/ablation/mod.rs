@@ -1,6 +1,7 @@
 //! Each of colestore's choices against the plain alternative. The alternatives live here, and not in the product.
 
 mod chunking;
+mod filter;
 mod index;
 mod layout;
 mod merkle_btree;
@@ -12,6 +13,7 @@ use colestore::internal::{BatchHasher, Group, Writes};
 use colestore::{Digest, HashFunction, IoBackend};
 use colestore_proof::internal::{Domain, hash};
 
+pub use self::filter::run as group_filter;
 use self::merkle_btree::MerkleBTree;
 use crate::report::{Report, Table};
 use crate::run::Run;
