@@ -4,6 +4,7 @@ use colestore::{Block, EraParams, HashFunction, Height, MAX_KEY_LEN, MAX_METADAT
 use fastrand::Rng;
 
 use super::model::directory::Slot;
+use super::presets::is_compact;
 
 /// The key that a [`Generator`] writes in every block that is not empty.
 pub const HOT_KEY: &[u8] = b"hot";
@@ -53,12 +54,9 @@ pub fn random_compact_params(rng: &mut Rng) -> Params {
     params
 }
 
-/// Random parameters of `compact` for one seed of each pair (1, 4, 6, 7, ...), and of `classic` for the other.
-///
-/// The pattern has no period, so it does not fall in step with a test's own choices by the seed's remainder.
+/// Random parameters of the preset that goes with the seed.
 pub fn params_for_seed(seed: u64, rng: &mut Rng) -> Params {
-    let is_compact = seed.wrapping_sub(1).count_ones().is_multiple_of(2);
-    if is_compact { random_compact_params(rng) } else { random_params(rng) }
+    if is_compact(seed) { random_compact_params(rng) } else { random_params(rng) }
 }
 
 /// One of `choices`.

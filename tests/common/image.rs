@@ -22,7 +22,7 @@ const RECORD_HEADER: usize = 40;
 /// The longest body of a log record of one page.
 pub const RECORD_BODY: usize = PAGE / SECTOR * SECTOR_PAYLOAD - RECORD_HEADER;
 
-/// Each file by its name.
+/// Each file by its path within the store.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Image(pub BTreeMap<String, Vec<u8>>);
 
@@ -32,7 +32,7 @@ impl Image {
         for (path, len) in disk.files() {
             let mut bytes = AlignedBuf::zeroed(len as usize);
             door.queue(&[]).read(&door.open(&path, FileKind::State, false).unwrap(), 0, &mut bytes).unwrap();
-            files.insert(path.file_name().unwrap().to_str().unwrap().to_owned(), bytes.to_vec());
+            files.insert(path.strip_prefix(DIR).unwrap().to_str().unwrap().to_owned(), bytes.to_vec());
         }
         Self(files)
     }
@@ -41,7 +41,10 @@ impl Image {
     pub fn to_disk(&self) -> SimDisk {
         let disk = SimDisk::new(u64::MAX);
         Disk::simulated(&disk).create_dir_all(Path::new(DIR)).unwrap();
-        self.0.iter().for_each(|(name, bytes)| write_file(&disk, name, bytes));
+        for (name, bytes) in &self.0 {
+            Disk::simulated(&disk).create_dir_all(Path::new(DIR).join(name).parent().unwrap()).unwrap();
+            write_file(&disk, name, bytes);
+        }
         disk
     }
 

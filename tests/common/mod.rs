@@ -6,5 +6,6 @@ pub mod chain;
 pub mod data;
 pub mod image;
 pub mod model;
+pub mod presets;
 pub mod seeds;
 pub mod snapshot_file;

@@ -8,6 +8,7 @@ use colestore_runtime::SimDisk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::common::chain::{Generator, params, random_bytes};
+use crate::common::presets::in_both_presets;
 use crate::node::{Medium, Node, options};
 
 const MIB: u64 = 1 << 20;
@@ -73,22 +74,24 @@ fn a_flushed_huge_block_takes_no_memory_when_the_store_opens() {
 
 #[test]
 fn a_store_that_opened_without_its_oversized_group_agrees_with_the_model() {
-    let mut source = Generator::new(3);
-    let mut node = Node::simulated(params(30, 2, 1), options().reorg_window(6));
-    for round in 0..8 {
-        node.commit(&random_block(node.next_height(&source), 100, 32));
-        node.extend(&mut source, round % 3);
-        node.store().wait_for_merges().unwrap();
-        let before = node.store().status().group_memory_bytes;
-        node.restart();
-        assert!(node.store().status().group_memory_bytes < before);
-        node.compare(&mut source, 20);
-        node.restart();
-        node.extend(&mut source, 1);
-        node.rewind((node.tip() - round.min(1) * source.rng.u64(..12)).max(node.lowest_rewind()));
-        node.compare(&mut source, 20);
-    }
-    node.check_files();
+    in_both_presets(params(30, 2, 1), |params| {
+        let mut source = Generator::new(3);
+        let mut node = Node::simulated(params, options().reorg_window(6));
+        for round in 0..8 {
+            node.commit(&random_block(node.next_height(&source), 100, 32));
+            node.extend(&mut source, round % 3);
+            node.store().wait_for_merges().unwrap();
+            let before = node.store().status().group_memory_bytes;
+            node.restart();
+            assert!(node.store().status().group_memory_bytes < before);
+            node.compare(&mut source, 20);
+            node.restart();
+            node.extend(&mut source, 1);
+            node.rewind((node.tip() - round.min(1) * source.rng.u64(..12)).max(node.lowest_rewind()));
+            node.compare(&mut source, 20);
+        }
+        node.check_files();
+    });
 }
 
 #[test]
@@ -121,13 +124,15 @@ fn empty_blocks_with_metadata_take_bounded_memory_log_and_files() {
 
 #[test]
 fn empty_blocks_leave_the_disk_of_a_pruned_store() {
-    let (disk, store) = simulated(Params::default(), options().retention(Retention::Blocks(40)));
-    for height in 0..3000 {
-        store.commit(&empty_block(height)).unwrap();
-    }
-    store.wait_for_merges().unwrap();
-    assert!(bytes_of(&disk, |path| !is_log(path)) <= 32 << 10, "{:?}", disk.files());
-    assert_eq!(store.snapshot().block(2960).unwrap().metadata, empty_block(2960).metadata());
+    in_both_presets(Params::default(), |params| {
+        let (disk, store) = simulated(params, options().retention(Retention::Blocks(40)));
+        for height in 0..3000 {
+            store.commit(&empty_block(height)).unwrap();
+        }
+        store.wait_for_merges().unwrap();
+        assert!(bytes_of(&disk, |path| !is_log(path)) <= 32 << 10, "{:?}", disk.files());
+        assert_eq!(store.snapshot().block(2960).unwrap().metadata, empty_block(2960).metadata());
+    });
 }
 
 #[test]
@@ -215,20 +220,22 @@ fn a_snapshot_cannot_bring_metadata_for_a_block_that_is_still_to_come() {
 
 #[test]
 fn the_log_follows_the_bytes_of_tiny_blocks_and_of_rewound_ones() {
-    let (disk, store) = simulated(Params::default(), options());
-    for height in 0..2000 {
-        store.commit(Block::new(height).put("key", height.to_le_bytes())).unwrap();
-        store.step_background();
-        // A page for each block would be 8 MiB.
-        assert!(bytes_of(&disk, is_log) < 3 * MIB, "at block {height}");
-    }
-    for fork in 0..200 {
-        store.switch_fork(1999, &[random_block(2000, 1, 60_000 + fork)]).and_then(|_| store.rewind(1999)).unwrap();
-        store.step_background();
-        assert!(bytes_of(&disk, is_log) < 6 * MIB, "at fork {fork}");
-    }
-    let reopened = options().simulated(&disk.fork(1)).open("/store").unwrap();
-    assert_eq!(reopened.status().digest, store.status().digest);
+    in_both_presets(Params::default(), |params| {
+        let (disk, store) = simulated(params, options());
+        for height in 0..2000 {
+            store.commit(Block::new(height).put("key", height.to_le_bytes())).unwrap();
+            store.step_background();
+            // A page for each block would be 8 MiB.
+            assert!(bytes_of(&disk, is_log) < 3 * MIB, "at block {height}");
+        }
+        for fork in 0..200 {
+            store.switch_fork(1999, &[random_block(2000, 1, 60_000 + fork)]).and_then(|_| store.rewind(1999)).unwrap();
+            store.step_background();
+            assert!(bytes_of(&disk, is_log) < 6 * MIB, "at fork {fork}");
+        }
+        let reopened = options().simulated(&disk.fork(1)).open("/store").unwrap();
+        assert_eq!(reopened.status().digest, store.status().digest);
+    });
 }
 
 #[test]

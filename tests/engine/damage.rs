@@ -9,6 +9,7 @@ use crate::common::chain::{Generator, params};
 use crate::common::image::{DIR, Image, write_file};
 use crate::common::model::Model;
 use crate::common::model::tree::entry_tree;
+use crate::common::presets::preset_for_seed;
 use crate::common::seeds::for_each_seed;
 use crate::node::{Medium, Node, options};
 
@@ -38,10 +39,10 @@ fn kind_of(path: &Path) -> String {
 
 #[test]
 fn a_flipped_bit_in_any_file_is_named_and_never_believed() {
-    for_each_seed(2, |seed| {
+    for_each_seed(4, |seed| {
         let mut source = Generator::new(seed);
         source.max_writes = 14;
-        let mut node = Node::simulated(params(60, 2, 0), options().reorg_window(0));
+        let mut node = Node::simulated(preset_for_seed(seed, params(60, 2, 0)), options().reorg_window(0));
         node.extend(&mut source, 120);
         if seed % 2 == 0 {
             node.prune(30);

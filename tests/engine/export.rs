@@ -6,6 +6,7 @@ use colestore::internal::Export;
 use colestore::{Block, Cancellation, Digest, Error, RestoreTarget, SnapshotInfo};
 
 use crate::common::chain::{Generator, params, random_bytes};
+use crate::common::presets::preset_for_seed;
 use crate::common::seeds::for_each_seed;
 use crate::common::snapshot_file::SnapshotFile;
 use crate::node::{Medium, Node, options};
@@ -46,7 +47,8 @@ fn large_node() -> Node {
 fn an_export_that_has_begun_finishes_whatever_is_pruned_or_rewound() {
     for_each_seed(12, |seed| {
         let mut source = Generator::new(seed);
-        let mut node = Node::simulated(params(8, 3, seed as u32 % 3), options().reorg_window(25));
+        let mut node =
+            Node::simulated(preset_for_seed(seed, params(8, 3, seed as u32 % 3)), options().reorg_window(25));
         node.extend(&mut source, 60);
         // After a restart the window's older groups are not in memory, so the export reads them from their runs.
         node.store().wait_for_merges().unwrap();

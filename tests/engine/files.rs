@@ -1,30 +1,44 @@
 //! What a store does to its files: copies made with hard links, read-only opens, and the disk that a snapshot holds.
 
 use std::collections::BTreeMap;
-use std::ffi::OsString;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use colestore::{Block, IoBackend};
+use colestore::{Block, IoBackend, Params};
 
 use crate::common::chain::{Generator, params};
 use crate::common::image::Image;
 use crate::common::model::Model;
+use crate::common::presets::{in_both_presets, preset_for_seed};
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 use crate::node::{Medium, Node, options};
 
-fn contents(dir: &Path) -> BTreeMap<OsString, Vec<u8>> {
-    let entries = fs::read_dir(dir).unwrap().map(Result::unwrap);
-    entries.map(|entry| (entry.file_name(), fs::read(entry.path()).unwrap())).collect()
+/// The files under `dir` at any depth, by their paths within it.
+fn files_in(dir: &Path) -> Vec<PathBuf> {
+    let files_of = |entry: fs::DirEntry| match entry.path().is_dir() {
+        true => files_in(&entry.path()).iter().map(|file| Path::new(&entry.file_name()).join(file)).collect(),
+        false => vec![entry.file_name().into()],
+    };
+    fs::read_dir(dir).unwrap().map(Result::unwrap).flat_map(files_of).collect()
+}
+
+fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    files_in(dir).into_iter().map(|file| (file.clone(), fs::read(dir.join(file)).unwrap())).collect()
+}
+
+/// The path of a file in the store on `medium`, once its directory exists.
+fn new_path(medium: &Medium, file: impl AsRef<Path>) -> PathBuf {
+    let path = medium.dir().join(file);
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    path
 }
 
 /// Does what `cp -al` does.
 fn link_all(from: &Medium) -> Medium {
     let to = Medium::real(IoBackend::Sync);
-    fs::create_dir(to.dir()).unwrap();
-    for entry in fs::read_dir(from.dir()).unwrap().map(Result::unwrap) {
-        fs::hard_link(entry.path(), to.dir().join(entry.file_name())).unwrap();
+    for file in files_in(&from.dir()) {
+        fs::hard_link(from.dir().join(&file), new_path(&to, &file)).unwrap();
     }
     to
 }
@@ -45,8 +59,7 @@ fn work_hard(node: &mut Node, source: &mut Generator) {
     node.extend(source, 5);
 }
 
-fn real_node(source: &mut Generator) -> Node {
-    let mut params = params(16, 2, 1);
+fn real_node(mut params: Params, source: &mut Generator) -> Node {
     params.group_bytes = 200_000;
     let mut node = Node::new(Medium::real(IoBackend::Uring), params, options().reorg_window(4));
     node.extend(source, 40);
@@ -55,59 +68,65 @@ fn real_node(source: &mut Generator) -> Node {
 
 #[test]
 fn either_of_two_hard_linked_stores_can_be_written_and_the_other_stays_whole() {
-    for writes_to_the_copy in [false, true] {
-        let mut source = Generator::new(1);
-        let mut origin = real_node(&mut source);
-        origin.close();
-        let copy = link_all(&origin.medium);
-        let (active, idle) = if writes_to_the_copy { (&copy, &origin.medium) } else { (&origin.medium, &copy) };
-        let before = contents(&idle.dir());
+    in_both_presets(params(16, 2, 1), |params| {
+        for writes_to_the_copy in [false, true] {
+            let mut source = Generator::new(1);
+            let mut origin = real_node(params, &mut source);
+            origin.close();
+            let copy = link_all(&origin.medium);
+            let (active, idle) = if writes_to_the_copy { (&copy, &origin.medium) } else { (&origin.medium, &copy) };
+            let before = contents(&idle.dir());
 
-        let mut first = open(active, &origin.model);
-        work_hard(&mut first, &mut source);
-        assert!(contents(&idle.dir()) == before);
+            let mut first = open(active, &origin.model);
+            work_hard(&mut first, &mut source);
+            assert!(contents(&idle.dir()) == before);
 
-        let mut second = open(idle, &origin.model);
-        second.check_files();
-        work_hard(&mut second, &mut source);
-        first.check_files();
-        second.check_files();
-    }
+            let mut second = open(idle, &origin.model);
+            second.check_files();
+            work_hard(&mut second, &mut source);
+            first.check_files();
+            second.check_files();
+        }
+    });
 }
 
 #[test]
 fn links_made_while_a_store_is_open_and_idle_stay_whole() {
-    let mut source = Generator::new(2);
-    let mut origin = real_node(&mut source);
-    origin.close();
-    let mut origin = open(&origin.medium, &origin.model);
-    origin.store().wait_for_merges().unwrap();
-    let copy = link_all(&origin.medium);
-    let model = origin.model.clone();
-    let before = contents(&copy.dir());
-    work_hard(&mut origin, &mut source);
-    origin.check_files();
-    assert!(contents(&copy.dir()) == before);
-    open(&copy, &model).check_files();
+    in_both_presets(params(16, 2, 1), |params| {
+        let mut source = Generator::new(2);
+        let mut origin = real_node(params, &mut source);
+        origin.close();
+        let mut origin = open(&origin.medium, &origin.model);
+        origin.store().wait_for_merges().unwrap();
+        let copy = link_all(&origin.medium);
+        let model = origin.model.clone();
+        let before = contents(&copy.dir());
+        work_hard(&mut origin, &mut source);
+        origin.check_files();
+        assert!(contents(&copy.dir()) == before);
+        open(&copy, &model).check_files();
+    });
 }
 
 #[test]
 fn recovering_a_killed_store_does_not_change_its_hard_linked_copy() {
-    let mut source = Generator::new(3);
-    let killed = killed_node(&mut source, 1);
-    let mut image = Image::read(killed.medium.disk());
-    image.0.insert("MANIFEST.new".to_owned(), vec![1; 4096]);
-    let origin = on_real_disk(&image);
-    let copy = link_all(&origin);
-    let before = contents(&copy.dir());
-    work_hard(&mut open(&origin, &killed.model), &mut source);
-    assert!(contents(&copy.dir()) == before);
-    open(&copy, &killed.model).check_files();
+    in_both_presets(params(8, 2, 1), |params| {
+        let mut source = Generator::new(3);
+        let killed = killed_node(params, &mut source);
+        let mut image = Image::read(killed.medium.disk());
+        image.0.insert("MANIFEST.new".to_owned(), vec![1; 4096]);
+        let origin = on_real_disk(&image);
+        let copy = link_all(&origin);
+        let before = contents(&copy.dir());
+        work_hard(&mut open(&origin, &killed.model), &mut source);
+        assert!(contents(&copy.dir()) == before);
+        open(&copy, &killed.model).check_files();
+    });
 }
 
 /// A node whose manifest has fallen behind, so that opening its disk needs runs that the manifest does not name.
-fn killed_node(source: &mut Generator, merge_delay: u32) -> Node {
-    let mut node = Node::simulated(params(8, 2, merge_delay), options().reorg_window(3));
+fn killed_node(params: Params, source: &mut Generator) -> Node {
+    let mut node = Node::simulated(params, options().reorg_window(3));
     node.extend(source, 20);
     for _ in 0..25 {
         node.commit(&source.block(node.tip() + 1));
@@ -115,10 +134,9 @@ fn killed_node(source: &mut Generator, merge_delay: u32) -> Node {
     node
 }
 
-fn on_real_disk(image: &Image) -> Medium {
+pub fn on_real_disk(image: &Image) -> Medium {
     let medium = Medium::real(IoBackend::Uring);
-    fs::create_dir(medium.dir()).unwrap();
-    image.0.iter().for_each(|(name, bytes)| fs::write(medium.dir().join(name), bytes).unwrap());
+    image.0.iter().for_each(|(name, bytes)| fs::write(new_path(&medium, name), bytes).unwrap());
     medium
 }
 
@@ -137,7 +155,7 @@ fn read_everything(medium: &Medium, model: &Model, source: &mut Generator) {
 fn a_read_only_open_after_a_kill_sees_every_block_and_changes_nothing() {
     for_each_seed(9, |seed| {
         let mut source = Generator::new(seed);
-        let killed = killed_node(&mut source, seed as u32 % 3);
+        let killed = killed_node(preset_for_seed(seed, params(8, 2, seed as u32 % 3)), &mut source);
         let disk = killed.medium.disk().fork(seed);
         if seed % 2 == 0 {
             disk.power_off();

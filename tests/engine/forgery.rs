@@ -5,6 +5,7 @@ use colestore::{Block, HashFunction, Height, MAX_KEY_LEN, Query, VerifyError, ve
 use crate::common::chain::{Generator, HOT_KEY, params, random_params};
 use crate::common::model::Model;
 use crate::common::model::prove::Lie;
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, query_in};
 use crate::node::{Node, options};
@@ -166,31 +167,33 @@ fn a_proof_under_the_other_hash_function_is_rejected() {
 /// Each kind of key is proved after every block, so in both groups, in runs of each level, and during merges.
 #[test]
 fn empty_zero_deleted_absent_first_and_last_keys_are_proved() {
-    for hash in [HashFunction::Blake3, HashFunction::Sha256] {
-        let mut params = params(6, 2, 1);
-        params.hash = hash;
-        let mut node = Node::simulated(params, options());
-        node.commit(Block::new(1).put("deleted", "once").put("empty", "").put("zeros", [0; 32]));
-        node.commit(Block::new(2).delete("deleted").delete("only deleted"));
-        let expected: [(&[u8], Option<&[u8]>); 7] = [
-            (b"empty", Some(b"")),
-            (b"zeros", Some(&[0; 32])),
-            (b"deleted", None),
-            (b"only deleted", None),
-            (b"never written", None),
-            (&[0], None),
-            (&[0xff; MAX_KEY_LEN], None),
-        ];
-        for height in 3..50 {
-            node.commit(Block::new(height).put(format!("filler {height}"), "").put("filler", ""));
-            node.step(1);
-            let snapshot = node.store().snapshot();
-            for (key, value) in expected {
-                for query in [Query::Latest, Query::At(2), Query::Range { from: 0, to: Height::MAX }] {
-                    let proof = compare::proof(&snapshot, &node.model, key, query);
-                    assert_eq!(verify(&proof, &snapshot.digest(), key, query).unwrap().value(), value);
+    in_both_presets(params(6, 2, 1), |params| {
+        for hash in [HashFunction::Blake3, HashFunction::Sha256] {
+            let mut params = params;
+            params.hash = hash;
+            let mut node = Node::simulated(params, options());
+            node.commit(Block::new(1).put("deleted", "once").put("empty", "").put("zeros", [0; 32]));
+            node.commit(Block::new(2).delete("deleted").delete("only deleted"));
+            let expected: [(&[u8], Option<&[u8]>); 7] = [
+                (b"empty", Some(b"")),
+                (b"zeros", Some(&[0; 32])),
+                (b"deleted", None),
+                (b"only deleted", None),
+                (b"never written", None),
+                (&[0], None),
+                (&[0xff; MAX_KEY_LEN], None),
+            ];
+            for height in 3..50 {
+                node.commit(Block::new(height).put(format!("filler {height}"), "").put("filler", ""));
+                node.step(1);
+                let snapshot = node.store().snapshot();
+                for (key, value) in expected {
+                    for query in [Query::Latest, Query::At(2), Query::Range { from: 0, to: Height::MAX }] {
+                        let proof = compare::proof(&snapshot, &node.model, key, query);
+                        assert_eq!(verify(&proof, &snapshot.digest(), key, query).unwrap().value(), value);
+                    }
                 }
             }
         }
-    }
+    });
 }

@@ -4,6 +4,7 @@ use colestore::{Block, Bytes, Query};
 use fastrand::Rng;
 
 use crate::common::chain::{Generator, params, random_bytes};
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, collect, same};
 use crate::node::{Node, options};
@@ -112,21 +113,23 @@ fn an_uncached_get_of_a_hashed_key_reads_at_most_1_2_pages() {
 
 #[test]
 fn the_state_outgrows_the_cache_and_one_block_outgrows_the_group() {
-    let mut source = Generator::new(1);
-    let mut node = Node::simulated(params(50, 2, 1), options().cache_bytes(1 << 20));
-    // Each block is twice the last, and the largest alone is several times the cache.
-    for height in 0..22u64 {
-        let mut block = Block::new(height);
-        for number in 0..if height < 17 { 1u64 << height } else { 50 } {
-            block.put((number * 17 + height).to_be_bytes(), [height as u8; 60]);
+    in_both_presets(params(50, 2, 1), |params| {
+        let mut source = Generator::new(1);
+        let mut node = Node::simulated(params, options().cache_bytes(1 << 20));
+        // Each block is twice the last, and the largest alone is several times the cache.
+        for height in 0..22u64 {
+            let mut block = Block::new(height);
+            for number in 0..if height < 17 { 1u64 << height } else { 50 } {
+                block.put((number * 17 + height).to_be_bytes(), [height as u8; 60]);
+            }
+            node.commit(&block);
         }
-        node.commit(&block);
-    }
-    node.restart();
-    let keys: Vec<&Bytes> = node.model.keys().step_by(7).collect();
-    let values: Vec<_> = keys.iter().map(|key| node.model.get(key)).collect();
-    same(&node.store().snapshot().get_many(&keys).unwrap(), &values, || "get_many".into());
-    compare::reads(&node.store().snapshot(), &node.model, &mut source, 1);
-    let cache = node.store().status().cache;
-    assert!(cache.evictions > 0 && cache.resident_bytes <= cache.budget_bytes, "{cache:?}");
+        node.restart();
+        let keys: Vec<&Bytes> = node.model.keys().step_by(7).collect();
+        let values: Vec<_> = keys.iter().map(|key| node.model.get(key)).collect();
+        same(&node.store().snapshot().get_many(&keys).unwrap(), &values, || "get_many".into());
+        compare::reads(&node.store().snapshot(), &node.model, &mut source, 1);
+        let cache = node.store().status().cache;
+        assert!(cache.evictions > 0 && cache.resident_bytes <= cache.budget_bytes, "{cache:?}");
+    });
 }

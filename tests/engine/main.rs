@@ -14,6 +14,7 @@ mod bounds;
 mod commits;
 mod damage;
 mod embedding;
+mod eras;
 mod export;
 mod files;
 mod fixtures;

@@ -4,6 +4,7 @@ use colestore::{Block, Error, Params, Proposal, Retention};
 
 use crate::common::chain::{Generator, params};
 use crate::common::model::Model;
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 use crate::node::{Node, options};
@@ -65,17 +66,19 @@ fn stacked_siblings_cross_seals_and_merges() {
 
 #[test]
 fn of_two_empty_proposals_only_one_commits() {
-    let mut node = Node::simulated(Params::default(), options());
-    node.commit(Block::new(1).put("key", "value"));
-    let [first, second] = [(); 2].map(|()| node.store().propose(&Block::new(2)).unwrap());
-    assert_eq!([first.digest(), second.digest()], [node.model.digest(); 2]);
-    let child_of_second = second.propose(Block::new(3).put("key", "stale")).unwrap();
-    node.store().commit_proposal(first).unwrap();
-    node.model.commit(&Block::new(2));
-    assert_stale(&node, second);
-    assert_stale(&node, child_of_second);
-    node.commit(Block::new(3).put("key", "fresh"));
-    node.check_files();
+    in_both_presets(Params::default(), |params| {
+        let mut node = Node::simulated(params, options());
+        node.commit(Block::new(1).put("key", "value"));
+        let [first, second] = [(); 2].map(|()| node.store().propose(&Block::new(2)).unwrap());
+        assert_eq!([first.digest(), second.digest()], [node.model.digest(); 2]);
+        let child_of_second = second.propose(Block::new(3).put("key", "stale")).unwrap();
+        node.store().commit_proposal(first).unwrap();
+        node.model.commit(&Block::new(2));
+        assert_stale(&node, second);
+        assert_stale(&node, child_of_second);
+        node.commit(Block::new(3).put("key", "fresh"));
+        node.check_files();
+    });
 }
 
 #[test]

@@ -7,6 +7,7 @@ use colestore::{Block, Error, ErrorKind, IoBackend, Query, Retention};
 
 use crate::common::chain::{Generator, HOT_KEY, params, params_for_seed, pick, random_bytes};
 use crate::common::model::layout::Layout;
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 use crate::node::{Medium, Node, options};
@@ -121,59 +122,66 @@ fn a_raised_retention_takes_effect_from_the_floor() {
 
 #[test]
 fn commits_go_on_while_a_prune_runs() {
-    let mut source = Generator::new(1);
-    let mut node = Node::new(Medium::real(IoBackend::Uring), params(500, 4, 1), options());
-    churn(&mut node, &mut source, 400);
-    let (store, floor, done) = (node.store().clone(), node.lowest_read(), AtomicBool::new(false));
-    let during = thread::scope(|scope| {
-        let pruner = scope.spawn(|| {
-            let report = store.prune(20);
-            done.store(true, Ordering::SeqCst);
-            report
+    in_both_presets(params(500, 4, 1), |params| {
+        let mut source = Generator::new(1);
+        let mut node = Node::new(Medium::real(IoBackend::Uring), params, options());
+        churn(&mut node, &mut source, 400);
+        let (store, floor, done) = (node.store().clone(), node.lowest_read(), AtomicBool::new(false));
+        let during = thread::scope(|scope| {
+            let pruner = scope.spawn(|| {
+                let report = store.prune(20);
+                done.store(true, Ordering::SeqCst);
+                report
+            });
+            // The floor rises when the prune starts, so these commits began and ended inside it.
+            let mut during = 0;
+            while !done.load(Ordering::SeqCst) {
+                let started = node.lowest_read() > floor;
+                node.extend(&mut source, 1);
+                during += u32::from(started && !done.load(Ordering::SeqCst));
+            }
+            pruner.join().unwrap().unwrap();
+            during
         });
-        // The floor rises when the prune starts, so these commits began and ended inside it.
-        let mut during = 0;
-        while !done.load(Ordering::SeqCst) {
-            let started = node.lowest_read() > floor;
-            node.extend(&mut source, 1);
-            during += u32::from(started && !done.load(Ordering::SeqCst));
-        }
-        pruner.join().unwrap().unwrap();
-        during
+        assert!(during > 1, "only {during} commits overlapped the prune");
+        drop(store);
+        node.note_retention();
+        node.check_files();
+        node.compare(&mut source, 8);
     });
-    assert!(during > 1, "only {during} commits overlapped the prune");
-    drop(store);
-    node.note_retention();
-    node.check_files();
-    node.compare(&mut source, 8);
 }
 
 #[test]
 fn pruned_future_and_absent_are_three_answers() {
-    let mut node = Node::simulated(params(2, 2, 0), options());
-    for height in 1..=30 {
-        node.commit(Block::new(height).put(HOT_KEY, height.to_string()));
-    }
-    node.prune(10);
-    node.restart();
-    let (store, snapshot) = (node.store(), node.store().snapshot());
-    assert_eq!(snapshot.get_at("never written", 21).unwrap(), None);
-    for key in [HOT_KEY, b"never written"] {
-        for (height, kind) in [(1, ErrorKind::Pruned), (20, ErrorKind::Pruned), (31, ErrorKind::NotCommitted)] {
-            let (from, to) = (height.min(25), height.max(25));
-            for error in [
-                snapshot.get_at(key, height).err(),
-                snapshot.history(key, from..=to).err(),
-                snapshot.prove(key, Query::At(height)).err(),
-                snapshot.prove(key, Query::Range { from, to }).err(),
-                snapshot.block(height).err(),
-                store.snapshot_at(height).err(),
-            ] {
-                let error = error.unwrap_or_else(|| panic!("height {height} was answered"));
-                let words = if kind == ErrorKind::Pruned { ["pruned", "21"] } else { ["not committed", "30"] };
-                assert!(error.kind() == kind && words.iter().all(|word| error.to_string().contains(word)), "{error}");
+    in_both_presets(params(2, 2, 0), |params| {
+        let mut node = Node::simulated(params, options());
+        for height in 1..=30 {
+            node.commit(Block::new(height).put(HOT_KEY, height.to_string()));
+        }
+        node.prune(10);
+        node.restart();
+        let (store, snapshot) = (node.store(), node.store().snapshot());
+        assert_eq!(snapshot.get_at("never written", 21).unwrap(), None);
+        for key in [HOT_KEY, b"never written"] {
+            for (height, kind) in [(1, ErrorKind::Pruned), (20, ErrorKind::Pruned), (31, ErrorKind::NotCommitted)] {
+                let (from, to) = (height.min(25), height.max(25));
+                for error in [
+                    snapshot.get_at(key, height).err(),
+                    snapshot.history(key, from..=to).err(),
+                    snapshot.prove(key, Query::At(height)).err(),
+                    snapshot.prove(key, Query::Range { from, to }).err(),
+                    snapshot.block(height).err(),
+                    store.snapshot_at(height).err(),
+                ] {
+                    let error = error.unwrap_or_else(|| panic!("height {height} was answered"));
+                    let words = if kind == ErrorKind::Pruned { ["pruned", "21"] } else { ["not committed", "30"] };
+                    assert!(
+                        error.kind() == kind && words.iter().all(|word| error.to_string().contains(word)),
+                        "{error}"
+                    );
+                }
             }
         }
-    }
-    assert!(matches!(store.commit(node.model.block(20)), Err(Error::Pruned { lowest: 21, .. })));
+        assert!(matches!(store.commit(node.model.block(20)), Err(Error::Pruned { lowest: 21, .. })));
+    });
 }

@@ -10,6 +10,7 @@ use colestore::IoBackend;
 use crate::agreement::wander;
 use crate::common::chain::{Generator, HOT_KEY, params};
 use crate::common::model::Model;
+use crate::common::presets::{in_both_presets, preset_for_seed};
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, collect, same};
 use crate::node::{Medium, Node, options};
@@ -28,7 +29,8 @@ fn reads_match_the_model_during_sets_deletes_and_rewinds() {
     for_each_seed(2, |seed| {
         let mut source = Generator::new(seed);
         let medium = Medium::real([IoBackend::Uring, IoBackend::Sync][seed as usize % 2]);
-        let mut node = Node::new(medium, params(8, 2, 1), options().cache_bytes(1 << 20).reorg_window(6));
+        let mut node =
+            Node::new(medium, preset_for_seed(seed, params(8, 2, 1)), options().cache_bytes(1 << 20).reorg_window(6));
         node.extend(&mut source, 1);
         // A reader may see only these states, each announced before it is made. Equal digests need not mean equal
         // metadata, so the newest block's metadata is unique.
@@ -92,28 +94,30 @@ fn reads_match_the_model_during_sets_deletes_and_rewinds() {
 
 #[test]
 fn a_paused_scan_finishes_on_its_own_snapshot() {
-    for medium in [Medium::simulated(), Medium::real(IoBackend::Uring)] {
-        let mut source = Generator::new(5);
-        source.max_writes = 14;
-        let mut node = Node::new(medium, params(20, 2, 1), options().cache_bytes(1 << 20).reorg_window(2));
-        node.extend(&mut source, 80);
-        let (model, snapshot) = (node.model.clone(), node.store().snapshot());
-        let (mut scan, mut history) = (snapshot.scan(), snapshot.history(HOT_KEY, ..).unwrap());
-        let (mut pairs, mut versions) = (collect(scan.by_ref().take(3)), collect(history.by_ref().take(3)));
-        drop(snapshot);
+    in_both_presets(params(20, 2, 1), |params| {
+        for medium in [Medium::simulated(), Medium::real(IoBackend::Uring)] {
+            let mut source = Generator::new(5);
+            source.max_writes = 14;
+            let mut node = Node::new(medium, params, options().cache_bytes(1 << 20).reorg_window(2));
+            node.extend(&mut source, 80);
+            let (model, snapshot) = (node.model.clone(), node.store().snapshot());
+            let (mut scan, mut history) = (snapshot.scan(), snapshot.history(HOT_KEY, ..).unwrap());
+            let (mut pairs, mut versions) = (collect(scan.by_ref().take(3)), collect(history.by_ref().take(3)));
+            drop(snapshot);
 
-        node.extend(&mut source, 40);
-        node.rewind(source.first_height + 5);
-        node.extend(&mut source, 60);
-        node.prune(1);
-        node.store().wait_for_merges().unwrap();
-        node.close();
+            node.extend(&mut source, 40);
+            node.rewind(source.first_height + 5);
+            node.extend(&mut source, 60);
+            node.prune(1);
+            node.store().wait_for_merges().unwrap();
+            node.close();
 
-        pairs.extend(collect(scan));
-        versions.extend(collect(history));
-        same(&pairs, &model.scan_at(&[], u64::MAX), || "the paused scan".into());
-        same(&versions, &model.history(HOT_KEY, 0, u64::MAX), || "the paused history".into());
-    }
+            pairs.extend(collect(scan));
+            versions.extend(collect(history));
+            same(&pairs, &model.scan_at(&[], u64::MAX), || "the paused scan".into());
+            same(&versions, &model.history(HOT_KEY, 0, u64::MAX), || "the paused history".into());
+        }
+    });
 }
 
 #[test]

@@ -16,7 +16,7 @@ pub fn export(node: &Node) -> Vec<u8> {
     snapshot
 }
 
-fn restore(origin: &Node, medium: Medium) -> Node {
+pub fn restore(origin: &Node, medium: Medium) -> Node {
     let options = options().reorg_window(origin.store().status().reorg_window);
     let restored = medium.apply(options.clone()).restore(&export(origin)[..], medium.dir(), &origin.model.digest());
     Node::adopt(restored.unwrap(), origin.model.clone(), medium, options)

@@ -2,15 +2,16 @@
 
 use colestore::{Block, Error, Height, IoBackend, Params, Retention};
 
-use crate::common::chain::{Generator, params};
+use crate::common::chain::{Generator, params, with_eras};
 use crate::common::model::Model;
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 use crate::node::{Medium, Node, options};
 
 #[test]
 fn a_rewound_height_takes_another_block_after_a_restart() {
-    for params in [Params::default(), params(1, 2, 0)] {
+    for params in [Params::default(), params(1, 2, 0), with_eras(params(1, 2, 0), 2, 1)] {
         let [mut node, mut fresh] = [(); 2].map(|()| Node::new(Medium::real(IoBackend::Uring), params, options()));
         for height in 1..=2 {
             let block = Block::new(height).put("key", height.to_string()).clone();
@@ -149,35 +150,39 @@ fn a_fork_switch_may_cross_seals_and_merges_both_ways() {
 /// The runs of the old fork have the right digests, and the manifest on disk still lists them.
 #[test]
 fn a_fork_that_differs_only_in_metadata_keeps_its_own_after_a_kill() {
-    let fork = |metadata: &str| -> Vec<Block> {
-        (1..=12).map(|height| Block::new(height).put("key", "").set_metadata(metadata).clone()).collect()
-    };
-    let mut node = Node::simulated(params(1, 2, 1), options());
-    node.commit(&Block::new(0));
-    node.switch_fork(0, &fork("old"));
-    node.store().wait_for_merges().unwrap();
-    node.switch_fork(0, &fork("new"));
-    for node in [node.fork(), node] {
-        for block in fork("new") {
-            assert_eq!(node.store().snapshot().block(block.height()).unwrap().metadata, "new", "{block:?}");
-            assert!(node.store().commit(&block).unwrap().repeated);
+    in_both_presets(params(1, 2, 1), |params| {
+        let fork = |metadata: &str| -> Vec<Block> {
+            (1..=12).map(|height| Block::new(height).put("key", "").set_metadata(metadata).clone()).collect()
+        };
+        let mut node = Node::simulated(params, options());
+        node.commit(&Block::new(0));
+        node.switch_fork(0, &fork("old"));
+        node.store().wait_for_merges().unwrap();
+        node.switch_fork(0, &fork("new"));
+        for node in [node.fork(), node] {
+            for block in fork("new") {
+                assert_eq!(node.store().snapshot().block(block.height()).unwrap().metadata, "new", "{block:?}");
+                assert!(node.store().commit(&block).unwrap().repeated);
+            }
         }
-    }
+    });
 }
 
 /// The window's older groups do not fit in memory, so they are read back from their runs, which a prune must spare.
 #[test]
 fn a_window_of_large_groups_is_rewound_after_a_prune() {
-    let mut source = Generator::new(1);
-    let mut node = Node::simulated(params(6, 4, 1), options());
-    for height in 0..22 {
-        let mut block = Block::new(height);
-        node.commit(block.put([height as u8 % 5], vec![height as u8; 3 << 20]).put("hot", source.value()));
-    }
-    node.prune(19);
-    compare::proofs(&node.store().snapshot_at(4).unwrap(), &node.model, &mut source, 2);
-    node.rewind(3);
-    node.extend(&mut source, 20);
-    node.check_files();
-    node.compare(&mut source, 2);
+    in_both_presets(params(6, 4, 1), |params| {
+        let mut source = Generator::new(1);
+        let mut node = Node::simulated(params, options());
+        for height in 0..22 {
+            let mut block = Block::new(height);
+            node.commit(block.put([height as u8 % 5], vec![height as u8; 3 << 20]).put("hot", source.value()));
+        }
+        node.prune(19);
+        compare::proofs(&node.store().snapshot_at(4).unwrap(), &node.model, &mut source, 2);
+        node.rewind(3);
+        node.extend(&mut source, 20);
+        node.check_files();
+        node.compare(&mut source, 2);
+    });
 }

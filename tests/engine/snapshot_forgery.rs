@@ -1,11 +1,12 @@
 //! Snapshots from a peer that alters them and then repairs their checksums.
 
-use colestore::{Block, Error, Height, Params, Query};
+use colestore::{Block, Error, Height, Query};
 
 use crate::common::chain::{Generator, params, random_bytes};
 use crate::common::image::{HEADER, sealed_snapshot, snapshot_chunks, snapshot_contents};
 use crate::common::model::hash::Entry;
 use crate::common::model::tree::entry_tree;
+use crate::common::presets::{in_both_presets, preset_for_seed};
 use crate::common::seeds::for_each_seed;
 use crate::compare::{self, collect, same};
 use crate::node::{Medium, Node, options};
@@ -17,32 +18,34 @@ fn position(haystack: &[u8], needle: &[u8]) -> usize {
 
 #[test]
 fn a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
-    let mut source = Generator::new(1);
-    let mut node = Node::simulated(params(4, 2, 1), options().reorg_window(0));
-    for height in 0..40 {
-        node.commit(Block::new(height).put(source.probe_key(), random_bytes(&mut source.rng, 30_000)));
-    }
-    let (snapshot, digest) = (export(&node), node.model.digest());
-    assert!(sealed_snapshot(&snapshot_contents(&snapshot)) == snapshot);
-    let chunks = snapshot_chunks(&snapshot);
-    assert!(chunks.len() >= 5);
-    for at in 0..chunks.len() {
-        let (mut dropped, mut repeated, mut swapped) = (chunks.clone(), chunks.clone(), chunks.clone());
-        dropped.remove(at);
-        repeated.insert(at, chunks[at]);
-        swapped.swap(at, (at + 1) % chunks.len());
-        for (chunks, what) in [(dropped, "dropped"), (repeated, "repeated"), (swapped, "swapped")] {
-            let altered = [&snapshot[..HEADER], &chunks.concat()].concat();
-            assert_rejected(&altered, &digest, &format!("chunk {at} {what}"));
-            if at + 2 < chunks.len() {
-                assert_rejected(
-                    &sealed_snapshot(&snapshot_contents(&altered)),
-                    &digest,
-                    &format!("chunk {at} {what} and sealed"),
-                );
+    in_both_presets(params(4, 2, 1), |params| {
+        let mut source = Generator::new(1);
+        let mut node = Node::simulated(params, options().reorg_window(0));
+        for height in 0..40 {
+            node.commit(Block::new(height).put(source.probe_key(), random_bytes(&mut source.rng, 30_000)));
+        }
+        let (snapshot, digest) = (export(&node), node.model.digest());
+        assert!(sealed_snapshot(&snapshot_contents(&snapshot)) == snapshot);
+        let chunks = snapshot_chunks(&snapshot);
+        assert!(chunks.len() >= 5);
+        for at in 0..chunks.len() {
+            let (mut dropped, mut repeated, mut swapped) = (chunks.clone(), chunks.clone(), chunks.clone());
+            dropped.remove(at);
+            repeated.insert(at, chunks[at]);
+            swapped.swap(at, (at + 1) % chunks.len());
+            for (chunks, what) in [(dropped, "dropped"), (repeated, "repeated"), (swapped, "swapped")] {
+                let altered = [&snapshot[..HEADER], &chunks.concat()].concat();
+                assert_rejected(&altered, &digest, &format!("chunk {at} {what}"));
+                if at + 2 < chunks.len() {
+                    assert_rejected(
+                        &sealed_snapshot(&snapshot_contents(&altered)),
+                        &digest,
+                        &format!("chunk {at} {what} and sealed"),
+                    );
+                }
             }
         }
-    }
+    });
 }
 
 /// A node at the right edge of a version tree takes more children in the next merge. If a snapshot could give it by its
@@ -87,9 +90,9 @@ fn assert_true_node(node: &mut Node, source: &mut Generator, first: Height) {
 
 #[test]
 fn an_altered_snapshot_is_rejected_or_still_makes_a_true_node() {
-    for_each_seed(2, |seed| {
+    for_each_seed(4, |seed| {
         let mut source = Generator::new(seed);
-        let mut params: Params = params(6, 2, 1);
+        let mut params = preset_for_seed(seed, params(6, 2, 1));
         (params.chunk_fanout, params.max_chunk_fanout) = (2, 3);
         let mut origin = Node::simulated(params, options().reorg_window(2));
         for height in 5..=36 {

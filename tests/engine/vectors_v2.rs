@@ -2,9 +2,10 @@
 
 use colestore::{Block, HashFunction, Height, Params, Query};
 
-use crate::common::chain::{params, with_eras};
+use crate::common::chain::{keys_of_first_bucket, params, with_eras};
 use crate::common::data::hex;
 use crate::common::model::Model;
+use crate::common::model::directory::{Bucket, Slot};
 use crate::common::model::prove::Lie;
 
 const FILE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/proof/tests/vectors-v2.json");
@@ -46,15 +47,15 @@ fn compact(min_length: u32, bucket_size: u32, fingerprint_bits: u32) -> Params {
 
 /// A question about `keys`, which are a list if there is a comma in them. Heights count from the chain's first block.
 struct Case {
-    keys: &'static str,
+    keys: String,
     query: Query,
     against: u64,
     /// Each of these that changes the proof gives a forgery.
     lies: Vec<Lie>,
 }
 
-fn case(keys: &'static str, query: Query, against: u64, lies: &[Lie]) -> Case {
-    Case { keys, query, against, lies: lies.to_vec() }
+fn case(keys: &str, query: Query, against: u64, lies: &[Lie]) -> Case {
+    Case { keys: keys.to_owned(), query, against, lies: lies.to_vec() }
 }
 
 fn range(from: u64, to: u64) -> Query {
@@ -90,11 +91,34 @@ fn era_cases() -> Vec<Case> {
     ]
 }
 
-/// For a directory with tiny buckets and fingerprints.
-fn crowded_cases(tip: u64) -> Vec<Case> {
-    let mut cases: Vec<Case> = ["carol", "dave", "empty"].map(|key| case(key, Query::Latest, tip, &[])).into();
-    cases.push(case("k1,k4,k5,z", range(0, tip), tip, &[]));
-    cases
+/// A chain that ends at the highest height. Its fingerprints are tiny, and each block has a key ground into one bucket.
+fn crowded_chain_json() -> String {
+    const TIP: u64 = 19;
+    let mut params = compact(3, 1, 3);
+    params.group_size = 5;
+    let params = chain(params, HashFunction::Sha256, 0, 0).params();
+    let mut ground = keys_of_first_bucket(&params, 64).map(|key| String::from_utf8(key).unwrap());
+    let mut model = Model::new(params);
+    for number in 0..=TIP {
+        model.commit(block(Height::MAX - TIP, number).put(ground.next().unwrap(), ""));
+    }
+
+    let closed = model.layout_at(Height::MAX).eras.iter().nth_back(1).unwrap();
+    let buckets = model.directory(closed).buckets;
+    assert!(matches!(buckets[0], Bucket::Full) && closed.runs.len() > 1);
+    let collides = |key: &String| {
+        let slot = Slot::of(&params, closed.buckets, key.as_bytes());
+        buckets[slot.bucket].bound(slot.fingerprint).is_some_and(|group| group < u64::MAX)
+    };
+    let colliding = (0..).map(|number| format!("absent {number}")).find(collides).unwrap();
+    let in_full_bucket = ground.next().unwrap();
+    let cases = [
+        case(&colliding, Query::Latest, TIP, &[Lie::SkipRuns(closed.index)]),
+        case(&in_full_bucket, Query::Latest, TIP, &[Lie::SkipRuns(closed.index)]),
+        case("empty", Query::Latest, TIP, &[]),
+        case(&format!("k1,{in_full_bucket}"), range(0, TIP), TIP, &[]),
+    ];
+    chain_json(&model, cases)
 }
 
 fn hex_or_null(value: Option<&[u8]>) -> String {
@@ -181,11 +205,9 @@ fn the_model_makes_the_second_file_of_vectors() {
 
     let eras = chain(compact(4, 2, 16), Blake3, 120, 25);
     assert_eq!(eras.era_end_heights(), [124, 128, 133, 137, 141]);
-    let mut crowded_params = compact(3, 1, 3);
-    crowded_params.group_size = 4;
     let mut chains = vec![
         chain_json(&eras, era_cases().into_iter().chain(list_cases(24))),
-        chain_json(&chain(crowded_params, Sha256, Height::MAX - 23, 24), crowded_cases(23)),
+        crowded_chain_json(),
         chain_json(&chain(params(4, 2, 1), Blake3, 0, 18), list_cases(17)),
     ];
     let without_lies = list_cases(17).into_iter().take(2).map(|case| Case { lies: Vec::new(), ..case });

@@ -7,19 +7,22 @@ use colestore_runtime::Fault;
 
 use crate::action::{Action, twin};
 use crate::common::chain::params;
+use crate::common::presets::compact;
 use crate::common::seeds::for_each_seed;
 use crate::world::{DIR, World};
 
 const WINDOW: u64 = 6;
 
-/// A chain over three levels or more, with merges still owed.
+/// A chain with merges still owed: over three levels or more for an odd seed, and over several eras for an even one.
 pub fn grown(seed: u64, retention: Retention) -> World {
-    let mut world = World::with(seed, params(6, 2, (seed % 3) as u32), WINDOW);
+    let classic = params(6, 2, (seed % 3) as u32);
+    let mut world = World::with(seed, if seed % 2 == 1 { classic } else { compact(classic) }, WINDOW);
     world.generator.max_writes = 6;
     world.open();
     world.act(&Action::SetRetention(retention)).unwrap();
     world.extend(36 + seed % 8).unwrap();
-    assert!(world.model().layout_at(tip(&world)).runs[0].level >= 3);
+    let layout = world.model().layout_at(tip(&world));
+    assert!(!layout.retired_eras().is_empty() || layout.runs[0].level >= 3);
     world
 }
 
@@ -47,7 +50,7 @@ fn strike_each_step(world: &World, action: &Action, fault: Fault, mut after: imp
     unreachable!()
 }
 
-fn assert_all_or_nothing(world: &World, action: &Action) {
+pub fn assert_all_or_nothing(world: &World, action: &Action) {
     let mut done = world.acknowledged.clone();
     action.apply(&mut done);
     for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io] {

@@ -10,6 +10,7 @@ mod compare;
 mod world;
 
 mod damage;
+mod eras;
 mod every_step;
 mod full_disk;
 mod random;

@@ -15,6 +15,7 @@ use fastrand::Rng;
 use crate::action::{Action, Expected};
 use crate::common::chain::{Generator, params, pick};
 use crate::common::model::Model;
+use crate::common::presets::preset_for_seed;
 use crate::common::seeds::for_each_seed;
 use crate::compare;
 
@@ -24,7 +25,7 @@ const CHILD: &str = "COLESTORE_TORTURE_CHILD";
 const KILLS_PER_SEED: u64 = 15;
 
 fn chain_params(seed: u64) -> Params {
-    params(24, 3, (seed % 4) as u32)
+    preset_for_seed(seed, params(24, 3, (seed % 4) as u32))
 }
 
 fn options(seed: u64) -> Options {
