@@ -38,6 +38,12 @@ impl Mark {
         (self.0 >> 32) as usize % WIDTH
     }
 
+    /// Whether both have the same bucket and fingerprint.
+    #[inline]
+    fn has_slot_of(self, other: Self) -> bool {
+        self.0 >> 16 == other.0 >> 16
+    }
+
     #[inline]
     fn entry(self) -> Entry {
         Entry(self.0 as u32)
@@ -97,16 +103,13 @@ impl Table {
         size_of_val(&*self.pages) as u64 + self.allocated.load(Relaxed) * size_of::<Entry>() as u64
     }
 
-    /// Adds marks that all lie in one page. Returns a bit for each of its buckets that they touch.
+    /// Adds sorted marks that all lie in one page. Returns a bit for each of its buckets that they touch.
     pub(super) fn insert(&self, marks: &[Mark]) -> u32 {
         let mut page = self.pages[marks[0].page() as usize].lock();
-        self.make_room(&mut page, marks.len().min(WIDTH * self.capacity));
-        let mut touched = 0;
-        for mark in marks {
-            page.insert(mark.bucket_in_page(), mark.entry(), self.capacity);
-            touched |= 1 << mark.bucket_in_page();
-        }
-        touched
+        let accepted = page.accept(marks, self.capacity);
+        self.make_room(&mut page, accepted.len());
+        page.merge(&accepted);
+        marks.iter().fold(0, |touched, mark| touched | 1 << mark.bucket_in_page())
     }
 
     /// Grows a page by an eighth at a time, where a vector would double.
@@ -153,21 +156,44 @@ impl Page {
         bucket.checked_sub(1).map_or(0, |before| self.ends[before] as usize)..self.ends[bucket] as usize
     }
 
-    #[inline]
-    fn insert(&mut self, bucket: usize, entry: Entry, capacity: usize) {
-        let range = self.range_of(bucket);
-        let entries = &self.entries[range.clone()];
-        let (Err(place), NEVER) = (entries.binary_search(&entry), self.filled_by[bucket]) else { return };
-        let neighbours = &entries[place.saturating_sub(1)..entries.len().min(place + 1)];
-        if neighbours.iter().all(|other| other.fingerprint() != entry.fingerprint()) {
-            if usize::from(self.fingerprints[bucket]) >= capacity {
-                self.filled_by[bucket] = entry.group();
-                return;
+    /// Counts the marks' new fingerprints, and notes the buckets that they fill. Returns the marks to add, each with its
+    /// place among the present entries.
+    fn accept(&mut self, marks: &[Mark], capacity: usize) -> Vec<(usize, Mark)> {
+        let mut accepted: Vec<(usize, Mark)> = Vec::with_capacity(marks.len());
+        for &mark in marks {
+            let bucket = mark.bucket_in_page();
+            let range = self.range_of(bucket);
+            let entries = &self.entries[range.clone()];
+            let (Err(place), NEVER) = (entries.binary_search(&mark.entry()), self.filled_by[bucket]) else { continue };
+            let neighbours = &entries[place.saturating_sub(1)..entries.len().min(place + 1)];
+            let is_known = neighbours.iter().any(|other| other.fingerprint() == mark.entry().fingerprint())
+                || accepted.last().is_some_and(|(_, before)| before.has_slot_of(mark));
+            if !is_known && usize::from(self.fingerprints[bucket]) >= capacity {
+                self.filled_by[bucket] = mark.entry().group();
+                continue;
             }
-            self.fingerprints[bucket] += 1;
+            self.fingerprints[bucket] += u8::from(!is_known);
+            accepted.push((range.start + place, mark));
         }
-        self.entries.insert(range.start + place, entry);
-        self.ends[bucket..].iter_mut().for_each(|end| *end += 1);
+        accepted
+    }
+
+    /// Works from the back, so that no entry moves twice however many keys were ground into this page.
+    fn merge(&mut self, accepted: &[(usize, Mark)]) {
+        let mut unmoved = self.entries.len();
+        let mut added = [0; WIDTH];
+        self.entries.resize(unmoved + accepted.len(), Entry(0));
+        for (earlier, &(place, mark)) in accepted.iter().enumerate().rev() {
+            self.entries.copy_within(place..unmoved, place + earlier + 1);
+            self.entries[place + earlier] = mark.entry();
+            unmoved = place;
+            added[mark.bucket_in_page()] += 1;
+        }
+        let mut shift = 0;
+        for (end, added) in self.ends.iter_mut().zip(added) {
+            shift += added;
+            *end += shift;
+        }
     }
 
     #[inline]

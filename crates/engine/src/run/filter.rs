@@ -5,7 +5,10 @@
 //! Invariant: `may_hold` is true for every hash that was inserted, also after `shrink`.
 
 use colestore_proof::internal::Reader;
-use colestore_runtime::prefetch;
+use colestore_runtime::{Queue, prefetch};
+
+use super::stream::StreamReader;
+use crate::Result;
 
 const BITS_PER_KEY: u64 = 14;
 
@@ -38,6 +41,11 @@ impl Filter {
     }
 
     /// The index of a hash's block.
+    /// A filter that lets every key through.
+    pub(super) fn passing_all() -> Self {
+        Self { blocks: vec![Block([u32::MAX; 8])] }
+    }
+
     #[inline]
     fn place(&self, hash: u64) -> usize {
         (((hash >> 32) * self.blocks.len() as u64) >> 32) as usize
@@ -88,12 +96,17 @@ impl Filter {
         })
     }
 
-    /// An empty filter to `extend` with `len` stored bytes.
-    pub(super) fn with_capacity(len: u64) -> Self {
-        Self { blocks: Vec::with_capacity(len as usize / size_of::<Block>()) }
+    /// Reads the `len` bytes that `encode` gave, from an offset in a file's stream.
+    pub(super) fn read(file: &mut StreamReader, queue: &mut Queue, offset: u64, len: u64) -> Result<Self> {
+        const PIECE: usize = 1 << 17;
+        let mut filter = Self { blocks: Vec::with_capacity(len as usize / size_of::<Block>()) };
+        for done in (0..len).step_by(PIECE) {
+            filter.extend(&file.span(queue, offset + done, PIECE.min((len - done) as usize))?);
+        }
+        Ok(filter)
     }
 
-    pub(super) fn extend(&mut self, piece: &[u8]) {
+    fn extend(&mut self, piece: &[u8]) {
         self.blocks.extend(piece.chunks_exact(size_of::<Block>()).map(|bytes| {
             let mut input = Reader(bytes);
             Block(std::array::from_fn(|_| input.array().map_or(0, u32::from_le_bytes)))

@@ -78,14 +78,26 @@ pub(crate) struct Run {
 impl Run {
     /// Opens a run in the store's own directory. Its files are deleted when it is dropped.
     pub(crate) fn open(context: &Arc<StoreContext>, id: RunId, queue: &mut Queue) -> Result<Self> {
-        let mut run = Self::open_archived(context, &context.dir, id, queue)?;
+        let mut run = Self::read_index(context, &context.dir, id, true, queue)?;
         run.files_guard.is_archived = false;
         context.set_run_bytes(id.0, run.disk_bytes());
         Ok(run)
     }
 
-    /// Reads the index file of a run in `dir`. Its files stay when it is dropped.
+    /// Opens a run of the archived era in `dir`. Its files stay when it is dropped.
+    ///
+    /// A bottom run's filter is not read: it is as large as the whole state, and would spare a get one page at most.
     pub(crate) fn open_archived(context: &Arc<StoreContext>, dir: &Path, id: RunId, queue: &mut Queue) -> Result<Self> {
+        Self::read_index(context, dir, id, false, queue)
+    }
+
+    fn read_index(
+        context: &Arc<StoreContext>,
+        dir: &Path,
+        id: RunId,
+        with_bottom_filter: bool,
+        queue: &mut Queue,
+    ) -> Result<Self> {
         let file = id.open_in(context, dir, FileKind::Index)?;
         let index_pages = file.file().len()? / PAGE as u64;
         let mut reader = StreamReader::new(&file, index_pages);
@@ -107,15 +119,11 @@ impl Run {
         };
         let (meta, root, hash_pages, rows, index) = decode().ok_or_else(malformed)?;
 
-        const PIECE: usize = 1 << 17;
-        let mut filter = Filter::with_capacity(filter_len.min(index_pages * PAGE as u64));
-        for done in (0..filter_len).step_by(PIECE) {
-            filter.extend(&reader.span(
-                queue,
-                start + 16 + head_len + done,
-                PIECE.min((filter_len - done) as usize),
-            )?);
-        }
+        let filter = if with_bottom_filter || !meta.spec.key.position.is_bottom() {
+            Filter::read(&mut reader, queue, start + 16 + head_len, filter_len.min(index_pages * PAGE as u64))?
+        } else {
+            Filter::passing_all()
+        };
         let body = Body {
             meta,
             state: id.open_in(context, dir, FileKind::State)?,

@@ -78,12 +78,13 @@ impl Shared {
     fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
         let has_turn = phase != CommitPhase::Between;
         let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slice()?;
-        let retired = has_turn && self.retire_slice(queue)?;
+        // If eras cannot be archived, the other chores must still go on, since they free the disk.
+        let retired = if has_turn { self.retire_slice(queue) } else { Ok(false) };
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
             self.checkpoint(queue)?;
         }
-        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired | stale)
+        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired? | stale)
     }
 
     fn has_work_left(&self) -> bool {
