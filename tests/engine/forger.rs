@@ -19,19 +19,25 @@ pub struct Forger<'a> {
 impl Forger<'_> {
     /// Makes one change, and names it. Gives `None` if the file has no part of the kind that was drawn.
     pub fn alter(&mut self, file: &mut SnapshotFile) -> Option<&'static str> {
+        if file.eras.is_some() && self.rng.u8(..4) == 0 {
+            return self.alter_eras(file);
+        }
         match self.rng.u8(..13) {
             12 => Some(self.add_metadata(file)),
             0 | 1 => Some(self.alter_head(file)),
             2 | 3 => self.alter_blocks(&mut file.sections),
             4 => {
                 self.rearrange(&mut file.runs)?;
-                file.base.resize(file.runs.len(), 1);
+                file.base.resize(if file.eras.is_some() { 0 } else { file.runs.len() }, 1);
                 Some("runs rearranged")
             }
             choice => {
                 let at = self.index(&file.runs)?;
                 let donor = &self.donors[self.rng.usize(..self.donors.len())];
-                let donor = donor.runs.iter().find(|run| run.seals.last() == file.runs[at].seals.last());
+                let donor = donor
+                    .runs
+                    .iter()
+                    .find(|run| (run.level, &run.seals) == (file.runs[at].level, &file.runs[at].seals));
                 match choice {
                     5 | 6 => self.alter_description(&mut file.runs[at]),
                     7..=9 => self.alter_table(&mut file.runs, at),
@@ -49,7 +55,10 @@ impl Forger<'_> {
             2 => file.floor = self.other_height(file.floor),
             3 => file.seals = self.nudged(file.seals),
             4 => file.first = vec![self.other_height(self.model.first_height().unwrap()); self.rng.usize(..3)],
-            5 => file.params[self.rng.usize(..14)] ^= 1 << self.rng.u8(..3),
+            5 => {
+                let at = self.rng.usize(..file.params.len());
+                file.params[at] ^= 1 << self.rng.u8(..3);
+            }
             6 => file.extensions.push((self.rng.u64(..4), vec![1; self.rng.usize(..20)])),
             _ => {
                 for number in [&mut file.seed, &mut file.salt, &mut file.log_start, &mut file.log_end] {
@@ -60,6 +69,40 @@ impl Forger<'_> {
             }
         }
         "a field of the head"
+    }
+
+    fn alter_eras(&mut self, file: &mut SnapshotFile) -> Option<&'static str> {
+        let eras = file.eras.as_mut()?;
+        let section = self.index(&eras.sections)?;
+        let run = self.index(&file.runs).and_then(|at| file.runs[at].in_era.as_mut());
+        let number = match self.rng.u8(..13) {
+            0 | 1 => &mut eras.plan[self.rng.usize(..5)],
+            2 => &mut eras.ended,
+            3 => &mut eras.waiting.first_mut()?.0[self.rng.usize(..3)],
+            4 => &mut eras.sections[section].groups,
+            5 => &mut run?.first_group,
+            6 => &mut run?.leaf_bytes,
+            7 => &mut run?.sizes.last_mut()?[self.rng.usize(..2)],
+            8 => {
+                let hashes = [
+                    eras.peaks.first_mut(),
+                    Some(&mut eras.sections[section].directory_root),
+                    run.map(|run| &mut run.root),
+                ];
+                hashes.into_iter().nth(self.rng.usize(..3))??[0] ^= 1;
+                return Some("a hash of the eras");
+            }
+            9 => return self.rearrange(&mut eras.sections).map(|()| "eras rearranged"),
+            10 => return eras.waiting.pop().map(|_| "no waiting group"),
+            _ => {
+                // These start at another era, with true peaks, but the floor stays.
+                let donor = &self.donors[self.rng.usize(..self.donors.len())];
+                *file = SnapshotFile { floor: file.floor, retention: file.retention, ..donor.clone() };
+                return Some("the eras of another floor");
+            }
+        };
+        *number = self.nudged(*number);
+        Some("a number of the eras")
     }
 
     fn add_metadata(&mut self, file: &mut SnapshotFile) -> &'static str {
@@ -266,5 +309,6 @@ pub fn digest_after(model: &Model, parent: Digest, record: &Record) -> Digest {
     let Some(summary) = record.summary else { return parent };
     let params = model.params();
     let lineage = hash(&params, Domain::Lineage, &[&parent.0, &record.height.to_le_bytes(), &summary[..32]]);
-    Digest(hash(&params, Domain::Digest, &[&encode_params(&params), &lineage, &summary[32..]]))
+    let domain = if params.eras.is_some() { Domain::Compact } else { Domain::Digest };
+    Digest(hash(&params, domain, &[&encode_params(&params), &lineage, &summary[32..]]))
 }

@@ -1,10 +1,10 @@
 //! A restored snapshot is a full node, and nothing but the true snapshot restores.
 
-use colestore::{Block, Digest, Error, IoBackend, Retention};
+use colestore::{Block, Digest, Error, IoBackend, Params, Retention};
 use colestore_runtime::{Fault, SimDisk};
 
 use crate::agreement::wander;
-use crate::common::chain::{Generator, params};
+use crate::common::chain::{Generator, params, with_eras};
 use crate::common::image::DIR;
 use crate::common::seeds::for_each_seed;
 use crate::node::{Medium, Node, options};
@@ -89,9 +89,15 @@ fn a_snapshot_with_bytes_altered_dropped_swapped_or_cut_leaves_no_store() {
 
 #[test]
 fn a_restore_that_fails_at_any_step_leaves_a_whole_store_or_room_for_the_next() {
+    fail_at_each_step(params(4, 2, 1), 14);
+    // With an archived era.
+    fail_at_each_step(with_eras(params(4, 2, 1), 2, 1), 9);
+}
+
+fn fail_at_each_step(params: Params, blocks: u64) {
     let mut source = Generator::new(1);
-    let mut origin = Node::simulated(params(4, 2, 1), options().reorg_window(2));
-    for height in 1..=14 {
+    let mut origin = Node::simulated(params, options().reorg_window(2));
+    for height in 1..=blocks {
         origin.commit(Block::new(height).put("hot", source.value()).put(source.probe_key(), "value"));
     }
     let snapshot = export(&origin);

@@ -6,7 +6,7 @@
 use colestore::{Block, Error, Height, Params, Query, RestoreTarget};
 use fastrand::Rng;
 
-use crate::common::chain::{Generator, HOT_KEY, params, pick, random_params};
+use crate::common::chain::{Generator, HOT_KEY, params, pick, random_compact_params, random_params, with_eras};
 use crate::common::model::Model;
 use crate::common::seeds::for_each_seed;
 use crate::common::snapshot_file::run::{Item, Leaf, Record, Value};
@@ -67,7 +67,7 @@ fn assert_keeps_the_rule(mut node: Node, source: &mut Generator, rewinds: usize)
 
 /// Some later rewind may take a whole run apart by its seals and its records, even if none of the sampled ones does.
 fn assert_true_whole_runs(file: &SnapshotFile, model: &Model) {
-    for run in file.runs.iter().filter(|run| run.floor == 0) {
+    for run in file.runs.iter().filter(|run| run.floor == 0 && run.level > 0) {
         let heights = run.first..=*run.seals.last().unwrap();
         assert!(run.seals.iter().copied().eq(model.seal_heights().into_iter().filter(|seal| heights.contains(seal))));
         let records = run.table.iter().filter(|record| record.summary.is_some());
@@ -147,6 +147,42 @@ fn a_snapshot_with_an_altered_structure_is_rejected_or_makes_a_true_node() {
     });
 }
 
+#[test]
+fn a_compact_snapshot_with_an_altered_structure_is_rejected_or_makes_a_true_node() {
+    const FORGERIES: usize = 60;
+    for_each_seed(4, |seed| {
+        let mut params = random_compact_params(&mut Rng::with_seed(seed));
+        params.group_size = 3 + seed as u32 % 4;
+        let restored = try_forgeries(params, seed, FORGERIES);
+        assert!(restored < FORGERIES, "all forgeries were restored");
+    });
+}
+
+#[test]
+fn the_eras_are_proved_before_any_run_or_directory_is_rebuilt() {
+    let mut origin = Node::simulated(with_eras(params(2, 2, 1), 2, 3), options().reorg_window(1));
+    (1..=30).for_each(|height| origin.commit(Block::new(height).put(HOT_KEY, "value").put([height as u8 % 3], "")));
+    origin.prune(12);
+    let honest = SnapshotFile::parse(&export(&origin));
+    assert!(honest.eras.as_ref().is_some_and(|eras| eras.plan[0] > 0 && eras.ended > 2));
+
+    // The longest era, with the most buckets. Its directory would take gigabytes.
+    let mut file = honest.clone();
+    file.eras.as_mut().unwrap().plan[2..4].copy_from_slice(&[65_535, 1 << 26]);
+    assert_rejected(&file, &origin.model, "the hash that its first seal covers");
+
+    let mut file = honest.clone();
+    file.runs[0].leaves[0].value = Value::Inline(Vec::new());
+    file.runs[0].leaves[0].key = vec![3];
+    file.runs[0].leaves.sort_by(|a, b| a.key.cmp(&b.key));
+    assert_rejected(&file, &origin.model, "do not have the roots that it states");
+
+    // A floor in a deleted era is raised.
+    let node = restore(&SnapshotFile { floor: 0, retention: 0, ..honest.clone() }, &origin.model).unwrap();
+    assert!(node.lowest_read() >= honest.eras.unwrap().plan[4]);
+    assert_keeps_the_rule(node, &mut Generator::new(1), 8);
+}
+
 /// Blocks 2 to `last`. Block 4 is empty and the others write two keys, so the seals are at 6, 10, 14 and so on.
 fn small_chain(last: Height) -> Node {
     let mut node = Node::simulated(params(8, 4, 1), options().reorg_window(1));
@@ -202,7 +238,7 @@ fn a_block_table_that_no_digest_binds_is_dropped() {
         forged.digest = digest_after(&origin.model, forged.digest, record);
         record.digest = forged.digest;
     }
-    assert_rejected(&file, &origin.model, "do not form the layout");
+    assert_rejected(&file, &origin.model, "do not follow from the run before");
     file.runs[1].floor = file.runs[1].first + 1;
 
     let node = restore(&file, &origin.model).unwrap();

@@ -1,20 +1,24 @@
 //! A snapshot file as a structure, following docs/format.md, so that a test can alter any part and get valid checksums.
 
 mod bytes;
+pub mod eras;
 pub mod run;
 
 use colestore::{Digest, Height};
 
 use self::bytes::{Input, Output};
+use self::eras::Eras;
 use self::run::{Record, Run};
 use super::image::{sealed_snapshot, snapshot_contents};
+
+const COMPACT_VERSION: u8 = 3;
 
 /// A non-empty block's fingerprint and chain.
 pub type Summary = [u8; 64];
 
 #[derive(Clone)]
 pub struct SnapshotFile {
-    pub params: [u8; 14],
+    pub params: Vec<u8>,
     pub seed: u64,
     pub salt: u64,
     pub retention: u64,
@@ -26,6 +30,8 @@ pub struct SnapshotFile {
     pub first: Vec<Height>,
     pub base: Vec<u64>,
     pub others: Vec<u64>,
+    /// `None` under `classic`.
+    pub eras: Option<Eras>,
     /// Each tag with its bytes. The first release wrote none.
     pub extensions: Vec<(u64, Vec<u8>)>,
     pub runs: Vec<Run>,
@@ -52,8 +58,9 @@ impl SnapshotFile {
         let contents = snapshot_contents(snapshot);
         let mut input = Input(&contents);
         let mut head = input.section();
+        let is_compact = snapshot[4] == COMPACT_VERSION;
         let mut file = Self {
-            params: head.array(),
+            params: head.take(if is_compact { 19 } else { 14 }).to_vec(),
             seed: head.u64(),
             salt: head.u64(),
             retention: head.var(),
@@ -65,12 +72,16 @@ impl SnapshotFile {
             first: head.list(Input::var),
             base: head.list(Input::var),
             others: head.list(Input::var),
+            eras: is_compact.then(|| Eras::parse_start(&mut head)),
             extensions: head.all(|head| (head.var(), head.sized())),
             runs: Vec::new(),
             sections: Vec::new(),
             metadata: None,
         };
-        file.runs = file.base.iter().map(|_| Run::parse(&mut input)).collect();
+        file.runs = match &mut file.eras {
+            Some(eras) => eras.parse_runs(&mut input),
+            None => file.base.iter().map(|_| Run::parse(&mut input)).collect(),
+        };
         file.sections = input.sections(Event::parse);
         file.metadata = (!input.0.is_empty()).then(|| input.sections(|row| (row.var(), row.sized())));
         assert!(file.encode() == snapshot, "the snapshot is not as docs/format.md describes it");
@@ -82,11 +93,15 @@ impl SnapshotFile {
         head.bytes(&self.params).u64(self.seed).u64(self.salt);
         head.vars(&[self.retention, self.window, self.floor, self.seals, self.log_start, self.log_end]);
         head.list(&self.first).list(&self.base).list(&self.others);
+        self.eras.iter().for_each(|eras| eras.encode_start(&mut head));
         self.extensions.iter().for_each(|(tag, bytes)| _ = head.var(*tag).sized(bytes));
 
         let mut out = Output::default();
         out.section(&head.0);
-        self.runs.iter().for_each(|run| run.encode(&mut out));
+        match &self.eras {
+            Some(eras) => eras.encode_runs(&self.runs, &mut out),
+            None => self.runs.iter().for_each(|run| run.encode(&mut out)),
+        }
         for events in &self.sections {
             let mut section = Output::default();
             events.iter().for_each(|event| event.encode(&mut section));
@@ -101,7 +116,11 @@ impl SnapshotFile {
             }
             out.section(&[]);
         }
-        sealed_snapshot(&out.0)
+        let mut snapshot = sealed_snapshot(&out.0);
+        if self.eras.is_some() {
+            snapshot[4] = COMPACT_VERSION;
+        }
+        snapshot
     }
 }
 

@@ -20,6 +20,8 @@ pub struct Run {
     /// The digest before the table's first record.
     pub parent: Digest,
     pub table: Vec<Record>,
+    /// `None` under `classic`.
+    pub in_era: Option<InEra>,
     pub leaves: Vec<Leaf>,
     /// Pages that the version file is said to have beyond its own.
     pub extra_pages: u64,
@@ -27,6 +29,16 @@ pub struct Run {
     pub shares_bytes: bool,
     /// Whether every eighth key of a page is written whole, as it must be.
     pub has_whole_keys: bool,
+}
+
+/// What only a run of a `compact` store states.
+#[derive(Clone)]
+pub struct InEra {
+    pub first_group: u64,
+    pub leaf_bytes: u64,
+    /// Each group's entries and bytes.
+    pub sizes: Vec<[u64; 2]>,
+    pub root: [u8; 32],
 }
 
 #[derive(Clone)]
@@ -68,6 +80,12 @@ impl Run {
         let seals = meta.list(Input::var);
         let parent = Digest(meta.array());
         let pieces = meta.list(|meta| [(); 3].map(|()| meta.var()));
+        let in_era = (!meta.0.is_empty()).then(|| InEra {
+            first_group: meta.var(),
+            leaf_bytes: meta.var(),
+            sizes: meta.list(|meta| [meta.var(), meta.var()]),
+            root: meta.array(),
+        });
         let state = input.take((state_pages - 1) * PAYLOAD as u64);
         let version = input.take((version_pages - 1) * PAYLOAD as u64);
         let version_at = |offset: u64| Input(&version[offset as usize - PAYLOAD..]);
@@ -82,6 +100,7 @@ impl Run {
             seals,
             parent,
             table: table.collect(),
+            in_era,
             leaves: state.chunks(PAYLOAD).flat_map(|page| parse_page(page, &version_at)).collect(),
             extra_pages: 0,
             shares_bytes: false,
@@ -109,6 +128,9 @@ impl Run {
         meta.bytes(&[self.level]).bytes(&self.digest.0).vars(&[self.index, self.first, self.floor, self.leaf_count]);
         meta.var((state.len() / PAYLOAD + 1) as u64).var((version.0.len() / PAYLOAD) as u64 + self.extra_pages);
         meta.list(&self.seals).bytes(&self.parent.0).var(pieces.len() as u64 / 3).vars(&pieces);
+        if let Some(InEra { first_group, leaf_bytes, sizes, root }) = &self.in_era {
+            meta.vars(&[*first_group, *leaf_bytes, sizes.len() as u64]).vars(sizes.as_flattened()).bytes(root);
+        }
         out.section(&meta.0).bytes(&state).bytes(&version.0[PAYLOAD..]);
     }
 
@@ -142,6 +164,8 @@ impl Run {
             pages.bytes(&leaves.0);
             pages.0.resize(pages.0.len().next_multiple_of(PAYLOAD), 0);
         }
+        // An empty bottom run has one page, without leaves.
+        pages.0.resize(pages.0.len().max(PAYLOAD), 0);
         pages.0
     }
 }

@@ -3,6 +3,9 @@
 //! Only each run's state and version files go in. A restore rebuilds the rest and replays the blocks, so the new store
 //! has the reorg window that this one has.
 //!
+//! Under `compact` the runs come era by era, from the oldest era that has a readable height. Archived eras are opened one at
+//! a time. Directories stay behind, since a restore builds them from the runs.
+//!
 //! An export holds one `Tip`, which keeps all that it reads. So it finishes whatever is committed, pruned or rewound
 //! meanwhile, and gives the same bytes each time that it is written.
 
@@ -14,12 +17,14 @@ use colestore_runtime::PAYLOAD;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::manifest::Manifest;
-use super::snapshot_file::{ChunkChecksums, ChunkWriter, Head, SnapshotInfo, file_len, metadata_sections, section_len};
+use super::snapshot_file::{
+    ChunkChecksums, ChunkWriter, EraStart, Head, SnapshotInfo, era_section, file_len, metadata_sections, section_len,
+};
 use super::{Committed, Store};
 use crate::block::hasher::BatchHasher;
 use crate::log::LogEnd;
 use crate::reorg::Tip;
-use crate::run::{Body, StreamReader};
+use crate::run::{Body, Run, StreamReader};
 use crate::{Error, Height, Result};
 
 impl Store {
@@ -38,6 +43,8 @@ impl Store {
 /// A snapshot file that can be written any number of times, from any offset. It keeps its runs from being deleted.
 pub struct Export {
     tip: Arc<Tip>,
+    /// `None` under `classic`.
+    eras: Option<EraStart>,
     head: Vec<u8>,
     info: SnapshotInfo,
     id: u64,
@@ -47,16 +54,17 @@ pub struct Export {
 impl Export {
     /// Prepares a snapshot of a block in the reorg window, or of the newest. This reads the window's blocks once.
     pub fn new(store: &Store, height: Option<Height>) -> Result<Self> {
-        if store.params().eras.is_some() {
-            return Err(Error::InvalidInput("a compact store cannot be exported yet".to_owned()));
-        }
         let tip = tip_at(store, height)?;
         let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
         // The seed and the salt are this store's secrets, and the restored one draws its own.
         let no_log = LogEnd { salt: 0, next: 0 };
-        let manifest = Manifest { seed: 0, log_start: 0, log_end: no_log, ..Manifest::of(&tip, &[]) };
+        let mut manifest = Manifest { seed: 0, log_start: 0, log_end: no_log, eras: None, ..Manifest::of(&tip, &[]) };
+        let eras = era_start(&tip)?;
+        if eras.is_some() {
+            manifest.base.clear();
+        }
         let last_change = tip.state.last_change();
-        let head = |bytes| Head::encode(&manifest, height, bytes, last_change.as_ref());
+        let head = |bytes| Head::encode(&manifest, eras.as_ref(), height, bytes, last_change.as_ref());
 
         let mut contents = 0;
         let mut id = Xxh3Default::new();
@@ -65,7 +73,12 @@ impl Export {
             id.update(section);
         };
         add_section(&head(0));
-        base_runs(&tip).for_each(|body| add_section(&description(body, &tip.state.context.params)));
+        let mut pages = 0;
+        visit_runs(&tip, eras.as_ref(), |section, body| {
+            add_section(section);
+            pages += body.map_or(0, |body| body.meta.state_pages + body.meta.version_pages - 2);
+            Ok(())
+        })?;
         for events in tip.log_records() {
             add_section(&events?.0);
         }
@@ -74,12 +87,13 @@ impl Export {
             add_section(section);
             Ok(())
         })?;
-        let pages: u64 = base_runs(&tip).map(|body| body.meta.state_pages + body.meta.version_pages - 2).sum();
 
         let head = head(file_len(contents + pages * PAYLOAD as u64));
-        let info = Head::decode(&head).and_then(|head| head.info).filter(|info| info.digest == tip.state.digest());
+        let info = Head::decode(&head, store.params().preset())
+            .and_then(|head| head.info)
+            .filter(|info| info.digest == tip.state.digest());
         let info = info.ok_or_else(|| tip.state.context.inconsistent("the newest block does not have its digest"))?;
-        Ok(Self { tip, head, info, id: id.digest(), checksums: ChunkChecksums::default() })
+        Ok(Self { tip, eras, head, info, id: id.digest(), checksums: ChunkChecksums::default() })
     }
 
     /// What the file's head states.
@@ -94,15 +108,16 @@ impl Export {
 
     /// Writes the file without its first `offset` bytes. What an earlier call has written is not read again.
     pub fn write_from(&self, offset: u64, output: impl Write) -> Result<Committed> {
-        let SnapshotInfo { height, digest, bytes, .. } = self.info;
+        let SnapshotInfo { height, digest, bytes, params, .. } = self.info;
         if offset > bytes {
             return Err(Error::InvalidInput(format!("offset {offset} is beyond the snapshot's {bytes} bytes")));
         }
         let mut queue = self.tip.state.context.disk.queue(&[]);
-        let mut out = ChunkWriter::new(output, offset, &self.checksums)?;
+        let mut out = ChunkWriter::new(output, params.preset(), offset, &self.checksums)?;
         out.section(&self.head)?;
-        for body in base_runs(&self.tip) {
-            out.section(&description(body, &self.tip.state.context.params))?;
+        visit_runs(&self.tip, self.eras.as_ref(), |section, body| {
+            out.section(section)?;
+            let Some(body) = body else { return Ok(()) };
             for (file, pages) in [(&body.state, body.meta.state_pages), (&body.version, body.meta.version_pages)] {
                 let mut reader = StreamReader::new(file, pages);
                 for page in 1..pages {
@@ -111,7 +126,8 @@ impl Export {
                     }
                 }
             }
-        }
+            Ok(())
+        })?;
         self.tip.log_records().try_for_each(|events| out.section(&events?.0))?;
         out.section(&[])?;
         metadata_sections(&self.tip.state, &mut queue, |section| out.section(section))?;
@@ -136,13 +152,42 @@ fn tip_at(store: &Store, height: Option<Height>) -> Result<Arc<Tip>> {
     Ok(Arc::new(tip.at(height, &mut BatchHasher::new(store.params().hash))?))
 }
 
-/// The runs of the oldest seal interval, oldest first.
-fn base_runs(tip: &Tip) -> impl Iterator<Item = &Body> {
-    tip.intervals[0].layout.runs.iter().map(|run| &run.body)
+/// Where the eras of a `compact` file start. Retired eras below the floor are left out, even if they are not deleted yet.
+fn era_start(tip: &Tip) -> Result<Option<EraStart>> {
+    let base = &tip.intervals[0].layout;
+    let Some(eras) = &base.eras else { return Ok(None) };
+    let index = eras.index_at(tip.state.floor)?.min(eras.retired_count());
+    let oldest = eras.closed().map(|_| eras.ended_era(index)).transpose()?;
+    let waiting = base.sealed_at().map(|height| tip.group_of(height)).transpose()?;
+    Ok(Some(EraStart {
+        plan: oldest.as_ref().map_or(eras.open.plan, |oldest| oldest.era.plan),
+        earlier: oldest.map(|oldest| oldest.earlier.clone()).unwrap_or_default(),
+        ended: eras.open.plan.index - index,
+        waiting: waiting.and_then(|group| group.link()),
+    }))
 }
 
-fn description(body: &Body, params: &crate::Params) -> Vec<u8> {
-    let mut section = Vec::new();
-    body.meta.encode(&mut section, params);
-    section
+/// Passes the sections of the oldest seal interval's eras and runs to `take`, oldest first. A run's comes with its files.
+fn visit_runs(
+    tip: &Tip,
+    start: Option<&EraStart>,
+    mut take: impl FnMut(&[u8], Option<&Body>) -> Result<()>,
+) -> Result<()> {
+    let base = &tip.intervals[0].layout;
+    let params = &tip.state.context.params;
+    let description = |run: &Run| {
+        let mut section = Vec::new();
+        run.body.meta.encode(&mut section, params);
+        section.extend(params.eras.iter().flat_map(|_| run.link().root));
+        section
+    };
+    if let Some((eras, start)) = base.eras.as_ref().zip(start) {
+        for index in start.plan.index..eras.open.plan.index {
+            let ended = eras.ended_era(index)?;
+            take(&era_section(&ended.era), None)?;
+            ended.bottom.iter().chain(&ended.era.runs).try_for_each(|run| take(&description(run), Some(&run.body)))?;
+        }
+        take(&era_section(&eras.open), None)?;
+    }
+    base.runs.iter().try_for_each(|run| take(&description(run), Some(&run.body)))
 }

@@ -2,12 +2,13 @@
 
 use super::manifest::{DRAFT_NAME, NAME};
 use super::open::is_data_file;
+use crate::era::RETIRED_DIR;
 use crate::log::SEGMENT_DRAFT;
 
 /// A directory is a store only while it has this file.
 pub const MANIFEST_NAME: &str = NAME;
 
-/// Whether a store may have made a file with this name.
+/// Whether a store may have made a file or a directory with this name.
 pub fn is_store_file(name: &str) -> bool {
-    name == NAME || name == DRAFT_NAME || name == SEGMENT_DRAFT || is_data_file(name)
+    [NAME, DRAFT_NAME, SEGMENT_DRAFT, RETIRED_DIR].contains(&name) || is_data_file(name)
 }

@@ -97,7 +97,19 @@ impl Manifest {
         self.eras.iter().for_each(|eras| eras.encode(out));
     }
 
-    pub(super) fn decode_fields(input: &mut Reader<'_>, preset: Preset) -> Option<Self> {
+    fn decode_fields(input: &mut Reader<'_>, preset: Preset) -> Option<Self> {
+        let mut manifest = Self::decode_without_eras(input, preset)?;
+        if manifest.params.eras.is_some() {
+            let eras = EraList::decode(input, &manifest.params)?;
+            // The open era opened at the seal of its first group.
+            eras.plans.last().filter(|open| open.index == 0 || manifest.seals > open.first_group)?;
+            manifest.eras = Some(eras);
+        }
+        Some(manifest)
+    }
+
+    /// The fields that a snapshot file holds too. It describes the eras in its own way.
+    pub(super) fn decode_without_eras(input: &mut Reader<'_>, preset: Preset) -> Option<Self> {
         let (params, seed, salt) = (decode_params(input, preset)?, input.u64()?, input.u64()?);
         let retention = Some(input.varint()?).filter(|&keep| keep > 0).map_or(Retention::Archive, Retention::Blocks);
         let (settings, floor) = (Settings { retention, window: input.varint()? }, input.varint()?);
@@ -106,12 +118,6 @@ impl Manifest {
         let first = take_list(input, Reader::varint)?.first().copied();
         let base = take_list(input, |input| count(input).map(RunId))?;
         let others = take_list(input, |input| count(input).map(RunId))?;
-        let eras = if params.eras.is_some() { Some(EraList::decode(input, &params)?) } else { None };
-        // The open era opened at the seal of its first group.
-        let open = eras.as_ref().and_then(|eras| eras.plans.last());
-        if open.is_some_and(|open| open.index > 0 && seals <= open.first_group) {
-            return None;
-        }
         Some(Self {
             params,
             seed,
@@ -124,7 +130,7 @@ impl Manifest {
             log_start,
             log_end,
             extras: Extras::default(),
-            eras,
+            eras: None,
         })
     }
 

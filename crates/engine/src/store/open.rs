@@ -16,7 +16,7 @@ use super::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
 use crate::context::{StoreContext, missing_is_damage};
-use crate::era::Archive;
+use crate::era::{Archive, RETIRED_DIR};
 use crate::log::{LogEnd, SEGMENT_DRAFT, Scanned, Segments};
 use crate::merge::Scheduler;
 use crate::run::{MetadataTable, Run, RunId};
@@ -77,12 +77,12 @@ impl Locked {
             return refuse("already holds a store");
         }
         self.expect_no_data()?;
-        if let Some(other) =
-            self.names.iter().find(|name| !is_leftover(name) && !["lost+found", RESTORING].contains(&&name[..]))
-        {
+        let is_expected = |name: &str| name == "lost+found" || name == RESTORING || abandoned && name == RETIRED_DIR;
+        if let Some(other) = self.names.iter().find(|name| !is_leftover(name) && !is_expected(name)) {
             return refuse(&format!("holds other files, such as {other:?}"));
         }
         self.names.iter().filter(is_leftover).try_for_each(|name| self.disk.remove(&dir.join(name)))?;
+        remove_retired(&self.disk, dir)?;
         Ok(self.disk.sync_dir(dir)?)
     }
 
@@ -122,6 +122,19 @@ impl Locked {
 
 pub(super) fn is_data_file(name: &str) -> bool {
     RunId::from_file_name(name).is_some() || crate::log::segment_id(name).is_some()
+}
+
+/// Removes the archived eras of an unfinished restore, if it had any.
+pub(super) fn remove_retired(disk: &Disk, dir: &Path) -> Result<()> {
+    if !disk.list(dir)?.iter().any(|name| name == RETIRED_DIR) {
+        return Ok(());
+    }
+    let retired = dir.join(RETIRED_DIR);
+    for era in disk.list(&retired)?.iter().map(|name| retired.join(name)) {
+        disk.list(&era)?.iter().try_for_each(|name| disk.remove(&era.join(name)))?;
+        disk.remove_dir(&era)?;
+    }
+    Ok(disk.remove_dir(&retired)?)
 }
 
 impl Options {

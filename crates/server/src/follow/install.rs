@@ -94,7 +94,8 @@ fn step(dir: &Path, lock: &File) -> io::Result<bool> {
     if verified.try_exists()? {
         debug_assert!(!dir.join(MANIFEST_NAME).exists(), "the old store is deleted only after its manifest");
         if let Some(old) = find_file(dir, is_store_file)? {
-            fs::remove_file(dir.join(old))?;
+            let old = dir.join(old);
+            if old.is_dir() { remove_tree(&old) } else { fs::remove_file(old) }?;
         } else {
             lock.sync_all()?;
             fs::rename(verified, installing)?;
@@ -133,15 +134,17 @@ mod tests {
     use super::*;
     use colestore_engine::{Block, Digest, Options, Params};
 
-    /// A closed store with a few runs.
+    /// A closed store with a few runs, and an archived era.
     fn make_store(dir: &Path, value: &str) -> Digest {
         let mut params = Params::default();
         params.group_size = 2;
-        let store = Options::new().params(params).create(dir).unwrap();
+        params.eras.get_or_insert_default().min_length = 1;
+        let store = Options::new().params(params).reorg_window(0).create(dir).unwrap();
         for height in 1..=3 {
             store.commit(Block::new(height).put("a", value).put("b", value)).unwrap();
         }
         store.wait_for_merges().unwrap();
+        assert!(dir.join("retired").is_dir());
         store.snapshot().digest()
     }
 

@@ -3,7 +3,8 @@
 //! 1. The head is compared with the trusted block, before the directory is touched.
 //! 2. The runs and the blocks are written to disk as they arrive. Nothing slow happens here, so a peer is not kept waiting.
 //! 3. The digest that the blocks lead to is compared with the trusted one. Each digest binds the one before, so this
-//!    proves the parameters, every block's summary, and the digest of the newest run.
+//!    proves the parameters, every block's summary, and the digest of the newest run. Under `compact` it also proves the
+//!    hashes of the eras.
 //! 4. Each run is audited and built anew, with its own root, index and filter.
 //! 5. Recovery replays the blocks. It checks their writes against their summaries, and the runs against the first seal.
 //! 6. Only then is the manifest written, without which the directory is no store.
@@ -11,6 +12,7 @@
 //! Up to the check in step 5, disk and memory are in proportion to the bytes received. `docs/format.md` says for each
 //! field of the file why it cannot do harm.
 
+mod eras;
 mod runs;
 mod target;
 
@@ -20,16 +22,17 @@ use std::sync::Arc;
 
 use colestore_runtime::{FileKind, Queue};
 
-use self::runs::{ReceivedRun, rebuild_runs};
+use self::eras::rebuild_eras;
+use self::runs::{ReceivedRun, receive_runs};
 pub use self::target::{Cancellation, RestoreTarget};
 use super::durable::replace_manifest;
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
-use super::open::{Locked, RESTORING, is_data_file};
+use super::open::{Locked, RESTORING, is_data_file, remove_retired};
 use super::snapshot_file::{SnapshotReader, receive_metadata, rejected};
 use super::{Options, Shared, Store};
 use crate::context::StoreContext;
 use crate::log::{Events, Log, LogEnd, Segments};
-use crate::{Digest, Error, Result};
+use crate::{Digest, Error, Height, Result};
 
 /// A log record takes whole pages, so sections of blocks are joined until they have this many bytes.
 const LOG_RECORD_BYTES: usize = 64 << 10;
@@ -92,10 +95,9 @@ impl Options {
         context.disk.create(&context.path(RESTORING), FileKind::Manifest)?;
         context.disk.sync_dir(&context.dir)?;
         let mut queue = context.disk.queue(&[]);
-        let mut received = Vec::new();
-        while let Some(meta) = input.next_run()? {
-            received.push(ReceivedRun::read(context, meta, &mut input, &mut queue)?);
-        }
+        let received = receive_runs(context, &mut input, &mut queue)?;
+        let era_start = input.head.eras.clone();
+        let eras = input.take_eras();
         manifest.log_start = 0;
         manifest.log_end = receive_blocks(context, &mut input, &mut queue)?;
         let tables = receive_metadata(context, &mut input, &mut queue)?;
@@ -103,7 +105,17 @@ impl Options {
         let found = input.finish()?;
         target.check(&found)?;
 
-        let runs = rebuild_runs(context, received, &mut queue)?;
+        // Nothing can be read below a run's floor, or in an era that is deleted.
+        let floors = received.iter().map(ReceivedRun::stated_floor).chain(eras.first().map(|oldest| oldest.plan.start));
+        manifest.floor = floors.fold(manifest.floor, Height::max);
+        let runs = match &era_start {
+            Some(start) => {
+                let (list, runs) = rebuild_eras(context, start, &eras, received, &mut queue)?;
+                manifest.eras = Some(list);
+                runs
+            }
+            None => received.into_iter().map(|run| run.rebuild(context, &mut queue)).collect::<Result<_>>()?,
+        };
         manifest.base = runs.iter().map(|run| run.id()).collect();
         let shared = self.load(context, manifest.clone(), runs, tables, queue)?;
         let state = shared.tip.load().state.clone();
@@ -148,6 +160,7 @@ fn remove_all(context: &StoreContext, keep_dir: bool) -> Result<()> {
             context.remove(&context.path(&name))?;
         }
     }
+    remove_retired(&context.disk, &context.dir)?;
     context.disk.sync_dir(&context.dir)?;
     context.remove(&context.path(RESTORING))?;
     if !keep_dir {

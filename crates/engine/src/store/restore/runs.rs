@@ -11,67 +11,71 @@ use colestore_runtime::{FileKind, Queue};
 
 use crate::context::StoreContext;
 use crate::merge::{Progress, Task};
-use crate::run::{Body, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
+use crate::run::{Body, Position, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
 use crate::store::snapshot_file::SnapshotReader;
 use crate::{Height, Result};
 
-/// A run's state and version files, as they arrived. Dropping it queues them for deletion.
+/// A run's state and version files, as they arrived. They are closed, since an archive may have very many.
 pub(super) struct ReceivedRun {
-    body: Body,
-    _files: RunFilesGuard,
+    meta: RunMetadata,
+    /// The floor that it is rebuilt with, if that is above its own.
+    floor: Height,
+    files: RunFilesGuard,
 }
 
-impl ReceivedRun {
-    pub(super) fn read(
-        context: &Arc<StoreContext>,
-        meta: RunMetadata,
-        input: &mut SnapshotReader<impl Read>,
-        queue: &mut Queue,
-    ) -> Result<Self> {
+/// Writes all runs of a file to disk, and returns them in the file's order.
+pub(super) fn receive_runs(
+    context: &Arc<StoreContext>,
+    input: &mut SnapshotReader<impl Read>,
+    queue: &mut Queue,
+) -> Result<Vec<ReceivedRun>> {
+    let mut runs = Vec::new();
+    while let Some(meta) = input.next_run()? {
         let files = RunFilesGuard::fresh(context);
-        let mut receive = |kind, pages| -> Result<_> {
+        for (kind, pages) in [(FileKind::State, meta.state_pages), (FileKind::Version, meta.version_pages)] {
             let mut writer = StreamWriter::create(&files, kind)?;
             input.file(pages, |bytes| context.check_running().and_then(|()| writer.write(queue, bytes)))?;
             writer.finish(queue)?;
-            Ok(writer.file)
-        };
-        let state = receive(FileKind::State, meta.state_pages)?;
-        let version = receive(FileKind::Version, meta.version_pages)?;
-        // A file with unsynced writes keeps its descriptor, and there may be more runs than descriptors.
-        queue.sync(&[state.file(), version.file()])?;
-        Ok(Self { body: Body { meta, state, version }, _files: files })
+            // A write that failed later would otherwise look like a forged run.
+            queue.sync(&[writer.file.file()])?;
+        }
+        runs.push(ReceivedRun { meta, floor: 0, files });
+    }
+    if let Some(unlinked) = &input.newest_unlinked {
+        let unbound = runs.iter_mut().filter(|run| run.meta.spec.last() < unlinked.first);
+        unbound.for_each(|run| run.floor = unlinked.floor);
+    }
+    Ok(runs)
+}
+
+impl ReceivedRun {
+    pub(super) fn position(&self) -> Position {
+        self.meta.spec.key.position
     }
 
-    /// Audits the run, and writes it anew without what lies below `floor`.
-    fn rebuild(self, context: &Arc<StoreContext>, floor: Height, queue: &mut Queue) -> Result<Arc<Run>> {
-        audit(&self.body, None, context, queue)?;
-        let mut task = Task::merge(context, self.body.meta.spec.clone(), &[&self.body], floor, queue)?;
-        loop {
+    /// The floor that it states. No height below that can be read.
+    pub(super) fn stated_floor(&self) -> Height {
+        self.meta.spec.floor
+    }
+
+    /// Audits the run, writes it anew, and deletes the files that arrived. So only one run at a time is on disk twice.
+    pub(super) fn rebuild(self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Arc<Run>> {
+        let Self { meta, floor, files } = self;
+        let state = files.id.open(context, FileKind::State)?;
+        let version = files.id.open(context, FileKind::Version)?;
+        let body = Body { meta, state, version };
+        audit(&body, None, context, queue)?;
+        let mut task = Task::merge(context, body.meta.spec.clone(), &[&body], floor, queue)?;
+        let run = loop {
             context.check_running()?;
             match task.step(queue)? {
                 Progress::Working(rest) => task = rest,
-                Progress::Done(run) => return Ok(run),
+                Progress::Done(run) => break run,
             }
-        }
-    }
-}
-
-/// Takes and returns runs from oldest to newest. Only one run at a time is on disk twice.
-pub(super) fn rebuild_runs(
-    context: &Arc<StoreContext>,
-    received: Vec<ReceivedRun>,
-    queue: &mut Queue,
-) -> Result<Vec<Arc<Run>>> {
-    let mut runs = Vec::<Arc<Run>>::new();
-    let mut floor = 0;
-    for run in received.into_iter().rev() {
-        // A newer run that is whole must follow this one, which recovery checks.
-        if let Some(newer) = runs.last().filter(|newer| newer.body.meta.table.parent != run.body.meta.spec.key.digest) {
-            floor = floor.max(newer.spec().floor);
-        }
-        runs.push(run.rebuild(context, floor, queue)?);
+        };
+        drop(body);
+        drop(files);
         while context.delete_slice()? {}
+        Ok(run)
     }
-    runs.reverse();
-    Ok(runs)
 }

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::rejected;
-use crate::context::{FORMAT_VERSION, check_version};
-use crate::{Error, Result};
+use crate::context::{COMPACT_VERSION, FORMAT_VERSION, check_version};
+use crate::{Error, Preset, Result};
 
 const MAGIC: [u8; 4] = *b"CSSN";
 /// The magic number and the format version.
@@ -52,7 +52,7 @@ pub(crate) struct ChunkWriter<'a, W> {
 
 impl<'a, W: Write> ChunkWriter<'a, W> {
     /// A writer that takes all the contents, and puts out the file from `offset` on.
-    pub(crate) fn new(output: W, offset: u64, checksums: &'a ChunkChecksums) -> Result<Self> {
+    pub(crate) fn new(output: W, preset: Preset, offset: u64, checksums: &'a ChunkChecksums) -> Result<Self> {
         let stride = CHUNK_HEADER + CHUNK as u64;
         let known = checksums.0.lock();
         let number = (offset.saturating_sub(FILE_HEADER) / stride).min(known.len() as u64) as usize;
@@ -67,7 +67,8 @@ impl<'a, W: Write> ChunkWriter<'a, W> {
             contents_to_skip: (number * CHUNK) as u64,
             output_to_skip: offset - number as u64 * stride,
         };
-        writer.put_out(&[MAGIC, FORMAT_VERSION.to_le_bytes()].concat())?;
+        let version = if preset == Preset::Classic { FORMAT_VERSION } else { COMPACT_VERSION };
+        writer.put_out(&[MAGIC, version.to_le_bytes()].concat())?;
         Ok(writer)
     }
 
@@ -146,13 +147,17 @@ pub(super) struct ChunkReader<R> {
 }
 
 impl<R: Read> ChunkReader<R> {
-    pub(super) fn new(input: R) -> Result<Self> {
+    /// Also returns the preset that the file's version stands for.
+    pub(super) fn new(input: R) -> Result<(Self, Preset)> {
         let mut reader = Self { input, chunk: Vec::new(), taken: 0, checksum: 0, chunks_read: 0, bytes_read: 0 };
         if reader.array()? != MAGIC {
             return Err(rejected("it does not start like a colestore snapshot"));
         }
-        check_version(Path::new(NAME), u32::from_le_bytes(reader.array()?))?;
-        Ok(reader)
+        match u32::from_le_bytes(reader.array()?) {
+            COMPACT_VERSION => Ok((reader, Preset::Compact)),
+            0 => Err(rejected("it has no format version")),
+            version => check_version(Path::new(NAME), version).map(|()| (reader, Preset::Classic)),
+        }
     }
 
     /// Passes the next `len` bytes of contents to `take`, in pieces.

@@ -1,4 +1,5 @@
-//! The first section of a snapshot file: the manifest's fields, and then extensions that each have a tag.
+//! The first section of a snapshot file: the manifest's fields, under `compact` where the eras start, and then extensions
+//! that each have a tag.
 //!
 //! One extension describes the newest block. It holds the inputs of that block's digest and not the digest itself, so a
 //! head that gives the trusted digest has proved the consensus parameters too. The first release wrote no extensions
@@ -7,10 +8,11 @@
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
 
+use super::EraStart;
 use crate::block::record::{BlockRecord, Summary, put_list, put_sized, take_list};
 use crate::state::empty_digest;
 use crate::store::manifest::Manifest;
-use crate::{Digest, Height, Params, Retention};
+use crate::{Digest, Height, Params, Preset, Retention};
 
 /// The tag of the extension that describes the newest block.
 const NEWEST_BLOCK: u64 = 1;
@@ -38,7 +40,10 @@ pub struct SnapshotInfo {
 }
 
 pub(crate) struct Head {
+    /// It lists no eras.
     pub(crate) manifest: Manifest,
+    /// `None` under `classic`.
+    pub(crate) eras: Option<EraStart>,
     /// The height of the chain's first block.
     pub(crate) first: Height,
     /// `None` in a file of the first release.
@@ -52,6 +57,7 @@ impl Head {
     /// `last_change` is the record of the newest non-empty block, with the digest before it.
     pub(crate) fn encode(
         manifest: &Manifest,
+        eras: Option<&EraStart>,
         height: Height,
         bytes: u64,
         last_change: Option<&(Digest, BlockRecord)>,
@@ -67,7 +73,9 @@ impl Head {
         });
 
         let mut section = Vec::new();
+        debug_assert!(manifest.eras.is_none());
         manifest.encode_fields(&mut section);
+        eras.iter().for_each(|eras| eras.encode(&mut section));
         put_varint(&mut section, NEWEST_BLOCK);
         put_sized(&mut section, &extension);
         if !manifest.extras.tables.is_empty() {
@@ -78,10 +86,12 @@ impl Head {
     }
 
     /// Gives `None` if the section is malformed. Extensions with other tags are passed over.
-    pub(crate) fn decode(section: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(section: &[u8], preset: Preset) -> Option<Self> {
         let mut input = Reader(section);
-        let manifest = Manifest::decode_fields(&mut input, crate::Preset::Classic)?;
-        let mut head = Self { first: manifest.first?, manifest, info: None, has_metadata_tables: false };
+        let manifest = Manifest::decode_without_eras(&mut input, preset)?;
+        let params = &manifest.params;
+        let eras = if params.eras.is_some() { Some(EraStart::decode(&mut input, params)?) } else { None };
+        let mut head = Self { first: manifest.first?, manifest, eras, info: None, has_metadata_tables: false };
         while !input.0.is_empty() {
             let tag = input.varint()?;
             let extension = input.sized_bytes()?;

@@ -8,28 +8,37 @@ use std::io::Read;
 use std::vec;
 
 use bytes::Bytes;
-use colestore_proof::internal::Reader;
+use colestore_proof::internal::{Hash, Reader};
 use colestore_runtime::PAYLOAD;
 
 use super::chunks::ChunkReader;
+use super::eras::{EraReader, StatedEra};
 use super::metadata::SECTION_BYTES;
 use super::{Head, SnapshotInfo, rejected};
 use crate::block::record::BlockRecord;
 use crate::log::Event;
-use crate::run::{Position, RunMetadata, take_row};
+use crate::run::{Position, RunMetadata, RunSpec, take_row};
 use crate::state::empty_digest;
 use crate::state::schedule::positions;
 use crate::{Digest, Height, MAX_BLOCK_BYTES, Result};
 
 const MAX_HEAD_BYTES: u64 = 1 << 20;
+const MAX_ERA_SECTION_BYTES: u64 = 64;
 const MAX_RUN_METADATA_BYTES: u64 = 1 << 30;
+const MISCOUNTED: &str = "the number of its runs does not fit the number of its seals";
 
 /// Call `next_run` until it gives `None`, then `next_blocks` and `next_metadata` likewise, then `finish`.
 pub(crate) struct SnapshotReader<R> {
     chunks: ChunkReader<R>,
     pub(crate) head: Head,
-    /// The runs still to come, as the schedule lists them.
+    /// The runs still to come in this era, as the schedule lists them.
     positions: vec::IntoIter<Position>,
+    /// `None` under `classic`.
+    eras: Option<EraReader>,
+    /// The height of the first seal and the chain that the eras give it, until a block has confirmed that.
+    unconfirmed_seal: Option<(Height, Hash)>,
+    /// The newest run whose block table does not reach back to the run before it. It is pruned.
+    pub(crate) newest_unlinked: Option<RunSpec>,
     /// The highest height so far.
     height: Option<Height>,
     /// The digest that the file gives for that height.
@@ -41,33 +50,97 @@ pub(crate) struct SnapshotReader<R> {
 impl<R: Read> SnapshotReader<R> {
     /// Reads the head.
     pub(crate) fn new(input: R) -> Result<Self> {
-        let mut chunks = ChunkReader::new(input)?;
-        let head = Head::decode(&chunks.section(MAX_HEAD_BYTES)?).ok_or_else(|| rejected("its header is malformed"))?;
+        let (mut chunks, preset) = ChunkReader::new(input)?;
+        let head = Head::decode(&chunks.section(MAX_HEAD_BYTES)?, preset);
+        let head = head.ok_or_else(|| rejected("its header is malformed"))?;
         let manifest = &head.manifest;
-        let positions = positions(0, manifest.seals, &manifest.params);
+        let eras = head.eras.as_ref().map(|start| EraReader::new(start, &manifest.params));
+        let positions = if eras.is_some() { Vec::new() } else { positions(0, manifest.seals, &manifest.params) };
         if positions.len() != manifest.base.len() {
-            return Err(rejected("the number of its runs does not fit the number of its seals"));
+            return Err(rejected(MISCOUNTED));
         }
-        let digest = empty_digest(&manifest.params);
-        Ok(Self { chunks, head, positions: positions.into_iter(), height: None, digest, last_row: None })
+        if head.eras.as_ref().is_some_and(|start| start.plan.index > 0 && start.plan.start <= head.first) {
+            return Err(rejected("its first height lies above eras that it has deleted"));
+        }
+        Ok(Self {
+            digest: empty_digest(&manifest.params),
+            chunks,
+            head,
+            positions: positions.into_iter(),
+            eras,
+            unconfirmed_seal: None,
+            newest_unlinked: None,
+            height: None,
+            last_row: None,
+        })
     }
 
     /// The description of the next run. Its state file and its version file follow: read each with `file`.
     pub(crate) fn next_run(&mut self) -> Result<Option<RunMetadata>> {
-        let Some(position) = self.positions.next() else { return Ok(None) };
+        let Some(position) = self.next_position()? else { return Ok(None) };
         let section = self.chunks.section(MAX_RUN_METADATA_BYTES)?;
-        let meta = RunMetadata::decode(&mut Reader(&section), &self.head.manifest.params);
-        let meta = meta.ok_or_else(|| rejected("the description of a run is malformed"))?;
-        let spec = &meta.spec;
-        if spec.key.position != position {
+        let mut input = Reader(&section);
+        let malformed = || rejected("the description of a run is malformed");
+        let meta = RunMetadata::decode(&mut input, &self.head.manifest.params).ok_or_else(malformed)?;
+        if meta.spec.key.position != position {
             return Err(rejected("a run is not the one that the number of seals calls for"));
         }
+        if position.is_bottom() { self.follow_bottom_run(&meta.spec) } else { self.follow_run(&meta) }?;
+        if let Some(eras) = &mut self.eras {
+            eras.add_run(&meta, &input.array().ok_or_else(malformed)?);
+        }
+        self.height = Some(meta.spec.last());
+        self.digest = meta.spec.key.digest;
+        Ok(Some(meta))
+    }
+
+    /// Reads the sections of eras as far as the next run.
+    fn next_position(&mut self) -> Result<Option<Position>> {
+        while self.positions.as_slice().is_empty()
+            && let Some(eras) = &mut self.eras
+        {
+            eras.end();
+            if eras.is_complete() {
+                self.unconfirmed_seal = eras.first_seal();
+                return if eras.fits(self.head.manifest.seals) { Ok(None) } else { Err(rejected(MISCOUNTED)) };
+            }
+            let positions = eras.begin(&self.chunks.section(MAX_ERA_SECTION_BYTES)?);
+            self.positions = positions.ok_or_else(|| rejected("the description of an era is malformed"))?.into_iter();
+        }
+        Ok(self.positions.next())
+    }
+
+    fn follow_run(&mut self, meta: &RunMetadata) -> Result<()> {
+        let spec = &meta.spec;
         if !self.comes_next(spec.first) || !meta.table.first_height().is_some_and(|height| self.comes_next(height)) {
             return Err(rejected("a run has blocks at heights that lie before it"));
         }
-        self.height = Some(spec.last());
-        self.digest = spec.key.digest;
-        Ok(Some(meta))
+        // The file's oldest run may follow eras that are deleted. Its own digests then bind the one before it.
+        let follows_deleted = self.head.eras.as_ref().is_some_and(|start| {
+            start.plan.index > 0 && spec.key.position.groups(&self.head.manifest.params).start == start.plan.first_group
+        });
+        if meta.table.parent != self.digest && !follows_deleted {
+            if spec.floor == 0 {
+                return Err(rejected("the digests of a run's blocks do not follow from the run before it"));
+            }
+            self.newest_unlinked = Some(spec.clone());
+        }
+        Ok(())
+    }
+
+    /// A bottom run is named for the last block before its era.
+    fn follow_bottom_run(&self, spec: &RunSpec) -> Result<()> {
+        let last = self.eras.as_ref().and_then(|eras| eras.era_start().checked_sub(1));
+        let is_oldest = self.height.is_none();
+        match Some(spec.last()) == last && (is_oldest || spec.key.digest == self.digest) {
+            true => Ok(()),
+            false => Err(rejected("a bottom run does not follow from the era before it")),
+        }
+    }
+
+    /// The eras from the oldest to the open one, once `next_run` has given `None`. Only `finish` shows that they are true.
+    pub(crate) fn take_eras(&mut self) -> Vec<StatedEra> {
+        self.eras.take().map(|reader| reader.eras).unwrap_or_default()
     }
 
     /// Passes the payloads of a run's file to `take`, in pieces. `pages` counts its first page, which is left out.
@@ -96,6 +169,7 @@ impl<R: Read> SnapshotReader<R> {
         self.height = Some(height);
         if count > 0 {
             let Event::Summary(summarised, summary) = Event::decode(events)? else { return None };
+            self.unconfirmed_seal.take_if(|seal| *seal == (height, summary.chain));
             let summary = Some((summarised == height).then_some(summary)?);
             let params = &self.head.manifest.params;
             self.digest = BlockRecord::new(params, &self.digest, height, summary, Bytes::new()).digest;
@@ -127,6 +201,9 @@ impl<R: Read> SnapshotReader<R> {
     pub(crate) fn finish(self) -> Result<SnapshotInfo> {
         let bytes = self.chunks.finish()?;
         let height = self.height.ok_or_else(|| rejected("it has no blocks"))?;
+        if self.unconfirmed_seal.is_some() {
+            return Err(rejected("its eras do not have the hash that its first seal covers"));
+        }
         if self.head.info.is_some_and(|stated| stated.height != height || stated.digest != self.digest) {
             return Err(rejected("its blocks do not lead to the height and the digest that its header states"));
         }
