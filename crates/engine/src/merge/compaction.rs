@@ -4,21 +4,22 @@
 //! hundreds of runs, so the inputs are kept in order of their next keys rather than searched for each key.
 
 use colestore_runtime::Queue;
+use colestore_runtime::cores::give_way;
 
 use crate::Result;
 use crate::run::{Body, Inputs, LeafReader, RunBuilder, VersionReader};
 
-/// The most leaves that one slice reads. Deleted keys fill no batch, so the builder's own limit is not enough.
-const LEAVES_PER_SLICE: u64 = 1536;
+/// The most that one slice reads, in leaves and in bytes of their keys and values.
+const LEAVES_PER_SLICE: u64 = 2048;
+const BYTES_PER_SLICE: u64 = 256 << 10;
 
 pub(super) struct Compaction {
     /// Oldest first.
     leaves: Vec<LeafReader>,
     versions: Vec<VersionReader>,
-    /// The inputs that have leaves left. The last has the lowest key, and is the newest of those that have it.
-    order: Vec<u16>,
-    /// The key that was read last.
-    key: Vec<u8>,
+    /// The inputs that have leaves left, each with the head of its next key. The last has the lowest key, and is the newest
+    /// of those that have it.
+    order: Vec<(u64, u16)>,
 }
 
 impl Compaction {
@@ -27,22 +28,32 @@ impl Compaction {
             leaves: bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?,
             versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
             order: Vec::new(),
-            key: Vec::new(),
         };
         (0..bodies.len() as u16).for_each(|input| compaction.put_in_order(input));
         Ok(compaction)
     }
 
     #[inline]
+    fn key(&self, input: u16) -> &[u8] {
+        self.leaves[usize::from(input)].key().map_or(&[], |(_, key)| key)
+    }
+
+    #[inline]
     fn put_in_order(&mut self, input: u16) {
-        let Some(key) = self.leaves[usize::from(input)].key() else { return };
-        let comes_later = |other: &u16| {
-            let order = self.leaves[usize::from(*other)].key().cmp(&Some(key));
-            order.then(input.cmp(other)).is_gt()
+        let Some((head, key)) = self.leaves[usize::from(input)].key() else { return };
+        let comes_later = |&(other_head, other): &(u64, u16)| {
+            other_head > head || other_head == head && self.key(other).cmp(key).then(input.cmp(&other)).is_gt()
         };
         // Most leaves come from the old bottom run, which then stays at or near the end.
         let place = self.order.iter().rposition(comes_later).map_or(0, |later| later + 1);
-        self.order.insert(place, input);
+        self.order.insert(place, (head, input));
+    }
+
+    #[inline]
+    fn advance(&mut self, input: u16, queue: &mut Queue) -> Result<()> {
+        self.leaves[usize::from(input)].advance(queue)?;
+        self.put_in_order(input);
+        Ok(())
     }
 
     /// Adds the leaves that it reads to `done`. Returns whether anything remains to be written.
@@ -51,20 +62,32 @@ impl Compaction {
             builder.continue_batch(&mut Inputs { queue, readers: &mut self.versions })?;
             return Ok(true);
         }
-        let limit = *done + LEAVES_PER_SLICE;
-        while *done < limit
+        let leaf_limit = *done + LEAVES_PER_SLICE;
+        let byte_limit = builder.leaf_bytes() + BYTES_PER_SLICE;
+        while *done < leaf_limit
+            && builder.leaf_bytes() < byte_limit
             && !builder.batch_is_full()
-            && let Some(input) = self.order.pop()
+            && let Some((head, newest)) = self.order.pop()
         {
-            let leaves = &mut self.leaves[usize::from(input)];
-            if let Some((_, key)) = leaves.key().filter(|&(_, key)| key != self.key) {
-                key.clone_into(&mut self.key);
-                leaves.load_live_value(input, &mut builder.items)?;
-                builder.end_key(&self.key);
+            let leaves = &self.leaves[usize::from(newest)];
+            match leaves.inline_version().filter(|_| builder.items.list.is_empty()) {
+                Some(version) => builder.copy_leaf(self.key(newest), &version)?,
+                None => {
+                    leaves.load_live_value(newest, &mut builder.items)?;
+                    builder.end_key(self.key(newest));
+                }
             }
-            leaves.advance(queue)?;
-            self.put_in_order(input);
+            while let Some(&(older_head, older)) = self.order.last()
+                && older_head == head
+                && self.key(older) == self.key(newest)
+            {
+                self.order.pop();
+                self.advance(older, queue)?;
+                *done += 1;
+            }
+            self.advance(newest, queue)?;
             *done += 1;
+            give_way(1);
         }
         builder.start_batch(&mut Inputs { queue, readers: &mut self.versions })?;
         Ok(!self.order.is_empty() || builder.backlog_bytes() > 0)

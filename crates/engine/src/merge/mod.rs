@@ -183,7 +183,14 @@ impl Scheduler {
 
     /// Holds a writer back, for `limit` at most, while one of `jobs` is behind. Many short pauses here spare it one long
     /// wait at the seal.
-    pub(crate) fn pace<'a>(&self, jobs: impl Iterator<Item = &'a Arc<Job>> + Clone, limit: Duration) {
+    ///
+    /// Its CPU would be idle meanwhile, so the writer works on the other jobs and leaves the merge threads the most urgent.
+    pub(crate) fn pace<'a>(
+        &self,
+        jobs: impl Iterator<Item = &'a Arc<Job>> + Clone,
+        limit: Duration,
+        queue: &mut Queue,
+    ) {
         let clock = self.clock();
         let behind = || jobs.clone().any(|job| job.deadline() < clock && job.is_pending());
         if !self.threaded.load(Relaxed) || !behind() {
@@ -196,7 +203,12 @@ impl Scheduler {
             if waited >= limit || !behind() {
                 return telemetry::record(Timer::CommitThrottle, waited);
             }
-            self.wait_for_slice(seen, limit - waited);
+            let mut pending: Vec<_> =
+                jobs.clone().filter(|job| job.is_pending()).map(|job| (job.deadline(), job)).collect();
+            pending.sort_by(|a, b| a.0.total_cmp(&b.0));
+            if !pending.iter().skip(1).any(|(_, job)| self.step_job(job, queue)) {
+                self.wait_for_slice(seen, limit - waited);
+            }
         }
     }
 

@@ -5,18 +5,18 @@
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 
-use colestore_proof::internal::{Domain, Subtree, ZERO, hash};
+use colestore_proof::internal::{Domain, Subtree, Value, ZERO, hash, leaf_message};
 use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
 use super::backlog::Backlog;
 use super::files::RunFilesGuard;
-use super::filter::Filter;
+use super::filter::FilterBuilder;
 use super::input::Inputs;
 use super::item::{Apart, Extent, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, RecordWriter, Stored};
 use super::merkle::MerkleBuilder;
 use super::metadata::{RunMetadata, RunSpec};
-use super::state::{Leaf, StateWriter};
+use super::state::{InlineVersion, Leaf, StateWriter};
 use super::stream::StreamWriter;
 use super::table::BlockTable;
 use super::version_tree::{CHAIN_START, Kind, Purpose, TreeSpec, VersionTrees, hash_versions};
@@ -43,7 +43,7 @@ pub(crate) struct RunBuilder {
     key_bytes: Vec<u8>,
     hasher: BatchHasher,
     trees: VersionTrees,
-    filter: Filter,
+    filter: FilterBuilder,
     merkle: MerkleBuilder,
     table: BlockTable,
     /// The last non-empty block below the floor. Its record stays, to show that none above the floor is missing.
@@ -66,7 +66,7 @@ impl RunBuilder {
             key_bytes: Vec::new(),
             hasher: BatchHasher::new(context.params.hash),
             trees: VersionTrees::new(&context.params),
-            filter: Filter::new(max_keys),
+            filter: FilterBuilder::new(max_keys),
             merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),
             last_expired: None,
@@ -88,6 +88,27 @@ impl RunBuilder {
             self.keys.push((self.key_bytes.len()..self.key_bytes.len() + key.len(), items));
             self.key_bytes.extend_from_slice(key);
         }
+    }
+
+    /// Writes a leaf that has one short version and no history, without the detour through `items`. Most of a compaction
+    /// is this. It may come only before the batch's first `end_key`.
+    #[inline]
+    pub(crate) fn copy_leaf(&mut self, key: &[u8], version: &InlineVersion<'_>) -> Result<()> {
+        debug_assert!(self.items.list.is_empty() && self.backlog_bytes() == 0);
+        let context = &*self.files_guard.context;
+        let value = Value::new(context.params.hash, Some(version.value));
+        self.hasher.push(Domain::Leaf, |out| leaf_message(out, key, version.height, &value, None));
+        self.filter.push(HashedKey::new(key, context.seed).hash);
+        self.leaf_bytes += (key.len() + version.value.len()) as u64;
+        self.state
+            .push_encoded(key, version.encoded)
+            .ok_or_else(|| context.inconsistent("a run's keys are out of order"))
+    }
+
+    /// The lengths of the keys and values of the leaves written so far.
+    #[inline]
+    pub(crate) fn leaf_bytes(&self) -> u64 {
+        self.leaf_bytes
     }
 
     #[inline]
@@ -118,6 +139,8 @@ impl RunBuilder {
     pub(crate) fn start_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
         debug_assert_eq!(self.backlog_bytes(), 0);
         self.backlog.start_slice();
+        // The leaves that `copy_leaf` has written come first.
+        self.merkle.extend(self.hasher.finish());
         let roots = self.grow_histories(inputs)?;
         let (function, seed) = (self.files_guard.context.params.hash, self.files_guard.context.seed);
         let mut writer = HistoryWriter {
@@ -128,11 +151,10 @@ impl RunBuilder {
             out: &mut self.version,
             backlog: &mut self.backlog,
         };
-        let (mut record, mut key_hashes) = (RecordWriter::default(), Vec::with_capacity(self.keys.len()));
+        let mut record = RecordWriter::default();
         for ((key, items), root) in self.keys.iter().zip(roots) {
             let key = &self.key_bytes[key.clone()];
-            key_hashes.push(HashedKey::new(key, seed).hash);
-            self.filter.prefetch(key_hashes[key_hashes.len() - 1]);
+            self.filter.push(HashedKey::new(key, seed).hash);
             let Item::Version(height, value) = &self.items.list[items.end - 1] else {
                 return Err(self.files_guard.context.inconsistent("a key's versions are out of order"));
             };
@@ -145,7 +167,6 @@ impl RunBuilder {
                 .push(key, &leaf)
                 .ok_or_else(|| self.files_guard.context.inconsistent("a run's keys are out of order"))?;
         }
-        key_hashes.into_iter().for_each(|hash| self.filter.insert(hash));
         self.merkle.extend(self.hasher.finish());
         self.items.clear();
         self.keys.clear();
@@ -209,7 +230,7 @@ impl RunBuilder {
         let root = root.ok_or_else(|| self.files_guard.context.inconsistent("a run to be rebuilt has no entries"))?;
         self.hash.write(queue, &self.merkle.pages)?;
         let index = self.state.finish();
-        self.filter.shrink(self.state.leaves);
+        let filter = self.filter.finish(self.state.leaves);
         let meta = RunMetadata {
             spec: self.spec,
             leaves: self.state.leaves,
@@ -227,7 +248,7 @@ impl RunBuilder {
             root,
             rows,
             index,
-            filter: self.filter,
+            filter,
             details: OnceLock::new(),
             newest_copy: OnceLock::new(),
             files_guard: self.files_guard,

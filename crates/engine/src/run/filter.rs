@@ -36,7 +36,7 @@ fn bits(hash: u64) -> [u32; 8] {
 
 impl Filter {
     /// A filter for at most `keys` keys. Its length is rounded up so that `shrink` can halve it several times.
-    pub(super) fn new(keys: u64) -> Self {
+    fn new(keys: u64) -> Self {
         Self { blocks: vec![Block::default(); blocks_for(keys).next_multiple_of(64)] }
     }
 
@@ -52,15 +52,9 @@ impl Filter {
     }
 
     #[inline]
-    pub(super) fn insert(&mut self, hash: u64) {
+    fn insert(&mut self, hash: u64) {
         let place = self.place(hash);
         self.blocks[place].0.iter_mut().zip(bits(hash)).for_each(|(word, bit)| *word |= bit);
-    }
-
-    /// Starts to fetch the block that `insert` will change.
-    #[inline]
-    pub(super) fn prefetch(&self, hash: u64) {
-        prefetch(&self.blocks[self.place(hash)]);
     }
 
     #[inline]
@@ -71,7 +65,7 @@ impl Filter {
 
     /// Halves the filter for as long as it is twice as large as `keys` keys need. A merge has to start with a filter
     /// for all its inputs' keys, since it learns how many are distinct only at its end.
-    pub(super) fn shrink(&mut self, keys: u64) {
+    fn shrink(&mut self, keys: u64) {
         while self.blocks.len().is_multiple_of(2) && self.blocks.len() / 2 >= blocks_for(keys) {
             let half = self.blocks.len() / 2;
             for at in 0..half {
@@ -114,6 +108,61 @@ impl Filter {
     }
 }
 
+/// Fills a filter. Hashes wait, and go in together in the order of their blocks: a large filter would otherwise cost each
+/// key a miss in the cache and one in the TLB.
+pub(super) struct FilterBuilder {
+    filter: Filter,
+    waiting: Vec<u64>,
+    ordered: Vec<u64>,
+}
+
+/// This many hashes take well under a slice to insert.
+const MAX_WAITING: usize = 16 << 10;
+
+impl FilterBuilder {
+    /// A builder for at most `keys` keys.
+    pub(super) fn new(keys: u64) -> Self {
+        Self { filter: Filter::new(keys), waiting: Vec::new(), ordered: Vec::new() }
+    }
+
+    #[inline]
+    pub(super) fn push(&mut self, hash: u64) {
+        self.waiting.push(hash);
+        if self.waiting.len() == MAX_WAITING {
+            self.insert_waiting();
+        }
+    }
+
+    /// Orders the hashes by their top byte, with a counting sort, and inserts them.
+    fn insert_waiting(&mut self) {
+        let part = |hash: u64| (hash >> 56) as usize;
+        let mut next = [0; 256];
+        self.waiting.iter().for_each(|&hash| next[part(hash)] += 1);
+        let mut total = 0;
+        for start in &mut next {
+            total += std::mem::replace(start, total);
+        }
+        self.ordered.resize(self.waiting.len(), 0);
+        for hash in self.waiting.drain(..) {
+            self.ordered[next[part(hash)]] = hash;
+            next[part(hash)] += 1;
+        }
+        for (index, &hash) in self.ordered.iter().enumerate() {
+            if let Some(&later) = self.ordered.get(index + 16) {
+                prefetch(&self.filter.blocks[self.filter.place(later)]);
+            }
+            self.filter.insert(hash);
+        }
+    }
+
+    /// The filter, once all `keys` keys are pushed.
+    pub(super) fn finish(mut self, keys: u64) -> Filter {
+        self.insert_waiting();
+        self.filter.shrink(keys);
+        self.filter
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -122,9 +171,9 @@ mod tests {
     fn a_shrunk_filter_keeps_its_keys_and_stays_selective() {
         let mut random = fastrand::Rng::with_seed(2);
         let keys: Vec<u64> = (0..20_000).map(|_| random.u64(..)).collect();
-        let mut filter = Filter::new(160_000);
-        keys.iter().for_each(|&key| filter.insert(key));
-        filter.shrink(20_000);
+        let mut builder = FilterBuilder::new(160_000);
+        keys.iter().for_each(|&key| builder.push(key));
+        let filter = builder.finish(20_000);
         assert!(filter.encoded_len() < 20_000 * 4);
         assert!(keys.iter().all(|&key| filter.may_hold(key)));
         let false_positives = (0..100_000).filter(|_| filter.may_hold(random.u64(..))).count();

@@ -7,7 +7,7 @@ use colestore_runtime::{PAYLOAD, Queue};
 
 use super::Body;
 use super::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
-use super::state::{Leaf, Page, PageCursor};
+use super::state::{InlineVersion, Leaf, Page, PageCursor};
 use super::stream::{StreamReader, StreamWriter, damaged};
 use crate::block::key::head;
 use crate::{Error, Height, Result};
@@ -71,6 +71,12 @@ impl LeafReader {
         }
         push_latest(&leaf, items);
         Ok(())
+    }
+
+    /// The current key's latest version, unless that is a delete or a long value.
+    #[inline]
+    pub(crate) fn inline_version(&self) -> Option<InlineVersion<'_>> {
+        InlineVersion::decode(self.cursor.as_ref()?.body())
     }
 
     /// Appends only the current key's latest version, and nothing if that is a delete.

@@ -17,7 +17,7 @@ use colestore_proof::internal::{MAX_LEVEL, Reader, Subtree, leaf_message, put_va
 use colestore_runtime::PAYLOAD;
 
 use super::index::{Index, IndexBuilder};
-use super::item::{APART, Apart, DELETED, Extent, INLINE, Place, PlacedValue};
+use super::item::{APART, Apart, DELETED, Extent, INLINE, MAX_INLINE_VALUE, Place, PlacedValue};
 use super::stream::StreamWriter;
 use crate::block::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
@@ -82,6 +82,26 @@ impl<'a> Leaf<'a> {
     }
 }
 
+/// A leaf's latest version, if that is a value which lies in the page.
+pub(crate) struct InlineVersion<'a> {
+    pub(super) height: Height,
+    pub(super) value: &'a [u8],
+    /// The start of the leaf's body. It is the whole body of a leaf that has only this version.
+    pub(super) encoded: &'a [u8],
+}
+
+impl<'a> InlineVersion<'a> {
+    /// Gives `None` for a delete, for a value that lies apart, and for a malformed body.
+    #[inline]
+    pub(super) fn decode(body: &'a [u8]) -> Option<Self> {
+        let mut rest = Reader(body);
+        let height = rest.varint()?;
+        let len = rest.varint()?.checked_sub(INLINE).filter(|&len| len <= MAX_INLINE_VALUE as u64)?;
+        let value = rest.bytes(len as usize)?;
+        Some(Self { height, value, encoded: &body[..body.len() - rest.0.len()] })
+    }
+}
+
 /// Packs leaves into pages, and gives each page's fence to the learned index.
 pub(super) struct StateWriter {
     pub(super) stream: StreamWriter,
@@ -116,8 +136,17 @@ impl StateWriter {
     /// Gives `None` if the key is not above the one before, which only a malformed input run can cause.
     #[inline]
     pub(super) fn push(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Option<()> {
-        self.body.clear();
-        leaf.encode(&mut self.body);
+        let mut body = std::mem::take(&mut self.body);
+        body.clear();
+        leaf.encode(&mut body);
+        let pushed = self.push_encoded(key, &body);
+        self.body = body;
+        pushed
+    }
+
+    /// The same for a leaf whose body is encoded already.
+    #[inline]
+    pub(super) fn push_encoded(&mut self, key: &[u8], body: &[u8]) -> Option<()> {
         let common = shared_prefix(&self.previous, key);
         if key.get(common) <= self.previous.get(common) {
             return None;
@@ -126,11 +155,11 @@ impl StateWriter {
             let start = self.page.len();
             let restarts = self.count.is_multiple_of(RESTART);
             let shared = if restarts { 0 } else { common };
-            for len in [shared, key.len() - shared, self.body.len()] {
+            for len in [shared, key.len() - shared, body.len()] {
                 put_varint(&mut self.page, len as u64);
             }
             self.page.extend_from_slice(&key[shared..]);
-            self.page.extend_from_slice(&self.body);
+            self.page.extend_from_slice(body);
             if HEADER + 2 * (self.restarts.len() + usize::from(restarts)) + self.page.len() <= PAYLOAD {
                 self.restarts.extend(restarts.then_some(start as u16));
                 break;

@@ -178,7 +178,7 @@ impl Shared {
             tip = self.tip.load_full();
         }
         let weight: u64 = blocks.into_iter().map(|writes| writes.count.max(writes.bytes >> 10)).sum();
-        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * weight as u32);
+        self.scheduler.pace(tip.state.layout.jobs(), PAUSE_PER_WRITE * weight as u32, &mut writer.queue);
         Ok(tip)
     }
 
