@@ -55,6 +55,19 @@ const scenarios = {
     assert.deepEqual(errors, []);
   },
 
+  async eras(page, url, expected) {
+    await page.goto(url);
+    const row = (name) => page.locator(".row", { hasText: name });
+    await row(`Open era ${expected.open}`).waitFor();
+    assert.equal(await row(`Closed era ${expected.open - 1}`).locator(".run").count(), expected.closedRuns);
+    // The closed era's runs are not counted again among the levels.
+    assert.equal(await row("Level ").locator(".run").count(), expected.openRuns);
+    assert.match(await row("Bottom run").textContent(), new RegExp(`run${expected.liveKeys} live keys`));
+    assert.equal(await row("Retired eras").locator(".runs > div").count(), expected.retired);
+    assert.equal(await row("Retired eras").locator(".run").count(), expected.kept);
+    await assertFits(page, 320);
+  },
+
   async followerWithoutLeader(page, url, expected) {
     await page.goto(url);
     await shows(page, "#warnings", expected.leader);
@@ -76,8 +89,11 @@ const scenarios = {
     const text = "cannot write <img src=x onerror=alert(1)> & <b>more</b>";
     await alterReports(page, url, (report) => {
       report.warnings = [{ is_failure: true, text }];
-      report.layout.levels = [{ level: 1, runs: 12, keys: 1200, bytes: 3 << 20 }];
-      report.layout.jobs = [{ level: 1, progress: 0, has_failed: true }, { level: 2, progress: 0.42, has_failed: false }];
+      report.layout.levels = [{ runs: 12, keys: 1200, bytes: 3 << 20 }];
+      report.layout.jobs = [
+        { kind: "flush", level: null, progress: 0, has_failed: true },
+        { kind: "merge", level: 2, progress: 0.42, has_failed: false },
+      ];
     });
     await shows(page, "#health", "Failing");
     assert.equal(await page.textContent("#warnings"), text);

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use colestore::{Block, Store};
+use colestore::{Block, Options, Params, Retention, Store};
 use colestore_needs::needs;
 use serde_json::{Value, json};
 
@@ -27,6 +27,32 @@ fn serve(store: &Path, flags: &[&str]) -> Server {
 fn the_page_shows_the_demo_at_work_wide_and_narrow() {
     let dir = tempfile::tempdir().unwrap();
     check_in_browser("demo", &Server::start(Command::new(COLESTORE), dir.path()), Value::Null);
+}
+
+#[needs("chromium", "playwright-core")]
+#[test]
+fn the_page_draws_the_eras_that_the_status_reports() {
+    let dir = tempfile::tempdir().unwrap();
+    let mut params = Params::compact();
+    params.group_size = 2;
+    let store = Options::new().params(params).retention(Retention::Blocks(30)).create(&dir).unwrap();
+    for height in 1..=60 {
+        store.commit(Block::new(height).put("alice", "100").put(format!("key {}", height % 4), "1")).unwrap();
+    }
+    store.wait_for_merges().unwrap();
+    let eras = store.status().eras.unwrap();
+    assert!(eras.open.runs > 0 && (1..eras.retired_eras).contains(&eras.kept_eras), "{eras:?}");
+    drop(store);
+
+    let expected = json!({
+        "open": eras.open_index,
+        "openRuns": eras.open.runs,
+        "closedRuns": eras.closed.runs,
+        "liveKeys": 5,
+        "retired": eras.retired_eras,
+        "kept": eras.kept_eras,
+    });
+    check_in_browser("eras", &serve(dir.path(), &[]), expected);
 }
 
 #[needs("chromium", "playwright-core")]

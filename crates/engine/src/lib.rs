@@ -67,7 +67,7 @@ pub mod internal {
     pub use crate::run::index::{Index, IndexBuilder};
     pub use crate::store::block_stream::{BlockPart, Selection, stream_blocks};
     pub use crate::store::file_names::{MANIFEST_NAME, is_store_file};
-    pub use crate::store::overview::{JobOverview, Overview, overview};
+    pub use crate::store::overview::{JobKind, JobOverview, Overview, overview};
     pub use crate::store::param_choices::ParamChoices;
     pub use crate::store::{Export, NonblockingReader, replies};
     pub use crate::telemetry::{

@@ -1,8 +1,10 @@
 //! What the server's status page shows of a store beyond its `Status`. None of it is public API.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::Store;
+use super::{LevelStatus, Store};
+use crate::run::{Position, Run};
 
 /// The groups and the background work of a store at one moment.
 pub struct Overview {
@@ -14,14 +16,40 @@ pub struct Overview {
     pub dynamic_filled: f64,
     /// The entries in the waiting group, or `None` before the first seal.
     pub waiting_entries: Option<u64>,
-    /// The flush and the merges that are not finished.
+    /// The open era's runs, from level 1 to the deepest. Under `classic` those are all the runs.
+    pub open_levels: Vec<LevelStatus>,
+    /// The jobs that are not finished.
     pub jobs: Vec<JobOverview>,
 }
 
-/// A flush or merge that is not finished.
+/// What a job makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JobKind {
+    /// A run from the waiting group.
+    Flush,
+    /// A run of this level, from the oldest runs of the level before.
+    Merge(u8),
+    /// The next bottom run.
+    Compaction,
+    /// The key directory that covers the waiting group too.
+    Directory,
+}
+
+impl JobKind {
+    fn of(position: Position) -> Self {
+        match position.level {
+            _ if position.is_bottom() => Self::Compaction,
+            _ if position.is_checkpoint() => Self::Directory,
+            1 => Self::Flush,
+            level => Self::Merge(level),
+        }
+    }
+}
+
+/// A job that is not finished.
 pub struct JobOverview {
-    /// The level of the run that it makes, which is 1 for a flush.
-    pub level: u8,
+    /// What it makes.
+    pub kind: JobKind,
     /// The share of its work that is done, from 0 to 1.
     pub progress: f64,
     /// Whether it has failed, and waits to be tried again.
@@ -34,7 +62,7 @@ pub fn overview(store: &Store) -> Overview {
     let state = &tip.state;
     let unfinished = state.layout.jobs().filter(|job| !job.is_done());
     let jobs = unfinished.map(|job| JobOverview {
-        level: job.key.position.level,
+        kind: JobKind::of(job.key.position),
         progress: job.progress(),
         has_failed: job.failure().is_some(),
     });
@@ -43,6 +71,19 @@ pub fn overview(store: &Store) -> Overview {
         dynamic_entries: state.dynamic.fill().entries,
         dynamic_filled: state.dynamic.fill().share(&state.context.params),
         waiting_entries: state.waiting.as_ref().map(|group| group.fill().entries),
+        open_levels: levels(&state.layout.runs),
         jobs: jobs.collect(),
     }
+}
+
+fn levels(runs: &[Arc<Run>]) -> Vec<LevelStatus> {
+    let deepest = runs.iter().map(|run| run.position().level).max().unwrap_or(0);
+    let mut levels: Vec<_> = (1..=deepest).map(|level| LevelStatus { level, ..LevelStatus::default() }).collect();
+    for run in runs {
+        let level = &mut levels[usize::from(run.position().level) - 1];
+        level.runs += 1;
+        level.keys += run.body.meta.leaves;
+        level.bytes += run.disk_bytes();
+    }
+    levels
 }

@@ -4,6 +4,7 @@
 //! host for anything: `CONTENT_SECURITY_POLICY` has the browser enforce that.
 
 mod activity;
+mod layout;
 mod report;
 
 use std::cell::RefCell;

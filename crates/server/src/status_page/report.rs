@@ -2,12 +2,13 @@
 //!
 //! Heights are strings, since JavaScript's numbers lose digits above 2^53.
 
-use colestore_engine::internal::{Overview, overview};
+use colestore_engine::internal::overview;
 use colestore_engine::{Height, Retention, Status};
 use colestore_text::{Escaped, Size};
 use serde::Serialize;
 
 use super::activity::Charts;
+use super::layout::Layout;
 use crate::follower_status::{FollowerStatus, Phase};
 use crate::state::Shared;
 
@@ -44,34 +45,6 @@ struct Warning {
     /// Whether `/healthz` fails for it.
     is_failure: bool,
     text: String,
-}
-
-#[derive(Serialize)]
-struct Layout {
-    size_ratio: u32,
-    merge_delay: u32,
-    group_memory_bytes: u64,
-    dynamic_entries: u64,
-    dynamic_filled: f64,
-    waiting_entries: Option<u64>,
-    levels: Vec<Level>,
-    jobs: Vec<Job>,
-}
-
-#[derive(Serialize)]
-struct Level {
-    level: u8,
-    runs: u64,
-    keys: u64,
-    bytes: u64,
-}
-
-#[derive(Serialize)]
-struct Job {
-    /// The level of the run that it makes.
-    level: u8,
-    progress: f64,
-    has_failed: bool,
 }
 
 #[derive(Serialize)]
@@ -119,23 +92,6 @@ impl Report {
     }
 }
 
-impl Layout {
-    fn new(status: &Status, overview: &Overview) -> Self {
-        let levels = status.levels.iter();
-        let jobs = overview.jobs.iter();
-        Self {
-            size_ratio: status.params.size_ratio,
-            merge_delay: status.params.merge_delay,
-            group_memory_bytes: status.group_memory_bytes,
-            dynamic_entries: overview.dynamic_entries,
-            dynamic_filled: overview.dynamic_filled,
-            waiting_entries: overview.waiting_entries,
-            levels: levels.map(|it| Level { level: it.level, runs: it.runs, keys: it.keys, bytes: it.bytes }).collect(),
-            jobs: jobs.map(|it| Job { level: it.level, progress: it.progress, has_failed: it.has_failed }).collect(),
-        }
-    }
-}
-
 /// The failure, if there is one, and then whatever else the operator should know.
 fn warnings(
     failure: Option<String>,
@@ -151,7 +107,9 @@ fn warnings(
         others.push(format!("this follower is {follower}"));
     }
     // A merge writes its output before its inputs are deleted. A file system that does not tell its free space gives 0.
-    let needed = status.levels.iter().map(|level| level.bytes).max().unwrap_or(0) + SPARE_DISK_BYTES;
+    let largest_level = status.levels.iter().map(|level| level.bytes).max().unwrap_or(0);
+    let compaction = status.eras.map_or(0, |eras| eras.closed.bytes + eras.bottom.bytes);
+    let needed = largest_level.max(compaction) + SPARE_DISK_BYTES;
     if !read_only && (1..needed).contains(&status.disk_free_bytes) {
         let free = Size(status.disk_free_bytes);
         others.push(format!("the disk has only {free} free; keep {} free for the largest merge", Size(needed)));
