@@ -1,7 +1,12 @@
-//! Finds the log's records in its files, and tells a torn tail from damage.
+//! Finds the log's records in its files after a restart, and tells a torn tail from damage.
 //!
-//! The log ends at the first record that is not intact. That is a torn tail only if nothing shows that the record was
-//! ever complete: no later record, no manifest that counts it, and at least one of its sectors never written.
+//! The log ends before the first record that is not intact. A crash during its write explains that, and the record is
+//! then a *torn tail* that nobody was told is committed. But it is damage if any of these shows that the record was
+//! once complete:
+//!
+//! - there is a later record;
+//! - the manifest counts it;
+//! - every one of its sectors has its stamp.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -39,7 +44,7 @@ pub(crate) struct Scanned {
     files: Files,
     salt: u64,
     pub(super) start: u64,
-    /// The number of the first record that the manifest does not vouch for.
+    /// The number of the first record that was written after the manifest.
     pub(super) unconfirmed: u64,
     records: Vec<Found>,
     /// The pages of a torn record after the last.
@@ -132,9 +137,11 @@ impl Scanned {
             }
         }
         let mut found = BTreeMap::new();
-        let mut strays = Vec::new();
+        // The pages that have some stamp, but belong to no intact record.
+        let mut stray_pages = Vec::new();
         for segment in 0..files.segments.len() {
-            let (mut offset, file_len) = (0, files.segments[segment].len);
+            let mut offset = 0;
+            let file_len = files.segments[segment].len;
             while offset < file_len {
                 let at = Location { segment, offset, len: PAGE as u64 };
                 if let Some(header) =
@@ -157,7 +164,7 @@ impl Scanned {
                 }
                 let mut page_stamps = stamps(files.read(queue, at)?);
                 let page_stamps: [u32; 8] = std::array::from_fn(|_| page_stamps.next().unwrap_or(0));
-                strays.extend((page_stamps != [0; 8]).then_some((at, page_stamps)));
+                stray_pages.extend((page_stamps != [0; 8]).then_some((at, page_stamps)));
                 offset += at.len;
             }
         }
@@ -166,22 +173,24 @@ impl Scanned {
             (start..).map_while(|number| found.get(&number).copied().filter(|record| record.intact)).collect();
         let next = start + records.len() as u64;
         let next_stamp = stamp(end.salt, next);
-        strays.retain(|(_, stamps)| stamps.contains(&next_stamp));
+        stray_pages.retain(|(_, stamps)| stamps.contains(&next_stamp));
         let tail = records.last().map(|last| (last.at.segment, last.at.offset + last.at.len));
+        // If the next record's first sector was written but has no valid header, its header is damaged.
         let is_start = |at: &Location| at.offset == 0 || Some((at.segment, at.offset)) == tail;
         let first_sector =
-            strays.iter().find(|(at, stamps)| is_start(at) && stamps[0] == next_stamp).map(|(at, _)| *at);
+            stray_pages.iter().find(|(at, stamps)| is_start(at) && stamps[0] == next_stamp).map(|(at, _)| *at);
         let was_complete = next < end.next
             || found.keys().next_back().is_some_and(|&last| last > next)
             || found.get(&next).map_or(first_sector.is_some(), |record| record.written);
         if was_complete {
-            let at = found.get(&next).map(|record| record.at).or(first_sector).or(strays.first().map(|(at, _)| *at));
+            let at =
+                found.get(&next).map(|record| record.at).or(first_sector).or(stray_pages.first().map(|(at, _)| *at));
             let after_last = records.last().map(|last| Location { offset: last.at.offset + last.at.len, ..last.at });
             let (path, offset) =
                 at.or(after_last).map_or((context.log_dir().to_owned(), 0), |at| (files.path(at), at.offset));
             return Err(Error::damaged(&path, offset, "a log record is missing or fails its checksum"));
         }
-        let torn = strays
+        let torn = stray_pages
             .into_iter()
             .map(|(at, _)| at)
             .chain(found.get(&next).map(|torn| Location { len: PAGE as u64, ..torn.at }));
@@ -218,8 +227,9 @@ impl Scanned {
         }
     }
 
-    /// Makes the end of the log durable as it was read. The last writer may have died between a write and its sync, or
-    /// have seen the sync fail, so the last record is written once more, and what is torn after it is wiped.
+    /// Makes sure that the end of the log, as it was read, is what the disk holds. The last writer may have died
+    /// between a write and its sync, or have seen the sync fail. So the last record is written once more, and any torn
+    /// record after it is overwritten with zeros.
     pub(crate) fn settle(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
         for &segment in &self.linked {
             replace_by_copy(context, &mut self.files.segments[segment], queue)?;
@@ -237,7 +247,8 @@ impl Scanned {
         context.synced(queue.sync(&touched.into_values().collect::<Vec<_>>()))?;
         let next = self.end().next;
         if let Some(last) = self.records.last().map(|last| last.at).filter(|_| next > self.unconfirmed) {
-            let (mut body, mut pages) = (Vec::new(), AlignedBuf::default());
+            let mut body = Vec::new();
+            let mut pages = AlignedBuf::default();
             self.visit_body(next - 1, queue, |piece| body.extend_from_slice(piece))?;
             super::frame::frame(self.salt, next - 1, &mut body, &mut pages);
             context
@@ -254,12 +265,12 @@ impl Scanned {
             .last()
             .map(|last| (self.files.segments[last.at.segment].clone(), last.at.offset + last.at.len));
         let mut unused: Vec<_> = self.files.segments.into_iter().map(Some).collect();
-        let mut shelf = segments.shelf.lock();
+        let mut lists = segments.lists.lock();
         for (first, record) in (self.start..).zip(&self.records) {
-            shelf.used.extend(unused[record.at.segment].take().map(|segment| Used { segment, salt: self.salt, first }));
+            lists.used.extend(unused[record.at.segment].take().map(|segment| Used { segment, salt: self.salt, first }));
         }
-        shelf.free = unused.into_iter().flatten().collect();
-        shelf.next_id = self.files.next_id;
+        lists.free = unused.into_iter().flatten().collect();
+        lists.next_id = self.files.next_id;
         Log {
             segments: segments.clone(),
             end,

@@ -1,5 +1,10 @@
-//! The files of the log. A sync is cheap only over blocks that were written before, so segments are filled with zeros
-//! ahead of need, and used again once the manifest has moved past them.
+//! The files of the log, which are called segments.
+//!
+//! A sync is cheap only if the write went to disk blocks that had been written before, since the file system then has
+//! no metadata to update. So a merge thread fills a *spare* segment with zeros before it is needed, and old segments
+//! are used again.
+//!
+//! Invariant: a segment is used again only once the manifest on disk needs none of its records.
 
 use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
@@ -14,7 +19,7 @@ use crate::context::StoreContext;
 const MAX_SEGMENT: u64 = 16 << 20;
 /// A new segment has room for about this many records like the newest.
 const RECORDS_PER_SEGMENT: u64 = 16;
-/// With this many pieces after each commit, a spare is ready in time for all but huge records.
+/// How many pieces of zeros are written after each commit. That has a spare ready in time, unless the records are huge.
 const PIECES_PER_ZEROING: u64 = 2;
 
 #[derive(Clone)]
@@ -31,7 +36,7 @@ pub(super) struct Used {
 }
 
 #[derive(Default)]
-pub(super) struct Shelf {
+pub(super) struct SegmentLists {
     /// In the order they were taken.
     pub(super) used: VecDeque<Used>,
     pub(super) free: Vec<Segment>,
@@ -40,15 +45,15 @@ pub(super) struct Shelf {
     pub(super) size: u64,
     pub(super) spare_wanted: bool,
     /// The size of the spare that is being filled, or 0.
-    drafted: u64,
+    zeroing_bytes: u64,
 }
 
 pub(crate) struct Segments {
     pub(super) context: Arc<StoreContext>,
     dir: PathBuf,
-    pub(super) shelf: Mutex<Shelf>,
-    /// The spare that is being filled, and how many zeros it has. Taken before `shelf`.
-    draft: Mutex<Option<(Segment, u64)>>,
+    pub(super) lists: Mutex<SegmentLists>,
+    /// The spare that is being filled, and how many bytes of it are zeroed. Take this lock before `lists`.
+    zeroing: Mutex<Option<(Segment, u64)>>,
 }
 
 /// The number in the name of a log file.
@@ -63,20 +68,20 @@ impl Segments {
 
     /// The segments of a log that is moving to `dir`, which holds none yet.
     pub(crate) fn in_dir(context: &Arc<StoreContext>, dir: &Path) -> Arc<Self> {
-        let shelf = Mutex::new(Shelf { next_id: 1, ..Shelf::default() });
-        Arc::new(Self { context: context.clone(), dir: dir.to_owned(), shelf, draft: Mutex::default() })
+        let lists = Mutex::new(SegmentLists { next_id: 1, ..SegmentLists::default() });
+        Arc::new(Self { context: context.clone(), dir: dir.to_owned(), lists, zeroing: Mutex::default() })
     }
 
     pub(crate) fn disk_bytes(&self) -> u64 {
-        let shelf = self.shelf.lock();
-        let segments = shelf.used.iter().map(|used| &used.segment).chain(&shelf.free);
-        shelf.drafted + segments.map(|segment| segment.len).sum::<u64>()
+        let lists = self.lists.lock();
+        let segments = lists.used.iter().map(|used| &used.segment).chain(&lists.free);
+        lists.zeroing_bytes + segments.map(|segment| segment.len).sum::<u64>()
     }
 
     /// The size of the segments that the log with this salt has filled, after the one that holds record `start`.
     pub(crate) fn filled_bytes(&self, salt: u64, start: u64) -> u64 {
-        let shelf = self.shelf.lock();
-        let newest_first = shelf.used.iter().rev().filter(|used| used.salt == salt && used.first > start);
+        let lists = self.lists.lock();
+        let newest_first = lists.used.iter().rev().filter(|used| used.salt == salt && used.first > start);
         newest_first.skip(1).map(|used| used.segment.len).sum()
     }
 
@@ -95,19 +100,20 @@ impl Segments {
         };
         if segment.len < len {
             if let Err(error) = segment.file.allocate(len) {
-                self.shelf.lock().free.push(segment);
+                self.lists.lock().free.push(segment);
                 return Err(error.into());
             }
             segment.len = len;
         }
-        self.shelf.lock().used.push_back(Used { segment: segment.clone(), salt, first });
+        self.lists.lock().used.push_back(Used { segment: segment.clone(), salt, first });
         Ok(segment)
     }
 
-    /// A free segment that is no part of another directory. Those that are have their names here removed.
+    /// Takes a free segment. One that has a second hard link may be part of somebody's backup, so it is unlinked here
+    /// and not used.
     fn take_spare(&self) -> Result<Option<Segment>> {
         loop {
-            let spare = self.shelf.lock().free.pop();
+            let spare = self.lists.lock().free.pop();
             match spare {
                 Some(segment) if segment.file.is_linked() => self.context.remove(segment.file.path())?,
                 spare => return Ok(spare),
@@ -117,43 +123,44 @@ impl Segments {
 
     /// Asks for a free segment to be ready soon.
     pub(super) fn want_spare(&self, record_len: u64) {
-        let mut shelf = self.shelf.lock();
-        (shelf.size, shelf.spare_wanted) = (self.size_for(record_len), shelf.free.is_empty());
-        if shelf.spare_wanted {
+        let mut lists = self.lists.lock();
+        lists.size = self.size_for(record_len);
+        lists.spare_wanted = lists.free.is_empty();
+        if lists.spare_wanted {
             self.context.work_signal.notify();
         }
     }
 
     pub(crate) fn owes_spare(&self) -> bool {
-        let shelf = self.shelf.lock();
-        shelf.spare_wanted || shelf.drafted > 0
+        let lists = self.lists.lock();
+        lists.spare_wanted || lists.zeroing_bytes > 0
     }
 
     /// Writes one piece of the segment that was asked for, if any. Returns whether there was work.
     pub(crate) fn prepare_spare(&self, queue: &mut Queue) -> Result<bool> {
-        let Some(mut draft) = self.draft.try_lock() else { return Ok(false) };
-        let result = match draft.take() {
+        let Some(mut zeroing) = self.zeroing.try_lock() else { return Ok(false) };
+        let result = match zeroing.take() {
             Some((segment, filled)) => self.fill(segment, filled, queue),
             None => {
-                let mut shelf = self.shelf.lock();
-                if !std::mem::take(&mut shelf.spare_wanted) || !shelf.free.is_empty() {
+                let mut lists = self.lists.lock();
+                if !std::mem::take(&mut lists.spare_wanted) || !lists.free.is_empty() {
                     return Ok(false);
                 }
-                let size = shelf.size;
-                drop(shelf);
+                let size = lists.size;
+                drop(lists);
                 self.create(size).map(|segment| (segment, 0))
             }
         };
-        let mut shelf = self.shelf.lock();
-        shelf.drafted = 0;
+        let mut lists = self.lists.lock();
+        lists.zeroing_bytes = 0;
         match result? {
-            (segment, filled) if filled == segment.len => shelf.free.push(segment),
-            (segment, filled) => (shelf.drafted, *draft) = (segment.len, Some((segment, filled))),
+            (segment, filled) if filled == segment.len => lists.free.push(segment),
+            (segment, filled) => (lists.zeroing_bytes, *zeroing) = (segment.len, Some((segment, filled))),
         }
         Ok(true)
     }
 
-    /// Adds to the first `filled` zeros of a spare, and syncs it when it is full.
+    /// Zeroes the next part of a spare, of which `filled` bytes are done. Syncs the spare when it is full.
     fn fill(&self, segment: Segment, filled: u64, queue: &mut Queue) -> Result<(Segment, u64)> {
         let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.context.activity.piece());
         let written = queue.write(&segment.file, filled, &AlignedBuf::zeroed(len as usize));
@@ -167,9 +174,9 @@ impl Segments {
     /// A new file with a durable name and its space reserved.
     fn create(&self, len: u64) -> Result<Segment> {
         let id = {
-            let mut shelf = self.shelf.lock();
-            shelf.next_id += 1;
-            shelf.next_id - 1
+            let mut lists = self.lists.lock();
+            lists.next_id += 1;
+            lists.next_id - 1
         };
         let path = self.dir.join(format!("{id:08}.log"));
         let reserve = || -> Result<File> {
@@ -187,17 +194,17 @@ impl Segments {
     /// start there or later.
     pub(crate) fn release(&self, salt: u64, start: u64) -> Result<()> {
         let surplus: Vec<Segment> = {
-            let shelf = &mut *self.shelf.lock();
-            let keep = shelf.used.iter().rposition(|used| used.salt == salt && used.first <= start).unwrap_or(0);
-            shelf.free.extend(shelf.used.drain(..keep).map(|used| used.segment));
-            // A group's segments are freed at once, and as many and a spare are needed before the next time. What stays
-            // in use holds at least a group.
-            let mut allowance = shelf.used.iter().map(|used| used.segment.len).sum::<u64>() + shelf.size;
-            let (kept, dropped) = shelf
+            let lists = &mut *self.lists.lock();
+            let keep = lists.used.iter().rposition(|used| used.salt == salt && used.first <= start).unwrap_or(0);
+            lists.free.extend(lists.used.drain(..keep).map(|used| used.segment));
+            // A whole group's segments are freed at a time. Until the next time, the log needs as many again, and one
+            // spare. The segments that stay in use hold at least a group, so keep that much free and delete the rest.
+            let mut allowance = lists.used.iter().map(|used| used.segment.len).sum::<u64>() + lists.size;
+            let (kept, dropped) = lists
                 .free
                 .drain(..)
                 .partition(|segment| allowance.checked_sub(segment.len).map(|rest| allowance = rest).is_some());
-            shelf.free = kept;
+            lists.free = kept;
             dropped
         };
         surplus.into_iter().try_for_each(|segment| self.context.remove(segment.file.path()))

@@ -5,7 +5,7 @@
 
 use colestore_runtime::Backend;
 
-use super::write::{contents, recognise};
+use super::write::{check_repeated, contents};
 use super::{Committed, Store};
 use crate::{Block, Error, Result};
 
@@ -43,7 +43,7 @@ impl Store {
         let mut committed = Vec::with_capacity(blocks.len());
         for block in known {
             let (writes, metadata) = contents(block)?;
-            committed.push(recognise(&state, writes, &metadata, &mut writer.hasher)?);
+            committed.push(check_repeated(&state, writes, &metadata, &mut writer.hasher)?);
         }
         drop(state);
 

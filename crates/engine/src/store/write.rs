@@ -1,4 +1,7 @@
-//! The commit path: wait for what is due, write the log while hashing, publish.
+//! The commit path. A commit waits for any runs that its seal needs, writes the log record while it hashes the block,
+//! and then publishes the new state.
+//!
+//! Invariant: readers see a block only once `Log::append` has made it durable.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,7 +44,7 @@ impl Committed {
     }
 }
 
-/// What only the one writer touches.
+/// What commits and rewinds work with. Its mutex lets one of them run at a time.
 pub(super) struct Writer {
     pub(super) log: Log,
     pub(super) queue: Queue,
@@ -55,7 +58,7 @@ impl Writer {
         Self { log, queue, hasher: BatchHasher::new(context.params.hash), unlogged }
     }
 
-    /// The start of the next log record.
+    /// Starts the next log record, with the summary of the previous block if the log still lacks it.
     pub(super) fn events(&self) -> Events {
         let mut events = Events::default();
         self.unlogged.iter().for_each(|record| events.summary(record));
@@ -81,7 +84,7 @@ impl Store {
         let (writes, metadata) = contents(block)?;
         let mut writer = shared.writer()?;
         if Some(writes.height) <= shared.tip.load().state.height() {
-            return recognise(&shared.tip.load().state, writes, &metadata, &mut writer.hasher);
+            return check_repeated(&shared.tip.load().state, writes, &metadata, &mut writer.hasher);
         }
         shared.commit_record(&mut writer, &[], (writes, metadata), started, |_| ())
     }
@@ -93,14 +96,15 @@ pub(super) fn count_block(writes: &Writes) {
     telemetry::add(Counter::CommittedBytes, writes.bytes);
 }
 
-/// Compares a block with the one committed at its height.
-pub(super) fn recognise(
+/// Handles a block whose height is already committed. The same block again is harmless, and any other is a conflict.
+pub(super) fn check_repeated(
     state: &State,
     writes: Writes,
     metadata: &Bytes,
     hasher: &mut BatchHasher,
 ) -> Result<Committed> {
-    let (context, height) = (&state.context, writes.height);
+    let context = &state.context;
+    let height = writes.height;
     state.check_readable(height, state.height())?;
     let record = state.record(&mut Pages::blocking(&context.pool), height)?;
     let fingerprint = (writes.count > 0)
