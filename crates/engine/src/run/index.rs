@@ -239,7 +239,7 @@ fn fit(fences: &[Vec<u8>], prefix: usize) -> (usize, f64) {
         }
         (low, high) = cone;
         previous = x;
-        len = len + 1;
+        len += 1;
     }
     (len, if len == 1 { 0.0 } else { low.midpoint(high) })
 }

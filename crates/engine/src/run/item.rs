@@ -233,7 +233,7 @@ impl Items {
                     let last = height.checked_add(input.varint()?)?;
                     let subtree = subtree(&mut input)?;
                     let extent = Extent::decode(&mut input, place)?;
-                    place.offset = place.offset + extent.len;
+                    place.offset += extent.len;
                     previous = Some(last);
                     self.list.push(Item::Stored(Stored { subtree, first: height, last, extent }));
                 }

@@ -46,8 +46,8 @@ impl<'a> SealCheck<'a> {
         let index = self.seals.partition_point(|&seal| seal < height).min(self.seals.len() - 1);
         let group = &mut self.groups[index];
         if height >= self.seals[index] {
-            group.entries = group.entries + 1;
-            group.bytes = group.bytes + bytes;
+            group.entries += 1;
+            group.bytes += bytes;
         } else {
             let Fill { entries, bytes: earlier, first } = group.before;
             let first = Some(first.map_or(height, |first| first.min(height)));

@@ -165,8 +165,8 @@ impl StreamReader {
             let start = self.load(queue, offset / PAYLOAD as u64)? + within;
             let part = len.min((PAYLOAD - within) as u64);
             take(queue, &self.window[start..][..part as usize])?;
-            offset = offset + part;
-            len = len - part;
+            offset += part;
+            len -= part;
         }
         Ok(())
     }
