@@ -20,6 +20,10 @@ use crate::Result;
 /// Freeing this many pieces takes a disk about as long as writing one.
 const PIECES_PER_DELETION: u64 = 4;
 
+/// Each commit meets one slice for this many pieces that wait to be deleted, within a limit.
+const BACKLOG_PIECES_PER_SLICE: u64 = 16;
+const MAX_SLICES_PER_COMMIT: u64 = 8;
+
 /// The disk space of a store's runs, and the runs that wait to be deleted. A run is known here by its number.
 #[derive(Default)]
 pub(super) struct RunSpace {
@@ -71,6 +75,18 @@ impl StoreContext {
             space.discarded.lock().push_front(run);
         }
         Ok(true)
+    }
+
+    /// Does the slices that are due after one commit. Returns whether there was any.
+    ///
+    /// A whole era can be discarded at once. One slice for each commit would then leave it on disk for half the next era.
+    pub(crate) fn delete_slices(&self) -> Result<bool> {
+        let waiting: Vec<u64> = self.run_space.discarded.lock().iter().map(|run| run.number).collect();
+        let bytes = self.run_space.bytes.lock();
+        let backlog: u64 = waiting.iter().filter_map(|number| bytes.get(number)).sum();
+        drop(bytes);
+        let slices = (backlog / (BACKLOG_PIECES_PER_SLICE * self.activity.piece())).clamp(1, MAX_SLICES_PER_COMMIT);
+        (0..slices).try_fold(false, |any, _| Ok(self.delete_slice()? | any))
     }
 
     /// Frees the end of a large file that nobody needs, or removes a small one. Returns whether the file is gone.

@@ -77,7 +77,7 @@ impl Shared {
     /// The manifest comes at once. Of the other chores, each commit meets one slice.
     fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
         let has_turn = phase != CommitPhase::Between;
-        let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slice()?;
+        let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slices()?;
         // If eras cannot be archived, the other chores must still go on, since they free the disk.
         let retired = if has_turn { self.retire_slice(queue) } else { Ok(false) };
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
