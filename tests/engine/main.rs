@@ -14,6 +14,7 @@ mod bounds;
 mod commits;
 mod damage;
 mod embedding;
+mod era_pipeline;
 mod eras;
 mod export;
 mod files;

@@ -151,6 +151,16 @@ impl State {
         Ok(Step { parent: self, writes, metadata, layout })
     }
 
+    /// Lets go of the retired eras that a committed ancestor has archived or deleted since this state's line left it.
+    pub(crate) fn adopt_archive(&mut self, ancestor: &Self) {
+        let Some((own, newer)) = self.layout.archive().zip(ancestor.layout.archive()) else { return };
+        if !Arc::ptr_eq(own, newer) {
+            self.layout = Arc::new(Layout::clone(&self.layout).with_archive(Some(newer)));
+            // The heights of deleted eras must not be readable.
+            self.floor = self.floor.max(ancestor.floor);
+        }
+    }
+
     /// This state as it is committed on `parent`: with the parent's newer copies of what they share, and its own block
     /// entered in the group's lookup table.
     pub(crate) fn committed_on(mut self, parent: &Self) -> Self {

@@ -39,10 +39,13 @@ impl Proposal {
         let shared = self.store.upgrade().ok_or_else(closed)?;
         let mut child = Self::new(&shared, &self.snapshot.state, block)?;
         child.ancestors.extend(self.ancestors.iter().take(MAX_ANCESTORS - 1));
-        // A pipeline that never builds on a committed state would otherwise keep the records that have left memory.
+        // A pipeline that never builds on a committed state would otherwise keep the records that have left memory,
+        // and every era that has retired since it began.
         let committed = shared.tip.load().state.clone();
         if child.ancestors.contains(&committed.id) {
-            Arc::make_mut(&mut child.snapshot.state).adopt_metadata(&committed);
+            let state = Arc::make_mut(&mut child.snapshot.state);
+            state.adopt_metadata(&committed);
+            state.adopt_archive(&committed);
         }
         Ok(child)
     }
