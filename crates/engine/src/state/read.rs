@@ -37,6 +37,12 @@ impl State {
         self.layout.eras.as_ref().map_or(Ok(None), |eras| eras.retired_at(height))
     }
 
+    /// Whether a height lies in an archived era.
+    pub(crate) fn is_archived(&self, height: Height) -> bool {
+        let oldest_in_manifest = self.layout.eras.as_ref().and_then(|eras| eras.ended.first());
+        oldest_in_manifest.is_some_and(|ended| (self.floor..ended.era.plan.start).contains(&height))
+    }
+
     /// The runs that the state at a readable height is read from, oldest first. The groups come after them.
     pub(crate) fn runs_at(&self, height: Height) -> Result<Vec<Arc<Run>>> {
         Ok(match self.retired_at(height)? {

@@ -30,6 +30,12 @@ impl History {
         Self { state, key: key.into(), from: Some(from), to, piece: VecDeque::new() }
     }
 
+    /// Whether the next version must be looked for in an archived era. See `Snapshot::reads_archive`.
+    #[doc(hidden)]
+    pub fn reads_archive(&self) -> bool {
+        self.piece.is_empty() && self.from.is_some_and(|from| self.state.is_archived(from.max(self.state.floor)))
+    }
+
     /// Ends the history, after a page that it needs could not be read.
     pub(super) fn end(&mut self) {
         self.from = None;

@@ -24,6 +24,15 @@ impl Store {
     }
 }
 
+impl Snapshot {
+    /// Whether a read at `height`, or else at the snapshot's own, needs an archived era. Such a read may open the era's
+    /// files, and blocks even in a `NonblockingReader`, so a serving core must give it to another thread.
+    #[doc(hidden)]
+    pub fn reads_archive(&self, height: Option<Height>) -> bool {
+        height.or(self.height()).is_some_and(|height| self.state.is_archived(height))
+    }
+}
+
 #[allow(missing_docs, reason = "each method does what its namesake on `Snapshot` does")]
 impl NonblockingReader {
     /// Whenever this is readable, call `complete` on the same core.

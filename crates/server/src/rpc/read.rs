@@ -1,7 +1,8 @@
 //! Reads with one reply.
 //!
 //! They run on the serving core. One that needs a page from disk waits for it while the core runs other calls. Reads
-//! whose work has no small bound, such as reading a block's writes, go to other threads.
+//! whose work has no small bound, such as reading a block's writes, go to other threads. So do reads of
+//! archived eras, which block.
 
 use colestore_engine::Snapshot;
 use colestore_engine::internal::replies;
@@ -29,6 +30,9 @@ pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result
     };
     match view.height {
         None => Ok(base),
+        Some(height) if base.reads_archive(Some(height)) => {
+            shared.slow_reads.run(move || base.at(height).or_status()).await
+        }
         Some(height) => session.reader.at(&base, height).await.or_status(),
     }
 }
@@ -45,7 +49,10 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
     let height = request.height.or(snapshot.height());
     let height = height.ok_or_else(|| status_of(replies::not_committed(0, None)))?;
     if !request.with_writes {
-        let info = session.reader.block(&snapshot, height).await.or_status()?;
+        let info = match snapshot.reads_archive(Some(height)) {
+            true => shared.slow_reads.run(move || snapshot.block(height).or_status()).await?,
+            false => session.reader.block(&snapshot, height).await.or_status()?,
+        };
         return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });
     }
     drop(snapshot);
@@ -56,8 +63,12 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
 
 pub(super) async fn get(session: &Session, request: pb::GetRequest) -> Result<pb::GetResponse, Status> {
     let snapshot = resolve(session, request.view).await?;
-    let value = session.reader.get(&snapshot, &request.key).await.or_status()?;
-    Ok(pb::GetResponse { value, height: snapshot.height() })
+    let height = snapshot.height();
+    let value = match snapshot.reads_archive(None) {
+        true => session.shared.slow_reads.run(move || snapshot.get(&request.key).or_status()).await?,
+        false => session.reader.get(&snapshot, &request.key).await.or_status()?,
+    };
+    Ok(pb::GetResponse { value, height })
 }
 
 pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> Result<pb::GetManyResponse, Status> {
@@ -74,7 +85,13 @@ pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> 
         if index > 0 && index.is_multiple_of(LOOKUPS_PER_TURN) {
             tokio::task::yield_now().await;
         }
-        let values = session.reader.get_many(&snapshot, keys).await.or_status()?;
+        let values = if snapshot.reads_archive(None) {
+            let snapshot = snapshot.clone();
+            let keys = keys.to_vec();
+            session.shared.slow_reads.run(move || snapshot.get_many(&keys).or_status()).await?
+        } else {
+            session.reader.get_many(&snapshot, keys).await.or_status()?
+        };
         let bytes: usize = values.iter().flatten().map(|value| value.len()).sum();
         total += bytes;
         if total > limits.message_bytes {

@@ -66,10 +66,18 @@ pub(super) async fn history(
     let heights = (bound(request.from_height), bound(request.to_height));
     let mut history = resolve(session, request.view).await?.history(&request.key, heights).or_status()?;
     let reader = session.reader.clone();
+    let shared = session.shared.clone();
     Ok(permit.run(expire_after("snapshot_age", session.shared.limits.snapshot_age), |replies| async move {
         let mut versions = Vec::new();
         let mut bytes = 0;
-        while let Some(version) = reader.next_version(&mut history).await.or_status()? {
+        loop {
+            let next;
+            if history.reads_archive() {
+                (next, history) = shared.slow_reads.run(move || Ok((history.next().transpose(), history))).await?;
+            } else {
+                next = reader.next_version(&mut history).await;
+            }
+            let Some(version) = next.or_status()? else { break };
             bytes += version.value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;
             versions.push(pb::Version { height: version.height, value: version.value });
             if bytes >= CHUNK_BYTES {
