@@ -7,7 +7,7 @@ use super::output::or_none;
 use super::params::{params_json, params_rows};
 use super::retention::{describe_retention, kept_blocks};
 use super::{Output, Result};
-use crate::Status;
+use crate::{EraStatus, RunsStatus, Status};
 use colestore_text::Size;
 
 #[derive(clap::Args)]
@@ -34,11 +34,42 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     rows.extend(status.levels.iter().map(|level| {
         ("level", format!("{}: {} runs, {} keys, {}", level.level, level.runs, level.keys, Size(level.bytes)))
     }));
+    rows.extend(status.eras.iter().flat_map(era_rows));
     rows.extend(params_rows(&status.params));
     rows.extend(status.log_dir.iter().map(|dir| ("log dir", dir.display().to_string())));
     rows.extend(status.notices.iter().map(|notice| ("notice", notice.clone())));
     rows.extend(status.failure.iter().map(|failure| ("failure", failure.clone())));
     out.table(&rows, || status_json(&status))
+}
+
+fn era_rows(eras: &EraStatus) -> [(&'static str, String); 5] {
+    let runs = |part: RunsStatus| format!("{} runs, {} keys, {}", part.runs, part.keys, Size(part.bytes));
+    let progress = format!("{} of about {} groups", eras.open_groups, eras.expected_groups);
+    let closed = eras.open_index.checked_sub(1).map(|index| format!("{index}: {}", runs(eras.closed)));
+    let kept = format!("{} are kept in {}", eras.kept_eras, Size(eras.kept_bytes));
+    [
+        ("open era", format!("{}: {progress}, {}", eras.open_index, runs(eras.open))),
+        ("closed era", closed.unwrap_or_else(|| "none".to_owned())),
+        ("bottom run", format!("{} keys, {}", eras.bottom.keys, Size(eras.bottom.bytes))),
+        ("retired eras", format!("{}, of which {kept}", eras.retired_eras)),
+        ("key directories", format!("{} in memory", Size(eras.directory_memory_bytes))),
+    ]
+}
+
+fn eras_json(eras: &EraStatus) -> Value {
+    let runs = |part: RunsStatus| json!({"runs": part.runs, "keys": part.keys, "bytes": part.bytes});
+    json!({
+        "open_index": eras.open_index,
+        "open_groups": eras.open_groups,
+        "expected_groups": eras.expected_groups,
+        "open": runs(eras.open),
+        "closed": runs(eras.closed),
+        "bottom": runs(eras.bottom),
+        "retired_eras": eras.retired_eras,
+        "kept_eras": eras.kept_eras,
+        "kept_bytes": eras.kept_bytes,
+        "directory_memory_bytes": eras.directory_memory_bytes,
+    })
 }
 
 fn status_json(status: &Status) -> Value {
@@ -58,6 +89,7 @@ fn status_json(status: &Status) -> Value {
         "pending_merges": status.pending_merges,
         "group_memory_bytes": status.group_memory_bytes,
         "levels": levels.collect::<Value>(),
+        "eras": status.eras.as_ref().map(eras_json),
         "cache": {
             "budget_bytes": status.cache.budget_bytes,
             "resident_bytes": status.cache.resident_bytes,

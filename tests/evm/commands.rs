@@ -135,6 +135,8 @@ fn replay_prints_a_line_for_each_block() {
     let expected = "ok   7279999: 122 transactions, 7998886 gas; the next block's pre-state agrees on 49 keys\n\
                     ok   7280000: 118 transactions, 7992790 gas\n2 passed, 0 failed\n";
     assert_eq!(lines, expected);
+    let compact = "eth replay --preset compact --group-size 2 --min-era-length 1";
+    assert_eq!(colestore(&dir, 0, compact, &[&root.join("7279999"), &root.join("7280000")]).0, expected);
 
     let wrong = mainnet::edited(&root.join("1150000"), "block.json", |block| block["gasUsed"] = json!(1));
     let (lines, _) = colestore(&dir, 1, "eth replay", &[wrong.path()]);
@@ -153,8 +155,10 @@ fn test_counts_passed_failed_and_skipped_cases_apart() {
     fs::copy(&good, dir.path().join("suite/inner/good.json")).unwrap();
     fs::write(dir.path().join("suite/LICENSE.txt"), "not a test").unwrap();
 
-    let (lines, _) = colestore(&dir, 0, "eth test suite --group-size 2 --size-ratio 2 --pruned", &[]);
-    assert_eq!(lines, "ok   Edited: 7 blocks, 1 reorganisation\n1 passed, 0 failed\n");
+    for preset in ["classic", "compact --min-era-length 1 --era-ratio 64"] {
+        let words = format!("eth test suite --group-size 2 --size-ratio 2 --pruned --preset {preset}");
+        assert_eq!(colestore(&dir, 0, &words, &[]).0, "ok   Edited: 7 blocks, 1 reorganisation\n1 passed, 0 failed\n");
+    }
     let (lines, _) = colestore(&dir, 1, "eth test", &[good.path(), failing.path(), skipped.path()]);
     assert!(
         lines.contains("\nFAIL Edited: the head") && lines.contains(r"skip Edited: the block rules of Osaka\u{1b}")

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tempfile::{NamedTempFile, TempDir};
 
 use crate::common::data::test_data;
-use crate::support::{entries, in_memory, read_json, tiny};
+use crate::support::{entries, in_memory, read_json, tiny, tiny_eras};
 
 /// A real disk costs several syncs for each block here, so only one case in this many uses it.
 const ON_DISK_EVERY: usize = 12;
@@ -27,40 +27,79 @@ fn all_cases() -> &'static [(String, Case)] {
     })
 }
 
-/// Returns how many stores had pruned their first block by the end.
-fn run_all(options: impl Fn(&Case) -> Options) -> usize {
+/// What the cases came to, over all their stores.
+#[derive(Debug, Default)]
+struct Totals {
+    across_flushes: u64,
+    across_merges: u64,
+    /// Stores that had pruned their first block by the end.
+    pruned_stores: u64,
+    retired_eras: u64,
+    deleted_eras: u64,
+}
+
+/// `preset` gives the parameters, and `settings` adds a case's local settings to them.
+fn run_all(preset: fn() -> Options, settings: fn(Options, &Case) -> Options) -> Totals {
     let mut reports = Vec::new();
-    let mut pruned = 0;
+    let mut totals = Totals::default();
     for (index, (name, case)) in all_cases().iter().enumerate() {
         let dir = TempDir::new().unwrap();
-        let on_disk = index % ON_DISK_EVERY == 0;
-        let store = if on_disk { options(case).create(dir.path()).unwrap() } else { in_memory(options(case)) };
-        reports.push(case.run(&store, &in_memory(tiny())).unwrap_or_else(|fault| panic!("{name}: {fault}")));
-        pruned += usize::from(store.status().lowest_read > Some(0));
+        let options = settings(preset(), case);
+        let store = if index % ON_DISK_EVERY == 0 { options.create(dir.path()).unwrap() } else { in_memory(options) };
+        let report = case.run(&store, &in_memory(preset())).unwrap_or_else(|fault| panic!("{name}: {fault}"));
+        // Retired eras are deleted in the background.
+        store.wait_for_merges().unwrap();
+        let status = store.status();
+        let eras = status.eras.unwrap_or_default();
+        totals.across_flushes += report.across_flushes;
+        totals.across_merges += report.across_merges;
+        totals.pruned_stores += u64::from(status.lowest_read > Some(0));
+        totals.retired_eras += eras.retired_eras;
+        totals.deleted_eras += eras.retired_eras - eras.kept_eras;
+        reports.push(report);
     }
     let sum = |field: fn(&Report) -> u64| reports.iter().map(field).sum::<u64>();
     assert_eq!((reports.len(), sum(|report| report.blocks), sum(|report| report.reorganisations)), (288, 1689, 57));
     assert_eq!(reports.iter().map(|report| report.deepest).max(), Some(28));
-    let flushes = sum(|report| report.across_flushes);
-    let merges = sum(|report| report.across_merges);
-    println!("of 57 reorganisations, {flushes} crossed a flush and {merges} a merge; {pruned} stores were pruned");
-    assert!(flushes >= 50 && merges >= 20, "the groups are too large: {flushes} and {merges}");
-    pruned
+    println!("{totals:?}");
+    totals
+}
+
+/// With so short a window, most rewinds rebuild runs from history.
+fn archive(options: Options, _: &Case) -> Options {
+    options.reorg_window(1)
+}
+
+fn pruned(options: Options, case: &Case) -> Options {
+    options.retention(Retention::Blocks(case.least_retention()))
 }
 
 #[needs("data/consensus-tests")]
 #[test]
 fn all_cases_pass_on_an_archive() {
-    // With so short a window, most rewinds rebuild runs from history.
-    let pruned = run_all(|_| tiny().reorg_window(1));
-    assert_eq!(pruned, 0);
+    let totals = run_all(tiny, archive);
+    assert!(totals.across_flushes >= 50 && totals.across_merges >= 20 && totals.pruned_stores == 0);
 }
 
 #[needs("data/consensus-tests")]
 #[test]
 fn all_cases_pass_on_a_store_pruned_as_far_as_they_allow() {
-    let pruned = run_all(|case| tiny().retention(Retention::Blocks(case.least_retention())));
-    assert!(pruned > 200, "only {pruned} stores were pruned");
+    let totals = run_all(tiny, pruned);
+    assert!(totals.across_flushes >= 50 && totals.across_merges >= 20 && totals.pruned_stores > 200);
+}
+
+#[needs("data/consensus-tests")]
+#[test]
+fn all_cases_pass_on_a_compact_archive() {
+    let totals = run_all(tiny_eras, archive);
+    assert!(totals.retired_eras > 200 && totals.deleted_eras == 0 && totals.pruned_stores == 0);
+}
+
+#[needs("data/consensus-tests")]
+#[test]
+fn all_cases_pass_on_a_compact_store_pruned_as_far_as_they_allow() {
+    let totals = run_all(tiny_eras, pruned);
+    assert!(totals.deleted_eras > 100 && totals.pruned_stores > 200);
 }
 
 /// A file with one case that has two branches, after `edit`.

@@ -4,7 +4,7 @@ use colestore::evm::revm::DatabaseRef;
 use colestore::evm::revm::primitives::hardfork::SpecId::{CANCUN, HOMESTEAD, SHANGHAI, SPURIOUS_DRAGON};
 use colestore::evm::revm::primitives::{Address, B256, U256, hex, keccak256};
 use colestore::evm::{self, CodeCache, Database, Error, layout};
-use colestore::{Block, Retention, Snapshot};
+use colestore::{Block, Query, Retention, Snapshot, verify_many};
 use serde_json::json;
 
 use crate::support::*;
@@ -131,6 +131,40 @@ fn account_proofs_answer_only_their_own_question() {
     {
         assert!(matches!(evm::verify_account(&proof, &digest, address, at), Err(Error::Proof(_))));
     }
+}
+
+#[test]
+fn proofs_under_compact_follow_a_contract_through_its_eras_to_its_destruction() {
+    const DESTROYED_AT: u64 = 9;
+    let store = chain(tiny_eras(), json!({CONTRACT.to_string(): {"balance": 0, "code": CELL}}));
+    for height in 1..=30 {
+        let transaction = match height {
+            ..DESTROYED_AT => call(CONTRACT, 0, &[height % 2, height]),
+            DESTROYED_AT => call(CONTRACT, 0, &[]),
+            _ => call(FACTORY, 1, &[]),
+        };
+        store.commit(&execute(&store.snapshot(), SHANGHAI, &[transaction])).unwrap();
+    }
+    assert!(store.status().eras.unwrap().retired_eras >= 8);
+
+    let state = store.snapshot();
+    let digest = state.digest();
+    for at in (0..=30).map(Some).chain([None]) {
+        let height = at.unwrap_or(30);
+        let proof = evm::prove_account(&state, CONTRACT, at).unwrap();
+        assert_eq!(evm::verify_account(&proof, &digest, CONTRACT, at).unwrap().is_some(), height < DESTROYED_AT);
+
+        let last_odd = (1..=height).rfind(|height| height % 2 == 1).filter(|_| height < DESTROYED_AT);
+        let proof = evm::prove_slot(&state, CONTRACT, U256::ONE, at).unwrap();
+        let slot = evm::verify_slot(&proof, &digest, CONTRACT, U256::ONE, at).unwrap();
+        assert_eq!(slot.to::<u64>(), last_odd.unwrap_or(0), "at {at:?}");
+    }
+
+    let keys = [&layout::account_key(CONTRACT)[..], &layout::slot_key(CONTRACT, U256::ZERO)[..]].map(<[u8]>::to_vec);
+    let proof = state.prove_many(&keys, Query::At(5)).unwrap();
+    let answers = verify_many(&proof, &digest, &keys, Query::At(5)).unwrap();
+    assert!(answers[0].value().is_some());
+    assert_eq!(layout::decode_slot(answers[1].value().unwrap()).unwrap().to::<u64>(), 4);
 }
 
 #[test]

@@ -13,6 +13,8 @@ use colestore::{Block, Options, Params, Snapshot, Store};
 use colestore_runtime::SimDisk;
 use serde_json::{Value, json};
 
+use crate::common::chain::{params, with_eras};
+
 pub const SENDER: Address = Address::repeat_byte(0x5e);
 
 /// Groups so small that nearly every block seals one, and every second seal starts a merge.
@@ -20,6 +22,15 @@ pub fn tiny() -> Options {
     let mut params = Params::default();
     (params.group_size, params.size_ratio, params.merge_delay) = (2, 2, 1);
     Options::new().params(params).cache_bytes(4 << 20)
+}
+
+/// Eras of at most a few tiny groups, and directories in which fingerprints collide and buckets fill.
+pub fn tiny_eras() -> Options {
+    let mut params = with_eras(params(2, 2, 1), 8, 2);
+    let eras = params.eras.as_mut().unwrap();
+    eras.bucket_size = 2;
+    eras.fingerprint_bits = 4;
+    tiny().params(params)
 }
 
 pub fn in_memory(options: Options) -> Store {

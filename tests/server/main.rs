@@ -7,6 +7,7 @@ mod common;
 
 mod access;
 mod commands;
+mod compact;
 mod config;
 mod deadlines;
 mod follow;

@@ -1,6 +1,6 @@
 //! `ProveMany`.
 
-use colestore::{Bytes, Height, Query, verify_many};
+use colestore::{Block, Bytes, Height, Query, verify_many};
 use tonic::Code;
 
 use crate::common::chain::Generator;
@@ -19,8 +19,19 @@ fn request(keys: &[Bytes], query: Query, against: Option<Height>) -> pb::ProveMa
     pb::ProveManyRequest { keys: keys.to_vec(), query, against: against.and_then(at) }
 }
 
+/// Blocks 1 to 60, each with enough writes that a group of 24 entries is sealed every few blocks.
+pub fn dense_chain(generator: &mut Generator) -> Vec<Block> {
+    let mut blocks = generator.blocks(1, 60);
+    for (number, block) in blocks.iter_mut().enumerate() {
+        for key in 0..10 {
+            block.put(format!("filler{}", (7 * number + key) % 90), number.to_string());
+        }
+    }
+    blocks
+}
+
 /// Checks proofs about a short and a long list, since the server makes them on different threads.
-/// The chain runs from height 1 to 60.
+/// The server holds a `dense_chain`.
 pub async fn lists_match_the_model(client: &mut Client, model: &Model, generator: &mut Generator) {
     for count in [1, 4, 40] {
         let keys: Vec<_> = (0..count).map(|_| bytes(generator.probe_key())).collect();
@@ -41,7 +52,7 @@ pub async fn lists_match_the_model(client: &mut Client, model: &Model, generator
 #[tokio::test]
 async fn proofs_about_lists_give_the_models_answers_from_a_cold_cache() {
     let mut generator = Generator::new(1);
-    let blocks = generator.blocks(1, 60);
+    let blocks = dense_chain(&mut generator);
     let server = Home::new("").serve();
     commit_all(&mut server.client().await, &blocks).await;
     let server = server.stop().await.serve();

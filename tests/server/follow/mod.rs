@@ -1,6 +1,7 @@
 //! `serve --follow`: real followers of real leaders, with kills and a network that fails.
 
 mod catching_up;
+mod compact;
 mod distrust;
 mod relay;
 

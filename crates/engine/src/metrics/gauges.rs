@@ -2,6 +2,7 @@
 
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 
+use super::era_gauges;
 use crate::{Height, IoBackend, Status};
 
 /// Publishes `status`, with at least `levels` levels so that one which has emptied drops to zero.
@@ -41,6 +42,8 @@ pub(super) fn publish(status: &Status, levels: u8) -> u8 {
     for backend in [IoBackend::Uring, IoBackend::Sync] {
         gauge!("colestore_io_backend", "backend" => backend.to_string()).set(flag(backend == status.io_backend));
     }
+
+    era_gauges::publish(&status.eras.unwrap_or_default());
 
     describe_gauge!("colestore_level_runs", "Runs in a level.");
     describe_gauge!("colestore_level_keys", "Keys in a level, counted once for each run that holds them.");

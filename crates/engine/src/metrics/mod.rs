@@ -1,5 +1,6 @@
 //! Hands the collected totals to the current `metrics` recorder.
 
+mod era_gauges;
 mod gauges;
 
 use metrics::{Label, Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram};
