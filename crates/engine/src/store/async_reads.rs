@@ -17,6 +17,8 @@ impl Snapshot {
     ///
     /// This and the other `_async` reads work on any executor, and their futures can be dropped at any point. The first
     /// of them starts four threads, which make the disk reads for all.
+    ///
+    /// Under `compact`, a read in a retired era that has moved to the store's `retired/` directory does block.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let key = key.as_ref();
         read(fetcher(&self.state.context), |pages| self.get_in(pages, key)).await
