@@ -23,3 +23,21 @@ async fn a_follower_of_an_empty_compact_leader_follows_it_through_eras_and_a_for
     assert_eq!(snapshots(&follower), 0.0);
     follower.stop().await.run("check store").ok();
 }
+
+#[tokio::test]
+async fn a_snapshot_replaces_a_followers_store_with_its_retired_eras() {
+    let leader = Home::without_store(&format!("{TINY_ERAS}store.reorg_window = 2")).serve();
+    extend(&leader, 1..=12).await;
+    let mut home = Home::without_store("consensus.preset = 'compact'\nstore.reorg_window = 2");
+    for newest in [12, 30] {
+        let follower = follow(home, &leader.url);
+        catches_up(&follower, &leader).await;
+        assert_eq!(snapshots(&follower), 1.0);
+        assert_eq!(eras(&follower).await.kept_eras, eras(&leader).await.kept_eras);
+        assert_eq!(follower.run("history URL height").ok(), leader.run("history URL height").ok());
+        home = follower.stop().await;
+        home.run("check store").ok();
+        // The follower falls behind the leader's reorg window.
+        extend(&leader, newest + 1..=newest + 18).await;
+    }
+}
