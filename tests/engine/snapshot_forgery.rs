@@ -2,12 +2,13 @@
 
 use colestore::{Block, Error, Height, Query};
 
-use crate::common::chain::{Generator, params, random_bytes};
+use crate::common::chain::{Generator, params, random_bytes, with_eras};
 use crate::common::image::{HEADER, sealed_snapshot, snapshot_chunks, snapshot_contents};
 use crate::common::model::hash::Entry;
 use crate::common::model::tree::entry_tree;
 use crate::common::presets::{in_both_presets, preset_for_seed};
 use crate::common::seeds::for_each_seed;
+use crate::common::snapshot_file::SnapshotFile;
 use crate::compare::{self, collect, same};
 use crate::node::{Medium, Node, options};
 use crate::restore::{assert_rejected, export};
@@ -67,6 +68,22 @@ fn a_snapshot_that_prunes_an_unfinished_subtree_is_rejected() {
     forged[record_len] = 35;
     forged[record..record + 34].copy_from_slice(&tree.encode());
     assert_rejected(&sealed_snapshot(&forged), &node.model.digest(), "an unfinished node given by its hash");
+}
+
+/// The records that remain do lead to the trusted digest. The dropped heights would be given the last dropped one's digest.
+#[test]
+fn a_snapshot_that_drops_the_first_records_after_deleted_eras_is_rejected() {
+    // Each era has two groups of three blocks, so era 2 starts at height 13.
+    let mut node = Node::simulated(with_eras(params(6, 2, 1), 64, 2), options().reorg_window(2));
+    for height in 1..=40u64 {
+        node.commit(Block::new(height).put(height.to_string(), "new").put("hot", height.to_string()));
+    }
+    node.prune(28);
+    let mut file = SnapshotFile::parse(&export(&node));
+    let oldest = file.runs.iter_mut().find(|run| !run.table.is_empty()).unwrap();
+    assert_eq!((node.lowest_read(), oldest.first, oldest.floor), (13, 13, 0));
+    oldest.parent = oldest.table.drain(..2).next_back().unwrap().digest;
+    assert_rejected(&file.encode(), &node.model.digest(), "a table without its first records");
 }
 
 /// Only what no digest covers may differ: the local settings, the floor, and empty blocks before the first.

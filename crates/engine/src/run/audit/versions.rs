@@ -131,6 +131,8 @@ fn check_table(meta: &RunMetadata, params: &Params, inputs: &mut Inputs<'_>) -> 
                 // A pruned table starts with a block below the floor, which shows that none above it is missing.
                 None => spec.floor == 0 || wrote && record.height < spec.floor,
             };
+            // A whole run's table lacks no block at its start. After deleted eras, no earlier run's digest would show that.
+            sound &= !wrote || blocks > 0 || spec.floor > 0 || record.height == spec.first;
             // An empty block has a record only for its metadata, and never seals a group.
             sound &= if wrote { record.height >= spec.first } else { !record.metadata.is_empty() };
             sound &= wrote || record.height != spec.last();
