@@ -2,7 +2,7 @@
 //!
 //! Invariant: once a sync has failed, the file takes no more writes or syncs until it is opened again.
 
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -60,7 +60,7 @@ impl File {
 
     /// Whether the file has more than one hard link, or the system does not tell.
     pub fn is_linked(&self) -> bool {
-        let links = |file: &OsFile| io::Result::Ok(file.descriptor()?.0.metadata()?.nlink());
+        let links = |file: &OsFile| super::os::link_count(&file.descriptor()?.0);
         self.real().is_some_and(|file| !matches!(links(file), Ok(0 | 1)))
     }
 

@@ -39,6 +39,17 @@ pub(super) fn is_linked(path: &Path) -> io::Result<bool> {
     fs::symlink_metadata(path).map(|metadata| metadata.is_symlink() || metadata.nlink() > 1)
 }
 
+/// The number of a file's names. Every commit asks this of the log.
+///
+/// It does not ask for the file's times. Once they have been read, Linux 6.13 and later give the next write a fresh time,
+/// which costs that write an update of the file system's journal.
+pub(super) fn link_count(file: &fs::File) -> io::Result<u64> {
+    match rustix::fs::statx(file, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) {
+        Ok(stat) if stat.stx_mask & StatxFlags::NLINK.bits() != 0 => Ok(stat.stx_nlink.into()),
+        _ => Ok(file.metadata()?.nlink()),
+    }
+}
+
 /// A file without a name in `dir`, or in memory if `dir` is missing, not writable, or has no `O_TMPFILE`.
 pub(super) fn unnamed_file(dir: &Path) -> io::Result<fs::File> {
     let mut options = fs::OpenOptions::new();
