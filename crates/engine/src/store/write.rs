@@ -150,6 +150,8 @@ impl Shared {
             events.summary(&record);
             hashed(Committed::new(record.height, record.digest));
             tip = Arc::new(tip.extended(state.committed_on(&tip.state), number));
+            // Flushes and merges keep in step with the blocks. They would otherwise rest until a seal had to wait for them.
+            self.scheduler.set_clock(tip.state.clock());
         }
 
         let (writes, metadata) = &last;
