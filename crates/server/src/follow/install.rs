@@ -134,17 +134,16 @@ mod tests {
     use super::*;
     use colestore_engine::{Block, Digest, Options, Params};
 
-    /// A closed store with a few runs, and an archived era.
+    /// A closed store with a few runs, and a directory like those of archived eras.
     fn make_store(dir: &Path, value: &str) -> Digest {
         let mut params = Params::default();
         params.group_size = 2;
-        params.eras.get_or_insert_default().min_length = 1;
-        let store = Options::new().params(params).reorg_window(0).create(dir).unwrap();
+        let store = Options::new().params(params).create(dir).unwrap();
         for height in 1..=3 {
             store.commit(Block::new(height).put("a", value).put("b", value)).unwrap();
         }
         store.wait_for_merges().unwrap();
-        assert!(dir.join("retired").is_dir());
+        fs::create_dir_all(dir.join("retired").join(value)).unwrap();
         store.snapshot().digest()
     }
 
@@ -183,6 +182,7 @@ mod tests {
             }
             assert_eq!(recovered_digest(dir), new, "after {steps} steps");
             assert!(dir.join("notes.txt").exists());
+            assert!(dir.join("retired/new").exists() && !dir.join("retired/old").exists());
             if !is_unfinished {
                 assert!(steps > 8, "the stores have too few files to show anything");
                 break;
