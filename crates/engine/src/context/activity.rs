@@ -1,7 +1,8 @@
 //! What background work knows of the commits, so that it can keep out of their way.
 //!
 //! A commit's sync waits for whatever the disk is doing, and then for all that was written before it. So background I/O
-//! comes in pieces that are sized by the blocks: small blocks feel a piece that large ones would not notice.
+//! comes in *pieces*, whose size follows that of the log records. A write that hardly delays a large block's commit
+//! would take longer than a small block's whole commit.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;

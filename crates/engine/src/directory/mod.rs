@@ -8,7 +8,8 @@
 //! each a whole subtree. A proof recomputes the rows inside one page, so only the rows above the pages are kept.
 //!
 //! Each seal makes a new `Directory`, which never changes. The open era's directories share one `Table` in memory. A
-//! *checkpoint* holds one directory's pages on disk, as the values of a run. An era that has ended has only that.
+//! *checkpoint* holds one directory's pages on disk, as the values of a run. An era that has ended has only its
+//! checkpoint.
 
 mod page;
 mod table;

@@ -1,4 +1,5 @@
-//! A page of a directory: the messages of up to 32 neighbouring buckets, then the hashes beside the page's path to the root.
+//! A page of a key directory: up to 32 neighbouring buckets, each as the bytes that are hashed, then the hashes beside
+//! the page's path to the root.
 //!
 //! A checkpoint stores pages in this form, and a directory in memory makes them on demand.
 

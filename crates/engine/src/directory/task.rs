@@ -1,4 +1,4 @@
-//! Makes the next directory from an earlier one and the keys of more groups, a slice at a time.
+//! Makes the next key directory from an earlier one and the keys of more groups, a slice at a time.
 //!
 //! The steps are: get a table to add to, hash the keys and enter them, hash the buckets that changed, and perhaps write a
 //! checkpoint. A seal adds one group from memory. Recovery, a restore and a deep rewind add many, from their runs.

@@ -1,7 +1,8 @@
 //! The retired eras that have left the manifest: those that were deleted, and those that lie in `retired/`.
 //!
-//! An era is archived by giving its files second names in a directory of its own, with a record beside them. Their first
-//! names then go the way of any run's. An archived era costs no memory, descriptor or start-up time until it is read.
+//! An era is archived by hard-linking its files into a directory of its own, with a record beside them (`record.rs`).
+//! The original names are then deleted, like those of any run that is no longer needed. An archived era costs no
+//! memory, descriptor or start-up time until it is read.
 //!
 //! An `Archive` never changes. While one lives, the eras that it names stay on disk (see `sweep.rs`), so a snapshot can read
 //! them whatever is pruned or rewound meanwhile.

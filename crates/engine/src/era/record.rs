@@ -1,7 +1,8 @@
 //! The file that describes one archived era, and points to earlier ones.
 //!
-//! A record points to the last era of each peak before it. Those pointers halve the distance to any earlier era, so it is
-//! found from the newest record in a logarithmic number of reads, and nothing else has to stay in memory.
+//! The eras before it form a binary Merkle tree, whose largest whole subtrees are its *peaks*. A record points to the
+//! last era of each peak. Those pointers halve the distance to any earlier era, so it is found from the newest record
+//! in a logarithmic number of reads, and nothing else has to stay in memory.
 
 use std::path::PathBuf;
 

@@ -1,4 +1,5 @@
-//! A flush, merge, compaction or update of a directory that the block sequence has started, and that some later seal will need.
+//! A flush, merge, compaction or update of a key directory that the block sequence has started, and that some later
+//! seal will need.
 //!
 //! A job lives as long as some layout refers to it. So when a rewind or a dropped proposal drops the last such layout,
 //! the job is cancelled and its files are deleted.

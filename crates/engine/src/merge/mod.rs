@@ -1,8 +1,8 @@
 //! Flushes and merges: which slice of which job runs next, and how a writer is slowed to let them keep up.
 //!
-//! While blocks arrive, each job keeps in step with them, so that every commit meets the same small share of its I/O.
-//! The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect at a seal
-//! that the block sequence fixes, however early it is done.
+//! While blocks arrive, each job keeps in step with them, so that every commit competes with the same small share of
+//! its I/O. The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect
+//! at a seal that the block sequence fixes, however early it is done.
 
 mod compaction;
 mod job;

@@ -1,4 +1,4 @@
-//! Going back: the window of recent layouts, and the rebuilding of older ones.
+//! Rewinds: the reorg window, which keeps recent layouts (`window.rs`), and the rebuilding of older ones (`deep.rs`).
 
 mod deep;
 mod era;

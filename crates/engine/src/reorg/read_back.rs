@@ -1,7 +1,8 @@
 //! Reads sealed groups back from their runs, and keeps the latest few.
 //!
-//! Reading a group back means hashing all of it. Followers and provers ask for block after block, so the groups stay
-//! within a budget, and each is read once as they pass through it. A group goes when its interval leaves the window.
+//! Reading a group back means hashing all of it. Followers and provers ask for block after block, so groups are cached
+//! within a memory budget, and a walk through the blocks reads each group once. A group is dropped when its seal
+//! interval leaves the reorg window.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

@@ -1,6 +1,6 @@
-//! Writes a run from its keys in order, in memory that does not grow with the run but for its filter and index.
+//! Writes a run from its keys in order, in bounded memory: only its filter and index grow with the run.
 //!
-//! Keys are taken in batches, so that the hashes of many small version trees share lanes.
+//! Keys are taken in batches, so that the hashes of many small version trees share SIMD lanes.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};

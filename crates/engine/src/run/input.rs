@@ -1,6 +1,6 @@
-//! Reads runs from end to end, past the buffer pool, for merges, rebuilds and checks.
+//! Reads runs from end to end, bypassing the buffer pool, for merges, rebuilds and checks.
 //!
-//! The bytes may come from a snapshot that is not verified yet, so nothing in them is trusted.
+//! The bytes may come from a snapshot file that is not verified yet, so nothing in them is trusted.
 
 use bytes::Bytes;
 use colestore_runtime::{PAYLOAD, Queue};

@@ -1,7 +1,7 @@
 //! A run: the entries of a range of heights, in four files that never change.
 //!
 //! The state file has each key's latest version, the version file its earlier ones, the hash file the Merkle tree over
-//! the keys, and the index file all that stays in memory: the facts, the learned index and the Bloom filter.
+//! the keys, and the index file all that stays in memory: the `RunMetadata`, the learned index and the Bloom filter.
 
 mod audit;
 mod backlog;

@@ -1,7 +1,7 @@
 //! Reads a run through the buffer pool.
 //!
-//! With deferred `Pages`, any read here can fail with `Error::Miss`. It has then changed nothing, so the caller can
-//! fetch the page and repeat it.
+//! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It has then changed nothing,
+//! so the caller can fetch the page and repeat it.
 
 use std::ops::ControlFlow;
 

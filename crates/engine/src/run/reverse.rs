@@ -3,7 +3,7 @@
 //! A key is stored as a difference from the one before, so a page can only be decoded forwards from one of its whole
 //! keys. The cursor decodes the few leaves from one whole key to the next, and hands them out backwards.
 //!
-//! After a miss the cursor is where it was, so the caller fetches the page and repeats the call.
+//! After an `Error::Miss` the cursor is where it was, so the caller fetches the page and repeats the call.
 
 use bytes::Bytes;
 use colestore_runtime::Pages;

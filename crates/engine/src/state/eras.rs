@@ -1,7 +1,7 @@
 //! The eras of one layout, and the step from one era to the next.
 //!
-//! Two jobs run here. The update of the directory has one seal interval, like the flush beside it. The compaction has the
-//! whole open era.
+//! Two kinds of job start here. An update of the key directory is due at the next seal, like the flush of the same
+//! group. A compaction is due when the open era ends.
 
 use std::sync::Arc;
 

@@ -1,8 +1,8 @@
 //! A waiting group that is too large to load when the store opens.
 //!
 //! One huge block makes a huge group, which stays the waiting group until the next seal. Once it is flushed, its run
-//! answers every read, and commits need only the chain's hash, which its last block recorded. Only a proof needs the
-//! RS-tree, so the first proof reads the group back.
+//! answers every read, and commits need only the head of the hash chain, which its last block recorded. Only a proof
+//! needs the RS-tree, so the first proof reads the group back.
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! The runs that the digest covers between two seals, and the jobs that later seals will need.
 //!
-//! Runs arrive and merge in the open era. A `classic` store has one era that never ends, and only hashes it differently.
+//! Runs arrive and merge in the open era. The code treats a `classic` store as one era that never ends. Its runs are
+//! hashed as links of the hash chain, and not into an era's hash.
 
 use std::sync::Arc;
 

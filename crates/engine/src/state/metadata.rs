@@ -3,8 +3,9 @@
 //! An empty block with metadata first has a record in the dynamic group. When such records are many, the writer moves
 //! them to a metadata table. No flush or merge reads a table: it lasts until the floor passes it or a rewind undoes it.
 //!
-//! Invariants: the tables are in order of height and do not overlap. A record in a group or a run outranks a table's
-//! row. From its first record of an empty block on, a dynamic group lacks none.
+//! Invariants: the tables are in order of height and do not overlap. Where a group or a run has a block's record, that
+//! counts and a table's row does not. If the dynamic group has the record of one empty block, it has those of all later
+//! empty blocks with metadata too, so no table is needed for them.
 
 use std::sync::Arc;
 

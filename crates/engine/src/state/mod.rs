@@ -1,4 +1,5 @@
-//! The chain of states: which groups and runs make up the store after each block.
+//! The state after each block: which groups and runs make up the store. Start with `step.rs`, which makes the next
+//! state.
 
 mod eras;
 mod flushed;

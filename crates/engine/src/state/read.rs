@@ -1,7 +1,8 @@
 //! Reads one state: the dynamic group, the waiting group, then the runs from newest to oldest. A height in a
 //! retired era needs only that era and its bottom run.
 //!
-//! With deferred `Pages` a read can fail with a miss. It then has changed nothing, and can be repeated.
+//! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It then has changed nothing,
+//! and can be repeated.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

@@ -8,7 +8,7 @@
 //! 5. Only now may the runs and log segments that the old manifest named be deleted or used again.
 //!
 //! A retired era moves to the archive the same way: its directory there is made and synced first (`Archive::with_era`),
-//! the manifest then stops naming its runs, and only after that are their first names removed.
+//! the manifest then stops naming its runs, and only after that are their files unlinked from the store's directory.
 //!
 //! A deep rewind writes its runs and a whole new log first, and takes effect at the rename. So does a rewrite of
 //! the log (`log_limit.rs`), with its metadata table.

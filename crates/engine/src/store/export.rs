@@ -4,7 +4,7 @@
 //! has the reorg window that this one has.
 //!
 //! Under `compact` the runs come era by era, from the oldest era that has a readable height. Archived eras are opened one at
-//! a time. Directories stay behind, since a restore builds them from the runs.
+//! a time. Key directories are left out, since a restore builds them from the runs.
 //!
 //! An export holds one `Tip`, which keeps all that it reads. So it finishes whatever is committed, pruned or rewound
 //! meanwhile, and gives the same bytes each time that it is written.

@@ -1,4 +1,4 @@
-//! The marker file, which says whose log a directory of its own holds.
+//! The marker file `LOG_OWNER`. When the log has a directory of its own, this file says which store the log belongs to.
 
 use std::ffi::OsStr;
 use std::io::ErrorKind;

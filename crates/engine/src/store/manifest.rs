@@ -1,7 +1,7 @@
 //! The manifest: the one file that says which runs and which log make up the store.
 //!
-//! It names the runs of the oldest seal interval in the window, and the log from that seal interval's waiting group on. Those suffice
-//! to recover. The other runs that it lists only spare recovery the work of making them again.
+//! It names the runs of the oldest seal interval in the reorg window, and the log from that interval's waiting group
+//! on. Those suffice to recover. The other runs that it lists only spare recovery the work of making them again.
 
 use std::path::Path;
 

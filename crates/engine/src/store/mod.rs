@@ -1,6 +1,7 @@
 //! The public store, and what its handles and threads share.
 //!
-//! Readers load the current `Tip` and take no lock. Writers take `writer`, then, to touch the manifest, `durable`.
+//! Readers load the current `Tip` and take no lock. A writer locks `Shared::writer` first, and then `Shared::durable`
+//! if it changes the manifest.
 
 mod async_reads;
 mod background;

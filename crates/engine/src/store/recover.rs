@@ -1,8 +1,8 @@
 //! Rebuilds the tip from the manifest and the log.
 //!
 //! The log gives the blocks from the oldest seal interval's waiting group on, and the seal rule cuts them into groups.
-//! Only the last two are hashed again, and any whose run is missing, so the work does not grow with the chain. An
-//! oversized waiting group whose run exists is not loaded either.
+//! Only the last two groups are hashed again, and any whose run is missing, so the work does not grow with the
+//! blockchain. An oversized waiting group whose run exists is not loaded either.
 
 use std::sync::Arc;
 

@@ -2,8 +2,9 @@
 //!
 //! An era goes only when it is retired in the oldest layout of the reorg window, so no rewind within the window needs it.
 //!
-//! A merge thread prepares the next archive, but must not wait for the writer, who may be waiting for it. So it leaves the
-//! archive here, and the next tip that is published adopts it. The manifest follows, and then the files are deleted.
+//! A merge thread prepares the next archive, but must not wait for the writer, who may be waiting for it. So it leaves
+//! the new `Archive` in `Retirement`, and the next tip that is published adopts it. The manifest follows, and then the
+//! files are deleted.
 
 use std::sync::Arc;
 

@@ -1,7 +1,7 @@
 //! Rebuilds the eras of a `compact` snapshot file, from the oldest on.
 //!
-//! The reader has proved their plans and hashes already. Each retired era goes into the archive as soon as it is rebuilt,
-//! so only one era's filters, indexes and directory are in memory at a time.
+//! `snapshot_file/eras.rs` has proved their plans and hashes already. Each retired era goes into the archive as soon as
+//! it is rebuilt, so only one era's filters, indexes and directory are in memory at a time.
 
 use std::sync::Arc;
 

@@ -1,8 +1,9 @@
 //! Takes the runs of a snapshot file to disk, and builds the store's own runs from them.
 //!
 //! The digest binds a run's entries through its root, and its block table through the digests that lead from there to
-//! the newest. A pruned run lacks its oldest records, which breaks that line: nothing binds the block tables of the runs
-//! before it. Those runs lie wholly below the floor, so they are pruned too, which drops the tables that cannot be checked.
+//! the newest. A pruned run lacks its oldest records, which breaks that sequence of digests: nothing binds the block
+//! tables of the runs before it. Those runs lie wholly below the floor, so they are pruned too, which drops the tables
+//! that cannot be checked.
 
 use std::io::Read;
 use std::sync::Arc;
