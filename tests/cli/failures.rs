@@ -57,15 +57,29 @@ fn a_killed_import_loses_no_committed_block_and_resumes() {
 
 #[test]
 fn few_file_descriptors_are_enough() {
+    drop(import_with_64_descriptors(""));
+}
+
+#[test]
+fn few_file_descriptors_are_enough_for_a_compaction_of_many_runs() {
+    // A block has about 50 entries, so an era has about 30 runs.
+    let sandbox = import_with_64_descriptors("--preset compact --min-era-length 1450");
+    let store = colestore::Options::new().open(sandbox.path("s")).unwrap();
+    assert_eq!(store.status().eras.unwrap().retired_eras, 2);
+}
+
+/// Makes the store `s`, which must equal one that was made without a limit.
+fn import_with_64_descriptors(preset: &str) -> Sandbox {
     let (sandbox, _) = with_chain(100);
     // A run for each block, few merges and a long window: far more than 64 files.
-    let flags = "--group-size 1 --size-ratio 30 --merge-delay 30";
+    let flags = format!("--group-size 1 --size-ratio 30 --merge-delay 30 {preset}");
     let digest = sandbox.json(&format!("import free blocks {flags}"))["digest"].clone();
     assert!(fs::read_dir(sandbox.path("free")).unwrap().count() > 64);
     let script = format!("ulimit -n 64 && $0 import s blocks {flags} >&2 && $0 check s >&2 && $0 scan s");
     let limited = Outcome::from(sandbox.shell(&script).output().unwrap()).exits(0);
     assert_eq!(limited.stdout.trim_end(), sandbox.ok("scan free"));
     assert_eq!(sandbox.ok("digest s"), digest);
+    sandbox
 }
 
 #[test]

@@ -17,6 +17,11 @@ fn position(haystack: &[u8], needle: &[u8]) -> usize {
     haystack.windows(needle.len()).position(|window| window == needle).expect("the snapshot's layout has changed")
 }
 
+/// A snapshot with these contents and valid checksums, in the format version of `honest`.
+fn sealed_like(honest: &[u8], contents: &[u8]) -> Vec<u8> {
+    [&honest[..HEADER], &sealed_snapshot(contents)[HEADER..]].concat()
+}
+
 #[test]
 fn a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
     in_both_presets(params(4, 2, 1), |params| {
@@ -26,7 +31,7 @@ fn a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
             node.commit(Block::new(height).put(source.probe_key(), random_bytes(&mut source.rng, 30_000)));
         }
         let (snapshot, digest) = (export(&node), node.model.digest());
-        assert!(sealed_snapshot(&snapshot_contents(&snapshot)) == snapshot);
+        assert!(sealed_like(&snapshot, &snapshot_contents(&snapshot)) == snapshot);
         let chunks = snapshot_chunks(&snapshot);
         assert!(chunks.len() >= 5);
         for at in 0..chunks.len() {
@@ -39,7 +44,7 @@ fn a_dropped_repeated_or_swapped_chunk_leaves_no_store() {
                 assert_rejected(&altered, &digest, &format!("chunk {at} {what}"));
                 if at + 2 < chunks.len() {
                     assert_rejected(
-                        &sealed_snapshot(&snapshot_contents(&altered)),
+                        &sealed_like(&snapshot, &snapshot_contents(&altered)),
                         &digest,
                         &format!("chunk {at} {what} and sealed"),
                     );
@@ -119,7 +124,10 @@ fn an_altered_snapshot_is_rejected_or_still_makes_a_true_node() {
         if seed % 2 == 0 {
             origin.prune(20);
         }
-        let (contents, digest) = (snapshot_contents(&export(&origin)), origin.model.digest());
+        let honest = export(&origin);
+        let contents = snapshot_contents(&honest);
+        assert!(sealed_like(&honest, &contents) == honest);
+        let digest = origin.model.digest();
         // Small bytes are mostly lengths, heights and kinds; the rest are mostly hashes. Padding is left alone.
         let is_padding = |at: usize| contents[at.saturating_sub(2)..=at].iter().all(|&byte| byte == 0);
         for at in (0..contents.len()).filter(|&at| !is_padding(at)) {
@@ -134,7 +142,7 @@ fn an_altered_snapshot_is_rejected_or_still_makes_a_true_node() {
             };
             println!("byte {at} changed from {} to {}", contents[at], forged[at]);
             let medium = Medium::simulated();
-            match medium.apply(options()).restore(&sealed_snapshot(&forged)[..], medium.dir(), &digest) {
+            match medium.apply(options()).restore(&sealed_like(&honest, &forged)[..], medium.dir(), &digest) {
                 Ok(store) => {
                     let mut node = Node::adopt(store, origin.model.clone(), medium, options());
                     assert_true_node(&mut node, &mut source, 5);
