@@ -98,7 +98,7 @@ thread_local! {
 }
 
 /// Makes [`give_way`] take effect on this thread.
-pub fn be_courteous() {
+pub fn enable_give_way() {
     NEXT_YIELD.set(Some((0, Instant::now())));
 }
 

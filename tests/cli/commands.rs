@@ -29,7 +29,7 @@ fn init_fixes_the_parameters() {
     let flags = "--hash sha256 --group-size 7 --group-bytes 1MiB --size-ratio 5 --merge-delay 3 --fanout 8 \
         --chunk-fanout 2 --max-chunk-fanout 9";
     let params = json!({"hash": "sha256", "group_size": 7, "group_bytes": 1 << 20, "size_ratio": 5, "merge_delay": 3,
-        "fanout": 8, "chunk_fanout": 2, "max_chunk_fanout": 9});
+        "fanout": 8, "chunk_fanout": 2, "max_chunk_fanout": 9, "preset": "classic", "eras": null});
     assert_eq!(sandbox.json(&format!("init t {flags}")), params);
     assert_eq!(sandbox.json("status t").get("height"), Some(&Value::Null));
     sandbox.run("import t sample.jsonl --hash blake3").exits(2).says("other consensus parameters");

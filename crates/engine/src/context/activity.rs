@@ -1,8 +1,8 @@
 //! What background work knows of the commits, so that it can keep out of their way.
 //!
-//! A commit's sync waits for whatever the disk is doing, and then for all that was written before it. So background I/O
-//! comes in *pieces*, whose size follows that of the log records. A write that hardly delays a large block's commit
-//! would take longer than a small block's whole commit.
+//! A commit's sync waits for whatever the disk is doing, and for all that was written before it. So background I/O
+//! comes in *pieces* whose size follows that of the blocks. A write that is short beside a large block's commit would
+//! double the time of a small block's.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -66,7 +66,7 @@ pub(crate) enum CommitPhase {
     Between,
 }
 
-/// One merge thread's view of the traffic.
+/// Tells one merge thread where it stands among the commits.
 #[derive(Default)]
 pub(crate) struct Pacer {
     records: u64,

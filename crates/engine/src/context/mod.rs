@@ -80,7 +80,8 @@ impl StoreContext {
         }
     }
 
-    /// Takes the result of a step whose failure leaves the disk's state unknown, and halts the store if it failed.
+    /// Passes on the result of a sync or another step whose failure leaves the disk's contents unknown. If it failed,
+    /// this also halts the store.
     pub(crate) fn synced<T>(&self, result: colestore_runtime::Result<T>) -> Result<T> {
         result.map_err(Error::from).inspect_err(|error| self.halt(error))
     }

@@ -230,7 +230,7 @@ impl Scanned {
     /// Makes sure that the end of the log, as it was read, is what the disk holds. The last writer may have died
     /// between a write and its sync, or have seen the sync fail. So the last record is written once more, and any torn
     /// record after it is overwritten with zeros.
-    pub(crate) fn settle(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
+    pub(crate) fn make_tail_durable(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
         for &segment in &self.linked {
             replace_by_copy(context, &mut self.files.segments[segment], queue)?;
         }

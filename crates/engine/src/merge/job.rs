@@ -25,7 +25,7 @@ const END_BY: f64 = 0.9;
 /// While blocks arrive, a job is spread evenly over this share of its time.
 const SPREAD_OVER: f64 = 0.75;
 
-/// Times are on the chain's clock, which counts seals and the filled share of the dynamic group.
+/// One flush or merge. Its times are on the seal clock, which `mod.rs` defines.
 pub(crate) struct Job {
     pub(crate) key: RunKey,
     /// The identity of its source, unless its run existed from the start.
@@ -111,13 +111,13 @@ impl Job {
         }
     }
 
-    /// The time at which the job falls behind unless it gets on.
+    /// The time at which the job will be behind, if it makes no more progress.
     pub(super) fn deadline(&self) -> f64 {
         let Pace { start, due, progress } = *self.pace.lock();
         start + (due - start) * (START_BY + (END_BY - START_BY) * progress)
     }
 
-    /// The time at which the job, spread evenly, does its next slice.
+    /// The time at which the job's next slice is due, if its work is spread evenly.
     pub(super) fn turn(&self) -> f64 {
         let Pace { start, due, progress } = *self.pace.lock();
         start + (due - start) * SPREAD_OVER * progress
@@ -140,7 +140,7 @@ impl Job {
         self.work.lock().iter_mut().for_each(|work| work.task = None);
     }
 
-    /// Does one slice. Returns false if another thread is at it, or there is nothing to do.
+    /// Does one slice. Returns false if another thread is working on the job, or there is nothing to do.
     pub(super) fn step(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> bool {
         let Some(mut guard) = self.work.try_lock() else { return false };
         let Some(work) = guard.as_mut().filter(|_| self.is_pending()) else { return false };

@@ -1,8 +1,12 @@
-//! Flushes and merges: which slice of which job runs next, and how a writer is slowed to let them keep up.
+//! Schedules flushes and merges: which slice of which job runs next, and when a writer must pause to let them keep up.
 //!
-//! While blocks arrive, each job keeps in step with them, so that every commit competes with the same small share of
-//! its I/O. The job nearest to falling behind runs first. Nothing here reaches the digest: a job's result takes effect
-//! at a seal that the block sequence fixes, however early it is done.
+//! While blocks arrive, each job advances in step with them, so that every commit overlaps the same small share of its
+//! I/O. The job that is nearest to falling behind runs first.
+//!
+//! Times here are on the *seal clock*: the number of seals so far, plus the filled share of the dynamic group.
+//!
+//! Invariant: nothing here affects the digest. A job's result takes effect at a seal that the blocks fix, however early
+//! the job ends.
 
 mod compaction;
 mod job;
@@ -27,14 +31,14 @@ use crate::directory::Directory;
 use crate::run::{Run, RunKey};
 use crate::telemetry::{self, Counter, Timer};
 
-/// Bounds a wait whose wake-up was for someone else.
+/// A waiting thread looks again after this long, in case another thread took its wake-up.
 const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) struct Scheduler {
     context: Arc<StoreContext>,
     /// Without merge threads, whoever waits for a job does its work.
     pub(crate) threaded: AtomicBool,
-    /// The bits of an `f64`: the chain's clock at the newest block.
+    /// The seal clock at the newest block, as the bits of an `f64`.
     clock: AtomicU64,
     /// Likewise, the clock expected at the next block.
     horizon: AtomicU64,
@@ -49,9 +53,17 @@ pub(crate) struct Scheduler {
 
 impl Scheduler {
     pub(crate) fn new(context: &Arc<StoreContext>) -> Self {
-        let (threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done) = Default::default();
-        let context = context.clone();
-        Self { context, threaded, clock, horizon, waiters, jobs, manifest_is_stale, slices, slice_done }
+        Self {
+            context: context.clone(),
+            threaded: AtomicBool::new(false),
+            clock: AtomicU64::new(0),
+            horizon: AtomicU64::new(0),
+            waiters: AtomicUsize::new(0),
+            jobs: Mutex::default(),
+            manifest_is_stale: AtomicBool::new(false),
+            slices: Mutex::new(0),
+            slice_done: Condvar::new(),
+        }
     }
 
     pub(crate) fn set_clock(&self, clock: f64) {
@@ -69,8 +81,8 @@ impl Scheduler {
         f64::from_bits(self.clock.load(Relaxed))
     }
 
-    /// Starts a job at seal number `seal`, to be needed `seals` later. If an equal job runs for a proposal or another
-    /// fork, that one serves.
+    /// Starts a job at seal number `seal`, whose run is needed `seals` seals later. If a proposal or another fork has
+    /// already started the same job, this returns that one.
     pub(crate) fn start(&self, key: RunKey, source: Source, seal: u64, seals: u64) -> Arc<Job> {
         let job = Job::new(key, source, seal as f64, seal.saturating_add(seals) as f64);
         let is_equal = |other: &Arc<Job>| other.key == job.key && other.origin == job.origin;
@@ -92,11 +104,12 @@ impl Scheduler {
         live
     }
 
-    /// Does one slice of the most urgent job that no other thread is at. Returns whether there was one.
+    /// Does one slice of the most urgent job that no other thread is working on. Returns whether there was one.
     ///
-    /// While blocks are `arriving`, a job that is ahead of them rests, unless somebody waits.
+    /// While blocks are `arriving`, a job that is ahead of its schedule is left alone, unless somebody waits for a job.
     pub(crate) fn step(&self, queue: &mut Queue, arriving: bool) -> bool {
-        let (now, mut jobs) = (self.context.disk.now(), self.unfinished());
+        let now = self.context.disk.now();
+        let mut jobs = self.unfinished();
         if arriving && self.waiters.load(Relaxed) == 0 {
             let horizon = f64::from_bits(self.horizon.load(Relaxed));
             jobs.retain(|job| job.turn() <= horizon);
@@ -181,7 +194,7 @@ impl Scheduler {
         })
     }
 
-    /// Holds a writer back, for `limit` at most, while one of `jobs` is behind. Many short pauses here spare it one long
+    /// Pauses a writer, for `limit` at most, while one of `jobs` is behind. Many short pauses here spare it one long
     /// wait at the seal.
     ///
     /// Its CPU would be idle meanwhile, so the writer works on the other jobs and leaves the merge threads the most urgent.

@@ -21,7 +21,7 @@ const FLUSH_SLICE: u64 = 640;
 /// Pieces of a block table that one slice copies.
 const TABLE_SLICE: usize = 64;
 
-/// The share of a task that reading its keys stands for. The rest is for the block table and the syncs.
+/// The share of a task's progress that reading its keys accounts for. The rest is for the block table and the syncs.
 const KEYS_SHARE: f64 = 0.9;
 
 pub(crate) struct Task {
@@ -62,14 +62,15 @@ pub(crate) enum Progress {
 }
 
 impl Task {
-    /// A flush never prunes: a rewind within the window rebuilds the group from this run.
+    /// A task that writes a sealed group as a run. It never prunes, since a rewind within the reorg window may have to
+    /// rebuild the group from this run.
     pub(crate) fn flush(context: &Arc<StoreContext>, spec: RunSpec, group: &Arc<Group>) -> Result<Box<Self>> {
         let total = group.fill().entries;
         let builder = RunBuilder::new(context, spec, total)?;
         Ok(Box::new(Self { builder, input: Input::Group(group.clone(), group.seek(&[], 0)), done: 0, total }))
     }
 
-    /// `bodies` are adjacent, oldest first.
+    /// A task that merges runs and prunes them to `floor`. `bodies` must be adjacent runs, oldest first.
     pub(crate) fn merge(
         context: &Arc<StoreContext>,
         spec: RunSpec,

@@ -1,7 +1,10 @@
-//! Rewinds below the window: keeps the runs that the earlier layout shares with the present one, and rebuilds the rest.
+//! Rewinds below the reorg window. It keeps the runs that the earlier layout shares with the present one, and rebuilds
+//! the rest.
 //!
-//! Merges only ever join neighbours within an era, so each earlier run or group lies within one present run. Only the era
-//! that was open at the time is taken apart. Nothing is changed here: the caller makes the result current.
+//! A merge only joins neighbouring runs within an era. So each run or group of the earlier layout lies within one
+//! present run, and can be split out of it by height. Only the era that was open at that time is taken apart.
+//!
+//! Nothing here changes the store. The caller makes the result durable and publishes it.
 
 use std::sync::Arc;
 

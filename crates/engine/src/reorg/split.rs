@@ -1,4 +1,4 @@
-//! Takes a whole run apart by height, in one pass, into the smaller runs and groups that it was made from.
+//! Takes an unpruned run apart by height, in one pass, into the smaller runs and groups that it was made from.
 
 use std::collections::BTreeMap;
 use std::mem::replace;
@@ -14,10 +14,11 @@ use crate::group::Group;
 use crate::run::{Inputs, Item, Items, LeafReader, Run, RunBuilder, RunSpec, VersionReader};
 use crate::{Digest, Height, Result};
 
-/// Each builder copies at its own time, so a copy costs a read of its own. Smaller subtrees are hashed again instead.
+/// A stored subtree of at least this many bytes is copied whole. Each builder copies at a different time, so a copy
+/// costs a disk read of its own, and for a smaller subtree it is cheaper to hash it again.
 const WORTH_COPYING: u64 = 32 << 10;
 
-/// One thing to make, from the heights `from` to `to`.
+/// One run or group to make, from the entries with heights `from` to `to`.
 pub(super) struct Part {
     pub(super) from: Height,
     pub(super) to: Height,
@@ -151,7 +152,8 @@ fn distribute(
 /// A builder for one of the runs that `source` was merged from.
 pub(super) fn builder(context: &Arc<StoreContext>, source: &Run, spec: RunSpec) -> Result<Sink> {
     // Only the filter's size depends on this guess at the number of keys.
-    let (groups, leaves) = (spec.seals.len() as u64, source.body.meta.leaves);
+    let groups = spec.seals.len() as u64;
+    let leaves = source.body.meta.leaves;
     let per_group = u64::from(context.params.group_size).max(leaves / source.spec().seals.len() as u64);
     let keys = leaves.min(groups.saturating_mul(2 * per_group));
     Ok(Sink::Run(Box::new(RunBuilder::new(context, spec, keys)?)))

@@ -1,8 +1,19 @@
 //! The newest state, and the layouts of the reorg window behind it.
 //!
-//! A *seal interval* runs from one seal to the next. Each one in the window keeps its runs, so going back to it needs no
-//! rebuilding: its dynamic group is an earlier state of the next interval's waiting group. The log reaches back to the
-//! oldest interval's waiting group, so such a rewind is durable with one log record.
+//! A *seal interval* is the blocks from one seal to the next. They share a layout and a waiting group, and each adds to
+//! the dynamic group, which becomes the next interval's waiting group.
+//!
+//! ```text
+//! interval    0              1              2 (newest)
+//! layout      L0             L1             L2
+//! waiting     W0             W1             W2
+//! dynamic     part of W1     part of W2     the state's own
+//! ```
+//!
+//! So the state at any height in the window can be put together without rebuilding a run.
+//!
+//! Invariant: the log reaches back to the oldest interval's waiting group. So a rewind within the window is durable
+//! with one log record.
 
 use std::sync::Arc;
 
@@ -49,7 +60,7 @@ pub(crate) struct SealInterval {
     pub(crate) log_seal: u64,
 }
 
-/// All that a committed block has made current. Readers see one `Tip` or the next, never a mix.
+/// The newest state with its reorg window and settings. Readers see one `Tip` or the next, never a mix.
 #[derive(Clone)]
 pub(crate) struct Tip {
     pub(crate) state: Arc<State>,
@@ -78,7 +89,8 @@ impl SealInterval {
 }
 
 impl Tip {
-    /// The tip after `state`, a child of this tip's state that is logged in record `record`.
+    /// The tip after one more block. `state` is a child of this tip's state, and its block is in log record number
+    /// `record`.
     pub(crate) fn extended(&self, state: State, record: u64) -> Self {
         let newest = &self.intervals[self.intervals.len() - 1];
         let mut intervals = self.intervals.clone();
@@ -110,6 +122,14 @@ impl Tip {
         if left > 0 {
             Arc::make_mut(&mut intervals).drain(..left);
         }
+        debug_assert!(
+            intervals.is_sorted_by(|a, b| a.layout.seals + 1 == b.layout.seals),
+            "one interval for each seal"
+        );
+        debug_assert!(
+            intervals.is_sorted_by_key(|interval| interval.log_start),
+            "the oldest interval needs the most log"
+        );
         Self { state: Arc::new(state), intervals, settings, log }
     }
 
@@ -151,7 +171,7 @@ impl Tip {
         runs.into_values().collect()
     }
 
-    /// The lowest block whose state can be had without rebuilding runs.
+    /// The lowest block whose state can be put together without rebuilding runs.
     pub(crate) fn window_start(&self) -> Option<Height> {
         self.state.lowest_read().max(self.intervals[0].layout.sealed_at())
     }

@@ -1,6 +1,7 @@
-//! Writes a run from its keys in order, in bounded memory: only its filter and index grow with the run.
+//! Writes a run, given its keys in order. Apart from the filter and the learned index, its memory does not grow with
+//! the run.
 //!
-//! Keys are taken in batches, so that the hashes of many small version trees share SIMD lanes.
+//! It takes keys in batches, so that the nodes of many small version trees can be hashed together in SIMD lanes.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -27,11 +28,12 @@ use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
 use crate::{Digest, HashFunction, Result};
 
-/// A batch is under a millisecond of work, which is the slice that merges are scheduled in.
+/// A batch ends at this many items or bytes. That is under a millisecond of work, which makes one slice of a job.
 const BATCH_ITEMS: usize = 768;
 const BATCH_BYTES: usize = 128 << 10;
 
-/// A complete subtree of this level or more gets a record of its own, so that reads and merges can pass it by its hash.
+/// A complete subtree of this level or more gets a record of its own. Reads can then skip it, and merges can copy it
+/// without hashing it again.
 const STORED_LEVEL: u8 = 3;
 
 pub(crate) struct RunBuilder {
@@ -46,7 +48,8 @@ pub(crate) struct RunBuilder {
     filter: FilterBuilder,
     merkle: MerkleBuilder,
     table: BlockTable,
-    /// The last non-empty block below the floor. Its record stays, to show that none above the floor is missing.
+    /// The last non-empty block below the floor. Its record is kept, so that a restore can check that no block above
+    /// the floor is missing.
     last_expired: Option<(Digest, BlockRecord)>,
     leaf_bytes: u64,
     state: StateWriter,
@@ -79,7 +82,8 @@ impl RunBuilder {
         })
     }
 
-    /// Gives the items pushed since the last call to `key`. Without any, the key is not in this run.
+    /// Ends a key: the items pushed since the last call are those of `key`. If there are none, the key is left out of
+    /// the run.
     #[inline]
     pub(crate) fn end_key(&mut self, key: &[u8]) {
         give_way(1);
@@ -141,8 +145,9 @@ impl RunBuilder {
         self.backlog.start_slice();
         // The leaves that `copy_leaf` has written come first.
         self.merkle.extend(self.hasher.finish());
-        let roots = self.grow_histories(inputs)?;
-        let (function, seed) = (self.files_guard.context.params.hash, self.files_guard.context.seed);
+        let roots = self.build_version_trees(inputs)?;
+        let function = self.files_guard.context.params.hash;
+        let seed = self.files_guard.context.seed;
         let mut writer = HistoryWriter {
             function,
             trees: &self.trees,
@@ -173,11 +178,11 @@ impl RunBuilder {
         self.key_bytes.clear();
         self.trees.clear();
         self.hash.write(inputs.queue, &std::mem::take(&mut self.merkle.pages))?;
-        self.state.stream.spill(inputs.queue)
+        self.state.stream.write_if_full(inputs.queue)
     }
 
     /// The version tree of each key of the batch that has one.
-    fn grow_histories(&mut self, inputs: &mut Inputs<'_>) -> Result<Vec<Option<u32>>> {
+    fn build_version_trees(&mut self, inputs: &mut Inputs<'_>) -> Result<Vec<Option<u32>>> {
         let params = &self.files_guard.context.params;
         let earlier = |items: &Range<usize>| items.start..items.end - 1;
         for (key, items) in &self.keys {
@@ -213,7 +218,7 @@ impl RunBuilder {
         } else if record.summary.is_some() {
             self.last_expired = Some((parent, record.clone()));
         }
-        self.version.spill(queue)
+        self.version.write_if_full(queue)
     }
 
     fn push_last_expired(&mut self) {
@@ -261,7 +266,7 @@ impl RunBuilder {
     }
 }
 
-/// Writes version trees to the version file, without what is prunable.
+/// Writes version trees to the version file, with a hash in place of each subtree that may be pruned.
 struct HistoryWriter<'a, 'b> {
     function: HashFunction,
     trees: &'a VersionTrees,
@@ -285,7 +290,8 @@ impl<'a> HistoryWriter<'a, '_> {
     }
 
     fn node(&mut self, index: u32, record: &mut RecordWriter) -> Result<()> {
-        let (trees, items) = (self.trees, self.items);
+        let trees = self.trees;
+        let items = self.items;
         let node = &trees.nodes[index as usize];
         match (node.kind, node.heights) {
             _ if node.is_prunable() => record.pruned(node.subtree),
@@ -308,7 +314,7 @@ impl<'a> HistoryWriter<'a, '_> {
         Ok(())
     }
 
-    /// Writes a value that must lie apart.
+    /// Decides where a value goes. A long one is written to the version file now.
     #[inline]
     fn place(&mut self, value: &ItemValue) -> Result<PlacedValue<'a>> {
         let place = self.here();

@@ -55,8 +55,11 @@ impl RunId {
     }
 }
 
-/// Owns the files of a run, whole or half written. Dropping it hands them over for deletion. The manifest's writer holds
-/// every run that the manifest on disk names, so those are never dropped.
+/// Owns the files of a run, finished or not. Dropping it queues them for deletion.
+///
+/// So a run's files are deleted when the last state, job or snapshot that refers to the run is gone. The
+/// `ManifestWriter` refers to every run that the manifest on disk names, so no file that recovery needs is ever
+/// deleted.
 pub(crate) struct RunFilesGuard {
     pub(crate) context: Arc<StoreContext>,
     pub(crate) id: RunId,

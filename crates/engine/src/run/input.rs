@@ -1,6 +1,6 @@
-//! Reads runs from end to end, bypassing the buffer pool, for merges, rebuilds and checks.
+//! Reads runs from end to end, for merges, deep rewinds and checks. It bypasses the buffer pool.
 //!
-//! The bytes may come from a snapshot file that is not verified yet, so nothing in them is trusted.
+//! The bytes may come from a snapshot file that has not been verified yet, so nothing in them is trusted.
 
 use bytes::Bytes;
 use colestore_runtime::{PAYLOAD, Queue};
@@ -31,7 +31,8 @@ impl LeafReader {
         Ok(reader)
     }
 
-    /// The current key after its head, which makes most comparisons short. `None` at the end.
+    /// The current key's head and the key itself, or `None` at the end. Comparing such pairs mostly compares only the
+    /// heads.
     #[inline]
     pub(crate) fn key(&self) -> Option<(u64, &[u8])> {
         self.cursor.as_ref().map(|cursor| (self.head, &cursor.key[..]))
@@ -109,7 +110,8 @@ fn push_latest(leaf: &Leaf<'_>, items: &mut Items) {
     }
 }
 
-/// Reads one run's version file. Copying trails behind the reading of records, so each has a window of its own.
+/// Reads one run's version file. A merge reads a record well before it copies what the record points to, so each of the
+/// two has its own window.
 pub(crate) struct VersionReader {
     records: StreamReader,
     copies: StreamReader,
@@ -119,7 +121,7 @@ impl VersionReader {
     pub(crate) fn new(body: &Body) -> Self {
         let stream = || StreamReader::new(&body.version, body.meta.version_pages);
         let mut records = stream();
-        // A record is read before the subtrees that lie just in front of it.
+        // A record's subtrees lie just in front of it, and may be loaded right after it.
         records.behind = 3;
         Self { records, copies: stream() }
     }

@@ -1,4 +1,4 @@
-//! What is known of a run without reading its pages.
+//! What the store knows of a run without reading its pages: its place among the levels, its heights and its size.
 
 use colestore_proof::internal::{Reader, put_varint};
 
@@ -14,7 +14,7 @@ pub(crate) struct GroupSize {
     pub(crate) bytes: u64,
 }
 
-/// What the maker of a run knows before it starts.
+/// What is known of a run before it is written.
 #[derive(Clone)]
 pub(crate) struct RunSpec {
     pub(crate) key: RunKey,
@@ -24,7 +24,7 @@ pub(crate) struct RunSpec {
     pub(crate) seals: Vec<Height>,
     /// Under `compact`, the size of each of its groups, since those decide when its era ends. Otherwise empty.
     pub(crate) sizes: Vec<GroupSize>,
-    /// It answers for heights from here up. 0 if nothing is pruned.
+    /// The run can answer reads at this height and above. 0 if nothing is pruned.
     pub(crate) floor: Height,
 }
 
@@ -40,7 +40,8 @@ impl RunSpec {
         self.seals[self.seals.len() - 1]
     }
 
-    /// Raises the floor. One that would drop nothing leaves the run whole.
+    /// Raises the floor. If no entry lies below the new floor, the run stays marked as unpruned, so that a deep rewind
+    /// can still take it apart.
     pub(crate) fn pruned_to(self, floor: Height) -> Self {
         Self {
             floor: Some(floor.max(self.floor))

@@ -1,7 +1,14 @@
-//! A run: the entries of a range of heights, in four files that never change.
+//! A run: the entries of a range of heights, sorted by key, in four files that never change. It is the SSTable of this
+//! LSM tree.
 //!
-//! The state file has each key's latest version, the version file its earlier ones, the hash file the Merkle tree over
-//! the keys, and the index file all that stays in memory: the `RunMetadata`, the learned index and the Bloom filter.
+//! | File | Holds | Code |
+//! |---|---|---|
+//! | State | Each key's latest version | `state.rs` |
+//! | Version | Earlier versions, long values and the block table | `item.rs`, `version_tree.rs`, `table.rs` |
+//! | Hash | The upper rows of the Merkle tree over the keys | `merkle.rs` |
+//! | Index | All that stays in memory: the run's metadata, the learned index and the Bloom filter | `metadata.rs`, `index.rs`, `filter.rs` |
+//!
+//! `builder.rs` writes a run, `read.rs` and `prove.rs` read it, and `files.rs` decides when its files are deleted.
 
 mod audit;
 mod backlog;
@@ -51,7 +58,8 @@ use crate::block::record::{put_list, take_list};
 use crate::context::StoreContext;
 use crate::{Height, Result};
 
-/// The part of a run from which the rest can be rebuilt.
+/// A run's metadata, state file and version file. The other two files can be rebuilt from these, so a snapshot file
+/// carries only these.
 pub(crate) struct Body {
     pub(crate) meta: RunMetadata,
     pub(crate) state: PagedFile,
@@ -107,13 +115,16 @@ impl Run {
         let lens = reader.span(queue, start, 16)?;
         let mut lens = Reader(&lens);
         let mut len = || lens.u64().filter(|&len| len > 0 && len < 1 << 40).ok_or_else(malformed);
-        let (head_len, filter_len) = (len()?, len()?);
+        let head_len = len()?;
+        let filter_len = len()?;
 
         let head = reader.span(queue, start + 16, head_len as usize)?;
         let mut head = Reader(&head);
         let mut decode = || {
             let meta = RunMetadata::decode(&mut head, &context.params)?;
-            let (root, hash_pages, rows) = (head.array()?, head.u64()?, take_list(&mut head, StoredRow::decode)?);
+            let root = head.array()?;
+            let hash_pages = head.u64()?;
+            let rows = take_list(&mut head, StoredRow::decode)?;
             let index = Index::decode(&mut head).filter(|index| index.len() as u64 + 1 == meta.state_pages)?;
             (filter_len % 32 == 0).then_some((meta, root, hash_pages, rows, index))
         };
@@ -189,7 +200,8 @@ impl Run {
     }
 
     pub(crate) fn link(&self) -> Link {
-        let (level, first) = (self.position().level, self.spec().first);
+        let level = self.position().level;
+        let first = self.spec().first;
         Link { level, count: self.body.meta.leaves, first, last: self.last(), root: self.root }
     }
 

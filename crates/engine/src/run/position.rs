@@ -54,7 +54,7 @@ impl Position {
     }
 }
 
-/// Names a run's content. The digest tells the runs of different forks apart.
+/// Identifies a run's contents. Two forks have different runs at one position, and the digest tells them apart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct RunKey {
     pub(crate) position: Position,

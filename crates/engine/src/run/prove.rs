@@ -8,7 +8,7 @@ use colestore_runtime::Pages;
 use super::Run;
 use super::item::{Extent, Item, Items, PlacedValue};
 use super::merkle::{HASHES_PER_PAGE, lowest_stored_row, row_above};
-use super::read::{Cached, RunCursor, Spot};
+use super::read::{Cached, LeafPlace, RunCursor};
 use super::state::{Leaf, PageCursor};
 use super::stream::damaged;
 use super::version_tree::{Kind, Purpose, TreeSpec, VersionTrees};
@@ -30,29 +30,29 @@ impl Run {
         let count = self.body.meta.leaves;
         let (lowest_stored, span) = lowest_stored_row(params);
         let mut stretches: Vec<Range<u64>> = Vec::new();
-        // The leaves to hash, each range with a spot at or after its start.
-        let mut to_hash: Vec<(Range<u64>, Spot)> = Vec::new();
+        // The leaves to hash, each range with a leaf_place at or after its start.
+        let mut to_hash: Vec<(Range<u64>, LeafPlace)> = Vec::new();
         for key in question.keys {
-            let (shown, spot) = self.leaves_to_show(pages, key)?;
+            let (shown, leaf_place) = self.leaves_to_show(pages, key)?;
             let around = shown.start / span * span..count.min(shown.end.next_multiple_of(span));
             match stretches.last_mut() {
                 Some(last) if shown.start < last.start || shown.end < last.end => {
-                    return Err(self.malformed(spot.number));
+                    return Err(self.malformed(leaf_place.number));
                 }
                 Some(last) if shown.start <= last.end => last.end = shown.end,
                 _ => stretches.push(shown),
             }
             match to_hash.last_mut() {
                 Some((last, _)) if around.start <= last.end => last.end = around.end,
-                _ => to_hash.push((around, spot)),
+                _ => to_hash.push((around, leaf_place)),
             }
         }
 
         let mut hasher = BatchHasher::new(params.hash);
         let mut prover = Prover { files: Cached { run: self, pages }, params, question, out };
         let mut recomputed = Vec::with_capacity(to_hash.len());
-        for (leaves, spot) in to_hash {
-            prover.leaves(leaves.clone(), spot, &stretches, &mut hasher)?;
+        for (leaves, leaf_place) in to_hash {
+            prover.leaves(leaves.clone(), leaf_place, &stretches, &mut hasher)?;
             let mut rows = vec![hasher.finish().to_vec()];
             while rows.len() < lowest_stored {
                 rows.push(row_above(&rows[rows.len() - 1], params, &mut hasher));
@@ -71,21 +71,21 @@ impl Run {
         })
     }
 
-    /// The position of a key's leaf, or those of its neighbours, and the spot where the key is or would be.
-    fn leaves_to_show(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<(Range<u64>, Spot)> {
+    /// The position of a key's leaf, or those of its neighbours, and the leaf_place where the key is or would be.
+    fn leaves_to_show(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<(Range<u64>, LeafPlace)> {
         let count = self.body.meta.leaves;
-        let spot = self.find(pages, key)?;
-        if spot.page.first + spot.page.count as u64 > count {
-            return Err(self.malformed(spot.number));
+        let leaf_place = self.find(pages, key)?;
+        if leaf_place.page.first + leaf_place.page.count as u64 > count {
+            return Err(self.malformed(leaf_place.number));
         }
-        let position = spot.page.first + spot.slot as u64;
-        let first = if spot.body.is_some() { position } else { position.saturating_sub(1) };
-        Ok((first..count.min(position + 1), spot))
+        let position = leaf_place.page.first + leaf_place.slot as u64;
+        let first = if leaf_place.body.is_some() { position } else { position.saturating_sub(1) };
+        Ok((first..count.min(position + 1), leaf_place))
     }
 
-    /// A cursor at a leaf that is not after `spot`.
-    fn seek_position(&self, pages: &mut Pages<'_>, spot: Spot, position: u64) -> Result<RunCursor> {
-        let Spot { mut page, mut number, .. } = spot;
+    /// A cursor at a leaf that is not after `leaf_place`.
+    fn seek_position(&self, pages: &mut Pages<'_>, leaf_place: LeafPlace, position: u64) -> Result<RunCursor> {
+        let LeafPlace { mut page, mut number, .. } = leaf_place;
         while page.first > position && number > 1 {
             number -= 1;
             page = self.page(pages, number)?;
@@ -119,12 +119,12 @@ impl Prover<'_, '_, '_> {
     fn leaves(
         &mut self,
         positions: Range<u64>,
-        spot: Spot,
+        leaf_place: LeafPlace,
         stretches: &[Range<u64>],
         hasher: &mut BatchHasher,
     ) -> Result<()> {
         let run = self.files.run;
-        let mut cursor = run.seek_position(self.files.pages, spot, positions.start)?;
+        let mut cursor = run.seek_position(self.files.pages, leaf_place, positions.start)?;
         for position in positions.clone() {
             if position > positions.start {
                 cursor.advance(run, self.files.pages)?;
@@ -176,10 +176,11 @@ impl Prover<'_, '_, '_> {
                 Ok(ControlFlow::Break(()))
             })?;
         }
-        let (mut items, mut trees) = (Items::default(), VersionTrees::new(self.params));
+        let mut items = Items::default();
+        let mut trees = VersionTrees::new(self.params);
         let purpose = Purpose::Show { low, high };
         let tree = TreeSpec { key, items: items.load(&mut self.files, extent)?, next, anchor: 0, purpose };
-        let root = trees.grow(&tree, &mut items, &mut self.files)?;
+        let root = trees.build(&tree, &mut items, &mut self.files)?;
         self.subtree(key, &trees, &items, root, (low, high))
     }
 

@@ -124,7 +124,7 @@ impl Cached<'_, '_> {
 }
 
 /// The place in the state file where a key's leaf is, or would be.
-pub(super) struct Spot {
+pub(super) struct LeafPlace {
     pub(super) page: Page,
     pub(super) number: u64,
     /// Up to the page's count.
@@ -144,7 +144,7 @@ impl Run {
     }
 
     #[inline]
-    pub(super) fn find(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<Spot> {
+    pub(super) fn find(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<LeafPlace> {
         let (position, mut unsure) = self.index.locate(key);
         let mut number = position as u64 + 1;
         loop {
@@ -153,7 +153,7 @@ impl Run {
             let slot = found.slot;
             let body = found.body.map(|body| page.range_of(body));
             if !(std::mem::take(&mut unsure) && slot == 0 && body.is_none() && number > 1) {
-                return Ok(Spot { page, number, slot, body });
+                return Ok(LeafPlace { page, number, slot, body });
             }
             number -= 1;
         }
@@ -167,7 +167,7 @@ impl Run {
 
     /// The value at `height`, or `None` if this run has no version of the key that old.
     pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Option<Bytes>>> {
-        let Spot { page, number, body, .. } = self.find(pages, key)?;
+        let LeafPlace { page, number, body, .. } = self.find(pages, key)?;
         telemetry::add(if body.is_some() { Counter::FilterTruePositives } else { Counter::FilterFalsePositives }, 1);
         body.map_or(Ok(None), |body| Cached { run: self, pages }.value_at(page, number, body, height))
     }
@@ -180,7 +180,7 @@ impl Run {
         (from, to): (Height, Height),
         take: &mut impl FnMut(Version<Bytes>) -> ControlFlow<()>,
     ) -> Result<ControlFlow<()>> {
-        let Spot { page, number, body: Some(body), .. } = self.find(pages, key)? else {
+        let LeafPlace { page, number, body: Some(body), .. } = self.find(pages, key)? else {
             return Ok(ControlFlow::Continue(()));
         };
         let leaf = Leaf::decode(page.part(body), 0).ok_or_else(|| self.malformed(number))?;
@@ -207,7 +207,7 @@ impl Run {
 
     /// A cursor at the first key at or after `key`.
     pub(crate) fn seek(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<RunCursor> {
-        let Spot { page, number, slot, .. } = self.find(pages, key)?;
+        let LeafPlace { page, number, slot, .. } = self.find(pages, key)?;
         let mut cursor = RunCursor { number, leaves: None, read_ahead: 1 };
         if slot < page.count {
             cursor.leaves = Some(PageCursor::new(page, slot).ok_or_else(|| self.malformed(number))?);

@@ -9,7 +9,7 @@ use bytes::Bytes;
 use colestore_runtime::Pages;
 
 use super::Run;
-use super::read::{Cached, MAX_READ_AHEAD, Spot};
+use super::read::{Cached, LeafPlace, MAX_READ_AHEAD};
 use super::state::{Page, PageCursor, RESTART};
 use crate::{Height, Result};
 
@@ -40,7 +40,7 @@ impl Run {
     pub(crate) fn seek_reverse(&self, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<ReverseCursor> {
         let (page, page_number, first_slot) = match key {
             Some(key) => {
-                let Spot { page, number, slot, body } = self.find(pages, key)?;
+                let LeafPlace { page, number, slot, body } = self.find(pages, key)?;
                 (page, number, slot + usize::from(body.is_some()))
             }
             None => {

@@ -73,13 +73,13 @@ impl StreamWriter {
     pub(crate) fn write(&mut self, queue: &mut Queue, bytes: &[u8]) -> Result<()> {
         bytes.chunks(PIECE * PAYLOAD).try_for_each(|piece| {
             self.buffer.extend_from_slice(piece);
-            self.spill(queue)
+            self.write_if_full(queue)
         })
     }
 
     /// Writes the whole pages in the buffer, if they are enough for a piece.
     #[inline]
-    pub(super) fn spill(&mut self, queue: &mut Queue) -> Result<()> {
+    pub(super) fn write_if_full(&mut self, queue: &mut Queue) -> Result<()> {
         if self.buffer.len() < self.context.activity.piece() as usize { Ok(()) } else { self.write_pages(queue) }
     }
 

@@ -158,7 +158,7 @@ impl VersionTrees {
     }
 
     /// Cuts and hashes a single tree, and returns its root.
-    pub(super) fn grow(
+    pub(super) fn build(
         &mut self,
         tree: &TreeSpec<'_>,
         items: &mut Items,

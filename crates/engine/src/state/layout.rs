@@ -109,8 +109,9 @@ impl Layout {
         self.eras.as_ref().map_or(0, |eras| eras.open.plan.first_group)
     }
 
-    /// Without a merge delay, one seal can merge through several levels. Only the last of those runs is kept, so if it
-    /// exists already the ones before it must not be asked for.
+    /// Without a merge delay, one seal can merge through several levels, and only the last of those runs is kept. After
+    /// a restart that run may exist while the ones before it do not. This takes it directly, so that they are not made
+    /// again.
     fn skip_merges_done(&mut self, provider: RunProvider<'_>) {
         let wanted = positions(self.first_group(), self.seals, &provider.context.params);
         if let (Some(&position), Some(newest)) = (wanted.last().filter(|last| last.level > 1), self.runs.last())

@@ -1,4 +1,5 @@
-//! The merge threads, and the chores that they do between slices: the manifest, deletions and the next log segment.
+//! The merge threads. Between the slices of flushes and merges they also do maintenance: they write the manifest,
+//! delete files, and zero the next log segment.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -17,10 +18,11 @@ use crate::group::Group;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Result};
 
-/// An idle thread looks for failed work to retry this often, and failed chores pause this long.
+/// An idle thread looks for failed work to retry this often. Maintenance that has failed also waits this long.
 const RETRY: Duration = Duration::from_secs(1);
 
-/// A resting thread looks for the next commit this often. Waking it would cost each commit a system call.
+/// A thread whose work is not due yet looks for the next commit this often. Waking it instead would cost each commit a
+/// system call.
 const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// With more runs than this to delete, deletions no longer wait for their turn.
@@ -74,7 +76,8 @@ impl Shared {
             | freed
     }
 
-    /// The manifest comes at once. Of the other chores, each commit meets one slice.
+    /// Does one slice of maintenance. A stale manifest is written at once. Deleting and zeroing do one slice for each
+    /// commit.
     fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
         let has_turn = phase != CommitPhase::Between;
         let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slices()?;
@@ -165,7 +168,7 @@ fn work(shared: &Shared, cpu: Option<usize>) {
     }
     let _guard = HaltOnPanic(shared);
     let mut queue = shared.context.disk.queue(cpu.as_slice());
-    cores::be_courteous();
+    cores::enable_give_way();
     let mut pacer = Pacer::default();
     while !shared.maintenance.stop.load(Relaxed) {
         let phase = pacer.phase(shared.context.activity.records(), shared.context.disk.now());
@@ -191,7 +194,8 @@ impl Drop for Threads {
             return;
         }
         shared.scheduler.unfinished().iter().for_each(|job| job.abandon());
-        // The last manifest vouches for the whole log. Without it the store opens all the same.
+        // A final manifest counts every log record, so that damage to the last one cannot pass for a torn write. The
+        // store opens without it too.
         if let Err(error) = shared.tidy(&mut shared.writer.lock().queue) {
             tracing::warn!(%error, "could not write the manifest on closing; no block is lost");
         }
@@ -209,7 +213,8 @@ mod tests {
         let mut params = Params::default();
         params.group_size = 10_000;
         let store = Options::new().params(params).simulated(&SimDisk::new(1)).create("/store").unwrap();
-        let (shared, mut busy_blocks) = (&store.shared, 0);
+        let shared = &store.shared;
+        let mut busy_blocks = 0;
         let mut queue = shared.context.disk.queue(&[]);
         for height in 1..20u64 {
             let mut block = Block::new(height);

@@ -26,7 +26,8 @@ use crate::reorg::Tip;
 use crate::run::Run;
 use crate::state::MetadataTables;
 
-/// The manifest on disk. Holding its runs, metadata tables and archive keeps their files from deletion.
+/// Writes the manifest, and remembers the one that is on disk. It holds that manifest's runs, metadata tables and
+/// archive, which keeps their files from being deleted.
 pub(super) struct ManifestWriter {
     pub(super) manifest: Manifest,
     pub(super) runs: Vec<Arc<Run>>,
@@ -40,7 +41,8 @@ impl ManifestWriter {
     /// Makes the manifest describe `tip`, whose log records are durable. If this fails without halting the store, the
     /// old manifest is still in force.
     pub(super) fn record(&mut self, tip: &Tip, queue: &mut Queue) -> Result<()> {
-        let (context, runs) = (&tip.state.context, tip.runs());
+        let context = &tip.state.context;
+        let runs = tip.runs();
         context.check_running()?;
         let manifest = Manifest::of(tip, &runs);
         if manifest == self.manifest {
@@ -56,7 +58,8 @@ impl ManifestWriter {
         Ok(())
     }
 
-    /// Frees the log that the manifest no longer needs. Runs free themselves when the last state lets go of them.
+    /// Frees the log segments that the manifest no longer needs. Runs need no such call: each is deleted when its last
+    /// reference is dropped.
     pub(super) fn release_log(&self, segments: &Segments) -> Result<()> {
         segments.release(self.manifest.log_end.salt, self.manifest.log_start)
     }

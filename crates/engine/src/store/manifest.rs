@@ -1,7 +1,8 @@
 //! The manifest: the one file that says which runs and which log make up the store.
 //!
-//! It names the runs of the oldest seal interval in the reorg window, and the log from that interval's waiting group
-//! on. Those suffice to recover. The other runs that it lists only spare recovery the work of making them again.
+//! It names the *base*, which is the runs of the oldest layout in the reorg window, and the first log record that those
+//! runs do not cover. That is enough to recover. It also lists the runs finished since, which only saves recovery from
+//! making them again.
 
 use std::path::Path;
 
@@ -48,7 +49,8 @@ pub(super) struct Manifest {
 impl Manifest {
     /// `runs` are all the runs of `tip`.
     pub(super) fn of(tip: &Tip, runs: &[std::sync::Arc<Run>]) -> Self {
-        let (state, oldest) = (&tip.state, &tip.intervals[0]);
+        let state = &tip.state;
+        let oldest = &tip.intervals[0];
         let base: Vec<_> = oldest.layout.stored_runs().map(|run| run.id()).collect();
         Self {
             params: state.context.params,
@@ -110,11 +112,16 @@ impl Manifest {
 
     /// The fields that a snapshot file holds too. It describes the eras in its own way.
     pub(super) fn decode_without_eras(input: &mut Reader<'_>, preset: Preset) -> Option<Self> {
-        let (params, seed, salt) = (decode_params(input, preset)?, input.u64()?, input.u64()?);
+        let params = decode_params(input, preset)?;
+        let seed = input.u64()?;
+        let salt = input.u64()?;
         let retention = Some(input.varint()?).filter(|&keep| keep > 0).map_or(Retention::Archive, Retention::Blocks);
-        let (settings, floor) = (Settings { retention, window: input.varint()? }, input.varint()?);
+        let settings = Settings { retention, window: input.varint()? };
+        let floor = input.varint()?;
         let count = |input: &mut Reader<'_>| input.varint().filter(|&count| count < 1 << 62);
-        let (seals, log_start, log_end) = (count(input)?, count(input)?, LogEnd { salt, next: count(input)? });
+        let seals = count(input)?;
+        let log_start = count(input)?;
+        let log_end = LogEnd { salt, next: count(input)? };
         let first = take_list(input, Reader::varint)?.first().copied();
         let base = take_list(input, |input| count(input).map(RunId))?;
         let others = take_list(input, |input| count(input).map(RunId))?;
@@ -167,7 +174,8 @@ impl Manifest {
         let mut input = Reader(&bytes);
         let version = input.array().filter(|magic| *magic == MAGIC).and(input.array()).map(u32::from_le_bytes);
         let known = [FORMAT_VERSION, manifest_extras::VERSION, COMPACT_VERSION];
-        // If the checksum fits a version that this release knows, any other is damage.
+        // A flipped bit in the version must not pass for a newer format. So if the checksum is right for a version that
+        // this release knows, the file is damaged.
         if let Some(version) = version.filter(|version| !known.contains(version))
             && !known.iter().any(|known| intact(&[&MAGIC, &known.to_le_bytes(), input.0].concat()))
         {

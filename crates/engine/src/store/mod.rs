@@ -136,12 +136,15 @@ impl Shared {
     /// Makes a durable tip the one that readers see. The caller holds `writer`.
     fn publish(&self, tip: Tip) {
         let tip = self.retirement.adopt(tip);
-        let (floor, clock, intervals) = (tip.state.floor, tip.state.clock(), tip.intervals.clone());
+        let floor = tip.state.floor;
+        let clock = tip.state.clock();
+        let intervals = tip.intervals.clone();
         let old = self.tip.swap(Arc::new(tip));
         self.context.floor.store(floor, Relaxed);
         self.scheduler.set_clock(clock);
         if !Arc::ptr_eq(&old.intervals, &intervals) {
-            // A seal alone changes nothing that the manifest says, unless it takes in the work of a proposal.
+            // The manifest describes the window's oldest layout and the finished runs. A plain seal changes neither,
+            // unless a proposal has already finished one of its jobs.
             let sealed_only = intervals.len() == old.intervals.len() + 1
                 && Arc::ptr_eq(&intervals[0].layout, &old.intervals[0].layout)
                 && !intervals[intervals.len() - 1].layout.jobs().any(|job| job.is_done());
@@ -199,7 +202,8 @@ impl Store {
         if let Some(lowest) = tip.window_start().filter(|&lowest| height < lowest) {
             return Err(Error::OutsideWindow { height, lowest });
         }
-        let (group, mut block) = (tip.group_of(height)?, Block::new(height));
+        let group = tip.group_of(height)?;
+        let mut block = Block::new(height);
         group.writes(height).iter().fold(&mut block, |block, (key, value)| block.write(key, value));
         block.set_metadata(tip.state.record(&mut Pages::blocking(&self.shared.context.pool), height)?.metadata);
         Ok(block)

@@ -229,7 +229,7 @@ impl Options {
         if !self.read_only {
             // The last writer may have been killed between renaming the manifest and syncing the directory.
             context.synced(context.disk.sync_dir(&context.dir))?;
-            log.settle(context, &mut queue)?;
+            log.make_tail_durable(context, &mut queue)?;
             remove_orphans(context, &runs, &tables)?;
         }
         let scheduler = Scheduler::new(context);

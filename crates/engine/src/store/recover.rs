@@ -1,8 +1,12 @@
-//! Rebuilds the tip from the manifest and the log.
+//! Rebuilds the tip from the manifest and the log, when a store is opened.
 //!
-//! The log gives the blocks from the oldest seal interval's waiting group on, and the seal rule cuts them into groups.
-//! Only the last two groups are hashed again, and any whose run is missing, so the work does not grow with the
-//! blockchain. An oversized waiting group whose run exists is not loaded either.
+//! 1. The manifest names the runs of the oldest layout in the reorg window.
+//! 2. The log gives every block since, and the seal rule cuts those blocks into groups.
+//! 3. Each sealed group takes the layout one seal further, as its commit did.
+//! 4. The result is checked against the digest that the log records.
+//!
+//! Only the waiting and the dynamic group are hashed again, and any older group whose run is missing. So the work does
+//! not grow with the chain. An oversized waiting group whose run exists is not loaded either.
 
 use std::sync::Arc;
 
@@ -43,7 +47,8 @@ pub(super) fn recover(
     let mut digest = newest_run.map_or(empty_digest(&context.params), |run| run.spec().key.digest);
     let Replayed { mut blocks, newest, kept } = log.replay(covered, queue)?;
     let floor = provider.existing.iter().map(|run| run.spec().floor).fold(manifest.floor, Height::max);
-    // A run of a fork that was left may have the right digest, and still hold other metadata.
+    // A run of an abandoned fork may have the right digest and still hold other metadata. So runs above the target of a
+    // logged rewind are not reused.
     let current: Vec<_> = provider.existing.iter().filter(|run| run.last() <= kept).cloned().collect();
     let provider = RunProvider { existing: &current, ..provider };
     let first = manifest.first.or(blocks.first().map(|block| block.height));
@@ -62,7 +67,8 @@ pub(super) fn recover(
     let open_runs = eras.as_ref().map_or(base, |eras| eras.open.runs.clone());
     let mut layout = Layout::new(manifest.seals, open_runs, eras, provider);
     let mut reader = LogReader { context, log, queue };
-    let (mut intervals, mut log_start) = (Vec::<SealInterval>::new(), manifest.log_start);
+    let mut intervals = Vec::<SealInterval>::new();
+    let mut log_start = manifest.log_start;
     if manifest.seals == 0 {
         intervals.push(SealInterval::new(Arc::new(layout.clone()), None, 0, log_start, log_start));
     }
@@ -114,7 +120,8 @@ pub(super) fn recover(
     Ok(Recovered { tip, unlogged })
 }
 
-/// The runs of the oldest seal interval, checked to be the ones that the schedule lists, of one chain.
+/// The runs of the oldest seal interval. Checks that they are the ones that the schedule lists, and that each follows
+/// from the one before.
 fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<Run>>> {
     let find = |id| provider.existing.iter().find(|run| run.id() == id).cloned();
     let runs: Vec<_> = manifest.base.iter().copied().filter_map(find).collect();
@@ -138,13 +145,16 @@ fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<R
 
 /// The sealed groups with their fills, and the blocks after the last seal.
 fn cut_into_groups<'a>(blocks: &'a [Logged], context: &StoreContext) -> (Vec<(&'a [Logged], Fill)>, &'a [Logged]) {
-    let (mut sealed, mut start, mut fill) = (Vec::new(), 0, Fill::default());
+    let mut sealed = Vec::new();
+    let mut start = 0;
+    let mut fill = Fill::default();
     for (index, block) in blocks.iter().enumerate().filter(|(_, block)| block.count > 0) {
         let seals;
         (fill, seals) = fill.after(block.height, block.count, block.bytes, &context.params);
         if seals {
             sealed.push((&blocks[start..=index], fill));
-            (start, fill) = (index + 1, Fill::default());
+            start = index + 1;
+            fill = Fill::default();
         }
     }
     (sealed, &blocks[start..])

@@ -26,7 +26,7 @@ pub struct Snapshot {
     /// The height that this snapshot reads at. It is below the state's own height after `Snapshot::at`.
     height: Option<Height>,
     digest: Digest,
-    /// For a block below the reorg window, where that starts.
+    /// Set if this block lies below the reorg window: the height at which the window starts.
     window_start: Option<Height>,
 }
 
@@ -182,7 +182,7 @@ impl Snapshot {
         self.state.get(pages, key, self.height.unwrap_or(0))
     }
 
-    /// Sets `value`, or returns false for a miss.
+    /// Puts the key's value in `value`. Returns false if a page is missing from the cache, and has to be fetched first.
     pub(super) fn try_get(&self, pages: &mut Pages<'_>, key: &[u8], value: &mut Option<Bytes>) -> Result<bool> {
         match self.get_in(pages, key) {
             Err(Error::Miss) => return Ok(false),

@@ -160,9 +160,11 @@ pub struct CacheStatus {
 impl Store {
     /// The store's heights, size and health. Never waits for a commit.
     pub fn status(&self) -> Status {
-        let (shared, context) = (&*self.shared, &self.shared.context);
+        let shared = &*self.shared;
+        let context = &self.shared.context;
         let tip = shared.tip.load_full();
-        let (state, pool) = (&tip.state, context.pool.stats());
+        let state = &tip.state;
+        let pool = context.pool.stats();
         let in_levels = || state.layout.readable.iter().filter(|run| run.position().holds_blocks());
         let deepest = in_levels().map(|run| run.position().level).max().unwrap_or(0);
         let level = |level| {

@@ -173,7 +173,8 @@ impl Shared {
         Ok(committed)
     }
 
-    /// The tip to commit blocks on, once the log is compact and the merges have had their time.
+    /// Gets ready for some blocks, and returns the tip to commit them on. This may rewrite an oversized log, and pause
+    /// for merges that are behind.
     pub(super) fn ready_for<'a>(
         &self,
         writer: &mut Writer,

@@ -97,7 +97,7 @@ impl<'a> VersionAudit<'a> {
         let purpose = Purpose::Prune { floor: self.meta.spec.floor };
         self.trees.clear();
         let tree = TreeSpec { key, items: 0..items.list.len(), next, anchor, purpose };
-        let root = self.trees.grow(&tree, items, &mut self.inputs)?;
+        let root = self.trees.build(&tree, items, &mut self.inputs)?;
         let root = &self.trees.nodes[root as usize];
         Ok((root.subtree, root.complete))
     }
