@@ -14,4 +14,4 @@
 //! ```
 
 #[doc(inline)]
-pub use colestore_server::{Config, Server};
+pub use colestore_server::{Config, Embedded, Server, SnapshotSource};

@@ -10,6 +10,7 @@ mod commands;
 mod compact;
 mod config;
 mod deadlines;
+mod embedded;
 mod follow;
 mod harness;
 mod lifecycle;

@@ -14,7 +14,7 @@
 //! | `follower_status`, `download`, `client` | A follower's lag; downloading a snapshot; connecting to a server |
 //! | `kept_exports` | Snapshots whose download may go on |
 //! | `access`, `leases`, `limit`, `workers`, `cpus` | Tokens and TLS; pins and proposals; memory budgets; threads; their CPUs |
-//! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
+//! | `config`, `embedded`, `metrics`, `wire` | Settings; a store that the program opened; what only the server records; the protobuf messages |
 
 #![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
@@ -26,6 +26,7 @@ pub mod config;
 mod cpus;
 mod demo;
 pub mod download;
+mod embedded;
 mod events;
 mod follow;
 mod follower_status;
@@ -48,9 +49,11 @@ use std::net::SocketAddr;
 use colestore_engine::{Error, Result};
 
 pub use self::config::Config;
+pub use self::download::SnapshotSource;
+pub use self::embedded::Embedded;
 pub use self::open::OPENED_EVENT;
 
-/// A running server. It has its store to itself, so that subscribers hear of every change.
+/// A running server. Unless it is embedded, it has its store to itself, so that subscribers hear of every change.
 ///
 /// Dropping it does what [`Server::stop`] does.
 #[must_use = "the server stops when this is dropped"]
@@ -60,7 +63,20 @@ impl Server {
     /// Opens or creates the store, and serves it on threads of its own. It also applies `metrics.enabled` to the whole
     /// process.
     pub fn start(config: &Config) -> Result<Self> {
-        start::start(config.0.clone()).map(Self)
+        start::start(config.0.clone(), None).map(Self)
+    }
+
+    /// Serves a store that your program has opened and goes on writing to: reads, proofs, snapshots and the HTTP pages.
+    ///
+    /// Every call that would change the store is refused. So is `Subscribe`, since the server would not hear of your
+    /// program's rewinds. The settings in `store` that say how to open one are not used.
+    pub fn start_embedded(config: &Config, embedded: Embedded) -> Result<Self> {
+        let mut settings = config.0.clone();
+        if settings.follow.url.is_some() {
+            return Err(Error::InvalidInput("an embedded server cannot follow another; remove follow.url".to_owned()));
+        }
+        settings.store.read_only = true;
+        start::start(settings, Some(embedded)).map(Self)
     }
 
     /// Where gRPC is served, with the real port if the configuration gave 0.

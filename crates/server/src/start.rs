@@ -19,6 +19,7 @@ use tokio::task::LocalSet;
 
 use super::access::{self, Credentials};
 use super::config::Settings;
+use super::embedded::Embedded;
 use super::follower_status::Progress;
 use super::net::control::{Addresses, Control, CoreHandle, Listeners};
 use super::net::core::{Core, LocalTask};
@@ -43,7 +44,7 @@ pub(super) struct Running {
 }
 
 /// Returns once the server takes calls. The caller may be inside an async runtime.
-pub(super) fn start(mut settings: Settings) -> Result<Running> {
+pub(super) fn start(mut settings: Settings, embedded: Option<Embedded>) -> Result<Running> {
     settings.validate()?;
     let credentials = Arc::new(Credentials::load(&settings.access, &settings.listen)?);
     settings.cores = cpus::assign(&settings.cores)?;
@@ -52,8 +53,14 @@ pub(super) fn start(mut settings: Settings) -> Result<Running> {
     let (stop, stop_requested) = watch::channel(false);
     let (report_failure, failure) = watch::channel(None);
     let (report_start, started) = mpsc::sync_channel(1);
-    let mut lifecycle =
-        Lifecycle { settings, credentials: credentials.clone(), follower, stop_requested, report: Some(report_start) };
+    let mut lifecycle = Lifecycle {
+        settings,
+        embedded,
+        credentials: credentials.clone(),
+        follower,
+        stop_requested,
+        report: Some(report_start),
+    };
     let mut control = Threads::default();
     control.spawn("control", None, move || match (lifecycle.run(), lifecycle.report) {
         (Ok(()), _) => {}
@@ -75,6 +82,7 @@ pub(super) fn start(mut settings: Settings) -> Result<Running> {
 /// What lasts from the server's start to its stop, whichever store is open.
 struct Lifecycle {
     settings: Settings,
+    embedded: Option<Embedded>,
     credentials: Arc<Credentials>,
     follower: Option<Arc<Progress>>,
     stop_requested: watch::Receiver<bool>,
@@ -113,9 +121,12 @@ impl Lifecycle {
         let settings = &self.settings;
         metrics::set_enabled(settings.metrics.enabled);
         let exporter = settings.metrics.enabled.then(Exporter::new);
-        let store = open::open_store(settings)?;
+        let store = match &self.embedded {
+            Some(embedded) => embedded.store.clone(),
+            None => open::open_store(settings)?,
+        };
         let shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
-        let shared = Arc::new(shared);
+        let shared = Arc::new(Shared { embedded: self.embedded.clone(), ..shared });
         let control = Control { cores: start_cores(settings, &shared, threads)?, shared: shared.clone() };
         follow::start(settings, &shared, threads)?;
         if let Some(report) = self.report.take() {

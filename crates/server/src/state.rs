@@ -13,6 +13,7 @@ use tonic_health::server::HealthReporter;
 
 use super::access::Credentials;
 use super::config::{Limits, Settings};
+use super::embedded::Embedded;
 use super::follower_status::{FollowerStatus, Phase, Progress};
 use super::kept_exports::KeptExports;
 use super::leases::Leases;
@@ -40,6 +41,8 @@ pub(super) struct Shared {
     /// The name of the first thread that was found to have crashed.
     pub crashed_thread: OnceLock<String>,
     pub read_only: bool,
+    /// Set if the program around the server has opened the store, and writes to it.
+    pub embedded: Option<Embedded>,
     /// Set if the server is a follower.
     pub follower: Option<Arc<Progress>>,
     /// The follower signals this when it has a verified snapshot to put in the store's place.
@@ -99,6 +102,7 @@ impl Shared {
             health: HealthReporter::new(),
             crashed_thread: OnceLock::new(),
             read_only: settings.store.read_only,
+            embedded: None,
             follower,
             snapshot_ready: Notify::new(),
             stopping: watch::Sender::new(false),
@@ -146,8 +150,9 @@ impl Shared {
     }
 
     pub fn gauges(&self) -> ServerGauges {
-        let mut gauges =
-            ServerGauges { ready: self.readiness().is_ok(), read_only: self.read_only, ..ServerGauges::default() };
+        // An embedded store takes blocks, though not through the server, so it should be watched as one that does.
+        let read_only = self.read_only && self.embedded.is_none();
+        let mut gauges = ServerGauges { ready: self.readiness().is_ok(), read_only, ..ServerGauges::default() };
         if let Some(status) = self.follower_status() {
             gauges.follows = true;
             gauges.stopped_following = status.phase == Phase::Stopped;

@@ -3,6 +3,7 @@
 //! The command line and the follower both use this. Its calls block and run a Tokio runtime of their own, so make them
 //! from a plain thread.
 
+mod source;
 mod stream;
 
 use std::io::{self, Read, Write};
@@ -12,6 +13,7 @@ use colestore_engine::internal::replies;
 use colestore_engine::{Cancellation, Committed, Digest, Error, Height, Options, RestoreTarget, Store};
 use tonic::{Code, Status};
 
+pub use self::source::SnapshotSource;
 use self::stream::Download;
 use crate::client::Endpoint;
 use crate::wire::decode_digest;

@@ -106,7 +106,8 @@ impl HttpServer {
 
     fn metrics(&self) -> Response<String> {
         let Some(exporter) = &self.exporter else { return text(StatusCode::NOT_FOUND, "metrics.enabled is false") };
-        let metrics = exporter.render(&self.shared.store().status(), &self.shared.gauges());
+        let mut metrics = exporter.render(&self.shared.store().status(), &self.shared.gauges());
+        metrics.extend(self.shared.embedded.as_ref().map(|embedded| embedded.render_metrics()));
         page(StatusCode::OK, Exporter::CONTENT_TYPE, metrics)
     }
 }

@@ -94,6 +94,11 @@ pub(super) async fn subscribe(
     session: &Session,
     request: pb::SubscribeRequest,
 ) -> Result<ReplyStream<pb::SubscribeResponse>, Status> {
+    if session.shared.embedded.is_some() {
+        return Err(Status::unimplemented(
+            "this server is embedded in another program, and does not hear of its commits",
+        ));
+    }
     let pb::SubscribeRequest { known, from_height, with_writes } = request;
     if known.len() > MAX_KNOWN_BLOCKS || (!known.is_empty() && from_height.is_some()) {
         let message = format!("set `from_height`, or up to {MAX_KNOWN_BLOCKS} blocks in `known`, but not both");

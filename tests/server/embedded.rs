@@ -1,0 +1,56 @@
+//! A program serves the store that it writes to, and another restores from it.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+
+use colestore::server::{Config, Embedded, Server, SnapshotSource};
+use colestore::{Error, Options, Store};
+use tonic::Code;
+
+use crate::harness::*;
+
+fn any_ports() -> Config {
+    "listen = { grpc = '127.0.0.1:0', http = '127.0.0.1:0' }".parse().unwrap()
+}
+
+#[tokio::test]
+async fn an_embedded_server_shows_the_programs_commits_and_metrics_and_changes_nothing() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(&dir).unwrap();
+    let embedded = Embedded::new(&store).extra_metrics(|| "chain_peers 3\n".to_owned());
+    let server = Server::start_embedded(&any_ports(), embedded).unwrap();
+    let mut client = Client::connect(format!("http://{}", server.grpc_address())).await.unwrap();
+
+    store.commit(&one(1, "alice", "100")).unwrap();
+    assert_eq!(get(&mut client, "alice", None).await.unwrap(), Some(bytes("100")));
+    assert!(client.commit(commit_request(&one(2, "alice", "0"))).await.unwrap_err().message().contains("read-only"));
+    assert!(rewind(&mut client, 1).await.unwrap_err().message().contains("read-only"));
+    refused(client.subscribe(pb::SubscribeRequest::default()).await, Code::Unimplemented, "embedded");
+
+    let mut socket = TcpStream::connect(server.http_address()).unwrap();
+    socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    let mut page = String::new();
+    socket.read_to_string(&mut page).unwrap();
+    assert!(page.contains("\ncolestore_height 1\n") && page.ends_with("\nchain_peers 3\n"), "{page}");
+
+    drop(client);
+    tokio::task::spawn_blocking(|| server.stop()).await.unwrap();
+    store.commit(&one(2, "alice", "70")).unwrap();
+    drop(store);
+    assert_eq!(Store::open(&dir).unwrap().snapshot().height(), Some(2));
+}
+
+#[test]
+fn a_snapshot_source_restores_the_trusted_block_and_no_other() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(dir.path().join("source")).unwrap();
+    let first = store.commit(&one(1, "alice", "100")).unwrap();
+    store.commit(&one(2, "alice", "70")).unwrap();
+    let server = Server::start_embedded(&any_ports(), Embedded::new(&store)).unwrap();
+    let source = SnapshotSource::new(&format!("http://{}", server.grpc_address()), None, None).unwrap();
+    let restore = |height| source.restore(&Options::new(), dir.path().join("copy"), height, &first.digest);
+
+    assert!(matches!(restore(2), Err(Error::BadSnapshot(_))));
+    assert!(matches!(restore(3), Err(Error::Io { .. })));
+    assert_eq!(restore(1).unwrap().snapshot().get("alice").unwrap(), Some(bytes("100")));
+}
