@@ -36,8 +36,8 @@
 pub use colestore_ethtest as harness;
 #[doc(inline)]
 pub use colestore_evm::{
-    CodeCache, Database, Eip7610Journal, Error, Genesis, HasStorage, Result, layout, prove_account, prove_slot,
-    state_root, verify_account, verify_slot, with_eip7610,
+    ChainSettings, CodeCache, Database, Eip7610Journal, Error, Genesis, HasStorage, Result, layout, prove_account,
+    prove_slot, state_root, verify_account, verify_slot, with_eip7610,
 };
 pub use revm;
 

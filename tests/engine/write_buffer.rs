@@ -20,6 +20,22 @@ fn random_bound(source: &mut Generator) -> Bound<Bytes> {
     }
 }
 
+/// Takes each item from a random end of the scan, and returns them all in the scan's order.
+fn from_both_ends<T>(
+    mut scan: impl DoubleEndedIterator<Item = colestore::Result<T>>,
+    source: &mut Generator,
+) -> Vec<T> {
+    let mut front = Vec::new();
+    let mut back = Vec::new();
+    loop {
+        let (taken, item) = if source.rng.bool() { (&mut front, scan.next()) } else { (&mut back, scan.next_back()) };
+        let Some(item) = item else { break };
+        taken.push(item.unwrap());
+    }
+    front.extend(back.into_iter().rev());
+    front
+}
+
 fn compare(buffer: &WriteBuffer, parent: &[(Bytes, Bytes)], writes: &Writes, source: &mut Generator) {
     let mut state: Writes = parent.iter().map(|(key, value)| (key.clone(), Some(value.clone()))).collect();
     state.extend(writes.clone());
@@ -31,10 +47,13 @@ fn compare(buffer: &WriteBuffer, parent: &[(Bytes, Bytes)], writes: &Writes, sou
     let prefix = &key[..source.rng.usize(..=key.len())];
     let expected: Vec<_> = live().filter(|(key, _)| key.starts_with(prefix)).collect();
     same(&collect(buffer.scan_prefix(prefix)), &expected, || format!("prefix {prefix:?}"));
+    same(&from_both_ends(buffer.scan_prefix(prefix), source), &expected, || format!("both ends of {prefix:?}"));
 
     let range = (random_bound(source), random_bound(source));
     let expected: Vec<_> = live().filter(|(key, _)| range.contains(key)).collect();
     same(&collect(buffer.scan_range::<Bytes, _>(range.clone())), &expected, || format!("range {range:?}"));
+    let scan = buffer.scan_range::<Bytes, _>(range.clone());
+    same(&from_both_ends(scan, source), &expected, || format!("both ends of {range:?}"));
 }
 
 #[test]

@@ -1,10 +1,12 @@
 //! The revm database: its layout, the states that it reads, and proofs of what it wrote.
 
 use colestore::evm::revm::DatabaseRef;
+use colestore::evm::revm::bytecode::Bytecode;
 use colestore::evm::revm::primitives::hardfork::SpecId::{CANCUN, HOMESTEAD, SHANGHAI, SPURIOUS_DRAGON};
 use colestore::evm::revm::primitives::{Address, B256, U256, hex, keccak256};
+use colestore::evm::revm::state::AccountInfo;
 use colestore::evm::{self, CodeCache, Database, Error, layout};
-use colestore::{Block, Query, Retention, Snapshot, verify_many};
+use colestore::{Block, Query, Retention, Snapshot, Store, verify_many};
 use serde_json::json;
 
 use crate::support::*;
@@ -38,6 +40,32 @@ fn the_layout_is_frozen() {
         format!("0302 0000000000000102{}", "bb".repeat(32)),
     ];
     assert_eq!(stored, expected);
+}
+
+#[test]
+fn an_account_that_is_set_outside_a_transaction_keeps_its_storage_and_gets_its_code() {
+    let contract = json!({"balance": 1, "nonce": 1, "code": "0x00", "storage": {"0x02": "0x03"}});
+    let store = chain(tiny(), json!({CONTRACT.to_string(): contract}));
+    let parent = store.snapshot();
+    let mut db = Database::new(&parent);
+    let before = db.basic_ref(CONTRACT).unwrap().unwrap();
+    db.set_account(CONTRACT, before.with_balance(U256::from(5)));
+    db.set_account(Address::ZERO, AccountInfo::default());
+    let new_contract = AccountInfo { code: Some(Bytecode::new_legacy([0x5f].into())), ..AccountInfo::default() };
+    db.set_account(FACTORY, new_contract);
+    db.set_account(SENDER, db.basic_ref(SENDER).unwrap().unwrap());
+    let block = db.into_block(1).unwrap();
+    // Three accounts and one code. The account that was set to what it was is not written.
+    assert_eq!(block.len(), 4);
+    store.commit(&block).unwrap();
+
+    let expected = json!({
+        CONTRACT.to_string(): {"balance": 5, "nonce": 1, "code": "0x00", "storage": {"0x02": "0x03"}},
+        Address::ZERO.to_string(): {"balance": 0},
+        FACTORY.to_string(): {"code": "0x5f"},
+    });
+    let contents = |store: &Store| store.snapshot().scan().map(Result::unwrap).collect::<Vec<_>>();
+    assert_eq!(contents(&store), contents(&chain(tiny(), expected)));
 }
 
 #[test]

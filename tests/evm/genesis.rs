@@ -46,6 +46,24 @@ fn edited(from: &str, to: &str) -> String {
     CLEAN.replace(from, to)
 }
 
+#[test]
+fn settings_are_read_from_each_form_and_a_fault_in_them_spares_the_state() {
+    let settings = |text: &str| Genesis::from_str(text).unwrap().settings();
+    let header = r#""gasLimit": "0x10", "baseFeePerGas": 9, "timestamp": "5""#;
+    for text in [
+        format!(r#"{{"config": {{"chainId": 7}}, {header}, "alloc": {{}}}}"#),
+        format!(r#"{{"genesis": {{"config": {{"chainId": 7}}, {header}, "alloc": {{}}}}}}"#),
+        format!(r#"{{"params": {{"networkID": "0x1", "chainID": "0x7"}}, "genesis": {{{header}}}, "accounts": {{}}}}"#),
+    ] {
+        let found = settings(&text).unwrap();
+        let found = [found.chain_id, found.gas_limit, found.base_fee_per_gas, found.timestamp];
+        assert_eq!(found, [7, 16, 9, 5].map(Some), "{text}");
+    }
+    assert_eq!(settings(r#"{"config": null, "alloc": {}}"#).unwrap(), Default::default());
+    let fault = settings(&edited(r#""chainId": 7"#, r#""chainId": -7"#)).unwrap_err().to_string();
+    assert!(fault.starts_with("line 2: config.chainId"), "{fault}");
+}
+
 #[needs("data/genesis")]
 #[test]
 fn published_files_give_their_counts_sums_and_roots() {

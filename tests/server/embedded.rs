@@ -6,6 +6,7 @@ use std::net::TcpStream;
 use colestore::server::{Config, Embedded, Server, SnapshotSource};
 use colestore::{Error, Options, Store};
 use tonic::Code;
+use tonic::transport::Endpoint;
 
 use crate::harness::*;
 
@@ -19,7 +20,8 @@ async fn an_embedded_server_shows_the_programs_commits_and_metrics_and_changes_n
     let store = Store::open(&dir).unwrap();
     let embedded = Embedded::new(&store).extra_metrics(|| "chain_peers 3\n".to_owned());
     let server = Server::start_embedded(&any_ports(), embedded).unwrap();
-    let mut client = Client::connect(format!("http://{}", server.grpc_address())).await.unwrap();
+    let endpoint = Endpoint::from_shared(format!("http://{}", server.grpc_address())).unwrap();
+    let mut client = Client::new(endpoint.connect().await.unwrap());
 
     store.commit(&one(1, "alice", "100")).unwrap();
     assert_eq!(get(&mut client, "alice", None).await.unwrap(), Some(bytes("100")));

@@ -63,6 +63,20 @@ impl<'a> Database<'a> {
         self.block_hashes.insert(layout::block_hash_key(number), (number, hash));
     }
 
+    /// Sets an account's nonce, balance and code outside any transaction, as for a reward or a first state.
+    ///
+    /// The account exists afterwards, even if it is empty. New code goes in `info.code`, and its hash is worked out
+    /// here; without that, `info.code_hash` must name code that the state has. The storage stays, unless an account
+    /// with neither a nonce nor code gets both, which makes it a new contract.
+    pub fn set_account(&mut self, address: Address, info: AccountInfo) {
+        let mut account = Account::of(&info);
+        if let Some(code) = info.code.filter(|code| !code.is_empty()) {
+            account.code_hash = code.hash_slow();
+            self.code.insert(account.code_hash, code);
+        }
+        self.accounts.entry(address).or_default().set(account, std::iter::empty());
+    }
+
     /// Takes the result of an executor that ran on revm's own `State`, in place of a commit for each transaction.
     /// Both ways give the same block.
     ///

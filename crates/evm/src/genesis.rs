@@ -7,7 +7,7 @@ use std::str::FromStr;
 use colestore_engine::Block;
 use revm::primitives::B256;
 
-use super::state_file::StateFile;
+use super::state_file::{ChainSettings, StateFile};
 use super::{Error, Result};
 
 /// A chain's first state, ready to commit. If its file states a root, the accounts have been checked against it.
@@ -18,6 +18,7 @@ pub struct Genesis {
     block: Block,
     root: B256,
     warnings: Vec<String>,
+    settings: Result<ChainSettings, String>,
 }
 
 impl Genesis {
@@ -45,12 +46,20 @@ impl Genesis {
         &self.warnings
     }
 
+    /// The chain's id, and the first header's gas limit, base fee and time. A dump has none of them.
+    ///
+    /// If the file gives one in a malformed way, only this fails, since the state does not depend on them.
+    pub fn settings(&self) -> Result<ChainSettings> {
+        self.settings.clone().map_err(Error::InvalidFile)
+    }
+
     fn from_file(mut file: StateFile) -> Result<Self> {
         let root = file.summary.root;
         let warnings = std::mem::take(&mut file.warnings);
+        let settings = file.settings.clone();
         let too_large = "the dump takes several blocks; load it with `colestore eth genesis`";
         let block = file.into_only_block()?.ok_or_else(|| Error::InvalidFile(too_large.to_owned()))?;
-        Ok(Self { block, root, warnings })
+        Ok(Self { block, root, warnings, settings })
     }
 }
 

@@ -45,4 +45,4 @@ pub use revm;
 pub use root::state_root;
 pub use root::{Summary, summarise};
 pub use source::{Source, Visit};
-pub use state_file::StateFile;
+pub use state_file::{ChainSettings, StateFile};

@@ -125,8 +125,9 @@ impl Lifecycle {
             Some(embedded) => embedded.store.clone(),
             None => open::open_store(settings)?,
         };
-        let shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
-        let shared = Arc::new(Shared { embedded: self.embedded.clone(), ..shared });
+        let mut shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
+        shared.embedded = self.embedded.clone();
+        let shared = Arc::new(shared);
         let control = Control { cores: start_cores(settings, &shared, threads)?, shared: shared.clone() };
         follow::start(settings, &shared, threads)?;
         if let Some(report) = self.report.take() {

@@ -3,6 +3,7 @@
 //! Invariants: the open savepoints are in the order they were made, and `undo` is empty whenever none is open.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Range;
 use std::fmt;
 use std::ops::{Bound, RangeBounds};
 use std::sync::atomic::AtomicU64;
@@ -63,23 +64,25 @@ impl WriteBuffer {
         }
     }
 
-    /// The keys that start with `prefix` and have a value, in order. It ends after an error.
-    pub fn scan_prefix(&self, prefix: &[u8]) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'_> {
-        let stored = self.parent.scan_prefix(prefix);
-        let buffered = self.writes.range::<[u8], _>((Bound::Included(prefix), Bound::Unbounded));
-        let prefix = prefix.to_vec();
-        overlay(stored, buffered.take_while(move |(key, _)| key.starts_with(&prefix)))
+    /// The keys that start with `prefix` and have a value, in order, or in reverse with `rev`. It ends after an error.
+    pub fn scan_prefix(&self, prefix: &[u8]) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + use<'_> {
+        // The first key after all that have the prefix. There is none if the prefix has only bytes of 255.
+        let end = prefix.iter().rposition(|&byte| byte < u8::MAX).map(|last| {
+            let mut end = prefix[..=last].to_vec();
+            end[last] += 1;
+            end
+        });
+        let end = end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
+        Overlay::new(self.parent.scan_prefix(prefix), self.writes_between(Bound::Included(prefix), end))
     }
 
-    /// The keys in `range` that have a value, in order. It ends after an error.
+    /// The keys in `range` that have a value, in order, or in reverse with `rev`. It ends after an error.
     pub fn scan_range<K: AsRef<[u8]>, R: RangeBounds<K>>(
         &self,
         range: R,
-    ) -> impl Iterator<Item = Result<(Bytes, Bytes)>> + use<'_, K, R> {
-        // The end is checked separately, because a `BTreeMap` panics at a range that ends before it starts.
-        let buffered = self.writes.range::<[u8], _>((range.start_bound().map(K::as_ref), Bound::Unbounded));
-        let up_to_end = (Bound::Unbounded, range.end_bound().map(|key| Bytes::copy_from_slice(key.as_ref())));
-        overlay(self.parent.scan_range(range), buffered.take_while(move |&(key, _)| up_to_end.contains(key)))
+    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + use<'_, K, R> {
+        let buffered = self.writes_between(range.start_bound().map(K::as_ref), range.end_bound().map(K::as_ref));
+        Overlay::new(self.parent.scan_range(range), buffered)
     }
 
     /// Sets `key` to `value`. If either is outside its limits, this fails and changes nothing.
@@ -140,6 +143,18 @@ impl WriteBuffer {
         Ok(block)
     }
 
+    fn writes_between(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Range<'_, Bytes, Write> {
+        // A `BTreeMap` panics at a range that ends before it starts.
+        let is_empty = match (start, end) {
+            (Bound::Included(start), Bound::Included(end)) => start > end,
+            (Bound::Included(start) | Bound::Excluded(start), Bound::Included(end) | Bound::Excluded(end)) => {
+                start >= end
+            }
+            _ => false,
+        };
+        if is_empty { Range::default() } else { self.writes.range::<[u8], _>((start, end)) }
+    }
+
     fn write(&mut self, key: &[u8], write: Write) -> Result<()> {
         validate_key(key)?;
         let key = Bytes::copy_from_slice(key);
@@ -165,30 +180,86 @@ impl WriteBuffer {
 }
 
 /// Merges a scan of the parent with the buffered writes in the same range. A buffered write hides the parent's value.
-fn overlay<'a>(
-    stored: Scan,
-    buffered: impl Iterator<Item = (&'a Bytes, &'a Write)>,
-) -> impl Iterator<Item = Result<(Bytes, Bytes)>> {
-    let mut stored = stored.peekable();
-    let mut buffered = buffered.peekable();
-    let mut failed = false;
-    std::iter::from_fn(move || {
-        while !failed {
-            let stored_comes_first = match (stored.peek(), buffered.peek()) {
-                (Some(Ok((stored_key, _))), Some(&(buffered_key, _))) => stored_key < buffered_key,
-                (next_stored, _) => next_stored.is_some(),
+struct Overlay<'a> {
+    stored: PeekableEnds<Scan>,
+    buffered: PeekableEnds<Range<'a, Bytes, Write>>,
+    failed: bool,
+}
+
+impl<'a> Overlay<'a> {
+    fn new(stored: Scan, buffered: Range<'a, Bytes, Write>) -> Self {
+        Self { stored: PeekableEnds::new(stored), buffered: PeekableEnds::new(buffered), failed: false }
+    }
+
+    fn take_from(&mut self, end: End) -> Option<Result<(Bytes, Bytes)>> {
+        while !self.failed {
+            let stored = self.stored.peek(end);
+            let buffered = self.buffered.peek(end);
+            let stored_comes_first = match (&*stored, *buffered, end) {
+                (Some(Ok((stored_key, _))), Some((buffered_key, _)), End::Front) => stored_key < buffered_key,
+                (Some(Ok((stored_key, _))), Some((buffered_key, _)), End::Back) => stored_key > buffered_key,
+                _ => stored.is_some(),
             };
             if stored_comes_first {
-                return stored.next().inspect(|item| failed = item.is_err());
+                return stored.take().inspect(|item| self.failed = item.is_err());
             }
-            let (key, write) = buffered.next()?;
-            stored.next_if(|item| item.as_ref().is_ok_and(|(stored_key, _)| stored_key == key));
+            let (key, write) = buffered.take()?;
+            stored.take_if(|item| item.as_ref().is_ok_and(|(stored_key, _)| stored_key == key));
             if let Some(value) = write {
                 return Some(Ok((key.clone(), value.clone())));
             }
         }
         None
-    })
+    }
+}
+
+impl Iterator for Overlay<'_> {
+    type Item = Result<(Bytes, Bytes)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.take_from(End::Front)
+    }
+}
+
+impl DoubleEndedIterator for Overlay<'_> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.take_from(End::Back)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum End {
+    Front,
+    Back,
+}
+
+/// An iterator whose next item can be looked at from either end.
+struct PeekableEnds<I: Iterator> {
+    front: Option<I::Item>,
+    middle: I,
+    back: Option<I::Item>,
+}
+
+impl<I: DoubleEndedIterator> PeekableEnds<I> {
+    fn new(items: I) -> Self {
+        Self { front: None, middle: items, back: None }
+    }
+
+    /// The next item at this end. It stays the next until the caller takes it out.
+    fn peek(&mut self, end: End) -> &mut Option<I::Item> {
+        let (near, far) = match end {
+            End::Front => (&mut self.front, &mut self.back),
+            End::Back => (&mut self.back, &mut self.front),
+        };
+        if near.is_none() {
+            let next = match end {
+                End::Front => self.middle.next(),
+                End::Back => self.middle.next_back(),
+            };
+            *near = next.or_else(|| far.take());
+        }
+        near
+    }
 }
 
 impl fmt::Debug for WriteBuffer {

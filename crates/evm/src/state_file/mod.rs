@@ -5,6 +5,7 @@
 mod genesis_checks;
 mod lines;
 mod object;
+mod settings;
 mod split;
 
 use std::io::Read;
@@ -13,6 +14,7 @@ use std::ops::RangeInclusive;
 use colestore_engine::{Block, Height};
 use colestore_text::{Input, InputError, Sorted, too_large};
 
+pub use self::settings::ChainSettings;
 use crate::error::sort_error;
 use crate::json::{Json, MAX_FILE_BYTES};
 use crate::root::Summary;
@@ -29,6 +31,8 @@ pub struct StateFile {
     pub warnings: Vec<String>,
     /// The heights of its blocks.
     pub heights: RangeInclusive<Height>,
+    /// The state does not depend on the settings, so a fault in them is kept for whoever asks for them.
+    pub(super) settings: Result<ChainSettings, String>,
     contents: Contents,
 }
 
@@ -49,6 +53,7 @@ impl StateFile {
             other => other,
         })?;
         file.warnings.iter_mut().for_each(|warning| *warning = format!("{name}: {warning}"));
+        file.settings = file.settings.map_err(|cause| format!("{name}: {cause}"));
         Ok(file)
     }
 
@@ -74,8 +79,9 @@ impl StateFile {
     }
 
     fn from_object(text: &str, height: Option<Height>) -> Result<Self> {
-        let object::Loaded { block, summary, warnings } = object::read(Json::parse(text)?, height)?;
-        Ok(Self { summary, warnings, heights: block.height()..=block.height(), contents: Contents::OneBlock(block) })
+        let object::Loaded { block, summary, warnings, settings } = object::read(Json::parse(text)?, height)?;
+        let heights = block.height()..=block.height();
+        Ok(Self { summary, warnings, heights, settings, contents: Contents::OneBlock(block) })
     }
 
     fn from_lines(input: Input<'_>, last_height: Option<Height>) -> Result<Self> {
@@ -100,7 +106,8 @@ impl StateFile {
         let first = last.checked_sub(count - 1).ok_or_else(|| {
             Error::InvalidFile(format!("the state takes {count} blocks, so it cannot be whole at height {last}"))
         })?;
-        Ok(Self { summary, warnings, heights: first..=last, contents: Contents::Sorted(state) })
+        let settings = Ok(ChainSettings::default());
+        Ok(Self { summary, warnings, heights: first..=last, settings, contents: Contents::Sorted(state) })
     }
 
     /// Visits the blocks in order. It can be called again.

@@ -13,6 +13,7 @@ use colestore_engine::{Block, Height};
 use revm::primitives::B256;
 
 use super::genesis_checks::{polygon_edge_settings, refuse_misspellings, subnet_evm_settings};
+use super::settings::{self, ChainSettings};
 use crate::alloc::{self, Code};
 use crate::json::{Fields, Json};
 use crate::root::{Summary, summarise_block};
@@ -23,6 +24,7 @@ pub(super) struct Loaded {
     pub(super) block: Block,
     pub(super) summary: Summary,
     pub(super) warnings: Vec<String>,
+    pub(super) settings: Result<ChainSettings, String>,
 }
 
 /// Where the parts of one file are.
@@ -83,7 +85,15 @@ pub(super) fn read(file: Json<'_>, height: Option<Height>) -> Result<Loaded> {
              that chain's; load a dump of its first block instead",
         )
     }));
-    Ok(Loaded { block, summary, warnings: warnings.iter().map(ToString::to_string).collect() })
+    let settings = match is_map_of_accounts(file) {
+        true => Ok(ChainSettings::default()),
+        false => settings::read(&file.fields()?).map_err(|error| error.to_string()),
+    };
+    Ok(Loaded { block, summary, warnings: warnings.iter().map(ToString::to_string).collect(), settings })
+}
+
+fn is_map_of_accounts(file: Json<'_>) -> bool {
+    file.first_name().is_some_and(|name| scalar::fixed::<20>(name).is_ok())
 }
 
 /// The root that a field states, if it is not `root`.
@@ -107,7 +117,7 @@ impl<'a> Parts<'a> {
 }
 
 fn find_parts(file: Json<'_>) -> Result<Parts<'_>> {
-    if file.first_name().is_some_and(|name| scalar::fixed::<20>(name).is_ok()) {
+    if is_map_of_accounts(file) {
         return Ok(Parts::new(file, "the file"));
     }
     let fields = file.fields()?;
