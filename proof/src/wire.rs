@@ -16,7 +16,8 @@ pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
 /// The length of the prefix that two keys share.
 #[inline]
 pub fn shared_prefix(a: &[u8], b: &[u8]) -> usize {
-    a.iter().zip(b).take_while(|(a, b)| a == b).count()
+    let words = 8 * a.as_chunks::<8>().0.iter().zip(b.as_chunks::<8>().0).take_while(|(a, b)| a == b).count();
+    words + a[words..].iter().zip(&b[words..]).take_while(|(a, b)| a == b).count()
 }
 
 /// Takes fields off the front of a byte string. Each method gives `None` if the field is cut short or ill-formed.

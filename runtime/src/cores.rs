@@ -77,9 +77,17 @@ fn confine(cpus: &[usize]) -> io::Result<()> {
 
 /// Starts a thread on `cpu`, or on all allowed CPUs. A pin that the kernel refuses is logged, and the thread runs.
 pub fn spawn(name: &str, cpu: Option<usize>, f: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    spawn_on(name, cpu.map(|cpu| vec![cpu]), f)
+}
+
+pub(crate) fn spawn_on(
+    name: &str,
+    cpus: Option<Vec<usize>>,
+    f: impl FnOnce() + Send + 'static,
+) -> io::Result<JoinHandle<()>> {
     Builder::new().name(name.to_owned()).spawn(move || {
         // A thread inherits its parent's pin, so "anywhere" has to be asked for too.
-        let cpus = cpu.map_or_else(allowed, |cpu| vec![cpu]);
+        let cpus = cpus.unwrap_or_else(allowed);
         if let Err(error) = confine(&cpus) {
             tracing::warn!(?cpus, %error, "cannot set a thread's CPUs; it runs where the kernel puts it");
         }

@@ -11,6 +11,7 @@
 //! | `queue` | A [`Queue`], through which writers and merges read, write and sync |
 //! | `disk` | Files and directories, real or simulated |
 //! | `ring`, `sim` | One io_uring; the simulated disk |
+//! | `workers` | [`Workers`], the threads that share a large computation |
 //! | `cores`, `page`, `file_kind`, `error`, `prefetch` | Threads and CPUs; checksums; small shared types |
 //!
 //! This crate is not a stable API: depend on `colestore`.
@@ -45,6 +46,8 @@ mod queue;
 mod ring;
 #[cfg(target_os = "linux")]
 mod sim;
+#[cfg(target_os = "linux")]
+mod workers;
 
 on_linux! {
     pub use disk::{Backend, Disk, File, Lock, Observer};
@@ -55,4 +58,5 @@ on_linux! {
     pub use prefetch::prefetch;
     pub use queue::{Queue, Transfer};
     pub use sim::{Fault, SimDisk, SyncKind};
+    pub use workers::Workers;
 }

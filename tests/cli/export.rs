@@ -100,6 +100,30 @@ fn a_state_moves_to_a_store_with_other_parameters_at_its_own_height() {
 }
 
 #[test]
+fn a_state_moves_from_classic_to_compact_and_back() {
+    let sandbox = with_blocks(&random_blocks(4), TINY);
+    pipe(&sandbox, "s", "compact --preset compact");
+    assert_eq!(sandbox.json("status compact")["params"]["preset"], "compact");
+    assert_ne!(sandbox.ok("digest compact"), sandbox.ok("digest s"));
+    pipe(&sandbox, "compact", "classic");
+    for copy in ["compact", "classic"] {
+        assert_eq!(sandbox.ok(&format!("scan {copy}")), sandbox.ok("scan s"));
+    }
+}
+
+#[test]
+fn a_compact_archive_exports_its_blocks_across_retired_eras() {
+    let blocks = random_blocks(5);
+    let flags = format!("{TINY} --preset compact --era-ratio 2 --min-era-length 2");
+    let sandbox = with_blocks(&blocks, &flags);
+    assert!(sandbox.path("s/retired").exists());
+    assert_eq!(export(&sandbox, "s --from 0"), blocks);
+    assert_eq!(export(&sandbox, "s --from 31 --to 90"), blocks[21..=80]);
+    pipe(&sandbox, "s --from 10", &format!("copy {flags}"));
+    assert_eq!(sandbox.ok("digest copy"), sandbox.ok("digest s"));
+}
+
+#[test]
 fn a_large_state_takes_several_blocks() {
     let writes: BTreeMap<_, _> = (0..3).map(|key| (format!("key{key}"), "v".repeat(4 << 20))).collect();
     let blocks = [

@@ -121,7 +121,7 @@ impl Pool {
 
     /// The counters.
     pub fn stats(&self) -> PoolStats {
-        let mut stats = PoolStats { page_reads: self.0.page_reads.load(Relaxed), ..PoolStats::default() };
+        let mut stats = PoolStats { page_reads: self.page_reads(), ..PoolStats::default() };
         for shard in self.0.pages.iter().chain([&self.0.spans]) {
             let shard = shard.0.lock();
             stats.hits += shard.hits;
@@ -130,6 +130,11 @@ impl Pool {
             stats.resident_bytes += shard.cache.weight() as u64;
         }
         stats
+    }
+
+    /// How many pages have been read from the disk. Unlike [`Pool::stats`], this takes no lock.
+    pub fn page_reads(&self) -> u64 {
+        self.0.page_reads.load(Relaxed)
     }
 
     /// Drops what is cached of a file that will not be read again.

@@ -4,9 +4,12 @@
 //! Invariant: each result equals the hash that `colestore_proof` gives for that message alone. The CPU's features are
 //! detected at run time.
 
+use std::sync::Arc;
+
 use blake3::IncrementCounter;
 use blake3::platform::Platform;
 use colestore_proof::internal::{Domain, Hash, ZERO, hash};
+use colestore_runtime::Workers;
 use colestore_runtime::cores::give_way;
 
 use crate::HashFunction;
@@ -16,6 +19,10 @@ const BLOCK: usize = 64;
 const MAX_BLOCKS: usize = 16;
 /// Messages are hashed once this many bytes wait, while they are still in the CPU's cache.
 const WAITING_LIMIT: usize = 96 << 10;
+
+/// A block is shared among threads in parts of at least this many writes, and at most this many parts for each thread.
+const MIN_PART: usize = 512;
+const PARTS_PER_THREAD: usize = 4;
 
 // Flags of the BLAKE3 specification.
 const CHUNK_START: u8 = 1;
@@ -32,6 +39,7 @@ pub struct BatchHasher {
     hashes: Vec<Hash>,
     /// `hashes` still holds the results that `finish` last returned.
     finished: bool,
+    workers: Option<Arc<Workers>>,
 }
 
 /// The waiting messages that have one domain and one padded length. Only such messages can be hashed side by side.
@@ -45,8 +53,26 @@ struct Bucket {
 impl BatchHasher {
     /// An empty batch.
     pub fn new(function: HashFunction) -> Self {
-        let platform = Platform::detect();
-        Self { function, platform, messages: Vec::new(), buckets: Vec::new(), hashes: Vec::new(), finished: false }
+        Self {
+            function,
+            platform: Platform::detect(),
+            messages: Vec::new(),
+            buckets: Vec::new(),
+            hashes: Vec::new(),
+            finished: false,
+            workers: None,
+        }
+    }
+
+    /// The same, with threads that may share the hashing of a large block.
+    pub(crate) fn with_workers(self, workers: &Arc<Workers>) -> Self {
+        Self { workers: Some(workers.clone()), ..self }
+    }
+
+    /// The workers, and how many parts to make for them, if that many writes are worth sharing.
+    pub(crate) fn share(&self, writes: usize) -> Option<(&Workers, usize)> {
+        let workers = self.workers.as_deref().filter(|workers| workers.threads() > 0 && writes >= 2 * MIN_PART)?;
+        Some((workers, (writes / MIN_PART).min(PARTS_PER_THREAD * (workers.threads() + 1))))
     }
 
     /// Adds the message that `write` appends to the buffer that it is given.

@@ -3,10 +3,13 @@
 //! Invariant: the keys are in strictly rising order, so each key occurs once.
 
 use bytes::Bytes;
-use colestore_proof::internal::{Reader, put_varint};
+use colestore_proof::internal::{Reader, put_varint, shared_prefix};
 
 use crate::block::key::head;
 use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_VALUE_LEN};
+
+/// Keys that still tie after this many rounds of sorting by heads are compared whole.
+const MAX_SORT_ROUNDS: u32 = 3;
 
 /// The sorted writes of one block.
 #[derive(Clone, Debug, Default)]
@@ -25,8 +28,7 @@ impl Writes {
     pub fn of(block: &Block) -> Self {
         let mut order: Vec<(u64, usize)> = block.writes().map(|(key, _)| head(key)).zip(0..).collect();
         let key = |index: usize| block.get(index).0;
-        // Among the writes to one key the last sorts first, which is the one that `dedup_by` keeps.
-        order.sort_unstable_by(|a, b| a.0.cmp(&b.0).then_with(|| key(a.1).cmp(key(b.1)).then(b.1.cmp(&a.1))));
+        sort(&mut order, key, MAX_SORT_ROUNDS);
         order.dedup_by(|b, a| a.0 == b.0 && key(a.1) == key(b.1));
         debug_assert!(order.is_sorted_by(|a, b| key(a.1) < key(b.1)), "keys must rise strictly");
         let writes = order.iter().map(|&(_, index)| block.get(index));
@@ -54,8 +56,40 @@ impl Writes {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
-        let mut input = Reader(&self.data);
+        self.iter_from(0)
+    }
+
+    /// The writes from one of the `offsets` on.
+    pub(crate) fn iter_from(&self, offset: usize) -> impl Iterator<Item = (&[u8], Option<&[u8]>)> {
+        let mut input = Reader(&self.data[offset..]);
         std::iter::from_fn(move || next_write(&mut input))
+    }
+
+    /// Where each write starts in `data`.
+    pub(crate) fn offsets(&self) -> impl Iterator<Item = usize> {
+        let mut input = Reader(&self.data);
+        std::iter::from_fn(move || {
+            let offset = self.data.len() - input.0.len();
+            next_write(&mut input).map(|_| offset)
+        })
+    }
+}
+
+/// Sorts writes, each given as its key's head and its index in the block. Among the writes to one key the last sorts
+/// first, and all end up with equal heads.
+///
+/// Keys with equal heads, such as the slots of one contract, are sorted by the heads that follow their common prefix.
+fn sort<'a>(order: &mut [(u64, usize)], key: impl Fn(usize) -> &'a [u8] + Copy, rounds: u32) {
+    order.sort_unstable_by_key(|&(head, _)| head);
+    for ties in order.chunk_by_mut(|a, b| a.0 == b.0).filter(|ties| ties.len() > 1) {
+        if ties.len() < 8 || rounds == 1 {
+            ties.sort_unstable_by(|a, b| key(a.1).cmp(key(b.1)).then(b.1.cmp(&a.1)));
+            continue;
+        }
+        let first = key(ties[0].1);
+        let common = ties.iter().fold(first.len(), |common, tie| shared_prefix(&first[..common], key(tie.1)));
+        ties.iter_mut().for_each(|tie| tie.0 = head(&key(tie.1)[common..]));
+        sort(ties, key, rounds - 1);
     }
 }
 
@@ -73,4 +107,25 @@ fn next_write<'a>(input: &mut Reader<'a>) -> Option<(&'a [u8], Option<&'a [u8]>)
     let code = input.size(MAX_VALUE_LEN + 1)?;
     let key = input.bytes(key_len)?;
     Some((key, if code == 0 { None } else { Some(input.bytes(code - 1)?) }))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn keys_with_nested_prefixes_are_sorted_and_the_last_write_wins() {
+        let mut random = fastrand::Rng::with_seed(5);
+        let mut block = Block::new(1);
+        let mut expected = BTreeMap::new();
+        for value in 0..5_000u32 {
+            let mut key: Vec<u8> = (0..random.usize(1..6)).flat_map(|_| [random.u8(..2); 9]).collect();
+            key.truncate(key.len() - random.usize(..3));
+            block.put(&key, value.to_le_bytes());
+            expected.insert(key, value.to_le_bytes());
+        }
+        assert!(Writes::of(&block).iter().eq(expected.iter().map(|(key, value)| (&key[..], Some(&value[..])))));
+    }
 }

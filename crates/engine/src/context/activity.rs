@@ -3,27 +3,61 @@
 //! A commit's sync waits for whatever the disk is doing, and for all that was written before it. So background I/O
 //! comes in *pieces* whose size follows that of the blocks. A write that is short beside a large block's commit would
 //! double the time of a small block's.
+//!
+//! While there is time to spare, background work is *gentle*: its pieces are small, and it syncs each one itself. A read
+//! then waits for one small piece at most, and a commit's sync finds nothing of others to write.
 
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use colestore_runtime::{Backend, PAGE};
+use parking_lot::Mutex;
 
 const SMALLEST_PIECE: u64 = 96 << 10;
 pub(crate) const LARGEST_PIECE: u64 = 1 << 20;
+const LARGEST_GENTLE_PIECE: u64 = 192 << 10;
 /// A piece is as long as this many log records.
 const RECORDS_PER_PIECE: u64 = 8;
 
-/// Blocks count as arriving for this long after the last.
-const QUIET: Duration = Duration::from_millis(50);
-/// However small the blocks, work goes on after this long, so that little is owed when large ones come.
-const LONGEST_REST: Duration = Duration::from_millis(5);
-
 pub(crate) struct CommitActivity {
-    records: AtomicU64,
     piece: AtomicU64,
     limits: (u64, u64),
+    is_gentle: AtomicBool,
+    times: Mutex<RecordTimes>,
+}
+
+/// When the latest log records were written.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct RecordTimes {
+    /// How many have been written. Each has emptied the disk's cache.
+    pub(crate) count: u64,
+    /// When the record that is being written was started.
+    pub(crate) writing_since: Option<Duration>,
+    /// When the newest became durable, and how long that took.
+    pub(crate) ended: Option<Duration>,
+    pub(crate) took: Duration,
+    /// The pauses before the last three.
+    gaps: [Duration; 3],
+}
+
+impl RecordTimes {
+    pub(crate) fn start(&mut self, now: Duration) {
+        self.gaps = [self.ended.map_or(Duration::ZERO, |ended| now.saturating_sub(ended)), self.gaps[0], self.gaps[1]];
+        self.writing_since = Some(now);
+    }
+
+    pub(crate) fn end(&mut self, now: Duration) {
+        self.count += 1;
+        self.took = now.saturating_sub(self.writing_since.take().unwrap_or(now));
+        self.ended = Some(now);
+    }
+
+    /// The usual pause between two records. It is a median, so one odd pause does not change it.
+    pub(crate) fn gap(mut self) -> Duration {
+        self.gaps.sort_unstable();
+        self.gaps[1]
+    }
 }
 
 impl CommitActivity {
@@ -33,78 +67,33 @@ impl CommitActivity {
             Backend::Simulated => (4 * PAGE as u64, 16 * PAGE as u64),
             _ => (SMALLEST_PIECE, LARGEST_PIECE),
         };
-        Self { records: AtomicU64::new(0), piece: AtomicU64::new(limits.1), limits }
+        Self { piece: AtomicU64::new(limits.1), limits, is_gentle: AtomicBool::new(false), times: Mutex::default() }
     }
 
-    /// Notes a durable log record of `len` bytes, in whole pages.
-    pub(crate) fn note_record(&self, len: u64) {
+    /// Notes that a log record of `len` bytes, in whole pages, goes to the disk now.
+    pub(crate) fn start_record(&self, len: u64, now: Duration) {
         self.piece.store((len * RECORDS_PER_PIECE).clamp(self.limits.0, self.limits.1), Relaxed);
-        self.records.fetch_add(1, Relaxed);
+        self.times.lock().start(now);
     }
 
-    /// How many log records have been written. Each has emptied the disk's cache.
-    pub(crate) fn records(&self) -> u64 {
-        self.records.load(Relaxed)
+    pub(crate) fn end_record(&self, now: Duration) {
+        self.times.lock().end(now);
+    }
+
+    pub(crate) fn records(&self) -> RecordTimes {
+        *self.times.lock()
+    }
+
+    pub(crate) fn set_gentle(&self, is_gentle: bool) {
+        self.is_gentle.store(is_gentle, Relaxed);
+    }
+
+    pub(crate) fn is_gentle(&self) -> bool {
+        self.is_gentle.load(Relaxed)
     }
 
     /// The bytes of one background write, in whole pages.
     pub(crate) fn piece(&self) -> u64 {
-        self.piece.load(Relaxed)
-    }
-}
-
-/// Where a slice of background work falls among the commits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum CommitPhase {
-    /// No blocks are arriving, so work goes at full speed.
-    Quiet,
-    /// The thread has rested long enough for one slice out of turn.
-    Rested,
-    /// The first slice after a commit.
-    AfterCommit,
-    /// A later one.
-    Between,
-}
-
-/// Tells one merge thread where it stands among the commits.
-#[derive(Default)]
-pub(crate) struct Pacer {
-    records: u64,
-    /// When the thread first saw that many records.
-    arrived: Option<Duration>,
-    worked: Duration,
-}
-
-impl Pacer {
-    pub(crate) fn phase(&mut self, records: u64, now: Duration) -> CommitPhase {
-        let is_new = std::mem::replace(&mut self.records, records) != records;
-        self.arrived = is_new.then_some(now).or(self.arrived);
-        match self.arrived.filter(|&arrived| now - arrived < QUIET) {
-            None => CommitPhase::Quiet,
-            Some(_) if now - self.worked >= LONGEST_REST => CommitPhase::Rested,
-            Some(_) if is_new => CommitPhase::AfterCommit,
-            Some(_) => CommitPhase::Between,
-        }
-    }
-
-    pub(crate) fn worked(&mut self, now: Duration) {
-        self.worked = now;
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn work_follows_the_commits_but_never_stops_for_long() {
-        use CommitPhase::{AfterCommit, Between, Quiet, Rested};
-        let mut pacer = Pacer::default();
-        let moments = [(0, 1), (1, 2), (1, 3), (2, 9), (2, 10), (2, 59)].map(|(records, millis)| {
-            let phase = pacer.phase(records, Duration::from_millis(millis));
-            pacer.worked(Duration::from_millis(millis));
-            phase
-        });
-        assert_eq!(moments, [Quiet, AfterCommit, Between, Rested, Between, Quiet]);
+        self.piece.load(Relaxed).min(if self.is_gentle() { LARGEST_GENTLE_PIECE } else { LARGEST_PIECE })
     }
 }

@@ -7,10 +7,10 @@ mod log_location;
 mod signal;
 
 use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicU64;
+use std::sync::{Arc, OnceLock};
 
-use colestore_runtime::{Disk, Fetcher, Lock, Pool};
+use colestore_runtime::{Disk, Fetcher, Lock, Pool, Workers};
 
 use self::activity::CommitActivity;
 use self::deletion::RunSpace;
@@ -24,6 +24,8 @@ pub(crate) struct StoreContext {
     pub(crate) pool: Pool,
     /// Reads the pages that async reads miss. Its threads start with the first such read.
     pub(crate) async_fetcher: OnceLock<Fetcher>,
+    /// They share the hashing of large blocks.
+    pub(crate) workers: Arc<Workers>,
     pub(crate) dir: PathBuf,
     pub(crate) params: Params,
     /// Random for each store. It seeds key hashes and checksums, and never reaches the digest.
@@ -46,6 +48,7 @@ impl StoreContext {
         Self {
             pool: Pool::new(&disk, cache_bytes),
             async_fetcher: OnceLock::new(),
+            workers: Arc::new(Workers::new(0)),
             activity: CommitActivity::new(disk.backend()),
             disk,
             dir: dir.to_owned(),

@@ -61,6 +61,7 @@ impl Fill {
 /// One entry's hashes and rank, and where its key and value lie in the block's writes.
 ///
 /// The order of the fields is fixed, because `Group::prefetch` fetches the first and the last.
+#[derive(Clone, Copy)]
 #[repr(C)]
 pub(super) struct Slot {
     pub(super) hash: Hash,
@@ -73,25 +74,22 @@ pub(super) struct Slot {
 }
 
 impl Entries {
-    /// Hashes all the writes as one batch. `seed` is the store's seed for key hashes.
+    /// Hashes the writes. `seed` is the store's seed for key hashes.
     pub(crate) fn new(writes: Writes, params: &Params, seed: u64, hasher: &mut BatchHasher) -> Self {
-        let mut slots = Vec::with_capacity(writes.count as usize);
-        for (key, value) in writes.iter() {
-            let hashed = Value::new(params.hash, value);
-            hasher.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
-            slots.push(Slot {
-                hash: ZERO,
-                key_hash: HashedKey::new(key, seed).hash,
-                start: (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32,
-                code: hashed.parts().0,
-                key_len: key.len() as u16,
-                rank: 0,
-            });
-        }
-        for (slot, hash) in slots.iter_mut().zip(hasher.finish()) {
-            slot.hash = *hash;
-            slot.rank = rank(hash, params.chunk_fanout);
-        }
+        let count = writes.count as usize;
+        let slots = match hasher.share(count) {
+            None => slots(&writes, 0, count, params, seed, hasher),
+            Some((workers, parts)) => {
+                let part_len = count.div_ceil(parts);
+                let starts: Vec<usize> = writes.offsets().step_by(part_len).collect();
+                let writes = writes.clone();
+                let params = *params;
+                let parts = workers.map(starts.len(), move |part| {
+                    slots(&writes, starts[part], part_len, &params, seed, &mut BatchHasher::new(params.hash))
+                });
+                parts.concat()
+            }
+        };
         Self { writes, slots: slots.into(), total: Fill::default() }
     }
 
@@ -108,6 +106,35 @@ impl Entries {
         let found = self.slots.binary_search_by(|slot| Entry { block: self, slot }.key().cmp(key));
         found.ok().map(|index| self.entry(index))
     }
+}
+
+/// Hashes up to `count` writes as one batch, starting with the one at `offset` in the block's data.
+fn slots(
+    writes: &Writes,
+    offset: usize,
+    count: usize,
+    params: &Params,
+    seed: u64,
+    hasher: &mut BatchHasher,
+) -> Vec<Slot> {
+    let mut slots = Vec::with_capacity(count);
+    for (key, value) in writes.iter_from(offset).take(count) {
+        let hashed = Value::new(params.hash, value);
+        hasher.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
+        slots.push(Slot {
+            hash: ZERO,
+            key_hash: HashedKey::new(key, seed).hash,
+            start: (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32,
+            code: hashed.parts().0,
+            key_len: key.len() as u16,
+            rank: 0,
+        });
+    }
+    for (slot, hash) in slots.iter_mut().zip(hasher.finish()) {
+        slot.hash = *hash;
+        slot.rank = rank(hash, params.chunk_fanout);
+    }
+    slots
 }
 
 /// One version of one key.

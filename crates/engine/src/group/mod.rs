@@ -9,8 +9,10 @@
 //! - Blocks are added in order of height.
 //! - The RS-tree's root depends only on the set of entries, however they were batched.
 
+mod cutter;
 mod entries;
 mod grow;
+mod heads;
 mod list;
 mod lookup;
 mod prove;
@@ -21,6 +23,7 @@ use std::sync::Arc;
 use colestore_proof::internal::Link;
 
 pub(crate) use self::entries::{Entries, Fill};
+use self::heads::Heads;
 use self::list::List;
 use self::lookup::Lookup;
 pub(crate) use self::tree::Cursor;
@@ -51,6 +54,7 @@ pub struct Group {
     blocks: List<Entries>,
     /// The RS-tree. Each layer has the nodes that one batch of blocks added.
     layers: List<Layer>,
+    heads: Arc<Heads>,
     lookup: Option<Arc<Lookup>>,
     /// How many of `blocks` are in `lookup`.
     indexed: usize,
@@ -64,6 +68,7 @@ impl Group {
             records: List::default(),
             blocks: List::default(),
             layers: List::default(),
+            heads: Arc::default(),
             lookup: None,
             indexed: 0,
         }
@@ -102,6 +107,9 @@ impl Group {
         let Writes { height, count, bytes, .. } = entries.writes;
         debug_assert!(self.blocks.last().is_none_or(|newest| newest.writes.height < height), "heights must rise");
         entries.total = self.fill().after(height, count, bytes, params).0;
+        if self.blocks.len() == 0 {
+            self.heads = Arc::new(Heads::for_block(&entries));
+        }
         self.blocks.push(entries);
     }
 
@@ -119,8 +127,7 @@ impl Group {
         if self.tree_bytes() > self.fill().entries * MAX_TREE_BYTES_PER_ENTRY + (1 << 20) {
             self.layers = List::default();
         }
-        let layer = grow::grow(self, params, hasher);
-        self.layers.push(layer);
+        grow::grow(self, params, hasher);
     }
 
     /// Hashes a non-empty block into the RS-tree and returns the new root: the commit path's work, for benchmarks.

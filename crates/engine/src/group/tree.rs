@@ -25,13 +25,12 @@ use colestore_runtime::prefetch;
 use super::Group;
 use super::entries::Entry;
 use crate::Height;
-use crate::block::key::head;
 
 /// A reference to an entry (in row 0) or to a node. It names the *owner*, which is the entry's block or the node's
 /// layer, and an index within that.
 #[derive(Clone, Copy)]
 pub(super) struct Child {
-    /// The first four bytes of the greatest key in this subtree. They decide most comparisons.
+    /// The head of the greatest key in this subtree, as `heads.rs` makes it.
     pub(super) head: u32,
     /// The owner's index, then the rank in the low byte.
     owner_and_rank: u32,
@@ -55,11 +54,6 @@ impl Child {
     }
 }
 
-#[inline]
-pub(super) fn short_head(key: &[u8]) -> u32 {
-    (head(key) >> 32) as u32
-}
-
 /// The order of the fields is fixed, because `Group::prefetch` fetches the first and the last.
 #[derive(Clone, Copy)]
 #[repr(C)]
@@ -73,6 +67,8 @@ pub(super) struct Node {
 }
 
 /// The nodes that one batch of blocks added, with the root of the whole tree after that batch.
+///
+/// A batch that several threads share adds a layer for each part, and then a last one. Only that has the tree's root.
 #[derive(Clone)]
 pub(super) struct Layer {
     pub(super) nodes: Arc<[Node]>,
@@ -141,7 +137,7 @@ impl Group {
         let top = self.layers.last()?;
         let mut node = top.root;
         let mut previous = None;
-        let head = short_head(key);
+        let head = self.heads.of(key);
         for row in (0..top.depth).rev() {
             let children = self.children(node);
             let index = children.partition_point(|&child| {

@@ -121,9 +121,11 @@ impl Log {
             let zeros = AlignedBuf::zeroed(self.buffer.len());
             self.segments.context.synced(queue.write_durable(&segment.file, *offset, &zeros, || ()).0)?;
         }
+        let context = &*self.segments.context;
+        context.activity.start_record(len, context.disk.now());
         let (written, result) = queue.write_durable(&segment.file, *offset, &self.buffer, meanwhile);
-        self.segments.context.synced(written)?;
-        self.segments.context.activity.note_record(len);
+        context.activity.end_record(context.disk.now());
+        context.synced(written)?;
         // Once a quarter of the segment is used, have the next one prepared.
         if (*offset..*offset + len).contains(&(segment.len / 4)) {
             self.segments.want_spare(typical_len);

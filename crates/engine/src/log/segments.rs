@@ -160,12 +160,12 @@ impl Segments {
         Ok(true)
     }
 
-    /// Zeroes the next part of a spare, of which `filled` bytes are done. Syncs the spare when it is full.
+    /// Zeroes the next part of a spare, of which `filled` bytes are done. A full spare is always synced.
     fn fill(&self, segment: Segment, filled: u64, queue: &mut Queue) -> Result<(Segment, u64)> {
         let len = (segment.len - filled).min(PIECES_PER_ZEROING * self.context.activity.piece());
         let written = queue.write(&segment.file, filled, &AlignedBuf::zeroed(len as usize));
         written.inspect_err(|_| drop(self.context.remove(segment.file.path())))?;
-        if filled + len == segment.len {
+        if filled + len == segment.len || self.context.activity.is_gentle() {
             self.context.synced(queue.sync(&[&segment.file]))?;
         }
         Ok((segment, filled + len))

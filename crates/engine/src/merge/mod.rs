@@ -10,6 +10,7 @@
 
 mod compaction;
 mod job;
+mod pacer;
 mod task;
 mod work;
 
@@ -23,6 +24,7 @@ use parking_lot::{Condvar, Mutex};
 
 pub(crate) use self::job::Job;
 use self::job::Outcome;
+pub(crate) use self::pacer::{Due, Pacer, Turn};
 pub(crate) use self::task::{Progress, Task};
 pub(crate) use self::work::{Product, Source};
 use crate::Result;
@@ -104,15 +106,31 @@ impl Scheduler {
         live
     }
 
-    /// Does one slice of the most urgent job that no other thread is working on. Returns whether there was one.
-    ///
-    /// While blocks are `arriving`, a job that is ahead of its schedule is left alone, unless somebody waits for a job.
-    pub(crate) fn step(&self, queue: &mut Queue, arriving: bool) -> bool {
+    /// The seal clock as it will be when `due` has passed.
+    fn clock_at(&self, due: Due) -> f64 {
+        let clock = self.clock();
+        match due {
+            Due::InStep(share) => clock + share * (f64::from_bits(self.horizon.load(Relaxed)) - clock),
+            Due::All | Due::Late => clock,
+        }
+    }
+
+    /// Whether somebody waits for a job, or a job is behind.
+    pub(crate) fn is_pressed(&self, due: Due) -> bool {
+        let clock = self.clock_at(due);
+        self.waiters.load(Relaxed) > 0 || self.unfinished().iter().any(|job| job.deadline() < clock && job.is_pending())
+    }
+
+    /// Does one slice of the most urgent job that is `due`, and that no other thread is working on. Returns whether there
+    /// was one. While somebody waits for a job, all are due.
+    pub(crate) fn step(&self, queue: &mut Queue, due: Due) -> bool {
         let now = self.context.disk.now();
+        let clock = self.clock_at(due);
         let mut jobs = self.unfinished();
-        if arriving && self.waiters.load(Relaxed) == 0 {
-            let horizon = f64::from_bits(self.horizon.load(Relaxed));
-            jobs.retain(|job| job.turn() <= horizon);
+        match if self.waiters.load(Relaxed) > 0 { Due::All } else { due } {
+            Due::All => {}
+            Due::InStep(_) => jobs.retain(|job| job.turn() <= clock),
+            Due::Late => jobs.retain(|job| job.deadline() < clock),
         }
         let mut jobs: Vec<_> = jobs.into_iter().map(|job| (job.deadline(), job)).collect();
         jobs.iter().for_each(|(_, job)| job.retry(now));

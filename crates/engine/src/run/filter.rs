@@ -40,12 +40,12 @@ impl Filter {
         Self { blocks: vec![Block::default(); blocks_for(keys).next_multiple_of(64)] }
     }
 
-    /// The index of a hash's block.
     /// A filter that lets every key through.
     pub(super) fn passing_all() -> Self {
         Self { blocks: vec![Block([u32::MAX; 8])] }
     }
 
+    /// The index of a hash's block.
     #[inline]
     fn place(&self, hash: u64) -> usize {
         (((hash >> 32) * self.blocks.len() as u64) >> 32) as usize
@@ -55,6 +55,11 @@ impl Filter {
     fn insert(&mut self, hash: u64) {
         let place = self.place(hash);
         self.blocks[place].0.iter_mut().zip(bits(hash)).for_each(|(word, bit)| *word |= bit);
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        prefetch(&self.blocks[self.place(hash)]);
     }
 
     #[inline]

@@ -169,7 +169,8 @@ impl Prover<'_, '_, '_> {
         let to = self.question.to();
         let before = self.question.from().map_or(Some(to), |from| from.checked_sub(1));
         let low = before.map(|before| self.files.floor(extent, before)).transpose()?.flatten();
-        let (low, mut high) = (low.map_or(0, |(height, ..)| height), Height::MAX);
+        let low = low.map_or(0, |(height, ..)| height);
+        let mut high = Height::MAX;
         if to < next {
             let _ = self.files.visit(extent, to + 1, &mut |_, _, height, _| {
                 high = height;

@@ -159,6 +159,12 @@ impl Run {
         }
     }
 
+    /// Starts to fetch what `may_hold` will read into the CPU's cache.
+    #[inline]
+    pub(crate) fn prefetch_filter(&self, probe: HashedKey<'_>) {
+        self.filter.prefetch(probe.hash);
+    }
+
     /// Whether the filter and the run's heights allow a version of the key at or below `height`.
     #[inline]
     pub(crate) fn may_hold(&self, probe: HashedKey<'_>, height: Height) -> bool {

@@ -14,7 +14,7 @@ use std::cmp::Ordering;
 
 use bytes::{Buf, Bytes};
 use colestore_proof::internal::{MAX_LEVEL, Reader, Subtree, leaf_message, put_varint, shared_prefix};
-use colestore_runtime::PAYLOAD;
+use colestore_runtime::{PAYLOAD, prefetch};
 
 use super::index::{Index, IndexBuilder};
 use super::item::{APART, Apart, DELETED, Extent, INLINE, MAX_INLINE_VALUE, Place, PlacedValue};
@@ -23,6 +23,7 @@ use crate::block::key::head;
 use crate::{HashFunction, Height, MAX_KEY_LEN};
 
 const HEADER: usize = 10;
+const CACHE_LINE: usize = 64;
 pub(super) const RESTART: usize = 8;
 
 /// All that a run's leaf says of its key.
@@ -238,7 +239,10 @@ impl Page {
     #[inline]
     pub(super) fn search(&self, key: &[u8]) -> Option<Found<'_>> {
         let key_head = head(key);
-        let (mut low, mut high) = (0, self.count.div_ceil(RESTART));
+        let mut low = 0;
+        let mut high = self.count.div_ceil(RESTART);
+        // A page is seldom in the CPU's cache. Fetching ahead makes two waits for memory out of about seven.
+        (1..high.min(16)).filter_map(|number| self.restart(number)?.0.first()).for_each(prefetch);
         while high - low > 1 {
             let middle = low.midpoint(high);
             let whole = next_leaf(&mut self.restart(middle)?)?.1;
@@ -252,6 +256,7 @@ impl Page {
         // shares more than that with the previous one is below the key too, and one that shares less is above it. So
         // most leaves need no comparison of bytes.
         let mut input = self.restart(low)?;
+        input.0.iter().step_by(CACHE_LINE).skip(1).take(RESTART).for_each(prefetch);
         let mut matched = 0;
         let end = self.count.min((low + 1) * RESTART);
         for slot in low * RESTART..end {

@@ -80,7 +80,11 @@ impl StreamWriter {
     /// Writes the whole pages in the buffer, if they are enough for a piece.
     #[inline]
     pub(super) fn write_if_full(&mut self, queue: &mut Queue) -> Result<()> {
-        if self.buffer.len() < self.context.activity.piece() as usize { Ok(()) } else { self.write_pages(queue) }
+        if self.buffer.len() < self.context.activity.piece() as usize {
+            return Ok(());
+        }
+        self.write_pages(queue)?;
+        self.sync_if_due(queue)
     }
 
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
@@ -113,11 +117,16 @@ impl StreamWriter {
             self.in_flight = Some(queue.start_write(self.file.file(), start, pages));
         }
         self.buffer.drain(..whole);
-        let records = self.context.activity.records();
-        if records != self.synced_records {
-            self.synced_records = records;
+        Ok(())
+    }
+
+    /// Syncs what would otherwise hold up the next commit's sync.
+    fn sync_if_due(&mut self, queue: &mut Queue) -> Result<()> {
+        let records = self.context.activity.records().count;
+        if std::mem::replace(&mut self.synced_records, records) != records {
             self.synced_pages = self.written_pages;
-        } else if self.written_pages - self.synced_pages >= MAX_UNSYNCED_PAGES {
+        }
+        if self.context.activity.is_gentle() || self.written_pages - self.synced_pages >= MAX_UNSYNCED_PAGES {
             self.finish_write(queue)?;
             self.context.synced(queue.sync(&[self.file.file()]))?;
             self.synced_pages = self.written_pages;

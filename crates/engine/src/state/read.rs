@@ -1,5 +1,6 @@
-//! Reads one state: the dynamic group, the waiting group, then the runs from newest to oldest. A height in a
-//! retired era needs only that era and its bottom run.
+//! Reads one state. A get looks in the dynamic group, then in the waiting group, and then in the runs from newest to
+//! oldest. The first version that it finds is the answer. At a height in a retired era, it looks only in that era's runs
+//! and its bottom run.
 //!
 //! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It then has changed nothing,
 //! and can be repeated.
@@ -148,11 +149,13 @@ pub(super) fn pages_for<T>(
 /// `runs` are oldest first.
 #[inline]
 fn get_from<'a>(
-    runs: impl DoubleEndedIterator<Item = &'a Arc<Run>>,
+    runs: impl DoubleEndedIterator<Item = &'a Arc<Run>> + Clone,
     pages: &mut Pages<'_>,
     key: HashedKey<'_>,
     height: Height,
 ) -> Result<Option<Bytes>> {
+    // Most keys of a large state lie in the oldest runs, so all the filters are fetched at once.
+    runs.clone().for_each(|run| run.prefetch_filter(key));
     for run in runs.rev().filter(|run| run.may_hold(key, height)) {
         if let Some(value) = run.get(pages, key.key, height)? {
             return Ok(value);

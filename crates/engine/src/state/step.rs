@@ -35,7 +35,7 @@ pub(crate) fn empty_digest(params: &Params) -> Digest {
     digest(params, &ZERO, &ZERO)
 }
 
-/// Never changes once it is shared, and keeps alive all that it reads.
+/// The store as of one block: its groups and runs. A state never changes once it is shared, and keeps all of them alive.
 #[derive(Clone)]
 pub(crate) struct State {
     pub(crate) context: Arc<StoreContext>,
@@ -55,7 +55,7 @@ pub(crate) struct State {
     pub(crate) floor: Height,
 }
 
-/// A block that is known to fit, with all that its step could have to wait for.
+/// A block that is ready to be hashed. It has the right height, and the runs that its seal needs are finished.
 pub(crate) struct Step<'a> {
     parent: &'a State,
     writes: Writes,
@@ -74,10 +74,10 @@ impl State {
         floor: Height,
     ) -> Self {
         let sealed_chain = chain_over(context, waiting.as_deref(), layout.chain());
-        let (id, floor) = (StateId::fresh(), floor.max(layout.floor()));
+        let floor = floor.max(layout.floor());
         Self {
             context: context.clone(),
-            id,
+            id: StateId::fresh(),
             layout,
             waiting,
             flushed: None,
@@ -151,7 +151,8 @@ impl State {
         Ok(Step { parent: self, writes, metadata, layout })
     }
 
-    /// Lets go of the retired eras that a committed ancestor has archived or deleted since this state's line left it.
+    /// Takes over the archive of a committed ancestor. A chain of proposals would otherwise keep every era alive that has
+    /// been archived or deleted since the chain began.
     pub(crate) fn adopt_archive(&mut self, ancestor: &Self) {
         let Some((own, newer)) = self.layout.archive().zip(ancestor.layout.archive()) else { return };
         if !Arc::ptr_eq(own, newer) {
@@ -161,8 +162,8 @@ impl State {
         }
     }
 
-    /// This state as it is committed on `parent`: with the parent's newer copies of what they share, and its own block
-    /// entered in the group's lookup table.
+    /// Readies this state to be published after `parent`. A prune may have replaced runs since this state was made, so it
+    /// takes the parent's copies. Its own block is entered in the group's lookup table.
     pub(crate) fn committed_on(mut self, parent: &Self) -> Self {
         let group = match &mut self.waiting {
             Some(sealed) if self.layout.seals > parent.layout.seals => {
@@ -198,7 +199,8 @@ pub(crate) fn add_block(
     older: &Hash,
     hasher: &mut BatchHasher,
 ) -> BlockRecord {
-    let (params, height) = (&context.params, writes.height);
+    let params = &context.params;
+    let height = writes.height;
     let summary = (writes.count > 0).then(|| {
         let entries = Entries::new(writes, params, context.seed, hasher);
         let fingerprint = entries.fingerprint(params.hash);
@@ -215,12 +217,14 @@ impl Step<'_> {
     /// Hashes the block. Cannot fail, so it can run while the log is being written.
     pub(crate) fn apply(self, hasher: &mut BatchHasher, provider: RunProvider<'_>) -> (State, BlockRecord) {
         let Self { parent, writes, metadata, layout } = self;
-        let (context, height) = (&parent.context, writes.height);
+        let context = &parent.context;
+        let height = writes.height;
         let mut group = Group::clone(&parent.dynamic);
         let older = layout.as_ref().map_or(&parent.sealed_chain, Layout::chain);
         let record = add_block(&mut group, context, writes, metadata, older, hasher);
 
-        let (group, heights) = (Arc::new(group), Some((parent.heights.map_or(height, |(first, _)| first), height)));
+        let group = Arc::new(group);
+        let heights = Some((parent.heights.map_or(height, |(first, _)| first), height));
         let state = match layout {
             Some(mut layout) => {
                 layout.set_waiting(height, Waiting::InMemory(&group), provider);

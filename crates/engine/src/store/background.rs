@@ -12,18 +12,14 @@ use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
 use super::{Shared, Store};
-use crate::context::activity::{CommitPhase, Pacer};
 use crate::directory::Directory;
 use crate::group::Group;
+use crate::merge::{Pacer, Turn};
 use crate::telemetry::{self, Counter};
 use crate::{Error, Result};
 
 /// An idle thread looks for failed work to retry this often. Maintenance that has failed also waits this long.
 const RETRY: Duration = Duration::from_secs(1);
-
-/// A thread whose work is not due yet looks for the next commit this often. Waking it instead would cost each commit a
-/// system call.
-const POLL_INTERVAL: Duration = Duration::from_micros(200);
 
 /// With more runs than this to delete, deletions no longer wait for their turn.
 const MAX_DISCARDED: usize = 100;
@@ -55,7 +51,7 @@ impl Maintenance {
 
 impl Shared {
     /// One slice of everything that is waiting and has its turn. Returns whether there was any.
-    fn step(&self, queue: &mut Queue, phase: CommitPhase) -> bool {
+    fn step(&self, queue: &mut Queue, turn: Turn) -> bool {
         let freed = self.maintenance.garbage.1.try_recv().is_ok();
         if self.read_only || self.context.check_running().is_err() {
             return freed;
@@ -63,7 +59,7 @@ impl Shared {
         let now = self.context.disk.now();
         let paused = self.maintenance.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
         let did_maintenance = !paused && {
-            let result = self.maintenance_slice(queue, phase);
+            let result = self.maintenance_slice(queue, turn.maintains);
             let failure = result.as_ref().err().inspect(|error| {
                 tracing::warn!(%error, "background work failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
@@ -71,15 +67,12 @@ impl Shared {
             *self.maintenance.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
             result.unwrap_or(false)
         };
-        self.scheduler.step(queue, matches!(phase, CommitPhase::AfterCommit | CommitPhase::Between))
-            | did_maintenance
-            | freed
+        self.scheduler.step(queue, turn.jobs) | did_maintenance | freed
     }
 
-    /// Does one slice of maintenance. A stale manifest is written at once. Deleting and zeroing do one slice for each
-    /// commit.
-    fn maintenance_slice(&self, queue: &mut Queue, phase: CommitPhase) -> Result<bool> {
-        let has_turn = phase != CommitPhase::Between;
+    /// Does one slice of maintenance. A stale manifest is written at once. Deleting, archiving and zeroing wait for
+    /// their turn.
+    fn maintenance_slice(&self, queue: &mut Queue, has_turn: bool) -> Result<bool> {
         let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slices()?;
         // If eras cannot be archived, the other chores must still go on, since they free the disk.
         let retired = if has_turn { self.retire_slice(queue) } else { Ok(false) };
@@ -131,7 +124,7 @@ impl Store {
     /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.
     #[doc(hidden)]
     pub fn step_background(&self) -> bool {
-        self.shared.step(&mut self.shared.context.disk.queue(&[]), CommitPhase::Quiet)
+        self.shared.step(&mut self.shared.context.disk.queue(&[]), Turn::FULL_SPEED)
     }
 }
 
@@ -169,14 +162,19 @@ fn work(shared: &Shared, cpu: Option<usize>) {
     let _guard = HaltOnPanic(shared);
     let mut queue = shared.context.disk.queue(cpu.as_slice());
     cores::enable_give_way();
+    let context = &*shared.context;
     let mut pacer = Pacer::default();
     while !shared.maintenance.stop.load(Relaxed) {
-        let phase = pacer.phase(shared.context.activity.records(), shared.context.disk.now());
-        if shared.step(&mut queue, phase) {
-            pacer.worked(shared.context.disk.now());
+        let now = context.disk.now();
+        let turn = pacer.turn(context.activity.records(), context.pool.page_reads(), now);
+        context.activity.set_gentle(turn.is_gentle && !shared.scheduler.is_pressed(turn.jobs));
+        if shared.step(&mut queue, turn) {
+            pacer.worked(now, context.disk.now());
         } else {
-            let rests = phase != CommitPhase::Quiet && shared.has_work_left();
-            let _ = shared.context.work_signal.receiver.recv_timeout(if rests { POLL_INTERVAL } else { RETRY });
+            // Only slices are gentle. A rewind or a prune that somebody waits for must not be.
+            context.activity.set_gentle(false);
+            let poll = turn.poll.filter(|_| shared.has_work_left());
+            let _ = context.work_signal.receiver.recv_timeout(poll.unwrap_or(RETRY));
         }
     }
     shared.context.work_signal.notify();
@@ -206,6 +204,7 @@ impl Drop for Threads {
 mod tests {
     use colestore_runtime::SimDisk;
 
+    use crate::merge::Due;
     use crate::{Block, Options, Params};
 
     #[test]
@@ -220,8 +219,9 @@ mod tests {
             let mut block = Block::new(height);
             (0..1_000).fold(&mut block, |block, key| block.put((height * 1_000 + key).to_le_bytes(), "value"));
             store.commit(&block).unwrap();
-            let slices =
-                std::iter::repeat_with(|| shared.scheduler.step(&mut queue, true)).take_while(|&did| did).count();
+            let slices = std::iter::repeat_with(|| shared.scheduler.step(&mut queue, Due::InStep(1.0)))
+                .take_while(|&did| did)
+                .count();
             assert!(slices <= 4, "block {height} met {slices} slices");
             busy_blocks += u32::from(slices > 0);
         }

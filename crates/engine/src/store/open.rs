@@ -112,6 +112,7 @@ impl Locked {
             options.cache_budget(),
         );
         context.read_only = options.read_only;
+        context.workers = Arc::new(options.workers());
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
         let ids = ids.chain(manifest.eras.iter().map(|eras| RunId(eras.archive.newest_number)));
         context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);

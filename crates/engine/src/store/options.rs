@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use colestore_runtime::{Backend, Disk, SimDisk, cores};
+use colestore_runtime::{Backend, Disk, SimDisk, Workers, cores};
 
 use super::Pinning;
 use crate::reorg::Settings;
@@ -12,6 +12,8 @@ use crate::{Error, Params, Result, Retention, telemetry};
 
 const DEFAULT_WINDOW: u64 = 128;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+/// More threads than this gain little by default, since part of a commit is serial.
+const MAX_DEFAULT_HASH_THREADS: usize = 7;
 
 /// How a store does its I/O. Its text forms are `uring` and `sync`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +54,7 @@ pub struct Options {
     cache_bytes: Option<u64>,
     backend: Option<IoBackend>,
     merge_cores: Option<Vec<usize>>,
+    hash_threads: Option<usize>,
     pinning: Pinning,
     pub(super) log_dir: Option<PathBuf>,
     pub(super) replaces_log: bool,
@@ -113,6 +116,12 @@ impl Options {
         Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
     }
 
+    /// How many threads help the caller to hash a block of more than a thousand writes. They start with the first such
+    /// block, and are never pinned. The default is one for each further CPU that the process may use, up to seven.
+    pub fn hash_threads(self, threads: usize) -> Self {
+        Self { hash_threads: Some(threads), ..self }
+    }
+
     /// Whether merge threads are pinned to their CPUs: [`Pinning::Auto`] by default.
     pub fn pinning(self, pinning: Pinning) -> Self {
         Self { pinning, ..self }
@@ -165,6 +174,14 @@ impl Options {
         cpus.into_iter().map(|cpu| pins.then_some(cpu)).collect()
     }
 
+    pub(super) fn workers(&self) -> Workers {
+        Workers::new(match self.hash_threads {
+            Some(threads) => threads.min(cores::allowed().len()),
+            None if self.read_only || self.simulated.is_some() => 0,
+            None => (cores::usable() - 1).min(MAX_DEFAULT_HASH_THREADS),
+        })
+    }
+
     pub(super) fn disk(&self) -> Disk {
         let backend = if self.backend == Some(IoBackend::Sync) { Backend::Sync } else { Backend::Uring };
         self.simulated.as_ref().map_or_else(|| Disk::real(backend, Some(telemetry::observe_io)), Disk::simulated)
@@ -180,6 +197,7 @@ impl fmt::Debug for Options {
             cache_bytes,
             backend,
             merge_cores,
+            hash_threads,
             pinning,
             log_dir,
             replaces_log: _,
@@ -190,6 +208,7 @@ impl fmt::Debug for Options {
             .field("cache_bytes", cache_bytes)
             .field("io_backend", backend)
             .field("merge_cores", merge_cores)
+            .field("hash_threads", hash_threads)
             .field("pinning", pinning)
             .field("log_dir", log_dir)
             .field("read_only", read_only)

@@ -53,7 +53,8 @@ impl Proposal {
     pub(super) fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
         let (writes, metadata) = contents(block)?;
         let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
-        let (state, record) = step.apply(&mut BatchHasher::new(shared.context.params.hash), shared.provider());
+        let mut hasher = BatchHasher::new(shared.context.params.hash).with_workers(&shared.context.workers);
+        let (state, record) = step.apply(&mut hasher, shared.provider());
         Ok(Self {
             snapshot: Snapshot::new(Arc::new(state)),
             parent: parent.id,
@@ -101,7 +102,8 @@ impl Store {
         events.summary(&record);
 
         let Writer { log, queue, unlogged, .. } = &mut *writer;
-        let (number, submitted) = (log.end.next, shared.context.disk.now());
+        let number = log.end.next;
+        let submitted = shared.context.disk.now();
         let next =
             log.append(events, queue, || tip.extended(State::clone(&snapshot.state).committed_on(&tip.state), number))?;
         telemetry::record(Timer::CommitSync, shared.context.disk.now() - submitted);

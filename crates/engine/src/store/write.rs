@@ -55,7 +55,7 @@ pub(super) struct Writer {
 
 impl Writer {
     pub(super) fn new(context: &StoreContext, log: Log, queue: Queue, unlogged: Option<BlockRecord>) -> Self {
-        Self { log, queue, hasher: BatchHasher::new(context.params.hash), unlogged }
+        Self { log, queue, hasher: BatchHasher::new(context.params.hash).with_workers(&context.workers), unlogged }
     }
 
     /// Starts the next log record, with the summary of the previous block if the log still lacks it.

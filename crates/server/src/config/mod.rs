@@ -67,6 +67,8 @@ impl Settings {
             .io_backend(store.io_backend)
             .read_only(store.read_only)
             .pinning(self.cores.pinned.merge.into())
+            // The serving cores are left to the readers, and the writer takes one of the others.
+            .hash_threads(colestore_runtime::cores::usable().saturating_sub(self.cores.serving.0.len() + 1))
             .merge_cores(self.cores.merge.0.iter().copied());
         options = store.keep_blocks.into_iter().fold(options, Options::retention);
         store.reorg_window.into_iter().fold(options, Options::reorg_window)
