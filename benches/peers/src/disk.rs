@@ -45,7 +45,16 @@ pub fn block_bytes(workload: &Workload) -> usize {
 
 impl Probe {
     pub fn new(settings: &Settings) -> Result<Self> {
-        let (dir, len) = (settings.scratch()?, settings.pick(4 << 20, 128 << 20, 1 << 30));
+        Self::with_len(settings, settings.pick(4 << 20, 128 << 20, 1 << 30))
+    }
+
+    /// A smaller file, which is enough for synced writes.
+    pub fn for_syncs(settings: &Settings) -> Result<Self> {
+        Self::with_len(settings, settings.pick(4 << 20, LOG, LOG))
+    }
+
+    fn with_len(settings: &Settings, len: u64) -> Result<Self> {
+        let dir = settings.scratch()?;
         let direct = rustix::fs::OFlags::DIRECT.bits() as i32;
         let file =
             File::options().read(true).write(true).create_new(true).custom_flags(direct).open(dir.path().join("probe"));

@@ -11,6 +11,7 @@ mod evm;
 mod experiment;
 mod machine;
 mod opening;
+mod part;
 mod plot;
 mod report;
 mod run;
@@ -48,6 +49,9 @@ fn dispatch(settings: &Settings) -> Result<()> {
         return opening::open_and_print(settings, dir);
     }
     if let Some(name) = &settings.child {
+        if let Some(kind) = settings.part {
+            return experiment::run_part(settings, name, kind);
+        }
         let mut report = Report::new(name, settings);
         (find(name)?.run)(settings, &mut report)?;
         return report.save(&settings.out());

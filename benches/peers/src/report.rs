@@ -88,6 +88,15 @@ impl Table {
         figure
     }
 
+    /// Adds all runs of another table of the same kind.
+    pub fn merge(&mut self, other: Self) {
+        for (series, column, figure) in other.cells {
+            for value in figure.runs {
+                self.add(&series, &column, value).extrapolated |= figure.extrapolated;
+            }
+        }
+    }
+
     /// Has no runs if it was not measured.
     pub fn get(&self, series: impl Display, column: impl Display) -> Figure {
         let (series, column) = (series.to_string(), column.to_string());

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use colestore::{Block, Height, Options, Store};
+use colestore::{Block, Digest, Height, Options, Store};
 use tempfile::TempDir;
 
 use crate::machine;
@@ -16,7 +16,7 @@ use crate::settings::Settings;
 use crate::stats::{micros, short, timed};
 use crate::subject::{Cole, Kind, Subject};
 use crate::usage::UsageSampler;
-use colestore_workload::{Generator, Op, Random, Workload, key};
+use colestore_workload::{Generator, Op, Workload, key};
 
 /// A run stops before it leaves less than this on the disk.
 const RESERVE: u64 = 4 << 30;
@@ -94,6 +94,8 @@ pub struct Run {
     name: String,
     pub workload: Workload,
     generator: Generator,
+    /// So many of each key's first bytes are the same.
+    prefix_len: usize,
     pub limit: Duration,
     sample: Sample,
     /// Last, so that the store closes before its files go.
@@ -103,17 +105,22 @@ pub struct Run {
 impl Run {
     /// A loaded store.
     pub fn new(settings: &Settings, kind: Kind, workload: &Workload) -> Result<Self> {
+        Self::with_prefix(settings, kind, workload, 0)
+    }
+
+    /// A loaded store whose keys all share their first `prefix_len` bytes.
+    pub fn with_prefix(settings: &Settings, kind: Kind, workload: &Workload, prefix_len: usize) -> Result<Self> {
         let dir = settings.scratch()?;
         let subject = kind.create(settings, &store_path(dir.path()), workload.keys)?;
         let limit = if kind.is_peer() { settings.limit() } else { Duration::MAX };
-        Self::load(subject, kind.to_string(), dir, workload, limit)
+        Self::load(subject, kind.to_string(), dir, workload, prefix_len, limit)
     }
 
     /// A loaded colestore with options of its own.
     pub fn with(settings: &Settings, options: &Options, workload: &Workload) -> Result<Self> {
         let dir = settings.scratch()?;
         let subject = Box::new(Cole::create(options, &store_path(dir.path()))?);
-        Self::load(subject, "colestore".into(), dir, workload, Duration::MAX)
+        Self::load(subject, "colestore".into(), dir, workload, 0, Duration::MAX)
     }
 
     fn load(
@@ -121,6 +128,7 @@ impl Run {
         name: String,
         dir: TempDir,
         workload: &Workload,
+        prefix_len: usize,
         limit: Duration,
     ) -> Result<Self> {
         let mut sample = Sample::new(workload.keys);
@@ -130,6 +138,7 @@ impl Run {
         subject.load(&mut workload.load_ranges().map(|range| {
             height += 1;
             generator.load_ops(range, &mut ops);
+            share_prefix(&mut ops, prefix_len);
             let block = generator.block(height, &ops);
             sample.apply(&block);
             block
@@ -137,7 +146,19 @@ impl Run {
         subject.settle()?;
         let progress = Progress::default();
         let workload = workload.clone();
-        Ok(Self { execute: directly, subject, height, progress, name, workload, generator, limit, sample, dir })
+        Ok(Self {
+            execute: directly,
+            subject,
+            height,
+            progress,
+            name,
+            workload,
+            generator,
+            prefix_len,
+            limit,
+            sample,
+            dir,
+        })
     }
 
     /// Panics for a peer.
@@ -150,6 +171,24 @@ impl Run {
         self.advance(self.workload.blocks(), None)?;
         eprintln!("  {}: {} operations a second", self.name, short(self.progress.rate()));
         Ok(self)
+    }
+
+    /// Runs the whole workload through `commit_many`, `batch` blocks at a time, and returns each block's digest.
+    pub fn finish_in_batches(&mut self, batch: u64) -> Result<Vec<Digest>> {
+        let start = Instant::now();
+        let mut digests = Vec::new();
+        while self.progress.blocks < self.workload.blocks() {
+            let count = batch.min(self.workload.blocks() - self.progress.blocks);
+            let blocks: Vec<Block> = (1..=count).map(|ahead| self.generator.write_block(self.height + ahead)).collect();
+            self.progress.committed += blocks.iter().map(|block| self.sample.apply(block)).sum::<u64>();
+            digests.extend(self.store().commit_many(&blocks)?.iter().map(|committed| committed.digest));
+            self.height += count;
+            self.progress.blocks += count;
+            self.progress.operations += count * self.workload.block_size;
+        }
+        self.progress.elapsed += start.elapsed();
+        self.settle()?;
+        Ok(digests)
     }
 
     /// Runs up to `blocks` timed blocks in all, one every `interval` if that is given, then the background work that
@@ -182,6 +221,7 @@ impl Run {
                 break;
             }
             self.generator.next_ops(self.workload.block_size, &mut ops);
+            share_prefix(&mut ops, self.prefix_len);
             self.height += 1;
             let block = (self.execute)(&mut *self.subject, &mut self.generator, self.height, &ops)?;
             self.progress.committed += self.sample.apply(&block);
@@ -256,29 +296,25 @@ impl Run {
         Ok((self, opening))
     }
 
+    /// Closes the store of this kind, and opens it with a new cache.
+    pub fn reopen_as(mut self, settings: &Settings, kind: Kind, cache_bytes: u64) -> Result<Self> {
+        drop(self.subject);
+        self.subject = kind.open(settings, &store_path(self.dir.path()), self.workload.keys, cache_bytes)?;
+        self.settle()?;
+        Ok(self)
+    }
+
     /// Closes the store and opens it with other options, as a store with a cold cache.
     pub fn reopen(self, options: &Options) -> Result<(Store, TempDir)> {
         drop(self.subject);
         Ok((options.open(store_path(self.dir.path()))?, self.dir))
     }
+}
 
-    /// Gets a second on one thread, of uniformly chosen keys, once the cache is warm.
-    pub fn cached_gets(&mut self, span: Duration) -> Result<f64> {
-        let keys: Vec<_> = (0..self.workload.keys).map(key).collect();
-        for key in keys.iter().chain(&keys) {
-            self.subject.get(key)?;
-        }
-        let mut random = Random::new(2);
-        let mut count = 0;
-        let start = Instant::now();
-        while start.elapsed() < span {
-            for _ in 0..1000 {
-                let found = self.subject.get(&keys[random.below(keys.len() as u64) as usize])?;
-                ensure!(found.is_some(), "{} has lost a key", self.name);
-            }
-            count += 1000;
-        }
-        Ok(f64::from(count) / start.elapsed().as_secs_f64())
+fn share_prefix(ops: &mut [Op], len: usize) {
+    for op in ops {
+        let (Op::Read(key) | Op::Write(key) | Op::Delete(key) | Op::ReadModifyWrite(key) | Op::Scan(key, _)) = op;
+        key[..len].fill(0x5a);
     }
 }
 

@@ -25,7 +25,7 @@ pub enum Scale {
 
 /// Benchmarks colestore beside its peers, and reruns the evaluation of the COLE+ paper.
 #[derive(Clone, Parser)]
-#[command(bin_name = "benches/peers/run [--peers] [--evm] [--debug]")]
+#[command(bin_name = "benches/peers/run [--peers] [--qmdb] [--evm] [--debug]")]
 pub struct Settings {
     /// Which to run [default: all]
     pub experiments: Vec<String>,
@@ -40,12 +40,13 @@ pub struct Settings {
     /// Interleaved repetitions [default: 3; 1 when tiny]
     #[arg(long, value_parser = value_parser!(u64).range(1..=1000))]
     runs: Option<u64>,
-    /// Stop a peer's run after this many seconds [default: 600 when full, else 1]
+    /// Stop a peer's run after this many seconds [default: 600 when full, else 1]. If given, it also stops
+    /// colestore in `block-rates` (each rate), `shared-prefix`, `catch-up` and `scans`
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=1_000_000))]
     limit: Option<u64>,
-    /// Timed blocks of `paper`, `validator` and `churn`, in place of the scale's
+    /// Timed blocks of `paper`, `validator` and `churn`, in place of the scale's; the most at each of `block-rates`
     #[arg(long, value_parser = value_parser!(u64).range(8..=1 << 40))]
-    blocks: Option<u64>,
+    pub blocks: Option<u64>,
     /// Compare only these stores
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Kind>,
@@ -82,6 +83,10 @@ pub struct Settings {
 
     #[arg(long, hide = true)]
     pub child: Option<String>,
+    #[arg(long, hide = true, value_enum)]
+    pub part: Option<Kind>,
+    #[arg(long, hide = true, default_value_t = 0)]
+    pub round: u64,
     #[arg(long, hide = true, num_args = 2)]
     pub feed: Option<Vec<String>>,
     #[arg(long, hide = true)]
@@ -95,8 +100,9 @@ impl Settings {
     pub fn validate(&self) -> Result<()> {
         self.params().validate()?;
         self.compact_params().validate()?;
-        let lacking = self.only.iter().any(|kind| kind.is_peer()) && !cfg!(feature = "peers");
-        ensure!(!lacking, "this build has no peers; run with --peers");
+        for kind in &self.only {
+            ensure!(kind.is_built(), "this build has no {kind}; run with --peers");
+        }
         Ok(())
     }
 
@@ -116,10 +122,18 @@ impl Settings {
         Duration::from_secs(self.limit.unwrap_or(self.pick(1, 1, 600)))
     }
 
+    /// The limit that was asked for, or none.
+    pub fn given_limit(&self) -> Duration {
+        self.limit.map_or(Duration::MAX, Duration::from_secs)
+    }
+
+    pub fn cache_bytes(&self) -> u64 {
+        self.cache_mib << 20
+    }
+
     /// Those of `kinds` that are built in and asked for, in an order that turns with each run.
     pub fn lineup(&self, kinds: &[Kind], run: u64) -> Vec<Kind> {
-        let built = |kind: &Kind| cfg!(feature = "peers") || !kind.is_peer();
-        let mut kinds: Vec<_> = kinds.iter().copied().filter(built).collect();
+        let mut kinds: Vec<_> = kinds.iter().copied().filter(|kind| kind.is_built()).collect();
         kinds.retain(|kind| self.only.is_empty() || self.only.contains(kind));
         let turn = run as usize % kinds.len().max(1);
         kinds.rotate_left(turn);
@@ -153,7 +167,7 @@ impl Settings {
     }
 
     pub fn options(&self) -> Options {
-        Options::new().params(self.params()).cache_bytes(self.cache_mib << 20)
+        Options::new().params(self.params()).cache_bytes(self.cache_bytes())
     }
 
     pub fn paper(&self) -> Workload {

@@ -53,7 +53,8 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     let mut rate = Table::bars("writes", "Durable writes", "writes a second");
     let mut wear = Table::bars("wear", "Bytes written to disk", "for each byte committed");
     for round in 0..settings.runs() {
-        for kind in settings.lineup(&Kind::ALL, round) {
+        // This variant of QMDB takes only keys and values of one length.
+        for kind in settings.lineup(&Kind::ALL, round).into_iter().filter(|&kind| kind != Kind::Qmdb) {
             let dir = settings.scratch()?;
             let mut subject = kind.create(settings, &store_path(dir.path()), latest.len() as u64)?;
             subject.settle()?;

@@ -1,7 +1,10 @@
 //! The experiments, in the order in which they run.
 
 mod ablation;
+mod block_rates;
+mod catch_up;
 mod churn;
+mod gets;
 mod growth;
 mod mainnet;
 mod mixes;
@@ -10,6 +13,8 @@ mod reads;
 mod reopen;
 mod retired;
 mod rewind;
+mod scans;
+mod shared_prefix;
 mod survey;
 mod sweep;
 mod tail;
@@ -21,6 +26,7 @@ use anyhow::Result;
 pub use self::reopen::feed;
 use crate::report::Report;
 use crate::settings::Settings;
+use crate::subject::Kind;
 
 pub struct Experiment {
     pub name: &'static str,
@@ -36,12 +42,28 @@ const fn experiment(
     Experiment { name, run, about }
 }
 
+/// Runs one store's part of an experiment: see [`crate::part`].
+pub fn run_part(settings: &Settings, experiment: &str, kind: Kind) -> Result<()> {
+    match experiment {
+        "catch-up" => catch_up::run_part(settings, kind),
+        _ => writes::run_part(settings, experiment, kind),
+    }
+}
+
 pub const EXPERIMENTS: &[Experiment] = &[
-    experiment("paper", writes::paper, "writes, commit latency, disk, proofs and cached gets on `paper`"),
-    experiment("validator", writes::validator, "writes, commit latency, disk and proofs on `validator`"),
+    experiment(
+        "paper",
+        writes::paper,
+        "writes, commit latency, disk, memory, cached gets, scans and proofs on `paper`",
+    ),
+    experiment("validator", writes::validator, "the same on `validator`, with uncached gets"),
     experiment("churn", churn::run, "disk, memory, time to open and snapshot size as `churn` ages"),
     experiment("tail-paper", tail::paper, "commit latency in an open loop at half of capacity, on `paper`"),
     experiment("tail-validator", tail::validator, "the same on `validator`"),
+    experiment("block-rates", block_rates::run, "`validator` at 1, 4 and 10 blocks a second, with gets beside it"),
+    experiment("shared-prefix", shared_prefix::run, "writes whose keys share a long prefix, against random keys"),
+    experiment("catch-up", catch_up::run, "`commit_many` against single commits, also where a sync takes 2 ms"),
+    experiment("scans", scans::run, "short and long scans in both directions"),
     experiment("uncached", reads::uncached, "batched gets with a cache of 1/20 of the data; io_uring against pread"),
     experiment("tenfold", tenfold::run, "`validator` with ten times the keys: writes, memory, gets and proofs"),
     experiment("mainnet", mainnet::run, "the writes of 50 Ethereum blocks"),

@@ -8,6 +8,7 @@ use std::fmt::Display;
 use anyhow::{Result, ensure};
 use colestore::{Query, Snapshot, verify_many};
 use colestore_workload::{Random, key};
+use serde::{Deserialize, Serialize};
 
 use crate::report::Bound::AtMost;
 use crate::report::{Report, Table};
@@ -27,6 +28,7 @@ const SLOTS: u64 = 1_000;
 const CONTRACT_STRIDE: u64 = 11;
 
 /// The tables that surveys fill, with a series for each store.
+#[derive(Serialize, Deserialize)]
 pub struct Survey {
     pub bytes: Table,
     prove: Table,
@@ -49,6 +51,9 @@ impl Survey {
 
     /// Surveys one whole era. Under `classic` it surveys a quarter as many blocks as the workload has.
     pub fn add(&mut self, series: impl Display + Copy, run: &mut Run) -> Result<()> {
+        if run.subject.as_colestore().is_none() {
+            return self.add_peer(series, run);
+        }
         let mut chain = ContractChain::deploy(run)?;
         let mut proofs: Vec<(&str, Proven)> = Vec::new();
         let mut directory_bytes = 0;
@@ -67,7 +72,34 @@ impl Survey {
             }
         }
 
-        for name in [VALUE, ABSENCE, HISTORIES[0].0, HISTORIES[1].0, TOGETHER, APART] {
+        self.add_means(series, &[VALUE, ABSENCE, HISTORIES[0].0, HISTORIES[1].0, TOGETHER, APART], &proofs);
+        if era.is_some() {
+            self.directory.add(series, "peak", directory_bytes as f64 / chain.run.workload.keys as f64);
+        }
+        Ok(())
+    }
+
+    /// A peer proves only values and absence. It has no eras, so a few blocks are enough.
+    fn add_peer(&mut self, series: impl Display + Copy, run: &mut Run) -> Result<()> {
+        let mut random = Random::new(3);
+        let mut proofs = Vec::new();
+        let keys = run.workload.keys;
+        for _ in 0..run.workload.blocks().min(25) {
+            for (name, first) in [(VALUE, 0), (ABSENCE, keys)].repeat(20) {
+                let key = key(first + random.below(keys));
+                run.subject.prove_latest(&key)?;
+                let proven = run.subject.prove_latest(&key)?;
+                ensure!(proven.values.is_empty() == (name == ABSENCE), "{series} gives no proof of {name}");
+                proofs.push((name, proven));
+            }
+            run.commit_with(|_| {})?;
+        }
+        self.add_means(series, &[VALUE, ABSENCE], &proofs);
+        Ok(())
+    }
+
+    fn add_means(&mut self, series: impl Display + Copy, names: &[&str], proofs: &[(&str, Proven)]) {
+        for &name in names {
             let each = |figure: fn(&Proven) -> f64| -> Vec<f64> {
                 proofs.iter().filter(|proof| proof.0 == name).map(|proof| figure(&proof.1)).collect()
             };
@@ -76,10 +108,6 @@ impl Survey {
             self.verify.add(series, name, mean(&each(|proven| proven.verify_micros)));
             self.median.add(series, name, median(&each(|proven| proven.prove_micros + proven.verify_micros)));
         }
-        if era.is_some() {
-            self.directory.add(series, "peak", directory_bytes as f64 / chain.run.workload.keys as f64);
-        }
-        Ok(())
     }
 
     /// Holds `compact` against its targets: those for history on `paper`, and the others on `validator`.
@@ -112,8 +140,8 @@ impl Survey {
         }
     }
 
-    pub fn into_tables(self) -> [Table; 5] {
-        [self.bytes, self.prove, self.verify, self.median, self.directory]
+    pub fn tables(&mut self) -> [&mut Table; 5] {
+        [&mut self.bytes, &mut self.prove, &mut self.verify, &mut self.median, &mut self.directory]
     }
 }
 

@@ -49,14 +49,14 @@ fn deepest(store: &Store) -> (u8, u64) {
 
 fn measure(settings: &Settings, report: &mut Report, workload: &Workload) -> Result<Table> {
     let mut table = Table::lines("latency", "Commit latency at half of capacity", "µs", "percentile");
-    let mut add = |series: String, values: &[f64]| {
+    let mut add = |series: String, values: &[f64], stopped: bool| {
         for (label, q) in PERCENTILES {
-            table.add(&series, label, quantile(values, q));
+            table.add(&series, label, quantile(values, q)).extrapolated |= stopped;
         }
     };
-    let probe = Probe::new(settings)?;
+    let probe = Probe::for_syncs(settings)?;
     for round in 0..settings.runs() {
-        for kind in settings.lineup(&[Kind::Archive, Kind::Pruned, Kind::CompactPruned], round) {
+        for kind in settings.lineup(&[Kind::Archive, Kind::Pruned, Kind::CompactPruned, Kind::Qmdb], round) {
             let capacity = Run::new(settings, kind, workload)?.finish()?.progress.block_rate();
             let interval = Duration::from_secs_f64(2.0 / capacity);
             report.note(format!(
@@ -65,12 +65,12 @@ fn measure(settings: &Settings, report: &mut Report, workload: &Workload) -> Res
                 short(capacity / 2.0)
             ));
             let done = open_loop(Run::new(settings, kind, workload)?, kind, interval, report)?;
-            add(from_due(kind), &done.latencies);
-            add(in_call(kind), &done.calls);
+            add(from_due(kind), &done.latencies, done.stopped);
+            add(in_call(kind), &done.calls, done.stopped);
             if kind == Kind::Archive {
                 let (latencies, calls) = probe.sync_latencies(block_bytes(workload), workload.blocks(), interval)?;
-                add(from_due(DISK), &latencies);
-                add(in_call(DISK), &calls);
+                add(from_due(DISK), &latencies, false);
+                add(in_call(DISK), &calls, false);
             }
         }
     }
@@ -88,6 +88,10 @@ fn measure(settings: &Settings, report: &mut Report, workload: &Workload) -> Res
 
 /// Runs the workload with a block due every `interval`, and notes what background work that has covered.
 fn open_loop(mut run: Run, kind: Kind, interval: Duration, report: &mut Report) -> Result<Progress> {
+    if kind.is_peer() {
+        run.advance(run.workload.blocks(), Some(interval))?;
+        return Ok(run.progress);
+    }
     let first_era = run.open_era();
     let before = deepest(run.store());
     run.advance(run.workload.blocks(), Some(interval))?;

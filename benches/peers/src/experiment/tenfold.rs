@@ -62,7 +62,7 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     }
     report.target("directory bytes for each live key", survey.directory.get(label(&large), "peak"), AtMost(8.0));
     report.tables([writes, reads, memory, bound]);
-    report.tables(survey.into_tables());
+    report.tables(survey.tables().map(std::mem::take));
     Ok(())
 }
 

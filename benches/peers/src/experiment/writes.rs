@@ -1,117 +1,212 @@
 //! Every store on the two standard workloads, beside the disk's own rate, and `compact` against `classic`.
+//!
+//! Each store runs in a process of its own, and is loaded once for all that is measured on it.
 
-use std::time::Duration;
+use anyhow::{Result, ensure};
+use colestore_workload::Workload;
+use serde::{Deserialize, Serialize};
 
-use anyhow::Result;
-
+use super::reads::{DEEPEST, small_cache};
 use super::survey::Survey;
+use super::{gets, scans};
 use crate::disk::{Probe, block_bytes};
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::{Report, Table};
 use crate::run::Run;
-use crate::settings::Settings;
+use crate::settings::{Settings, this_command};
 use crate::stats::{mib, quantile, short};
 use crate::subject::Kind;
 use crate::usage::disk_bound;
-use colestore_workload::Workload;
+use crate::{machine, part};
 
 pub const PERCENTILES: [(&str, f64); 5] = [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("p99.9", 0.999), ("max", 1.0)];
-const DISK: &str = "the disk alone";
+const PAPER: &str = "paper";
+const OF_THE_STORE: &str = "the store";
+const OF_THE_DISK: &str = "the disk alone, around that run";
 
 pub fn paper(settings: &Settings, report: &mut Report) -> Result<()> {
-    compare(settings, report, "paper", &settings.paper())
+    compare(settings, report, PAPER)
 }
 
 pub fn validator(settings: &Settings, report: &mut Report) -> Result<()> {
-    compare(settings, report, "validator", &settings.validator())
+    compare(settings, report, "validator")
 }
 
-fn compare(settings: &Settings, report: &mut Report, name: &str, workload: &Workload) -> Result<()> {
-    let is_paper = name == "paper";
-    let mut writes = Table::bars("writes", "Durable writes", "writes a second");
-    let mut blocks = Table::bars("blocks", "Durable blocks", "blocks a second");
-    let mut latency = Table::lines("latency", &format!("Commit latency on {name}, closed loop"), "µs", "percentile");
-    let mut wear = Table::bars("wear", "Bytes written to disk", "for each byte committed");
-    let mut gets = Table::bars("gets", "Cached gets on one thread", "gets a second");
-    let mut space = Table::bars("space", "Disk space", "MiB");
-    let mut survey = Survey::new(name);
-    let probe = Probe::new(settings)?;
+fn workload(settings: &Settings, name: &str) -> Workload {
+    if name == PAPER { settings.paper() } else { settings.validator() }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Tables {
+    writes: Table,
+    blocks: Table,
+    latency: Table,
+    wear: Table,
+    space: Table,
+    memory: Table,
+    gets: Table,
+    uncached: Table,
+    scans: Table,
+    survey: Survey,
+}
+
+impl Tables {
+    fn new(name: &str) -> Self {
+        Self {
+            writes: Table::bars("writes", "Durable writes", "writes a second"),
+            blocks: Table::bars("blocks", "Durable blocks", "blocks a second"),
+            latency: Table::lines("latency", &format!("Commit latency on {name}, closed loop"), "µs", "percentile"),
+            wear: Table::bars("wear", "Bytes written to disk", "for each byte committed"),
+            space: Table::bars("space", "Disk space", "MiB"),
+            memory: Table::bars("memory", "Peak memory of the process", "MiB"),
+            gets: Table::bars("gets", "Cached gets on one thread", "gets a second"),
+            uncached: Table::bars("uncached", "Gets on one thread, with a cache of 1/20 of the data", "gets a second"),
+            scans: scans::new_table(name),
+            survey: Survey::new(name),
+        }
+    }
+
+    fn all(&mut self) -> impl Iterator<Item = &mut Table> {
+        let Self { writes, blocks, latency, wear, space, memory, gets, uncached, scans, survey } = self;
+        [writes, blocks, latency, wear, space, memory, gets, uncached, scans].into_iter().chain(survey.tables())
+    }
+}
+
+/// colestore's digest after the timed blocks. A peer has none.
+type FinalDigest = Option<[u8; 32]>;
+
+fn compare(settings: &Settings, report: &mut Report, name: &str) -> Result<()> {
+    let workload = workload(settings, name);
     report.note(format!(
         "{} keys, then {} blocks of {} writes.",
         workload.keys,
         workload.blocks(),
         workload.block_size
     ));
-    let bandwidth = short(mib(probe.bandwidth as u64));
-    let size = block_bytes(workload) >> 10;
+    let bandwidth = short(mib(Probe::new(settings)?.bandwidth as u64));
+    let size = block_bytes(&workload) >> 10;
     report
         .note(format!("The disk writes {bandwidth} MiB a second. Alone, it writes and syncs {size} KiB for a block."));
+    report.note(format!("Cached gets choose among {} keys.", workload.keys.min(gets::HOT_KEYS)));
 
+    let mut tables = Tables::new(name);
+    let mut digests = Vec::new();
     for round in 0..settings.runs() {
-        let mut digests = Vec::new();
         for kind in settings.lineup(&Kind::ALL, round) {
-            // The disk's rate drifts, so it is taken on both sides of the run that it is compared with.
-            let disk_rate = || (kind == Kind::Archive).then(|| probe.sync_rate(block_bytes(workload))).transpose();
-            let run = Run::new(settings, kind, workload)?;
-            let before = disk_rate()?;
-            let sampler = run.sample_usage();
-            let mut run = run.finish()?;
-            let usage = sampler.stop()?;
-            let after = disk_rate()?;
-            if let Some((before, after)) = before.zip(after) {
-                blocks.add(DISK, name, before.midpoint(after));
-            }
-            let done = &run.progress;
-            let stopped = done.stopped;
-            writes.add(kind, name, done.rate()).extrapolated |= stopped;
-            blocks.add(kind, name, done.block_rate()).extrapolated |= stopped;
-            wear.add(kind, name, done.written as f64 / done.committed as f64).extrapolated |= stopped;
-            for (label, q) in PERCENTILES {
-                latency.add(kind, label, quantile(&done.calls, q)).extrapolated |= stopped;
-            }
-            if !stopped {
-                space.add(kind, "at the end", mib(run.disk_bytes()));
-                space.add(kind, "mean", usage.mean_disk());
-                space.add(kind, "peak", usage.peak_disk());
-            }
-            if let Some(store) = run.subject.as_colestore() {
-                digests.push((store.params(), store.snapshot().digest()));
-            }
-            if is_paper && kind != Kind::Sha256 {
-                gets.add(kind, name, run.cached_gets(Duration::from_millis(settings.pick(10, 200, 1000)))?);
-            }
-            // Proofs have the same size in every round, and from an archive.
-            if round == 0 && matches!(kind, Kind::Pruned | Kind::CompactPruned) {
-                survey.add(kind, &mut run)?;
-            }
-        }
-        for (params, digest) in &digests {
-            let agrees = digests.iter().all(|other| other.0 != *params || other.1 == *digest);
-            anyhow::ensure!(agrees, "pruning changed the digest");
+            let (mut part, digest): (Tables, FinalDigest) = part::run(this_command()?, kind, round)?;
+            tables.all().zip(part.all()).for_each(|(table, part)| table.merge(std::mem::take(part)));
+            digests.extend(digest.filter(|_| kind != Kind::Sha256).map(|digest| (kind.is_compact(), digest)));
         }
     }
+    for (is_compact, digest) in &digests {
+        let agrees = digests.iter().all(|other| other.0 != *is_compact || other.1 == *digest);
+        ensure!(agrees, "two runs of one preset have different digests");
+    }
+    add_targets(report, name, &workload, &tables);
+    report.tables(tables.all().map(std::mem::take));
+    Ok(())
+}
 
-    let ratio = |table: &Table, a: Kind, b: Kind| table.get(a, name).over(&table.get(b, name));
-    for kind in [Kind::Archive, Kind::Pruned] {
-        report.target(format!("writes, {kind} / NOMT"), ratio(&writes, kind, Kind::Nomt), AtLeast(10.0));
-        report.target(format!("writes, {kind} / trie"), ratio(&writes, kind, Kind::Trie), AtLeast(20.0));
+/// What the process of one store does.
+pub fn run_part(settings: &Settings, name: &str, kind: Kind) -> Result<()> {
+    let mut tables = Tables::new(name);
+    let mut run = measure_writes(settings, name, kind, &mut tables)?;
+    let digest: FinalDigest = run.subject.as_colestore().map(|store| store.snapshot().digest().0);
+    let keys = run.workload.keys;
+    if kind != Kind::Sha256 {
+        tables.gets.add(kind, name, gets::cached(settings, &mut *run.subject, keys)?);
+        scans::measure(settings, kind, &mut run, &mut tables.scans)?;
+        tables.memory.add(kind, "with the reads after them", mib(machine::peak_memory()?));
     }
-    report.target("writes, SHA-256 / BLAKE3", ratio(&writes, Kind::Sha256, Kind::Archive), AtLeast(0.5));
+    if matches!(kind, Kind::Pruned | Kind::CompactPruned | Kind::Qmdb) {
+        if name != PAPER {
+            let cache = small_cache(&run.workload);
+            run = run.reopen_as(settings, kind, cache)?;
+            let [one_by_one, together] = gets::uncached(settings, &mut *run.subject, keys)?;
+            tables.uncached.add(kind, "one by one", one_by_one);
+            tables.uncached.add(kind, format!("{DEEPEST} together"), together);
+        }
+        // Proofs have the same size in every round, and from an archive.
+        if settings.round == 0 {
+            if name != PAPER && !kind.is_peer() {
+                run = run.reopen_as(settings, kind, settings.cache_bytes())?;
+            }
+            tables.survey.add(kind, &mut run)?;
+        }
+    }
+    part::answer(&(tables, digest))
+}
+
+fn measure_writes(settings: &Settings, name: &str, kind: Kind, tables: &mut Tables) -> Result<Run> {
+    let workload = workload(settings, name);
+    let beside_the_disk = kind == Kind::Archive || (name == PAPER && !kind.is_peer() && kind != Kind::Sha256);
+    let probe = beside_the_disk.then(|| Probe::for_syncs(settings)).transpose()?;
+    // The disk's rate drifts, so it is taken on both sides of the run that it is compared with.
+    let disk_rate = || probe.as_ref().map(|probe| probe.sync_rate(block_bytes(&workload))).transpose();
+    let run = Run::new(settings, kind, &workload)?;
+    let before = disk_rate()?;
+    machine::reset_peak_memory()?;
+    let sampler = run.sample_usage();
+    let run = run.finish()?;
+    let usage = sampler.stop()?;
+    let after = disk_rate()?;
+
+    let done = &run.progress;
+    let add = |table: &mut Table, column: &str, value| table.add(kind, column, value).extrapolated |= done.stopped;
+    add(&mut tables.writes, name, done.rate());
+    add(&mut tables.blocks, OF_THE_STORE, done.block_rate());
+    if let Some((before, after)) = before.zip(after) {
+        add(&mut tables.blocks, OF_THE_DISK, before.midpoint(after));
+    }
+    add(&mut tables.wear, name, done.written as f64 / done.committed as f64);
+    for (label, q) in PERCENTILES {
+        add(&mut tables.latency, label, quantile(&done.calls, q));
+    }
+    add(&mut tables.memory, "in the timed blocks", mib(machine::peak_memory()?));
+    // The trie grows with every block, so its size after a stop says little.
+    if !(done.stopped && kind == Kind::Trie) {
+        add(&mut tables.space, "at the end", mib(run.disk_bytes()));
+        add(&mut tables.space, "mean", usage.mean_disk());
+        add(&mut tables.space, "peak", usage.peak_disk());
+    }
+    Ok(run)
+}
+
+fn add_targets(report: &mut Report, name: &str, workload: &Workload, tables: &Tables) {
+    let Tables { writes, blocks, space, gets, .. } = tables;
+    let is_paper = name == PAPER;
+    let ratio = |table: &Table, a: Kind, b: Kind| table.get(a, name).over(&table.get(b, name));
+    for kind in [Kind::Archive, Kind::Pruned, Kind::CompactPruned] {
+        if is_paper {
+            let share = blocks.get(kind, OF_THE_STORE).over(&blocks.get(kind, OF_THE_DISK));
+            report.target(format!("blocks, {kind} / the disk's writes and syncs"), share, AtLeast(0.55));
+        }
+        let least = match (is_paper, kind.is_compact()) {
+            (true, _) => 3.5,
+            (false, false) => 10.0,
+            (false, true) => 7.0,
+        };
+        report.target(format!("writes, {kind} / QMDB"), ratio(writes, kind, Kind::Qmdb), AtLeast(least));
+        report.target(format!("cached gets, {kind} / QMDB"), ratio(gets, kind, Kind::Qmdb), AtLeast(1.2));
+    }
+    for kind in [Kind::Archive, Kind::Pruned] {
+        report.target(format!("writes, {kind} / NOMT"), ratio(writes, kind, Kind::Nomt), AtLeast(10.0));
+        report.target(format!("writes, {kind} / trie"), ratio(writes, kind, Kind::Trie), AtLeast(20.0));
+    }
+    report.target("writes, SHA-256 / BLAKE3", ratio(writes, Kind::Sha256, Kind::Archive), AtLeast(0.5));
     if is_paper {
-        let share = blocks.get(Kind::Archive, name).over(&blocks.get(DISK, name));
-        report.target("blocks / the disk's writes and syncs", share, AtLeast(0.5));
-        report.target("cached gets / NOMT", ratio(&gets, Kind::Archive, Kind::Nomt), AtLeast(1.0));
+        report.target("cached gets / NOMT", ratio(gets, Kind::Archive, Kind::Nomt), AtLeast(1.0));
     }
     for (compact, classic) in [(Kind::CompactPruned, Kind::Pruned), (Kind::CompactArchive, Kind::Archive)] {
-        report.target(format!("writes, {compact} / {classic}"), ratio(&writes, compact, classic), AtLeast(0.7));
+        report.target(format!("writes, {compact} / {classic}"), ratio(writes, compact, classic), AtLeast(0.7));
     }
     if !is_paper {
         let compact = |column| space.get(Kind::CompactPruned, column);
         report.target("peak disk, compact pruned, MiB", compact("peak"), AtMost(disk_bound(workload)));
         report.target("mean disk, compact pruned, MiB", compact("mean"), AtMost(884.0));
+        let share = compact("mean").over(&space.get(Kind::Qmdb, "mean"));
+        report.target("mean disk, compact pruned / QMDB", share, AtMost(1.0));
     }
-    survey.add_targets(report, is_paper);
-    report.tables([writes, blocks, latency, wear, space, gets]);
-    report.tables(survey.into_tables());
-    Ok(())
+    scans::add_targets(report, name, &tables.scans);
+    tables.survey.add_targets(report, is_paper);
 }

@@ -4,8 +4,9 @@ use std::path::Path;
 
 use anyhow::Result;
 use colestore::{Block, Bytes, Height, Options, Query, Snapshot, Store, verify};
+use colestore_workload::Key;
 
-use super::{Proven, Subject};
+use super::{Direction, Proven, Subject};
 use crate::stats::timed;
 
 pub struct Cole {
@@ -24,6 +25,10 @@ impl Cole {
     pub fn open(options: &Options, dir: &Path) -> Result<Self> {
         Ok(Self { store: options.open(dir)?, snapshot: None })
     }
+
+    fn snapshot(&mut self) -> &Snapshot {
+        self.snapshot.get_or_insert_with(|| self.store.snapshot())
+    }
 }
 
 impl Subject for Cole {
@@ -33,7 +38,20 @@ impl Subject for Cole {
     }
 
     fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
-        Ok(self.snapshot.get_or_insert_with(|| self.store.snapshot()).get(key)?)
+        Ok(self.snapshot().get(key)?)
+    }
+
+    fn get_together(&mut self, keys: &[Key]) -> Result<usize> {
+        Ok(self.snapshot().get_many(keys)?.iter().flatten().count())
+    }
+
+    fn scan(&mut self, from: &Key, direction: Direction, most: usize, visit: &mut dyn FnMut(&[u8])) -> Result<()> {
+        let visit = |entry: colestore::Result<(Bytes, Bytes)>| entry.map(|(key, _)| visit(&key));
+        match direction {
+            Direction::Forward => self.snapshot().scan_range(*from..).take(most).try_for_each(visit)?,
+            Direction::Reverse => self.snapshot().scan_range(..*from).rev().take(most).try_for_each(visit)?,
+        }
+        Ok(())
     }
 
     fn settle(&mut self) -> Result<()> {

@@ -3,6 +3,8 @@
 mod cole;
 #[cfg(feature = "peers")]
 mod nomt;
+#[cfg(feature = "qmdb")]
+mod qmdb;
 #[cfg(feature = "peers")]
 mod trie;
 
@@ -11,6 +13,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 use colestore::{Block, Bytes, HashFunction, Height, Options, Retention, Store};
+use colestore_workload::Key;
 
 pub use self::cole::{Cole, prove};
 use crate::settings::Settings;
@@ -28,11 +31,32 @@ pub struct Proven {
     pub values: Vec<Vec<u8>>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Forward,
+    Reverse,
+}
+
 pub trait Subject {
     /// Applies the block, computes the root, and makes both durable.
     fn commit(&mut self, block: &Block) -> Result<[u8; 32]>;
 
     fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>>;
+
+    /// Gets the keys one after another, and returns how many have a value.
+    fn get_each(&mut self, keys: &[Key]) -> Result<usize> {
+        keys.iter().map(|key| Ok(usize::from(self.get(key)?.is_some()))).sum()
+    }
+
+    /// The same, with their disk reads in flight together if the store can do that.
+    fn get_together(&mut self, keys: &[Key]) -> Result<usize> {
+        self.get_each(keys)
+    }
+
+    /// Reads up to `most` keys with their values, and visits the keys: those from `from` on, or those below it.
+    fn scan(&mut self, _from: &Key, _direction: Direction, _most: usize, _visit: &mut dyn FnMut(&[u8])) -> Result<()> {
+        bail!("this store has no scans")
+    }
 
     /// Fills the empty store. This is not timed, so a store may take its fastest way.
     fn load(&mut self, blocks: &mut dyn Iterator<Item = Block>) -> Result<()> {
@@ -44,6 +68,11 @@ pub trait Subject {
 
     /// Finishes the background work that is owed.
     fn settle(&mut self) -> Result<()>;
+
+    /// Proves and verifies the value of `key`, or its absence.
+    fn prove_latest(&mut self, _key: &[u8]) -> Result<Proven> {
+        bail!("this store's proofs are not measured")
+    }
 
     /// Proves and verifies all writes to `key` in `from..=to`.
     fn provenance(&mut self, _key: &[u8], _from: Height, _to: Height) -> Result<Proven> {
@@ -62,18 +91,31 @@ pub enum Kind {
     CompactArchive,
     CompactPruned,
     Sha256,
+    Qmdb,
     Nomt,
     Trie,
 }
 
 impl Kind {
-    pub const ALL: [Self; 7] =
-        [Self::Archive, Self::Pruned, Self::CompactPruned, Self::CompactArchive, Self::Sha256, Self::Nomt, Self::Trie];
+    pub const ALL: [Self; 8] = [
+        Self::Archive,
+        Self::Pruned,
+        Self::CompactPruned,
+        Self::CompactArchive,
+        Self::Sha256,
+        Self::Qmdb,
+        Self::Nomt,
+        Self::Trie,
+    ];
     /// Those that the paper's figures compare.
     pub const MAIN: [Self; 4] = [Self::Archive, Self::Pruned, Self::Nomt, Self::Trie];
 
     pub fn is_peer(self) -> bool {
-        matches!(self, Self::Nomt | Self::Trie)
+        matches!(self, Self::Qmdb | Self::Nomt | Self::Trie)
+    }
+
+    pub fn is_built(self) -> bool {
+        !self.is_peer() || cfg!(feature = "peers") || (self == Self::Qmdb && cfg!(feature = "qmdb"))
     }
 
     pub fn is_compact(self) -> bool {
@@ -91,18 +133,31 @@ impl Kind {
     }
 
     /// An empty store that will hold about `keys` keys.
-    #[cfg_attr(not(feature = "peers"), allow(unused_variables))]
+    #[cfg_attr(not(feature = "qmdb"), allow(unused_variables))]
     pub fn create(self, settings: &Settings, dir: &Path, keys: u64) -> Result<Box<dyn Subject>> {
         Ok(match self {
             Self::Archive | Self::Pruned | Self::CompactArchive | Self::CompactPruned | Self::Sha256 => {
                 Box::new(Cole::create(&self.options(settings), dir)?)
             }
+            #[cfg(feature = "qmdb")]
+            Self::Qmdb => Box::new(qmdb::Peer::open(dir, settings.cache_bytes(), keys)?),
             #[cfg(feature = "peers")]
             Self::Nomt => Box::new(nomt::Peer::create(settings, dir, keys)?),
             #[cfg(feature = "peers")]
             Self::Trie => Box::new(trie::Peer::create(settings, dir)?),
             #[cfg(not(feature = "peers"))]
-            Self::Nomt | Self::Trie => bail!("this build has no peers; run with --peers"),
+            _ => bail!("this build has no {self}; run with --peers"),
+        })
+    }
+
+    /// Opens a store that [`Self::create`] made, with a cache of its own.
+    #[cfg_attr(not(feature = "qmdb"), allow(unused_variables))]
+    pub fn open(self, settings: &Settings, dir: &Path, keys: u64, cache_bytes: u64) -> Result<Box<dyn Subject>> {
+        Ok(match self {
+            #[cfg(feature = "qmdb")]
+            Self::Qmdb => Box::new(qmdb::Peer::open(dir, cache_bytes, keys)?),
+            _ if self.is_peer() => bail!("the benchmark cannot open {self} again"),
+            _ => Box::new(Cole::open(&self.options(settings).cache_bytes(cache_bytes), dir)?),
         })
     }
 }
@@ -115,6 +170,7 @@ impl fmt::Display for Kind {
             Self::CompactArchive => "compact archive",
             Self::CompactPruned => "compact pruned",
             Self::Sha256 => "colestore SHA-256",
+            Self::Qmdb => "QMDB",
             Self::Nomt => "NOMT",
             Self::Trie => "trie on RocksDB",
         })
