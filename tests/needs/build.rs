@@ -7,14 +7,14 @@ use std::time::SystemTime;
 use std::{env, io};
 
 /// Directories under `COLESTORE_TEST_DATA`. A test names one as `data/NAME`.
-const DATA: [&str; 7] =
-    ["consensus-tests", "eip7610", "genesis", "mainnet-blocks", "mainnet-writes", "state-dumps", "ycsb"];
+const DATA: [&str; 8] =
+    ["consensus-tests", "eip7610", "genesis", "json-rpc", "mainnet-blocks", "mainnet-writes", "state-dumps", "ycsb"];
 
 /// Programs on the `PATH`.
 const PROGRAMS: [&str; 6] = ["chromium", "openssl", "prometheus", "promtool", "strace", "systemd-analyze"];
 
-/// Programs that `.ci/install` puts in `target/node`.
-const NODE_PROGRAMS: [&str; 2] = ["playwright-core", "tsc"];
+/// Programs that `.ci/install` takes from npm, each with its directory in `target`.
+const NPM_PROGRAMS: [(&str, &str); 3] = [("cast", "ethereum-clients"), ("playwright-core", "node"), ("tsc", "node")];
 
 /// Modules of `COLESTORE_PYTHON`. A test names one as `python/NAME`.
 const PYTHON_MODULES: [&str; 2] = ["blake3", "grpc_tools"];
@@ -68,8 +68,8 @@ fn needs() -> Vec<Need> {
     for name in PROGRAMS {
         needs.push(Need { name: name.into(), paths: on_path(name), remedy: INSTALL });
     }
-    for name in NODE_PROGRAMS {
-        let path = repository.join("target/node/node_modules/.bin").join(name);
+    for (name, dir) in NPM_PROGRAMS {
+        let path = repository.join("target").join(dir).join("node_modules/.bin").join(name);
         needs.push(Need { name: name.into(), paths: vec![path], remedy: INSTALL });
     }
     for name in PYTHON_MODULES {

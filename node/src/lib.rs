@@ -1,0 +1,24 @@
+//! A reference validator on colestore: a small EVM chain with a fixed set of validators. `docs/node.md` is the guide.
+//!
+//! This library exists for the binary and its tests, and is not a stable API. Each module uses only those below it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `commands` | `init`, `run`, `devnet` and `load` |
+//! | `sync` | Restores the state from a peer, against a certificate |
+//! | `rpc` | Ethereum's JSON-RPC, and proofs |
+//! | `consensus` | Connects Commonware's network and consensus to the chain |
+//! | `config` | A validator's files |
+//! | `chain` | Blocks, their execution, the pool, and every write to the store |
+//! | `client`, `wallet` | Calls a node; signs with the public test keys |
+
+#![forbid(unsafe_code)]
+
+pub mod chain;
+pub mod client;
+pub mod commands;
+pub mod config;
+pub mod consensus;
+pub mod rpc;
+mod sync;
+pub mod wallet;

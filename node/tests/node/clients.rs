@@ -1,0 +1,68 @@
+//! Real clients use the node: viem, `solc` with an OpenZeppelin ERC-20, Foundry's `cast`, and the Python verifier.
+
+use std::process::Command;
+
+use colestore::evm::layout;
+use colestore_needs::needs;
+use colestore_node::wallet::{self, TEST_KEYS};
+use serde_json::{Value, json};
+
+use crate::network::{Network, RECIPIENT, output};
+use crate::tools::{self, repository};
+
+#[needs("cast")]
+#[test]
+fn viem_and_cast_deploy_and_use_an_erc20() {
+    let modules = tools::ethereum_clients();
+    let network = Network::running("");
+    let script = repository().join("node/tests/clients/erc20.cjs");
+    let printed = output(Command::new("node").arg(script).arg(network.url(0)).env("NODE_PATH", &modules));
+    let printed: Value = serde_json::from_str(&printed).unwrap();
+    assert_eq!(printed["addresses"], json!(TEST_KEYS.map(|key| wallet::address(key).to_string())));
+
+    let cast = |line: String| {
+        let mut command = Command::new(modules.join(".bin/cast"));
+        command.args(line.split(' ')).env("ETH_RPC_URL", network.url(1)).env("FOUNDRY_OFFLINE", "true");
+        command.env("HOME", network.root.path()).current_dir(network.root.path());
+        command
+    };
+    let send = |line: String| -> Value {
+        let receipt = output(&mut cast(format!("send --json --private-key {} {line}", TEST_KEYS[1])));
+        serde_json::from_str(&receipt).unwrap()
+    };
+    let deployed = send(format!("--create {}", printed["bytecode"].as_str().unwrap()));
+    let token = deployed["contractAddress"].as_str().unwrap();
+    let deployed_at = deployed["blockNumber"].as_str().unwrap();
+    assert_eq!(send(format!("--legacy {token} transfer(address,uint256) {RECIPIENT} 30"))["status"], "0x1");
+
+    let balance =
+        |block| output(&mut cast(format!("call --block {block} {token} balanceOf(address)(uint256) {RECIPIENT}")));
+    assert_eq!([balance(deployed_at), balance("latest")], ["0", "30"]);
+    let logs = output(&mut cast(format!("logs --json --from-block {deployed_at} --address {token}")));
+    assert_eq!(serde_json::from_str::<Vec<Value>>(&logs).unwrap().len(), 2);
+    // The npm package's launcher exits with 0 whatever cast did.
+    let refusal = cast(format!("call {token} refuse()")).output().unwrap().stderr;
+    assert!(String::from_utf8(refusal).unwrap().contains("execution reverted: not today"));
+}
+
+#[needs("python/blake3")]
+#[test]
+fn the_python_verifier_accepts_a_proof_of_an_account() {
+    let mut python = tools::python();
+    let network = Network::running("--validators 1");
+    network.pay(0);
+    let answer = network.call(0, "colestore_getProof", json!([RECIPIENT, []]));
+    let program = "import sys, verify; arguments = [bytes.fromhex(text[2:]) for text in sys.argv[1:]]; \
+                   print(verify.verify(*arguments, verify.Query())[0][1].hex())";
+    let key = alloy_primitives::hex::encode_prefixed(layout::account_key(RECIPIENT));
+    python.args([
+        "-B",
+        "-c",
+        program,
+        answer["accountProof"].as_str().unwrap(),
+        answer["stateRoot"].as_str().unwrap(),
+        &key,
+    ]);
+    // The RLP list of the nonce 0 and the balance 1.
+    assert_eq!(output(python.current_dir(repository().join("proof/python"))), "c28001");
+}

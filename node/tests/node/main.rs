@@ -1,0 +1,12 @@
+//! The node, as its users meet it: real processes on loopback ports of their own, and real clients.
+//!
+//! `COLESTORE_KILLS=N` makes the crash tests kill N times. No test asserts a timing.
+
+mod clients;
+mod commands;
+mod crashes;
+mod network;
+mod rpc;
+mod spec_cases;
+mod state_sync;
+mod tools;

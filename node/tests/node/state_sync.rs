@@ -1,0 +1,58 @@
+//! A validator that has lost its disk, or is too far behind, restores a peer's snapshot.
+
+use std::fs;
+
+use colestore::server::{Embedded, Server};
+use colestore::{Block, Options};
+use serde_json::json;
+
+use crate::network::{Network, RECIPIENT};
+
+const FLAGS: &str = "--keep-blocks 24 --block-time 100ms";
+
+#[test]
+fn a_wiped_validator_passes_over_a_wrong_snapshot_and_votes_again() {
+    let mut network = Network::running(FLAGS);
+    network.pay(0);
+    network.reach(0, 30);
+    assert!(network.refusal(0, "eth_getBalance", json!([RECIPIENT, "0x1"])).message().contains("pruned"));
+
+    // This store has a block at whichever height is asked for, but not the chain's.
+    let wrong = Options::new().reorg_window(1000).create(network.root.path().join("wrong")).unwrap();
+    for height in 0..1000u64 {
+        wrong.commit(Block::new(height).put("forged", height.to_be_bytes())).unwrap();
+    }
+    let any_ports = "listen = { grpc = '127.0.0.1:0', http = '127.0.0.1:0' }".parse().unwrap();
+    let liar = Server::start_embedded(&any_ports, Embedded::new(&wrong)).unwrap();
+    let mut config = network.config(3);
+    config.validators[0].store_url = format!("http://{}", liar.grpc_address());
+    config.write().unwrap();
+
+    network.kill(3);
+    fs::remove_dir_all(network.dir(3).join("data")).unwrap();
+    network.start(3, "");
+    network.assert_agreement(network.height(0) + 10);
+    let log = network.log(3);
+    assert!(log.contains("the snapshot is rejected") && log.contains("restored block"));
+    assert_eq!(network.call(3, "eth_getBalance", json!([RECIPIENT])), "0x1");
+    assert_eq!(network.refusal(3, "eth_getBlockByNumber", json!(["0x1", false])).code(), 4444);
+
+    // It starts again from its own disk. Without another validator, the chain then needs its votes.
+    network.kill(3);
+    network.start(3, "");
+    network.reach(3, network.height(0));
+    network.kill(1);
+    network.pay(3);
+}
+
+#[test]
+fn a_validator_that_was_away_for_too_long_restores_a_snapshot() {
+    let mut network = Network::running(FLAGS);
+    network.kill(3);
+    network.pay(0);
+    network.reach(0, network.height(0) + 30);
+    network.start(3, "");
+    network.wait_until_it_leads(3);
+    assert!(network.log(3).contains("restored block"));
+    assert_eq!(network.call(3, "eth_getBalance", json!([RECIPIENT])), "0x1");
+}
