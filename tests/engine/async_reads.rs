@@ -25,7 +25,7 @@ impl Wake for Unpark {
 }
 
 /// The smallest executor. It asks for `Send`, as the multi-threaded ones do.
-fn block_on<T>(future: impl Future<Output = T> + Send) -> T {
+pub fn block_on<T>(future: impl Future<Output = T> + Send) -> T {
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     let mut future = pin!(future);
     loop {

@@ -29,6 +29,7 @@ mod seals;
 mod state;
 mod stream;
 mod table;
+mod vacancies;
 mod version_tree;
 
 use std::path::Path;
@@ -54,6 +55,7 @@ pub(crate) use self::read::RunCursor;
 pub(crate) use self::reverse::ReverseCursor;
 pub(crate) use self::stream::{StreamReader, StreamWriter};
 pub(crate) use self::table::BlockTable;
+use self::vacancies::Vacancies;
 use crate::block::record::{put_list, take_list};
 use crate::context::StoreContext;
 use crate::{Height, Result};
@@ -76,6 +78,7 @@ pub(crate) struct Run {
     index: Index,
     filter: Filter,
     details: OnceLock<Hash>,
+    pub(crate) vacancies: Vacancies,
     /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
     /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
     newest_copy: OnceLock<Arc<Mutex<Weak<Run>>>>,
@@ -157,6 +160,7 @@ impl Run {
             index,
             filter,
             details: OnceLock::new(),
+            vacancies: Vacancies::default(),
             newest_copy: OnceLock::new(),
             files_guard,
         };

@@ -2,16 +2,21 @@
 //!
 //! A key that is given out leaves the range, so the two ends never pass each other.
 
+mod deleted;
+mod direction;
+
 use std::fmt;
 use std::iter::FusedIterator;
-use std::ops::{Bound, RangeBounds};
+use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
+use self::deleted::DeletedKeys;
+use self::direction::Direction;
 use crate::block::key::HashedKey;
-use crate::group::{Cursor, Group};
+use crate::group::Cursor;
 use crate::run::{ReverseCursor, Run, RunCursor};
 use crate::state::State;
 use crate::{Error, Height, Result};
@@ -37,6 +42,7 @@ struct End<C> {
     /// The cursors that have been opened so far, newest first.
     groups: Vec<Cursor>,
     runs: Vec<C>,
+    deleted: DeletedKeys,
 }
 
 impl Scan {
@@ -89,7 +95,7 @@ impl Scan {
 
 impl<C: Direction> End<C> {
     fn new(bound: Bound<Vec<u8>>) -> Self {
-        Self { bound, groups: Vec::new(), runs: Vec::new() }
+        Self { bound, groups: Vec::new(), runs: Vec::new(), deleted: DeletedKeys::default() }
     }
 
     /// Takes the nearest key, unless it lies beyond the `other` end.
@@ -103,28 +109,40 @@ impl<C: Direction> End<C> {
     ) -> Result<Option<Found>> {
         let runs = runs.iter().rev().filter(|run| run.spec().first <= height).map(|run| &**run);
         self.catch_up(state, runs.clone(), pages)?;
+        if self.deleted.is_time_to_skip() {
+            self.deleted.skip(runs.clone(), &mut self.runs, height, pages)?;
+        }
 
         let in_groups = state.groups().zip(&self.groups).filter_map(|(group, cursor)| Some(cursor.entry(group)?.key()));
         let nearest_in_groups = in_groups.reduce(C::nearer);
         let nearest = self.runs.iter().filter_map(C::key).chain(nearest_in_groups).reduce(C::nearer);
         let Some(key) = nearest.filter(|key| C::is_within(key, other.as_ref().map(Vec::as_slice))) else {
+            self.deleted.end(runs, height);
             return Ok(None);
         };
         let mut value = nearest_in_groups.filter(|&nearest| nearest == key).and_then(|key| {
             let probe = HashedKey::new(key, state.context.seed);
             state.groups().find_map(|group| group.get(probe, height)).map(|entry| entry.shared_value())
         });
-        for (run, cursor) in runs.zip(&self.runs) {
+        // Whether the answer is older than the end of the newest run that the height covers whole.
+        let mut is_old = value.is_none();
+        for (run, cursor) in runs.clone().zip(&self.runs) {
             if value.is_none() && cursor.key() == Some(key) {
                 value = cursor.value_at(run, pages, height)?;
+                is_old = value.is_none() || run.last() <= height;
             }
         }
+        let value = value.flatten();
         let key = Bytes::copy_from_slice(key);
+        match value.is_none() && is_old {
+            true => self.deleted.push(&key),
+            false => self.deleted.end(runs, height),
+        }
         match &mut self.bound {
             Bound::Excluded(bound) => key[..].clone_into(bound),
             bound => *bound = Bound::Excluded(key.to_vec()),
         }
-        Ok(Some((key, value.flatten())))
+        Ok(Some((key, value)))
     }
 
     /// Opens the cursors that are missing, and moves each one into the range.
@@ -158,101 +176,6 @@ impl<C: Direction> End<C> {
             }
         }
         Ok(())
-    }
-}
-
-/// A cursor in a run, with all else that depends on the direction of a scan.
-trait Direction: Sized {
-    /// A cursor at `key`, or at the next key in this direction. `None` is the end where the direction starts.
-    fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self>;
-    fn key(&self) -> Option<&[u8]>;
-    fn value_at(&self, run: &Run, pages: &mut Pages<'_>, height: Height) -> Result<Option<Option<Bytes>>>;
-    fn advance(&mut self, run: &Run, pages: &mut Pages<'_>) -> Result<()>;
-    fn seek_in_group(group: &Group, key: Option<&[u8]>) -> Cursor;
-    fn advance_in_group(cursor: &mut Cursor, group: &Group);
-    /// The key that comes first in this direction.
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8];
-    /// Whether a key comes before the far end of the range.
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool;
-}
-
-impl Direction for RunCursor {
-    fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self> {
-        run.seek(pages, key.unwrap_or_default())
-    }
-
-    #[inline]
-    fn key(&self) -> Option<&[u8]> {
-        RunCursor::key(self)
-    }
-
-    #[inline]
-    fn value_at(&self, run: &Run, pages: &mut Pages<'_>, height: Height) -> Result<Option<Option<Bytes>>> {
-        RunCursor::value_at(self, run, pages, height)
-    }
-
-    #[inline]
-    fn advance(&mut self, run: &Run, pages: &mut Pages<'_>) -> Result<()> {
-        RunCursor::advance(self, run, pages)
-    }
-
-    fn seek_in_group(group: &Group, key: Option<&[u8]>) -> Cursor {
-        group.seek(key.unwrap_or_default(), 0)
-    }
-
-    #[inline]
-    fn advance_in_group(cursor: &mut Cursor, group: &Group) {
-        cursor.advance(group);
-    }
-
-    #[inline]
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8] {
-        a.min(b)
-    }
-
-    #[inline]
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool {
-        RangeBounds::<[u8]>::contains(&(Bound::Unbounded, far_end), key)
-    }
-}
-
-impl Direction for ReverseCursor {
-    fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self> {
-        run.seek_reverse(pages, key)
-    }
-
-    #[inline]
-    fn key(&self) -> Option<&[u8]> {
-        ReverseCursor::key(self)
-    }
-
-    #[inline]
-    fn value_at(&self, run: &Run, pages: &mut Pages<'_>, height: Height) -> Result<Option<Option<Bytes>>> {
-        ReverseCursor::value_at(self, run, pages, height)
-    }
-
-    #[inline]
-    fn advance(&mut self, run: &Run, pages: &mut Pages<'_>) -> Result<()> {
-        ReverseCursor::advance(self, run, pages)
-    }
-
-    fn seek_in_group(group: &Group, key: Option<&[u8]>) -> Cursor {
-        group.seek_last(key)
-    }
-
-    #[inline]
-    fn advance_in_group(cursor: &mut Cursor, group: &Group) {
-        cursor.retreat(group);
-    }
-
-    #[inline]
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8] {
-        a.max(b)
-    }
-
-    #[inline]
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool {
-        RangeBounds::<[u8]>::contains(&(far_end, Bound::Unbounded), key)
     }
 }
 
