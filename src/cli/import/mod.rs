@@ -155,7 +155,9 @@ impl Import<'_> {
             return self.commit_alone(&block).map_err(|failure| failure.at(place));
         }
         self.batch.push(block, place);
-        if self.batch.is_full(self.batch_blocks) { self.commit_batch() } else { Ok(()) }
+        // Batches double from one block, so that an import that is stopped early has committed about half of its work.
+        let max_blocks = self.batch_blocks.min(self.counts.blocks as usize);
+        if self.batch.is_full(max_blocks) { self.commit_batch() } else { Ok(()) }
     }
 
     fn commit_batch(&mut self) -> Result<()> {
