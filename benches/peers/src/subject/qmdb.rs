@@ -98,7 +98,7 @@ impl Peer {
         let page_cache = CacheRef::new(page_size(BLOB_PAGE_SIZE), pages.try_into()?);
         let config = FixedConfig {
             merkle_config: full::Config {
-                journal_partition: "merkle".into(),
+                journal_partition: "merkle-journal".into(),
                 metadata_partition: "merkle-metadata".into(),
                 items_per_blob,
                 write_buffer: BUFFER,
