@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use super::ENTRY_OVERHEAD;
 use super::key::{Key, KeyMap, Prehashed};
-use crate::PAGE;
+use crate::{PAGE, prefetch};
 
 const MAX_USES: u8 = 3;
 
@@ -60,6 +60,8 @@ impl Cache {
     #[inline]
     pub(super) fn get(&mut self, key: &Key, counts_as_reuse: bool) -> Option<Bytes> {
         let entry = self.entries.get_mut(key)?;
+        // The bytes and their reference count lie apart, so their two cache misses may as well overlap.
+        entry.bytes.first().into_iter().for_each(prefetch);
         entry.uses = (entry.uses + u8::from(counts_as_reuse)).min(MAX_USES);
         Some(entry.bytes.clone())
     }

@@ -22,6 +22,7 @@ use super::Group;
 use super::tree::{Child, Layer, Node};
 use crate::Params;
 use crate::block::hasher::BatchHasher;
+use crate::block::key::is_below;
 
 /// Buffers for more children than this are not kept for the next block.
 const MAX_KEPT_CHILDREN: usize = 1 << 17;
@@ -81,7 +82,8 @@ fn prefetch_paths(group: &Group, nodes: &[(Child, &[Child])], top_row: u8) {
 /// old one, so it sorts after the old entries of its key.
 #[inline]
 pub(super) fn sorts_before(group: &Group, new: Child, child: Child, row: u8) -> bool {
-    new.head < child.head || new.head == child.head && group.entry(new).key() < group.last_entry(child, row).key()
+    new.head < child.head
+        || new.head == child.head && is_below(group.entry(new).key(), group.last_entry(child, row).key())
 }
 
 /// Takes old subtrees and new entries in order, and cuts them into the nodes of a new layer.

@@ -138,7 +138,11 @@ impl Level {
     fn locate(&self, model: usize, key: &[u8]) -> (usize, bool) {
         let model = &self.models[model];
         let last = model.start + model.len - 1;
-        let Some(rest) = key.strip_prefix(&*model.prefix) else { return (last, false) };
+        // Most prefixes are empty or short, and `strip_prefix` would call `memcmp` for them.
+        if shared_prefix(&model.prefix, key) < model.prefix.len() {
+            return (last, false);
+        }
+        let rest = &key[model.prefix.len()..];
         let x = number(rest);
         let mut at = model.start + model.predict(x.saturating_sub(self.numbers[model.start]));
         let fence = |at: usize| self.numbers[at].cmp(&x).then_with(|| self.tail(at).cmp(tail(rest)));
