@@ -43,7 +43,7 @@ fn main() {
     let (served, digest) = write_served(&server, LOAD_BLOCKS..end);
     assert_eq!(digest, expected);
     println!("paper, embedded              {embedded:>10.0} writes/s");
-    println!("paper, through the server    {served:>10.0} writes/s  {:.2} of embedded (goal: 0.50)", served / embedded);
+    println!("paper, through the server    {served:>10.0} writes/s  {:.2} of embedded (goal: 0.60)", served / embedded);
 
     batched_gets(&server, round);
     let batched = median((0..ROUNDS).map(|_| batched_gets(&server, round)).collect());

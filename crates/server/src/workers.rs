@@ -2,13 +2,18 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use colestore_engine::{Error, Result};
-use crossbeam_channel::Sender;
+use crossbeam_channel::{Receiver, Sender};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tonic::Status;
 
 type Job = Box<dyn FnOnce() + Send>;
+
+/// While jobs follow each other this closely, a pool's only thread stays awake between them. Waking it would take a
+/// tenth of a small block's commit.
+const SHORT_PAUSE: Duration = Duration::from_micros(400);
 
 /// The threads end when this is dropped and the queue is empty.
 pub(super) struct Workers {
@@ -28,7 +33,7 @@ impl Workers {
         let (jobs, queue) = crossbeam_channel::bounded::<Job>(capacity);
         for _ in 0..threads {
             let queue = queue.clone();
-            all.spawn(name, cpu, move || queue.into_iter().for_each(|job| job()))?;
+            all.spawn(name, cpu, move || work(&queue, threads == 1))?;
         }
         Ok(Self { jobs, room: Arc::new(Semaphore::new(capacity)) })
     }
@@ -49,6 +54,19 @@ impl Workers {
     ) -> Result<T, Status> {
         let permit = self.room.clone().acquire_owned().await.map_err(|_| crashed())?;
         QueueSlot { jobs: self.jobs.clone(), permit }.start(work).await
+    }
+}
+
+fn work(queue: &Receiver<Job>, may_stay_awake: bool) {
+    let mut pause = Duration::MAX;
+    loop {
+        let idle_since = Instant::now();
+        while may_stay_awake && pause < SHORT_PAUSE && queue.is_empty() && idle_since.elapsed() < SHORT_PAUSE {
+            std::thread::yield_now();
+        }
+        let Ok(job) = queue.recv() else { return };
+        pause = idle_since.elapsed();
+        job();
     }
 }
 
