@@ -85,7 +85,6 @@ fn write_rate(run: &mut Run) -> Result<f64> {
 fn memory_bound(store: &Store) -> u64 {
     let status = store.status();
     let bottom_keys = status.eras.as_ref().map_or(0, |eras| eras.bottom.keys);
-    let keys = bottom_keys + status.levels.iter().map(|level| level.keys).sum::<u64>();
-    let directories = status.eras.map_or(0, |eras| eras.directory_memory_bytes);
-    status.cache.budget_bytes + status.group_memory_bytes + 4 * keys + directories + (64 << 20)
+    let level_keys: u64 = status.levels.iter().map(|level| level.keys).sum();
+    status.cache.budget_bytes + status.group_memory_bytes + 4 * level_keys + 20 * bottom_keys + (64 << 20)
 }
