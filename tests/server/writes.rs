@@ -64,16 +64,17 @@ async fn many_blocks_get_their_digests_and_a_retry_goes_on() {
 async fn an_import_shares_syncs_and_goes_block_by_block_where_a_batch_is_too_large() {
     // The last block fits in a mebibyte alone, but not with the empty blocks before it.
     let value = "v".repeat((1 << 20) - 80);
-    let file = format!(r#"{{"height": 1, "writes": {{}}}} {{"height": 32, "writes": {{"key": "{value}"}}}}"#);
+    let file = format!(r#"{{"height": 1, "writes": {{}}}} {{"height": 64, "writes": {{"key": "{value}"}}}}"#);
     for (config, has_room) in [("", true), ("limits.message_bytes = '1MiB'", false)] {
         let home = Home::new(config);
         home.write("blocks", &file);
         let server = home.serve();
         server.run("import URL blocks --fill-gaps").ok();
-        assert_eq!(status(&mut server.client().await).await.height, Some(32));
-        eventually("the commits are counted", async || server.metric("colestore_committed_blocks_total") == 32.0).await;
+        assert_eq!(status(&mut server.client().await).await.height, Some(64));
+        eventually("the commits are counted", async || server.metric("colestore_committed_blocks_total") == 64.0).await;
         assert_eq!(server.limit_hits("message_bytes") == 0.0, has_room);
-        assert!(!has_room || server.metric("colestore_commit_duration_seconds_count") <= 2.0);
+        // The batches have 1, 1, 2, 4, 8, 16 and 32 blocks.
+        assert!(!has_room || server.metric("colestore_commit_duration_seconds_count") <= 7.0);
     }
 }
 
