@@ -59,7 +59,7 @@ impl RunId {
 ///
 /// So a run's files are deleted when the last state, job or snapshot that refers to the run is gone. The
 /// `ManifestWriter` refers to every run that the manifest on disk names, so no file that recovery needs is ever
-/// deleted.
+/// deleted. Closing a store drops every guard too, but nothing empties the queue after that.
 pub(crate) struct RunFilesGuard {
     pub(crate) context: Arc<StoreContext>,
     pub(crate) id: RunId,

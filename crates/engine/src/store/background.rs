@@ -78,7 +78,7 @@ impl Shared {
         let retired = if has_turn { self.retire_slice(queue) } else { Ok(false) };
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
-            self.checkpoint(queue)?;
+            self.update_manifest(queue)?;
         }
         Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired? | stale)
     }
@@ -88,7 +88,7 @@ impl Shared {
     }
 
     /// Brings the manifest up to the tip.
-    fn checkpoint(&self, queue: &mut Queue) -> Result<()> {
+    fn update_manifest(&self, queue: &mut Queue) -> Result<()> {
         let mut durable = self.durable.lock();
         // Cleared before the tip is read, so that a change after that is not missed.
         self.scheduler.manifest_is_stale.swap(false, SeqCst);
@@ -100,7 +100,7 @@ impl Shared {
     /// Brings the manifest up to the tip, and deletes all that this frees.
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
         while self.context.delete_slice()? {}
-        self.checkpoint(queue)?;
+        self.update_manifest(queue)?;
         while self.context.delete_slice()? || self.sweep_slice()? {}
         *self.maintenance.failure.lock() = None;
         Ok(())

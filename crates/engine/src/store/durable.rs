@@ -1,7 +1,7 @@
 //! The order of durable steps. Whatever moment the power fails, the manifest on disk and its log describe a whole store.
 //!
-//! 1. A block, a batch of blocks, a rewind in the window or a fork switch is durable with its one log record
-//!    (`Log::append`).
+//! 1. A block, a batch of blocks, or a rewind or a fork switch in the reorg window is durable with its one log
+//!    record (`Log::append`).
 //! 2. A run's files are synced when it is finished (`RunBuilder::finish`), and so is a metadata table.
 //! 3. The directory is synced, so that the files' names last.
 //! 4. The new manifest is written under another name, synced, and renamed over the old; the directory is synced again.
