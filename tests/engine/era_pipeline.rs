@@ -1,4 +1,4 @@
-//! A validator that always proposes on its last proposal, under the `compact` preset.
+//! A validator's proposals under the `compact` preset.
 
 use std::collections::VecDeque;
 
@@ -36,4 +36,21 @@ fn a_pipeline_of_proposals_lets_go_of_retired_eras() {
     assert!(matches!(newest.get_at("a", 10), Err(Error::Pruned { .. })));
     let proof = newest.prove("a", Query::At(74)).unwrap();
     assert_eq!(verify(&proof, &newest.digest(), b"a", Query::At(74)).unwrap().value(), Some(&b"74"[..]));
+}
+
+#[test]
+fn a_sealing_proposal_that_loses_does_not_make_the_directory_be_copied() {
+    let directory_memory = |has_rival: bool| {
+        let options = options().params(with_eras(params(2, 2, 1), 8, 16));
+        let store = Medium::simulated().apply(options).create("/store").unwrap();
+        for height in 0..8 {
+            let rival = has_rival.then(|| store.propose(block(height).put("c", "lost")).unwrap());
+            while store.step_background() {}
+            drop(rival);
+            store.commit(&block(height)).unwrap();
+            while store.step_background() {}
+        }
+        store.status().eras.unwrap().directory_memory_bytes
+    };
+    assert_eq!(directory_memory(true), directory_memory(false));
 }

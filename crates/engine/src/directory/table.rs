@@ -17,6 +17,8 @@ use super::page::{BUCKETS_PER_PAGE, buckets_in_page};
 const WIDTH: usize = BUCKETS_PER_PAGE as usize;
 /// No group has this number, since an era has at most 65,535.
 const NEVER: u16 = u16::MAX;
+/// A bucket with more entries than this is searched instead of scanned.
+const MOST_SCANNED_ENTRIES: usize = 256;
 
 /// That a group wrote a key: the bucket, then the fingerprint and the group in 16 bits each. Marks sort in that order.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -202,6 +204,9 @@ impl Page {
             return out.push(FULL_BUCKET);
         }
         let entries = &self.entries[self.range_of(bucket)];
+        if entries.len() > MOST_SCANNED_ENTRIES {
+            return write_long_bucket(entries, groups, out);
+        }
         let start = out.len();
         out.resize(start + 1 + 4 * usize::from(self.fingerprints[bucket]), 0);
         let listed = out[start + 1..].as_chunks_mut::<4>().0;
@@ -216,5 +221,54 @@ impl Page {
         }
         out[start] = count as u8;
         out.truncate(start + 1 + 4 * count);
+    }
+}
+
+/// A key that every group writes has an entry for each. This finds each fingerprint's newest by binary search, so that the
+/// work of a seal does not grow with the length of the era.
+fn write_long_bucket(mut entries: &[Entry], groups: u64, out: &mut Vec<u8>) {
+    let start = out.len();
+    out.push(0);
+    while let Some(first) = entries.first() {
+        let same;
+        (same, entries) = entries.split_at(entries.partition_point(|entry| entry.fingerprint() == first.fingerprint()));
+        if let Some(newest) = same[..same.partition_point(|entry| u64::from(entry.group()) < groups)].last() {
+            out.extend_from_slice(&newest.0.rotate_left(16).to_le_bytes());
+            out[start] += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn a_bucket_lists_each_fingerprints_newest_group_however_often_it_is_rewritten() {
+        let table = Table::new(1, 96);
+        let mut newest = BTreeMap::new();
+        let mut messages = Vec::new();
+        let message_after = |groups: usize| {
+            let mut message = Vec::new();
+            table.write_bucket(0, groups as u64, &mut message);
+            message
+        };
+        for group in 0..400u16 {
+            let written = (1..=20u16).filter(|n| (group + 1) % n == 0).map(|n| n * 3001);
+            let mark = |fingerprint| Mark::new(KeySlot { bucket: 0, fingerprint }, group);
+            table.insert(&written.clone().map(mark).collect::<Vec<_>>());
+            newest.extend(written.map(|fingerprint| (fingerprint, group)));
+
+            let mut message = vec![newest.len() as u8];
+            for (fingerprint, group) in &newest {
+                message.extend([fingerprint.to_le_bytes(), group.to_le_bytes()].concat());
+            }
+            assert_eq!(message_after(messages.len() + 1), message);
+            messages.push(message);
+        }
+        assert!(table.pages[0].lock().entries.len() > MOST_SCANNED_ENTRIES);
+        assert_eq!((1..=400).map(message_after).collect::<Vec<_>>(), messages);
     }
 }

@@ -30,6 +30,8 @@ pub(crate) struct Job {
     pub(crate) key: RunKey,
     /// The identity of its source, unless its run existed from the start.
     pub(super) origin: Option<u128>,
+    /// For an update of a key directory: the time of the seal that started it.
+    directory_seal: Option<f64>,
     pace: Mutex<Pace>,
     /// Held for a whole slice. `None` when the run is made.
     work: Mutex<Option<Work>>,
@@ -61,16 +63,24 @@ pub(super) enum Outcome {
 impl Job {
     pub(super) fn new(key: RunKey, source: Source, start: f64, due: f64) -> Self {
         let origin = Some(source.identity());
+        let directory_seal = matches!(source, Source::Directory(_)).then_some(start);
         let pace = Mutex::new(Pace { start, due, progress: 0.0 });
         let work = Mutex::new(Some(Work { source, task: None, busy: Duration::ZERO }));
-        Self { key, origin, pace, work, outcome: Mutex::new(Outcome::Pending) }
+        Self { key, origin, directory_seal, pace, work, outcome: Mutex::new(Outcome::Pending) }
     }
 
     /// A job whose run exists already.
     pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
         let key = run.spec().key;
         let outcome = Mutex::new(Outcome::Done(Product::Run(run)));
-        Arc::new(Self { key, origin: None, pace: Mutex::default(), work: Mutex::new(None), outcome })
+        Arc::new(Self {
+            key,
+            origin: None,
+            directory_seal: None,
+            pace: Mutex::default(),
+            work: Mutex::new(None),
+            outcome,
+        })
     }
 
     pub(super) fn outcome(&self) -> Outcome {
@@ -109,6 +119,12 @@ impl Job {
         if matches!(*outcome, Outcome::Failed { retry_at, .. } if retry_at <= now) {
             *outcome = Outcome::Pending;
         }
+    }
+
+    /// Whether it should wait, because its seal is only proposed. The first update of a directory takes over its parent's
+    /// table. If that proposal then lost, the winner would have to copy and hash the whole directory.
+    pub(super) fn awaits_commit(&self, clock: f64) -> bool {
+        self.directory_seal.is_some_and(|seal| clock < seal)
     }
 
     /// The time at which the job will be behind, if it makes no more progress.

@@ -127,10 +127,13 @@ impl Scheduler {
         let now = self.context.disk.now();
         let clock = self.clock_at(due);
         let mut jobs = self.unfinished();
-        match if self.waiters.load(Relaxed) > 0 { Due::All } else { due } {
-            Due::All => {}
-            Due::InStep(_) => jobs.retain(|job| job.turn() <= clock),
-            Due::Late => jobs.retain(|job| job.deadline() < clock),
+        if self.waiters.load(Relaxed) == 0 {
+            jobs.retain(|job| !job.awaits_commit(self.clock()));
+            match due {
+                Due::All => {}
+                Due::InStep(_) => jobs.retain(|job| job.turn() <= clock),
+                Due::Late => jobs.retain(|job| job.deadline() < clock),
+            }
         }
         let mut jobs: Vec<_> = jobs.into_iter().map(|job| (job.deadline(), job)).collect();
         jobs.iter().for_each(|(_, job)| job.retry(now));
