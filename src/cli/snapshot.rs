@@ -106,6 +106,14 @@ fn restore(args: RestoreArgs, out: &mut Output) -> Result<()> {
         let retention = describe_retention(status.retention);
         note(format_args!("note: like the snapshot's store, this one keeps only {retention}"));
     }
+    // No digest covers these, so they are the sender's choice.
+    note(format_args!(
+        "note: like the snapshot's store, this one has a reorg window of {} blocks",
+        status.reorg_window
+    ));
+    if let (Some(read), Some(rewind)) = (status.lowest_read, status.lowest_rewind) {
+        note(format_args!("note: its reads reach back to block {read}, and its rewinds to block {rewind}"));
+    }
     let newest = store.snapshot();
     print_block(out, newest.height(), newest.digest())
 }

@@ -168,7 +168,8 @@ fn a_snapshot_restores_only_whole_and_against_its_digest() {
     assert_eq!(sandbox.json(&format!("snapshot restore snap t --digest {digest}")), block);
     assert_eq!(sandbox.ok("scan t"), sandbox.ok("scan s"));
     let piped = format!("$0 snapshot create s - | $0 snapshot restore - piped --digest {digest}");
-    Outcome::from(sandbox.shell(&piped).output().unwrap()).exits(0);
+    let restored = Outcome::from(sandbox.shell(&piped).output().unwrap()).exits(0);
+    restored.says("a reorg window of 128 blocks").says("reads reach back to block 1, and its rewinds to block 1");
 
     let snapshot = fs::read(sandbox.path("snap")).unwrap();
     sandbox.write("short", &snapshot[..snapshot.len() - 1]);

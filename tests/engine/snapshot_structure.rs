@@ -258,6 +258,30 @@ fn only_the_trusted_height_tells_empty_blocks_at_the_end_apart() {
 }
 
 #[test]
+fn the_senders_sections_do_not_decide_the_records_of_the_log() {
+    let mut origin = Node::simulated(params(4, 4, 1), options().reorg_window(100));
+    (1..=30).for_each(|height| origin.commit(Block::new(height).put("key", vec![7; 20_000])));
+    let mut file = SnapshotFile::parse(&export(&origin));
+    let events = file.sections.concat();
+    let mut disk_steps = |events_per_section: usize| {
+        file.sections = events.chunks(events_per_section).map(<[Event]>::to_vec).collect();
+        let medium = Medium::simulated();
+        medium.apply(options()).restore(&file.encode()[..], medium.dir(), &origin.model.digest()).unwrap();
+        medium.disk().steps()
+    };
+    assert_eq!(disk_steps(events.len()), disk_steps(2));
+}
+
+#[test]
+fn an_era_without_groups_cannot_state_a_directory() {
+    let mut origin = Node::simulated(with_eras(params(2, 2, 1), 2, 3), options());
+    origin.commit(Block::new(1).put("key", "value"));
+    let mut file = SnapshotFile::parse(&export(&origin));
+    file.eras.as_mut().unwrap().sections[0].directory_root[0] ^= 1;
+    assert_rejected(&file, &origin.model, "the description of an era is malformed");
+}
+
+#[test]
 fn a_forged_snapshot_takes_disk_in_proportion_to_its_size() {
     let mut origin = Node::simulated(params(1, 4, 1), options().reorg_window(0));
     for (height, key) in (1..).zip(["a", "b", "c"]) {

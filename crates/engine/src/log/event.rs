@@ -59,6 +59,33 @@ impl<'a> Event<'a> {
     }
 }
 
+/// Cuts well-formed events into pieces, each before a block. A piece has at most `limit` bytes, or a single block with its
+/// summary.
+pub(crate) fn cut_between_blocks(mut events: &[u8], limit: usize) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let mut len = block_len(events);
+        while len < events.len() {
+            let longer = len + block_len(&events[len..]);
+            if longer > limit {
+                break;
+            }
+            len = longer;
+        }
+        events.split_off(..len).filter(|piece| !piece.is_empty())
+    })
+}
+
+/// The length of the first event and of those after it, up to the next block.
+fn block_len(events: &[u8]) -> usize {
+    let mut input = Reader(events);
+    while Event::decode(&mut input).is_some() {
+        if input.0.first() == Some(&BLOCK) {
+            return events.len() - input.0.len();
+        }
+    }
+    events.len()
+}
+
 /// Finds the events of a record's body that arrives in pieces, and passes over the blocks' writes.
 ///
 /// A block goes to `take` without its `data`, and with the range of the body that holds them. The methods give `None` if
@@ -149,5 +176,34 @@ impl Events {
     fn start(&mut self, kind: u8, height: Height) {
         self.0.push(kind);
         put_varint(&mut self.0, height);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A block of `data_len` bytes of writes, with a summary.
+    fn block(height: Height, data_len: usize) -> Vec<u8> {
+        let mut events = Events::default();
+        events.start(BLOCK, height);
+        events.0.extend([0, 1, 1]);
+        put_sized(&mut events.0, &vec![BLOCK; data_len]);
+        events.start(SUMMARY, height);
+        events.0.extend([BLOCK; 64]);
+        events.0
+    }
+
+    #[test]
+    fn events_are_cut_only_before_blocks_and_a_large_block_stands_alone() {
+        let blocks = [block(1, 28), block(2, 28), block(3, 28), block(4, 1000), block(5, 28)];
+        let events = blocks.concat();
+        let cut = |limit| cut_between_blocks(&events, limit).map(<[u8]>::to_vec).collect::<Vec<_>>();
+        assert_eq!(blocks[0].len(), 100);
+        assert_eq!(cut(0), blocks);
+        assert_eq!(cut(199), blocks);
+        assert_eq!(cut(200), [blocks[..2].concat(), blocks[2].clone(), blocks[3].clone(), blocks[4].clone()]);
+        assert_eq!(cut(events.len()), [blocks.concat()]);
+        assert_eq!(cut_between_blocks(&[], 10).count(), 0);
     }
 }

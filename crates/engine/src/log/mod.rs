@@ -26,7 +26,7 @@ use std::sync::Arc;
 
 use colestore_runtime::{AlignedBuf, PAGE, Queue};
 
-pub(crate) use self::event::{Event, Events};
+pub(crate) use self::event::{Event, Events, cut_between_blocks};
 pub(crate) use self::links::SEGMENT_DRAFT;
 pub(crate) use self::replay::{Logged, Replayed};
 pub(crate) use self::scan::Scanned;

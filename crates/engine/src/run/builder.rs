@@ -31,6 +31,9 @@ use crate::{Digest, HashFunction, Result};
 /// A batch ends at this many items or bytes. That is under a millisecond of work, which makes one slice of a job.
 const BATCH_ITEMS: usize = 768;
 const BATCH_BYTES: usize = 128 << 10;
+/// It also ends when its stored subtrees have this many bytes. Cutting a tree may load them all, and an item of two bytes
+/// on disk takes a hundred times that in memory.
+const BATCH_STORED_BYTES: u64 = 512 << 10;
 
 /// A complete subtree of this level or more gets a record of its own. Reads can then skip it, and merges can copy it
 /// without hashing it again.
@@ -117,7 +120,9 @@ impl RunBuilder {
 
     #[inline]
     pub(crate) fn batch_is_full(&self) -> bool {
-        self.items.list.len() >= BATCH_ITEMS || self.items.data.len() + self.key_bytes.len() >= BATCH_BYTES
+        self.items.list.len() >= BATCH_ITEMS
+            || self.items.data.len() + self.key_bytes.len() >= BATCH_BYTES
+            || self.items.stored_bytes >= BATCH_STORED_BYTES
     }
 
     /// Hashes and writes the batch.
@@ -339,5 +344,56 @@ impl<'a> HistoryWriter<'a, '_> {
     #[inline]
     fn here(&self) -> Place {
         Place { input: 0, offset: self.out.offset() + self.backlog.len() }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use colestore_proof::internal::Subtree;
+    use colestore_runtime::SimDisk;
+
+    use super::*;
+    use crate::run::item::{Extent, Place, RecordWriter, Stored, VersionFiles};
+    use crate::run::{Position, RunKey};
+    use crate::{Error, Options};
+
+    /// A version file of which only one record is ever read.
+    struct OneRecord(Vec<u8>);
+
+    impl VersionFiles for OneRecord {
+        fn read(&mut self, _: Place, _: usize) -> Result<bytes::Bytes> {
+            Ok(self.0.clone().into())
+        }
+
+        fn damaged(&self, _: Place, cause: &'static str) -> Error {
+            Error::InvalidInput(cause.into())
+        }
+    }
+
+    #[test]
+    fn a_few_keys_with_large_stored_subtrees_fill_a_batch() {
+        let store = Options::new().simulated(&SimDisk::new(1)).create("/store").unwrap();
+        let spec = RunSpec::derived(RunKey { position: Position::bottom(0), digest: store.snapshot().digest() }, 0);
+        let mut builder = RunBuilder::new(store.context(), spec, 1000).unwrap();
+
+        let place = Place { input: 0, offset: 0 };
+        let subtree = Extent { place, len: 40 << 10, record_len: 40 << 10 };
+        let mut record = RecordWriter::default();
+        record.stored(&Stored { subtree: Subtree::default(), first: 0, last: 20_000, extent: subtree });
+        let record_len = record.bytes.len() as u64;
+        let history = Extent { place, len: subtree.len + record_len, record_len };
+        let mut file = OneRecord(record.bytes);
+
+        let mut keys = 0u32;
+        while !builder.batch_is_full() {
+            builder.items.load(&mut file, history).unwrap();
+            builder.items.push_version(20_001, None);
+            builder.end_key(&keys.to_be_bytes());
+            keys += 1;
+        }
+        assert_eq!(keys, 13);
+        builder.items.clear();
+        builder.key_bytes.clear();
+        assert!(!builder.batch_is_full());
     }
 }

@@ -112,6 +112,8 @@ pub(crate) trait VersionFiles {
 pub(crate) struct Items {
     pub(crate) list: Vec<Item>,
     pub(super) data: Vec<u8>,
+    /// The lengths of the extents of the stored subtrees that were loaded into `list`.
+    pub(super) stored_bytes: u64,
     /// How many more items that are not pruned may be loaded, if there is a limit.
     allowance: Option<usize>,
 }
@@ -126,6 +128,7 @@ impl Items {
     pub(crate) fn clear(&mut self) {
         self.list.clear();
         self.data.clear();
+        self.stored_bytes = 0;
     }
 
     #[inline]
@@ -234,6 +237,7 @@ impl Items {
                     let subtree = subtree(&mut input)?;
                     let extent = Extent::decode(&mut input, place)?;
                     place.offset += extent.len;
+                    self.stored_bytes = self.stored_bytes.saturating_add(extent.len);
                     previous = Some(last);
                     self.list.push(Item::Stored(Stored { subtree, first: height, last, extent }));
                 }

@@ -22,7 +22,7 @@ use super::snapshot_file::{
 };
 use super::{Committed, Store};
 use crate::block::hasher::BatchHasher;
-use crate::log::LogEnd;
+use crate::log::{LogEnd, cut_between_blocks};
 use crate::reorg::Tip;
 use crate::run::{Body, Run, StreamReader};
 use crate::{Error, Height, Result};
@@ -79,9 +79,10 @@ impl Export {
             pages += body.map_or(0, |body| body.meta.state_pages + body.meta.version_pages - 2);
             Ok(())
         })?;
-        for events in tip.log_records() {
-            add_section(&events?.0);
-        }
+        block_sections(&tip, |section| {
+            add_section(section);
+            Ok(())
+        })?;
         add_section(&[]);
         metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), |section| {
             add_section(section);
@@ -128,7 +129,7 @@ impl Export {
             }
             Ok(())
         })?;
-        self.tip.log_records().try_for_each(|events| out.section(&events?.0))?;
+        block_sections(&self.tip, |section| out.section(section))?;
         out.section(&[])?;
         metadata_sections(&self.tip.state, &mut queue, |section| out.section(section))?;
         out.finish()?;
@@ -140,6 +141,13 @@ impl fmt::Debug for Export {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Export").field(&self.info).finish()
     }
+}
+
+/// Passes on the blocks, a section for each group. A group can have any number of empty blocks, so it is cut where it
+/// would be too long for a restore.
+fn block_sections(tip: &Tip, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    tip.log_records()
+        .try_for_each(|events| cut_between_blocks(&events?.0, crate::MAX_BLOCK_BYTES).try_for_each(&mut take))
 }
 
 fn tip_at(store: &Store, height: Option<Height>) -> Result<Arc<Tip>> {

@@ -162,6 +162,11 @@ impl Shared {
 }
 
 impl Store {
+    #[cfg(test)]
+    pub(crate) fn context(&self) -> &Arc<StoreContext> {
+        &self.shared.context
+    }
+
     /// Opens the store in `dir` with the default [`Options`], or creates it if there is none.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
         Options::new().open_or_create(dir)

@@ -31,10 +31,11 @@ use super::open::{Locked, RESTORING, is_data_file, remove_retired};
 use super::snapshot_file::{SnapshotReader, receive_metadata, rejected};
 use super::{Options, Shared, Store};
 use crate::context::StoreContext;
-use crate::log::{Events, Log, LogEnd, Segments};
+use crate::log::{Events, Log, LogEnd, Segments, cut_between_blocks};
 use crate::{Digest, Error, Height, Result};
 
-/// A log record takes whole pages, so sections of blocks are joined until they have this many bytes.
+/// Blocks are put together in log records of up to this many bytes, wherever the sender's sections end. A record takes whole
+/// pages, so tiny ones would waste the disk. Replay reads a record once for each group in it, so huge ones would waste time.
 const LOG_RECORD_BYTES: usize = 64 << 10;
 
 impl Options {
@@ -135,15 +136,12 @@ fn receive_blocks(
     let mut log = Log::new(&Segments::new(context));
     let mut record = Vec::new();
     while let Some(section) = input.next_blocks()? {
-        context.check_running()?;
-        if record.is_empty() {
-            // A section may be huge, so it is not copied unless it must be.
-            record = section;
-        } else {
-            record.extend_from_slice(&section);
-        }
-        if record.len() >= LOG_RECORD_BYTES {
-            log.append(Events(std::mem::take(&mut record)), queue, || ())?;
+        for blocks in cut_between_blocks(&section, LOG_RECORD_BYTES) {
+            context.check_running()?;
+            if !record.is_empty() && record.len() + blocks.len() > LOG_RECORD_BYTES {
+                log.append(Events(std::mem::take(&mut record)), queue, || ())?;
+            }
+            record.extend_from_slice(blocks);
         }
     }
     if !record.is_empty() {

@@ -135,7 +135,8 @@ impl EraReader {
         let groups = input.varint().filter(|&groups| groups <= self.plan.length)?;
         self.current = Some(PartialEra {
             groups,
-            directory_root: input.array()?,
+            // No hash covers this root before the first group has arrived.
+            directory_root: input.array().filter(|root| groups > 0 || *root == ZERO)?,
             bottom_hash: bottom_hash(self.params.hash, 0, 0, &ZERO),
             run_hashes: Vec::new(),
             first_seal: None,

@@ -31,7 +31,8 @@ pub struct SnapshotInfo {
     pub params: Params,
     /// The length of the whole file.
     pub bytes: u64,
-    /// The lowest height that a store restored from it can read.
+    /// A store restored from it can read no height below this. A dishonest sender may have left out more history, which
+    /// the restored store's [`Status`](crate::Status) shows.
     pub lowest_read: Height,
     /// The retention of the store that it came from.
     pub retention: Retention,
