@@ -66,6 +66,16 @@ impl Entry {
     fn group(self) -> u16 {
         self.0 as u16
     }
+
+    /// As a bucket's message lists it: the fingerprint and then the group, each in little-endian order.
+    #[inline]
+    fn to_bytes(self) -> [u8; 4] {
+        self.0.rotate_left(16).to_le_bytes()
+    }
+
+    fn from_bytes(bytes: [u8; 4]) -> Self {
+        Self(u32::from_le_bytes(bytes).rotate_right(16))
+    }
 }
 
 pub(super) struct Table {
@@ -133,8 +143,7 @@ impl Table {
                 FULL_BUCKET => page.filled_by[bucket] = 0,
                 count => page.fingerprints[bucket] = count,
             }
-            let entry = |&[a, b, c, d]: &[u8; 4]| Entry(u32::from_le_bytes([c, d, a, b]));
-            page.entries.extend(message[1..].as_chunks().0.iter().map(entry));
+            page.entries.extend(message[1..].as_chunks().0.iter().copied().map(Entry::from_bytes));
             let end = page.entries.len() as u32;
             page.ends[bucket..].fill(end);
         }
@@ -216,7 +225,7 @@ impl Page {
             // A newer group of the same fingerprint overwrites the one before.
             count += usize::from(previous.replace(entry.fingerprint()) != Some(entry.fingerprint()));
             if let Some(place) = listed.get_mut(count - 1) {
-                *place = entry.0.rotate_left(16).to_le_bytes();
+                *place = entry.to_bytes();
             }
         }
         out[start] = count as u8;
@@ -233,7 +242,7 @@ fn write_long_bucket(mut entries: &[Entry], groups: u64, out: &mut Vec<u8>) {
         let same;
         (same, entries) = entries.split_at(entries.partition_point(|entry| entry.fingerprint() == first.fingerprint()));
         if let Some(newest) = same[..same.partition_point(|entry| u64::from(entry.group()) < groups)].last() {
-            out.extend_from_slice(&newest.0.rotate_left(16).to_le_bytes());
+            out.extend_from_slice(&newest.to_bytes());
             out[start] += 1;
         }
     }
