@@ -71,23 +71,17 @@ impl Export {
         let mut add_section = |section: &[u8]| {
             contents += section_len(section);
             id.update(section);
+            Ok(())
         };
-        add_section(&head(0));
+        add_section(&head(0))?;
         let mut pages = 0;
         visit_runs(&tip, eras.as_ref(), |section, body| {
-            add_section(section);
             pages += body.map_or(0, |body| body.meta.state_pages + body.meta.version_pages - 2);
-            Ok(())
+            add_section(section)
         })?;
-        block_sections(&tip, |section| {
-            add_section(section);
-            Ok(())
-        })?;
-        add_section(&[]);
-        metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), |section| {
-            add_section(section);
-            Ok(())
-        })?;
+        block_sections(&tip, &mut add_section)?;
+        add_section(&[])?;
+        metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), &mut add_section)?;
 
         let head = head(file_len(contents + pages * PAYLOAD as u64));
         let info = Head::decode(&head, store.params().preset())
