@@ -57,6 +57,6 @@ on_linux! {
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
     pub use prefetch::prefetch;
     pub use queue::{Queue, Transfer};
-    pub use sim::{Fault, SimDisk, SyncKind};
+    pub use sim::{Fault, SimDisk, SyncSite};
     pub use workers::Workers;
 }

@@ -1,11 +1,9 @@
 //! A restored snapshot is a full node, and nothing but the true snapshot restores.
 
-use colestore::{Block, Digest, Error, IoBackend, Params, Retention};
-use colestore_runtime::{Fault, SimDisk};
+use colestore::{Digest, Error, IoBackend, Retention};
 
 use crate::agreement::wander;
-use crate::common::chain::{Generator, params, with_eras};
-use crate::common::image::DIR;
+use crate::common::chain::{Generator, params};
 use crate::common::seeds::for_each_seed;
 use crate::node::{Medium, Node, options};
 
@@ -85,42 +83,4 @@ fn a_snapshot_with_bytes_altered_dropped_swapped_or_cut_leaves_no_store() {
             assert_rejected(&snapshot[..at], &digest, &format!("cut at {at}"));
         }
     });
-}
-
-#[test]
-fn a_restore_that_fails_at_any_step_leaves_a_whole_store_or_room_for_the_next() {
-    fail_at_each_step(params(4, 2, 1), 14);
-    // With an archived era.
-    fail_at_each_step(with_eras(params(4, 2, 1), 2, 1), 9);
-}
-
-fn fail_at_each_step(params: Params, blocks: u64) {
-    let mut source = Generator::new(1);
-    let mut origin = Node::simulated(params, options().reorg_window(2));
-    for height in 1..=blocks {
-        origin.commit(Block::new(height).put("hot", source.value()).put(source.probe_key(), "value"));
-    }
-    let snapshot = export(&origin);
-    let digest = origin.model.digest();
-    for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io, Fault::NoSpace] {
-        for step in 0.. {
-            let disk = SimDisk::new(step);
-            let options = options().simulated(&disk);
-            disk.schedule(step, fault);
-            let outcome = options.restore(&snapshot[..], DIR, &digest).map(drop);
-            if disk.faults() == 0 {
-                assert!(outcome.is_ok() && step > 50, "{outcome:?} after {step} steps");
-                break;
-            }
-            assert!(!matches!(outcome, Err(Error::BadSnapshot(_))), "{fault:?} at step {step}: {outcome:?}");
-            disk.restart();
-            disk.set_capacity(None);
-            let store = match options.open(DIR) {
-                Err(Error::NoStore { .. }) if outcome.is_err() => options.restore(&snapshot[..], DIR, &digest),
-                opened => opened,
-            };
-            let store = store.unwrap_or_else(|error| panic!("{fault:?} at step {step}: {error}"));
-            assert_eq!(store.snapshot().digest(), digest);
-        }
-    }
 }

@@ -9,3 +9,4 @@ mod sandbox;
 mod scraping;
 mod status_page;
 mod support;
+mod syncs;

@@ -3,15 +3,14 @@
 //! An archive keeps the retired era, and a pruned store deletes one.
 
 use std::io::ErrorKind;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use colestore::{Block, Error, Height, Retention};
-use colestore_runtime::{Fault, SyncKind};
+use colestore_runtime::Fault;
 
 use crate::action::Action;
 use crate::common::chain::{HOT_KEY, params, with_eras};
-use crate::every_step::{assert_all_or_nothing, is_log, tip};
-use crate::world::World;
+use crate::every_step::{assert_all_or_nothing, is_log, lose_power_at_each_step, tip};
+use crate::world::{DIR, World};
 
 const RETENTIONS: [Retention; 2] = [Retention::Archive, Retention::Blocks(2)];
 /// Each block seals a group, and an era has two.
@@ -26,14 +25,14 @@ fn block(height: Height) -> Block {
     block
 }
 
-/// A store whose newest block has just ended its fourth era, and so has started a compaction.
-fn at_an_eras_end(retention: Retention) -> World {
+/// A store whose newest block has just ended an era, and so has started a compaction.
+fn after_eras(eras: u64, retention: Retention) -> World {
     let mut world = World::with(1, with_eras(params(4, 2, 0), 8, ERA as u32), 1);
     world.generator.first_height = 1;
     world.open();
     world.act(&Action::SetRetention(retention)).unwrap();
-    (1..=4 * ERA + 1).for_each(|height| world.act(&Action::Commit(block(height))).unwrap());
-    assert_eq!(world.model().era_end_heights(), [3, 5, 7, 9]);
+    (1..=eras * ERA + 1).for_each(|height| world.act(&Action::Commit(block(height))).unwrap());
+    assert_eq!(world.model().era_end_heights(), [3, 5, 7, 9][..eras as usize]);
     world
 }
 
@@ -53,7 +52,7 @@ fn finish(mut world: World, last: Height) -> usize {
 }
 
 /// Crashes at each step of the next era. Whatever survives must be whole, and no file may be left behind.
-fn crash_at_each_step(world: &World, fault: Fault, ignored: Option<SyncKind>) -> u64 {
+fn crash_at_each_step(world: &World, fault: Fault) -> u64 {
     let actions = next_era(world);
     let last = tip(world) + 2 * ERA + 1;
     let mut undisturbed = world.fork(0);
@@ -62,7 +61,6 @@ fn crash_at_each_step(world: &World, fault: Fault, ignored: Option<SyncKind>) ->
     for step in 0.. {
         let mut world = world.fork(step);
         world.open();
-        world.sim.ignore_syncs(ignored);
         world.sim.schedule(step, fault);
         let _ = actions.iter().try_for_each(|action| world.act(action));
         let struck = world.is_faulty();
@@ -85,7 +83,7 @@ fn crash_at_each_step(world: &World, fault: Fault, ignored: Option<SyncKind>) ->
 
 fn survives_each_step(fault: Fault) {
     for retention in RETENTIONS {
-        assert!(crash_at_each_step(&at_an_eras_end(retention), fault, None) > 40);
+        assert!(crash_at_each_step(&after_eras(4, retention), fault) > 40);
     }
 }
 
@@ -104,19 +102,40 @@ fn a_compaction_and_a_retirement_survive_an_io_error_at_each_step() {
     survives_each_step(Fault::Io);
 }
 
+/// The first one also makes the directory of all archived eras.
 #[test]
-fn an_era_needs_every_kind_of_sync() {
-    let world = at_an_eras_end(Retention::Archive);
-    for kind in [SyncKind::Log, SyncKind::RunFiles, SyncKind::Manifest, SyncKind::Directory] {
-        let outcome = catch_unwind(AssertUnwindSafe(|| crash_at_each_step(&world, Fault::PowerLoss, Some(kind))));
-        assert!(outcome.is_err(), "nothing was lost without syncs of the kind {kind:?}");
+pub fn the_first_archived_era_survives_whatever_a_power_loss_leaves() {
+    let is_archived =
+        |world: &World| world.sim.files().iter().any(|(path, _)| path.starts_with(format!("{DIR}/retired")));
+    let add_block = |world: &mut World| {
+        if world.try_open() {
+            // An empty block moves the window past the era's end. No new run then causes a sync of the directory.
+            let height = tip(world) + 1;
+            let block = if height % 2 == 0 { Block::new(height) } else { block(height) };
+            let actions = [Action::Commit(block), Action::Background(1_000)];
+            let _ = actions.iter().try_for_each(|action| world.act(action));
+        }
+    };
+    let mut world = after_eras(1, Retention::Archive).fork(0);
+    loop {
+        let mut next = world.fork(0);
+        add_block(&mut next);
+        if is_archived(&next) {
+            break;
+        }
+        world = next;
     }
+    let finished = lose_power_at_each_step(&world, add_block, |mut world| {
+        world.open();
+        world.compare_some(1);
+    });
+    assert!(is_archived(&finished));
 }
 
 #[test]
 fn a_compaction_and_a_retirement_resume_after_a_full_disk_at_each_step() {
     for retention in RETENTIONS {
-        let world = at_an_eras_end(retention);
+        let world = after_eras(4, retention);
         let actions = next_era(&world);
         for step in 0.. {
             let mut world = world.fork(step);
@@ -152,7 +171,7 @@ fn a_compaction_and_a_retirement_resume_after_a_full_disk_at_each_step() {
 
 #[test]
 fn a_rewind_into_an_ended_era_is_all_or_nothing() {
-    let world = at_an_eras_end(Retention::Archive);
+    let world = after_eras(4, Retention::Archive);
     // Back over the last era's end within the window, then into the era before it, and then into a retired one.
     for target in [8, 6, 4] {
         assert_all_or_nothing(&world, &Action::Rewind(target));
@@ -165,5 +184,5 @@ fn a_rewind_into_an_ended_era_is_all_or_nothing() {
 
 #[test]
 fn a_prune_that_deletes_retired_eras_is_all_or_nothing() {
-    assert_all_or_nothing(&at_an_eras_end(Retention::Archive), &Action::Prune(2));
+    assert_all_or_nothing(&after_eras(4, Retention::Archive), &Action::Prune(2));
 }

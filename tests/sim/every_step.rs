@@ -1,6 +1,7 @@
 //! A fault at each step of one operation in turn. The operation happens whole or not at all, and can be done again.
 
 use std::collections::BTreeSet;
+use std::path::Path;
 
 use colestore::{Block, Height, Retention};
 use colestore_runtime::Fault;
@@ -9,9 +10,12 @@ use crate::action::{Action, twin};
 use crate::common::chain::params;
 use crate::common::presets::compact;
 use crate::common::seeds::for_each_seed;
-use crate::world::{DIR, World};
+use crate::world::World;
 
 const WINDOW: u64 = 6;
+/// How many outcomes of one power loss are tried. Most depends on which names survive just after a draft has got its name.
+const OUTCOMES: u64 = 6;
+const OUTCOMES_AFTER_A_RENAME: u64 = 120;
 
 /// A chain with merges still owed: over three levels or more for an odd seed, and over several eras for an even one.
 pub fn grown(seed: u64, retention: Retention) -> World {
@@ -45,6 +49,28 @@ fn strike_each_step(world: &World, action: &Action, fault: Fault, mut after: imp
         after(world);
         if !struck {
             return step;
+        }
+    }
+    unreachable!()
+}
+
+/// Cuts the power at each step of `run` in turn, and once after its end. Calls `after` with several things that each
+/// loss may have left. Returns the world in which `run` was not disturbed.
+pub fn lose_power_at_each_step(world: &World, run: impl Fn(&mut World), mut after: impl FnMut(World)) -> World {
+    let mut had_draft = false;
+    for step in 0.. {
+        let mut world = world.fork(0);
+        world.sim.schedule(step, Fault::PowerLoss);
+        run(&mut world);
+        let struck = world.sim.is_down();
+        let undisturbed = world.fork(0);
+        world.sim.power_off();
+        let has_draft = world.sim.files().iter().any(|(path, _)| path.extension().is_some_and(|end| end == "new"));
+        let outcomes = if had_draft && !has_draft { OUTCOMES_AFTER_A_RENAME } else { OUTCOMES };
+        had_draft = has_draft;
+        (0..outcomes).for_each(|outcome| after(world.fork(step << 8 | outcome)));
+        if !struck {
+            return undisturbed;
         }
     }
     unreachable!()
@@ -99,7 +125,7 @@ fn a_rewind_to_the_pruning_floor_is_all_or_nothing() {
 }
 
 #[test]
-fn a_fork_switch_is_all_or_nothing() {
+pub fn a_fork_switch_is_all_or_nothing() {
     for_each_seed(2, |seed| {
         let mut world = grown(seed, Retention::Archive);
         for (depth, blocks) in [(1, 2), (WINDOW, 7), (21, 3)] {
@@ -139,7 +165,7 @@ fn a_batch_leaves_a_prefix_and_can_be_given_again() {
 }
 
 #[test]
-fn a_rewrite_of_the_log_loses_no_block_and_no_metadata() {
+pub fn a_rewrite_of_the_log_loses_no_block_and_no_metadata() {
     for_each_seed(2, |seed| {
         let mut world = grown(seed, Retention::Archive);
         let empty_block = |world: &World| {
@@ -211,7 +237,7 @@ fn an_interrupted_prune_leaves_nothing_behind_and_pruning_goes_on() {
     });
 }
 
-pub fn is_log(path: &std::path::Path) -> bool {
+pub fn is_log(path: &Path) -> bool {
     path.extension().is_some_and(|extension| extension == "log")
 }
 
@@ -248,46 +274,6 @@ fn power_loss_during_recovery_again_and_again() {
 }
 
 #[test]
-fn a_move_of_the_log_loses_nothing_at_any_step() {
-    for_each_seed(1, |seed| {
-        let mut world = grown(seed, Retention::Archive);
-        for target in ["/fast/log", "/other", DIR] {
-            world.crash();
-            for fault in [Fault::PowerLoss, Fault::Kill, Fault::Io, Fault::NoSpace] {
-                for step in 0.. {
-                    let mut moving = world.fork(step);
-                    moving.log_dir = Some(target);
-                    moving.sim.schedule(step, fault);
-                    moving.try_open();
-                    let was_struck = moving.is_faulty();
-                    moving.crash();
-                    moving.sim.set_capacity(None);
-                    // The store opens wherever its log is now, and the move can be asked for again.
-                    for log_dir in [None, Some(target)] {
-                        moving.log_dir = log_dir;
-                        moving.open();
-                        moving.extend(1).unwrap();
-                        moving.lose_power();
-                    }
-                    moving.log_dir = None;
-                    moving.open();
-                    moving.compare_some(4);
-                    assert_eq!(moving.store().status().log_dir, (target != DIR).then(|| target.into()));
-                    if !was_struck {
-                        assert!(step > 8, "nothing was moved");
-                        break;
-                    }
-                }
-            }
-            world.log_dir = Some(target);
-            world.open();
-            world.extend(3).unwrap();
-            assert!(world.sim.files().iter().all(|(path, _)| !is_log(path) || path.starts_with(target)));
-        }
-    });
-}
-
-#[test]
 fn power_loss_during_creation_again_and_again() {
     for_each_seed(40, |seed| {
         let mut world = World::new(seed);
@@ -296,48 +282,5 @@ fn power_loss_during_creation_again_and_again() {
         world.lose_power();
         world.open();
         world.compare_everything();
-    });
-}
-
-/// Two attempts at one record carry the same stamps. If the wiping of the first never reached the medium, what is left
-/// of it must neither complete a torn second attempt nor hide a whole one.
-#[test]
-fn a_torn_record_whose_wiping_failed_is_not_taken_for_damage() {
-    let mut base = World::with(1, params(1_000, 2, 1), WINDOW);
-    base.open();
-    let commit = |world: &World, byte, len| {
-        let mut block = Block::new(world.next_height());
-        block.put("key", vec![byte; len]);
-        Action::Commit(block)
-    };
-    base.act(&commit(&base, 0, 1)).unwrap();
-    // Loses power at the sync of the record, or if that is to be `whole`, just after.
-    let cut_short = |world: &mut World, action: &Action, whole: bool| {
-        let mut trial = world.fork(0);
-        trial.open();
-        let before = trial.sim.steps();
-        trial.act(action).unwrap();
-        world.sim.schedule(trial.sim.steps() - before - u64::from(!whole), Fault::PowerLoss);
-        assert_eq!(world.act(action).is_ok(), whole);
-        world.lose_power();
-    };
-    for_each_seed(60, |seed| {
-        let mut torn = base.fork(seed);
-        torn.open();
-        // The long one does not fit the segment, so the two attempts lie in different files.
-        let apart = seed.is_multiple_of(3);
-        cut_short(&mut torn, &commit(&base, 1, if apart { 30_000 } else { 3_000 }), false);
-        for attempt in 0..40 {
-            let mut world = torn.fork(seed << 8 | attempt);
-            // Opening syncs the directory, wipes one page or eight, and syncs those.
-            world.sim.schedule(if apart { 9 } else { 2 }, if attempt % 4 == 0 { Fault::Kill } else { Fault::Io });
-            world.try_open();
-            world.crash();
-            world.open();
-            let second = commit(&world, 2, 3_000);
-            cut_short(&mut world, &second, apart);
-            world.open();
-            world.compare_some(1);
-        }
     });
 }

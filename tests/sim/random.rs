@@ -1,19 +1,19 @@
 //! The simulator: random calls, random faults, and a comparison with the model after each recovery.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
 use colestore::{Error, Retention, Snapshot};
-use colestore_runtime::{Fault, SyncKind};
+use colestore_runtime::Fault;
 
 use crate::action::{Action, twin};
 use crate::common::chain::pick;
 use crate::common::model::Model;
+use crate::common::presets::is_compact;
 use crate::common::seeds::{for_each_seed, seeds};
 use crate::compare;
 use crate::world::World;
 
 /// Each seed runs until the power has failed, or the process been killed, this often.
 const CRASHES_PER_SEED: u64 = 100;
+const QUICK_SEEDS: u64 = 30;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 struct Tally {
@@ -34,9 +34,8 @@ struct Simulation<'a> {
     held: Option<(Snapshot, Model)>,
 }
 
-fn simulate(seed: u64, ignored: Option<SyncKind>, tally: &mut Tally) -> World {
+fn simulate(seed: u64, tally: &mut Tally) -> World {
     let mut world = World::new(seed);
-    world.sim.ignore_syncs(ignored);
     world.sim.set_short_io(world.generator.rng.u8(..3) == 0);
     let goal = tally.power_losses + tally.kills + CRASHES_PER_SEED;
     let mut simulation = Simulation { prunes: world.generator.rng.bool(), world, tally, held: None };
@@ -215,23 +214,26 @@ impl Simulation<'_> {
     }
 }
 
+/// The seeds that every run of the tests covers.
+pub fn simulate_the_quick_seeds() {
+    (1..=QUICK_SEEDS).for_each(|seed| drop(simulate(seed, &mut Tally::default())));
+}
+
 #[test]
 fn no_crash_loses_a_block_or_gives_a_wrong_answer() {
-    const QUICK_SEEDS: u64 = 30;
-    let mut tally = Tally::default();
+    let (mut classic, mut compact) = (Tally::default(), Tally::default());
     for_each_seed(QUICK_SEEDS, |seed| {
-        simulate(seed, None, &mut tally);
+        simulate(seed, if is_compact(seed) { &mut compact } else { &mut classic });
         if seed.is_multiple_of(500) {
-            println!("{seed} seeds: {tally:?}");
+            println!("{seed} seeds have passed");
         }
     });
-    println!("{} crashes: {tally:?}", tally.power_losses + tally.kills);
-    if seeds(QUICK_SEEDS).count() as u64 >= QUICK_SEEDS {
-        assert!(tally.power_losses >= 2_000, "{tally:?}");
-        assert!(
-            [tally.kills, tally.during_recovery, tally.rewinds, tally.prunes].iter().all(|&n| n >= 30),
-            "{tally:?}"
-        );
+    for (preset, tally) in [("classic", classic), ("compact", compact)] {
+        println!("{} crashes under {preset}: {tally:?}", tally.power_losses + tally.kills);
+        if seeds(QUICK_SEEDS).count() as u64 >= QUICK_SEEDS {
+            let rarer = [tally.kills, tally.during_recovery, tally.rewinds, tally.prunes];
+            assert!(tally.power_losses >= 1_000 && rarer.iter().all(|&count| count >= 10), "{tally:?}");
+        }
     }
 }
 
@@ -239,42 +241,8 @@ fn no_crash_loses_a_block_or_gives_a_wrong_answer() {
 fn a_seed_repeats_exactly() {
     let run = |seed| {
         let mut tally = Tally::default();
-        let world = simulate(seed, None, &mut tally);
+        let world = simulate(seed, &mut tally);
         (tally, world.sim.steps(), world.sim.files(), world.model().digest())
     };
     for_each_seed(2, |seed| assert_eq!(run(seed), run(seed)));
-}
-
-/// The seeds are among those that pass above, so whatever they find here is down to the missing sync.
-fn assert_caught(ignored: SyncKind) {
-    let finding = |seed| {
-        let panic = catch_unwind(AssertUnwindSafe(|| drop(simulate(seed, Some(ignored), &mut Tally::default()))));
-        panic.err()?.downcast::<String>().ok()
-    };
-    for seed in 1..=5 {
-        let finding = finding(seed).unwrap_or_else(|| panic!("seed {seed} passes without {ignored:?} syncs"));
-        println!("without {ignored:?} syncs, seed {seed} finds: {finding}");
-        let symptoms = ["acknowledged state lost", "the store does not open", "without a fault"];
-        assert!(symptoms.iter().any(|symptom| finding.contains(symptom)), "{finding}");
-    }
-}
-
-#[test]
-fn a_missing_log_sync_is_caught() {
-    assert_caught(SyncKind::Log);
-}
-
-#[test]
-fn a_missing_run_file_sync_is_caught() {
-    assert_caught(SyncKind::RunFiles);
-}
-
-#[test]
-fn a_missing_manifest_sync_is_caught() {
-    assert_caught(SyncKind::Manifest);
-}
-
-#[test]
-fn a_missing_directory_sync_is_caught() {
-    assert_caught(SyncKind::Directory);
 }

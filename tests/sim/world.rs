@@ -4,8 +4,10 @@
 //! may have happened or not, but wholly, or for a batch of blocks as a prefix.
 //! What a store shows when it opens counts as acknowledged too.
 
+use std::cell::RefCell;
+
 use colestore::{Committed, Height, Options, Params, Result, Retention, Store};
-use colestore_runtime::SimDisk;
+use colestore_runtime::{SimDisk, SyncSite};
 
 use crate::action::{Action, Expected};
 use crate::common::chain::{Generator, params_for_seed, pick};
@@ -13,6 +15,11 @@ use crate::common::model::Model;
 use crate::compare;
 
 pub const DIR: &str = "/node/state";
+
+thread_local! {
+    /// The sync that the disks of this thread's worlds leave out.
+    pub static MISSING_SYNC: RefCell<Option<SyncSite>> = const { RefCell::new(None) };
+}
 
 pub struct World {
     pub sim: SimDisk,
@@ -43,8 +50,10 @@ impl World {
     pub fn with(seed: u64, params: Params, window: u64) -> World {
         let mut generator = Generator::new(seed);
         generator.crowd_a_bucket(&params);
+        let sim = SimDisk::new(seed);
+        sim.ignore_syncs(MISSING_SYNC.with_borrow(Clone::clone));
         World {
-            sim: SimDisk::new(seed),
+            sim,
             generator,
             window,
             log_dir: None,

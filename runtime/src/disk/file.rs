@@ -123,7 +123,7 @@ impl File {
                 let writes = file.writes();
                 file.descriptor()?.0.sync_data().inspect(|()| file.note_sync(writes))
             }
-            Handle::Simulated(file) => file.sync(),
+            Handle::Simulated(file) => file.sync(self.path()),
         }
     }
 

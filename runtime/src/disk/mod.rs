@@ -6,6 +6,7 @@ mod os;
 pub(crate) mod progress;
 
 use std::hash::{BuildHasher, RandomState};
+use std::panic::Location;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -143,7 +144,16 @@ impl Disk {
         })
     }
 
+    /// Tells a simulated disk which line asks for the next sync, so that a test can leave out that one.
+    #[track_caller]
+    pub(crate) fn announce_sync(&self) {
+        if let Some(process) = &self.0.sim {
+            process.set_sync_caller(Location::caller());
+        }
+    }
+
     /// Creates a directory and its missing parents, durably.
+    #[track_caller]
     pub fn create_dir_all(&self, path: &Path) -> Result<()> {
         let is_dir = |path| self.either(Op::Open, path, Process::is_dir, |path| Ok(path.is_dir()));
         let Some(parent) = path.parent() else { return Ok(()) };
@@ -181,9 +191,9 @@ impl Disk {
         self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |path| os::shorten(path, bytes))
     }
 
-    /// Whether a path is a symbolic link, or its file has more than one hard link. The simulated disk never says so.
+    /// Whether a path is a symbolic link, or its file has more than one hard link.
     pub fn is_linked(&self, path: &Path) -> Result<bool> {
-        self.either(Op::Open, path, |_, _| Ok(false), os::is_linked)
+        self.either(Op::Open, path, Process::is_linked, os::is_linked)
     }
 
     /// Gives a file a second name, on the same file system. Durable only after [`Disk::sync_dir`] of that name's directory.
@@ -202,7 +212,9 @@ impl Disk {
     }
 
     /// Makes the names in a directory durable.
+    #[track_caller]
     pub fn sync_dir(&self, dir: &Path) -> Result<()> {
+        self.announce_sync();
         self.either(Op::Sync, dir, Process::sync_dir, |dir| os::open_dir(dir)?.sync_all())
     }
 
@@ -248,7 +260,7 @@ impl Disk {
         let handle = self.either(
             Op::Open,
             &dir,
-            |_, _| SimDisk::new(0).process().open(Path::new("/temporary"), kind, Access::Create).map(Handle::Simulated),
+            |_, _| SimDisk::new(0).process().open(Path::new("/temporary"), Access::Create).map(Handle::Simulated),
             |dir| os::unnamed_file(dir).map(|file| Handle::Real(OsFile::unnamed(file))),
         )?;
         Ok(File::new(&dir, kind, handle, self.0.observer))
@@ -264,7 +276,7 @@ impl Disk {
         let handle = self.either(
             Op::Open,
             path,
-            |sim, path| sim.open(path, kind, access).map(Handle::Simulated),
+            |sim, path| sim.open(path, access).map(Handle::Simulated),
             |path| OsFile::open(path, access, kind == FileKind::Log).map(Handle::Real),
         )?;
         if matches!(&handle, Handle::Real(file) if !file.is_direct()) {

@@ -129,7 +129,9 @@ impl Queue {
     }
 
     /// Makes the contents and lengths of `files` durable, with one submission for up to eight.
+    #[track_caller]
     pub fn sync(&mut self, files: &[&File]) -> Result<()> {
+        self.disk.announce_sync();
         for files in files.chunks(Self::DEPTH) {
             let started = files[0].start_timer();
             let results = self.sync_together(files);
@@ -178,6 +180,7 @@ impl Queue {
     /// Writes `buffer` and makes the whole file durable, running `meanwhile` while the device works.
     ///
     /// `meanwhile` runs exactly once, whatever happens to the write. Every error is one of [`Op::Sync`].
+    #[track_caller]
     pub fn write_durable<R>(
         &mut self,
         file: &File,
@@ -185,6 +188,7 @@ impl Queue {
         buffer: &[u8],
         meanwhile: impl FnOnce() -> R,
     ) -> (Result<()>, R) {
+        self.disk.announce_sync();
         let started = file.start_timer();
         let mut outcome = None;
         let mut meanwhile = Some(meanwhile);

@@ -29,6 +29,10 @@ impl Contents {
         (self.visible.len() * PAGE) as u64
     }
 
+    pub(super) fn unsynced_bytes(&self) -> u64 {
+        (self.unsynced.len() * PAGE) as u64
+    }
+
     pub(super) fn read(&self, offset: u64, buffer: &mut [u8]) -> usize {
         let pages = self.visible.iter().skip(offset as usize / PAGE);
         let copy = |(chunk, page): (&mut [u8], &Page)| {

@@ -21,7 +21,6 @@ use parking_lot::Mutex;
 
 pub(crate) use self::process::{Process, SimFile, SimLock};
 use self::state::State;
-use crate::FileKind;
 
 /// What happens at a scheduled step.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,27 +36,15 @@ pub enum Fault {
     NoSpace,
 }
 
-/// A class of syncs that the disk can be told to ignore.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum SyncKind {
-    /// Syncs of log segments.
-    Log,
-    /// Syncs of state, index, version and hash files.
-    RunFiles,
-    /// Syncs of the manifest.
-    Manifest,
-    /// Syncs of directories.
-    Directory,
-}
-
-impl From<FileKind> for SyncKind {
-    fn from(kind: FileKind) -> SyncKind {
-        match kind {
-            FileKind::Log => SyncKind::Log,
-            FileKind::Manifest => SyncKind::Manifest,
-            FileKind::State | FileKind::Index | FileKind::Version | FileKind::Hash => SyncKind::RunFiles,
-        }
-    }
+/// The syncs that one line of source asks for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SyncSite {
+    /// The source file, as `file!` gives it.
+    pub file: String,
+    /// The line that calls `sync`, `write_durable`, `sync_dir` or `create_dir_all`.
+    pub line: u32,
+    /// One call may sync several files or directories. Only those whose paths end with this are meant.
+    pub path_end: &'static str,
 }
 
 /// The controls of a simulated disk. Clones control the same disk; [`SimDisk::fork`] makes another.
@@ -129,9 +116,14 @@ impl SimDisk {
         self.0.lock().short_io = on;
     }
 
-    /// Makes syncs of one kind succeed without doing anything, as if the code had left them out.
-    pub fn ignore_syncs(&self, kind: Option<SyncKind>) {
-        self.0.lock().ignored_syncs = kind;
+    /// Makes the syncs of one site succeed without doing anything, as if the code had left them out.
+    pub fn ignore_syncs(&self, site: Option<SyncSite>) {
+        self.0.lock().ignored_syncs = site;
+    }
+
+    /// The bytes that were written to files and are not yet synced.
+    pub fn unsynced_bytes(&self) -> u64 {
+        self.0.lock().unsynced_bytes()
     }
 
     /// Flips bit number `bit` of a file, durably. Returns false if there is no such file or bit.

@@ -1,17 +1,18 @@
 //! The system calls of one simulated process. All of them fail once it has crashed.
 
 use std::io;
+use std::panic::Location;
 use std::path::Path;
 use std::time::Duration;
 
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
+use super::SimDisk;
 use super::contents::{Contents, SECTOR};
 use super::directory::Directory;
 use super::state::{Node, NodeId, State};
-use super::{SimDisk, SyncKind};
-use crate::file_kind::{Access, FileKind};
+use crate::file_kind::Access;
 
 #[derive(Clone)]
 pub(crate) struct Process {
@@ -42,6 +43,14 @@ impl Process {
         let mut state = self.disk.0.lock();
         state.clock += Duration::from_micros(1);
         state.clock
+    }
+
+    pub(crate) fn set_sync_caller(&self, caller: &'static Location<'static>) {
+        self.disk.0.lock().sync_caller = Some(caller);
+    }
+
+    pub(crate) fn is_linked(&self, path: &Path) -> io::Result<bool> {
+        Ok(self.state()?.count_names(path)? > 1)
     }
 
     pub(crate) fn is_dir(&self, path: &Path) -> io::Result<bool> {
@@ -84,7 +93,7 @@ impl Process {
 
     pub(crate) fn shorten(&self, path: &Path, bytes: u64) -> io::Result<bool> {
         let Some(len) = self.size(path)?.checked_sub(bytes).filter(|&len| len > 0) else { return Ok(false) };
-        if self.state()?.count_names(path)? > 1 {
+        if self.is_linked(path)? {
             return Ok(false);
         }
         self.state()?.atomic_step(|state| {
@@ -111,13 +120,16 @@ impl Process {
     }
 
     pub(crate) fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        self.state()?.atomic_step(|state| {
-            let id = state.resolve(dir)?;
-            if state.ignored_syncs != Some(SyncKind::Directory) && state.directory(id)?.sync() {
-                state.collect_garbage();
-            }
-            Ok(())
-        })
+        let mut state = self.state()?;
+        // A sync that a fault hits has no effect. One that got through is no different from a fault at the next step.
+        if state.step() {
+            return Err(Errno::IO.into());
+        }
+        let id = state.resolve(dir)?;
+        if !state.ignores_sync_of(dir) && state.directory(id)?.sync() {
+            state.collect_garbage();
+        }
+        Ok(())
     }
 
     pub(crate) fn size(&self, path: &Path) -> io::Result<u64> {
@@ -140,7 +152,7 @@ impl Process {
         Ok(SimLock { process: self.clone(), id })
     }
 
-    pub(crate) fn open(&self, path: &Path, kind: FileKind, access: Access) -> io::Result<SimFile> {
+    pub(crate) fn open(&self, path: &Path, access: Access) -> io::Result<SimFile> {
         let mut state = self.state()?;
         let id = match access {
             Access::Create => state.atomic_step(|state| match state.resolve(path) {
@@ -151,7 +163,7 @@ impl Process {
         };
         state.file(id)?;
         *state.handles.entry(id).or_default() += 1;
-        Ok(SimFile { process: self.clone(), id, kind, writable: access != Access::Read })
+        Ok(SimFile { process: self.clone(), id, writable: access != Access::Read })
     }
 }
 
@@ -192,7 +204,6 @@ impl Drop for SimLock {
 pub(crate) struct SimFile {
     process: Process,
     id: NodeId,
-    kind: FileKind,
     writable: bool,
 }
 
@@ -244,7 +255,7 @@ impl SimFile {
         })
     }
 
-    pub(crate) fn sync(&self) -> io::Result<()> {
+    pub(crate) fn sync(&self, path: &Path) -> io::Result<()> {
         let mut state = self.process.state()?;
         if state.step() {
             if state.down.is_none() {
@@ -253,7 +264,7 @@ impl SimFile {
             }
             return Err(Errno::IO.into());
         }
-        if state.ignored_syncs != Some(self.kind.into()) {
+        if !state.ignores_sync_of(path) {
             state.file(self.id)?.sync();
         }
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
+use std::panic::Location;
 use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
@@ -10,7 +11,7 @@ use rustix::io::Errno;
 
 use super::contents::Contents;
 use super::directory::Directory;
-use super::{Fault, SyncKind};
+use super::{Fault, SyncSite};
 
 pub(super) type NodeId = u64;
 
@@ -42,7 +43,9 @@ pub(super) struct State {
     pub(super) capacity: Option<u64>,
     pub(super) short_io: bool,
     pub(super) last_was_short: bool,
-    pub(super) ignored_syncs: Option<SyncKind>,
+    pub(super) ignored_syncs: Option<SyncSite>,
+    /// The line that asked for the latest sync.
+    pub(super) sync_caller: Option<&'static Location<'static>>,
 }
 
 impl State {
@@ -64,6 +67,7 @@ impl State {
             short_io: false,
             last_was_short: false,
             ignored_syncs: None,
+            sync_caller: None,
         }
     }
 
@@ -113,6 +117,16 @@ impl State {
             change(self)?;
         }
         Err(Errno::IO.into())
+    }
+
+    /// Whether the sync that is under way is to do nothing for this path.
+    pub(super) fn ignores_sync_of(&self, path: &Path) -> bool {
+        let (Some(site), Some(caller)) = (&self.ignored_syncs, self.sync_caller) else { return false };
+        site.file == caller.file() && site.line == caller.line() && path.to_string_lossy().ends_with(site.path_end)
+    }
+
+    pub(super) fn unsynced_bytes(&self) -> u64 {
+        self.nodes.values().map(|node| if let Node::File(file) = node { file.unsynced_bytes() } else { 0 }).sum()
     }
 
     pub(super) fn free_space(&self) -> u64 {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use colestore_runtime::{Error, Fault, FileKind, Op, PAGE, SimDisk, SyncKind};
+use colestore_runtime::{Error, Fault, FileKind, Op, PAGE, SimDisk, SyncSite};
 
 use crate::{Site, filled, kind};
 
@@ -98,16 +98,16 @@ fn a_second_sync_does_not_save_what_a_failed_one_lost() {
 }
 
 #[test]
-fn only_the_ignored_kind_of_sync_is_ignored() {
-    let lost = |seed, ignored| {
+fn only_the_syncs_of_the_ignored_line_and_path_are_ignored() {
+    let lost = |seed, lines_below, path_end| {
         let (sim, site, file) = prepared(seed);
-        sim.ignore_syncs(Some(ignored));
+        sim.ignore_syncs(Some(SyncSite { file: file!().to_owned(), line: line!() + lines_below, path_end }));
         site.disk.queue(&[]).write_durable(&file, 0, &filled(2, 2), || ()).0.unwrap();
         sim.power_off();
         sectors(&sim) != [2; 16]
     };
-    assert!((0..20).any(|seed| lost(seed, SyncKind::Log)));
-    assert!(!(0..20).any(|seed| lost(seed, SyncKind::RunFiles)));
+    assert!((0..20).any(|seed| lost(seed, 1, "/f")));
+    assert!(!(0..20).any(|seed| lost(seed, 2, "/f") || lost(seed, 1, "/g")));
 }
 
 #[test]

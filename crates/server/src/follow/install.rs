@@ -11,6 +11,8 @@
 //!
 //! The directory has no manifest while it mixes the two stores or lacks a file, so nothing can open it then. Files in it
 //! that are not the store's are left alone.
+//!
+//! This relies on a rename between the two directories being atomic, and durable once the upper one is synced.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
@@ -23,6 +25,9 @@ use colestore_engine::{Error, Result};
 const INCOMING: &str = "snapshot.incoming";
 const VERIFIED: &str = "snapshot.verified";
 const INSTALLING: &str = "snapshot.installing";
+
+/// Syncs the store's directory.
+type SyncDir<'a> = &'a dyn Fn() -> io::Result<()>;
 
 const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
@@ -38,8 +43,8 @@ pub(super) fn empty_incoming(dir: &Path) -> Result<PathBuf> {
 pub(crate) fn install_snapshot(dir: &Path, give_up: impl Fn() -> bool) -> Result<bool> {
     let install = || loop {
         if let Some(lock) = try_lock(dir)? {
-            begin(dir, &lock)?;
-            while step(dir, &lock)? {}
+            begin(dir, &|| lock.sync_all())?;
+            while step(dir, &|| lock.sync_all())? {}
             return Ok(true);
         }
         if give_up() {
@@ -62,7 +67,7 @@ pub(crate) fn recover_directory(dir: &Path) -> Result<()> {
         if dir.join(MANIFEST_NAME).try_exists()? {
             remove_tree(&dir.join(VERIFIED))?;
         }
-        while step(dir, &lock)? {}
+        while step(dir, &|| lock.sync_all())? {}
         Ok(())
     };
     recover().map_err(|error| Error::io("finish installing a snapshot in", dir, error))
@@ -79,16 +84,16 @@ fn try_lock(dir: &Path) -> io::Result<Option<File>> {
 }
 
 /// Deleting the old manifest is the moment at which the new store takes over.
-fn begin(dir: &Path, lock: &File) -> io::Result<()> {
+fn begin(dir: &Path, sync: SyncDir<'_>) -> io::Result<()> {
     fs::metadata(dir.join(INCOMING).join(MANIFEST_NAME))?;
     fs::rename(dir.join(INCOMING), dir.join(VERIFIED))?;
-    lock.sync_all()?;
+    sync()?;
     fs::remove_file(dir.join(MANIFEST_NAME))?;
-    lock.sync_all()
+    sync()
 }
 
 /// Does the next step of an installation that has begun, judging only by what is on disk. Returns false if none is left.
-fn step(dir: &Path, lock: &File) -> io::Result<bool> {
+fn step(dir: &Path, sync: SyncDir<'_>) -> io::Result<bool> {
     let verified = dir.join(VERIFIED);
     let installing = dir.join(INSTALLING);
     if verified.try_exists()? {
@@ -97,21 +102,20 @@ fn step(dir: &Path, lock: &File) -> io::Result<bool> {
             let old = dir.join(old);
             if old.is_dir() { remove_tree(&old) } else { fs::remove_file(old) }?;
         } else {
-            lock.sync_all()?;
+            sync()?;
             fs::rename(verified, installing)?;
-            lock.sync_all()?;
+            sync()?;
         }
     } else if !installing.try_exists()? {
         return Ok(false);
     } else if let Some(name) = find_file(&installing, |name| name != MANIFEST_NAME)? {
         fs::rename(installing.join(&name), dir.join(&name))?;
     } else if installing.join(MANIFEST_NAME).try_exists()? {
-        lock.sync_all()?;
+        sync()?;
         fs::rename(installing.join(MANIFEST_NAME), dir.join(MANIFEST_NAME))?;
-        lock.sync_all()?;
+        sync()?;
     } else {
         fs::remove_dir(installing)?;
-        lock.sync_all()?;
     }
     Ok(true)
 }
@@ -173,10 +177,8 @@ mod tests {
             let new = make_store(&dir.join(INCOMING), "new");
             fs::write(dir.join("notes.txt"), "the operator's").unwrap();
 
-            let lock = try_lock(dir).unwrap().unwrap();
-            begin(dir, &lock).unwrap();
-            let is_unfinished = (0..steps).all(|_| step(dir, &lock).unwrap());
-            drop(lock);
+            begin(dir, &|| Ok(())).unwrap();
+            let is_unfinished = (0..steps).all(|_| step(dir, &|| Ok(())).unwrap());
             if let Ok(store) = Options::new().read_only(true).open(dir) {
                 assert_eq!(store.snapshot().digest(), new, "a half-installed store must not open");
             }
@@ -188,6 +190,33 @@ mod tests {
                 break;
             }
         }
+    }
+
+    /// Unsynced changes may survive a power loss in any combination, so a sync must lie between each two stages.
+    #[test]
+    fn each_stage_is_synced_before_the_next_begins() {
+        let dir = tempfile::tempdir().unwrap();
+        let dir = dir.path();
+        make_store(dir, "old");
+        make_store(&dir.join(INCOMING), "new");
+        let synced = std::cell::RefCell::new(Vec::new());
+        let sync = || {
+            let names = [VERIFIED, INSTALLING, MANIFEST_NAME, "retired/old", "retired/new"];
+            let present: Vec<_> = names.into_iter().filter(|name| dir.join(name).exists()).collect();
+            synced.borrow_mut().push(present.join(" "));
+            Ok(())
+        };
+        begin(dir, &sync).unwrap();
+        while step(dir, &sync).unwrap() {}
+        let stages = [
+            "snapshot.verified MANIFEST retired/old",
+            "snapshot.verified retired/old",
+            "snapshot.verified",
+            "snapshot.installing",
+            "snapshot.installing retired/new",
+            "snapshot.installing MANIFEST retired/new",
+        ];
+        assert_eq!(synced.into_inner(), stages);
     }
 
     #[test]

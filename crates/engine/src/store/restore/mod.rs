@@ -68,7 +68,7 @@ impl Options {
         let filled = target.cancellation.watch(&context, || self.fill(&context, input, &mut manifest, target));
         let filled = filled.unwrap_or_else(|| Err(Error::io("restore", dir, io::ErrorKind::Interrupted.into())));
         let restored = filled.and_then(|shared| {
-            context.synced(context.disk.sync_dir(&context.dir))?;
+            // Loading has synced the directory, and so the names of the runs.
             replace_manifest(&context, &manifest, &mut shared.writer.lock().queue)?;
             Ok(shared)
         });
