@@ -9,7 +9,8 @@ use crate::common::chain::{Generator, HOT_KEY, params};
 use crate::common::model::hash::Entry;
 use crate::common::model::tree::{Tree, chunked};
 use crate::compare;
-use crate::node::{Node, options};
+use crate::node::{Medium, Node, options};
+use crate::restore::restore;
 
 /// What a tree costs. A path is what a proof spends on the nodes above one entry.
 #[derive(Debug, Default)]
@@ -119,4 +120,28 @@ fn the_engine_matches_the_model_on_ground_ranks() {
         }
         node.check_files();
     }
+}
+
+/// Falling ranks put one version under a complete node at every level. Pruning keeps those nodes, though it keeps nothing
+/// else below them.
+#[test]
+fn a_pruned_run_with_more_subtrees_than_versions_passes_the_check_and_restores() {
+    let ranks = [12, 11, 10, 9, 8, 7, 6, 5, 4, 3, 2, 13, 0];
+    let mut params = params(ranks.len() as u32, 2, 1);
+    (params.chunk_fanout, params.max_chunk_fanout) = (2, 5);
+    let mut node = Node::simulated(params, options().reorg_window(0));
+    for (height, rank) in (1..).zip(ranks) {
+        let has_rank = |value: &[u8; 8]| Entry::new(&params, HOT_KEY, height, Some(value)).rank == rank;
+        node.commit(Block::new(height).put(HOT_KEY, (0..).map(u64::to_le_bytes).find(has_rank).unwrap()));
+    }
+    // Two more groups, so that the first becomes a run.
+    for height in [14, 15] {
+        let mut block = Block::new(height);
+        (0..params.group_size).for_each(|key| _ = block.put(key.to_be_bytes(), ""));
+        node.commit(&block);
+    }
+    node.prune(3);
+    assert_eq!(node.lowest_read(), 13);
+    restore(&node, Medium::simulated()).compare(&mut Generator::new(1), 6);
+    node.check_files();
 }

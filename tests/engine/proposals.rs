@@ -2,7 +2,7 @@
 
 use colestore::{Block, Error, Params, Proposal, Retention};
 
-use crate::common::chain::{Generator, params};
+use crate::common::chain::{Generator, params, with_eras};
 use crate::common::model::Model;
 use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
@@ -138,6 +138,24 @@ fn siblings_that_differ_only_in_metadata_are_not_confused() {
         }
         for block in node.model.blocks() {
             assert_eq!(node.store().snapshot().block(block.height()).unwrap().metadata, "winner", "{block:?}");
+        }
+    }
+}
+
+#[test]
+fn a_child_that_takes_over_pruned_runs_of_a_retired_era_refuses_the_pruned_heights() {
+    let block = |height: u64| Block::new(height).put("a", height.to_string()).clone();
+    let mut node = Node::simulated(with_eras(params(4, 2, 0), 2, 2), options().reorg_window(8));
+    (1..=22).for_each(|height| _ = node.commit(&block(height)));
+    let mut proposal = node.store().propose(&block(23)).unwrap();
+    node.prune(15);
+    for height in 24..=28 {
+        proposal = proposal.propose(&block(height)).unwrap();
+        for at in 1..=height {
+            match proposal.get_at("a", at) {
+                Err(Error::Pruned { .. }) => assert!(at < 8, "block {at} is kept"),
+                answer => assert_eq!(answer.unwrap(), Some(at.to_string().into()), "block {at} seen from {height}"),
+            }
         }
     }
 }

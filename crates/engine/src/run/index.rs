@@ -42,7 +42,7 @@ struct Level {
     /// Each fence's number, taken after its model's prefix.
     numbers: Vec<u64>,
     /// Where each fence's tail ends in `tails`.
-    tail_ends: Vec<u32>,
+    tail_ends: Vec<usize>,
     tails: Vec<u8>,
 }
 
@@ -117,13 +117,13 @@ impl Level {
     #[inline]
     fn tail(&self, at: usize) -> &[u8] {
         let start = at.checked_sub(1).map_or(0, |before| self.tail_ends[before]);
-        &self.tails[start as usize..self.tail_ends[at] as usize]
+        &self.tails[start..self.tail_ends[at]]
     }
 
     fn push_fence(&mut self, number: u64, tail: &[u8]) {
         self.numbers.push(number);
         self.tails.extend_from_slice(tail);
-        self.tail_ends.push(self.tails.len() as u32);
+        self.tail_ends.push(self.tails.len());
     }
 
     fn shrunk(mut self) -> Self {

@@ -229,8 +229,8 @@ impl Layout {
         self.sealed.iter().map(|(_, flush)| flush).chain(&self.merges).chain(self.eras.iter().flat_map(Eras::jobs))
     }
 
-    /// The highest floor of the runs that reads of recent heights go through.
+    /// The highest floor of its runs, those of retired eras included.
     pub(crate) fn floor(&self) -> Height {
-        self.readable.iter().map(|run| run.spec().floor).max().unwrap_or(0)
+        self.readable.iter().chain(self.block_runs()).map(|run| run.spec().floor).max().unwrap_or(0)
     }
 }

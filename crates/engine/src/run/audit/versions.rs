@@ -1,6 +1,6 @@
 //! Checks a run's version file: its block table, and the version trees and long values that the leaves point to.
 
-use colestore_proof::internal::{Domain, Subtree, hash};
+use colestore_proof::internal::{Domain, MAX_LEVEL, Subtree, hash};
 use colestore_runtime::PAYLOAD;
 
 use crate::block::record::BlockRecord;
@@ -34,8 +34,9 @@ impl<'a> VersionAudit<'a> {
             inputs,
             trees: VersionTrees::new(params),
             seals: SealCheck::new(&meta.spec.seals),
-            // A key has at most one version in each block of the table, and one below the floor. Its subtrees are fewer.
-            max_items: 2 * (blocks + 1),
+            // A key has at most one version in each block of the table, and one below the floor. Its stored subtrees
+            // are fewer, but for those above its oldest version: each level may have one whose other children are pruned.
+            max_items: 2 * (blocks + 1) + usize::from(MAX_LEVEL),
             used_until: PAYLOAD as u64,
         })
     }
