@@ -5,11 +5,12 @@
 use std::sync::LazyLock;
 
 use colestore_fuzz::image::{RECORD_BODY, squeeze, unsqueeze};
-use colestore_fuzz::{SAMPLES, input, pick, seed_corpus};
+use colestore_fuzz::{SAMPLES, Sample, input, pick, seed_corpus};
 use colestore_runtime::PAGE;
 use libfuzzer_sys::fuzz_target;
 
 struct Record {
+    sample: &'static Sample,
     file: &'static str,
     offset: usize,
     is_raw: bool,
@@ -17,12 +18,15 @@ struct Record {
 }
 
 static RECORDS: LazyLock<Vec<Record>> = LazyLock::new(|| {
-    let image = &SAMPLES[0].image;
-    let both = |(file, offset, body): (&'static str, usize, Vec<u8>)| {
-        let page = squeeze(&image.0[file][offset..][..PAGE]);
-        [(false, body), (true, page)].map(|(is_raw, seed)| Record { file, offset, is_raw, seed })
-    };
-    image.records().into_iter().flat_map(both).collect()
+    let mut records = Vec::new();
+    for sample in [&SAMPLES[0], &SAMPLES[2]] {
+        for (file, offset, body) in sample.image.records() {
+            let page = squeeze(&sample.image.0[file][offset..][..PAGE]);
+            let forms = [(false, body), (true, page)];
+            records.extend(forms.map(|(is_raw, seed)| Record { sample, file, offset, is_raw, seed }));
+        }
+    }
+    records
 });
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
@@ -30,7 +34,7 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 }
 
 fuzz_target!(init: seed_corpus("log", seeds()), |input: &[u8]| {
-    let (sample, (record, bytes)) = (&SAMPLES[0], pick(&RECORDS, input));
+    let (record @ Record { sample, .. }, bytes) = pick(&RECORDS, input);
     let mut file = sample.image.0[record.file].clone();
     let page = &mut file[record.offset..][..PAGE];
     if record.is_raw {

@@ -7,7 +7,7 @@ use colestore_fuzz::{SAMPLES, input, pick, seed_corpus};
 use libfuzzer_sys::fuzz_target;
 
 fn seeds() -> impl Iterator<Item = Vec<u8>> {
-    SAMPLES.iter().enumerate().map(|(index, sample)| input(index, &sample.image.0[MANIFEST][..96]))
+    SAMPLES.iter().enumerate().map(|(index, sample)| input(index, &sample.image.0[MANIFEST][..256]))
 }
 
 fuzz_target!(init: seed_corpus("manifest", seeds()), |input: &[u8]| {

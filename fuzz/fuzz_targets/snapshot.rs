@@ -3,7 +3,7 @@
 
 #![no_main]
 
-use colestore_fuzz::image::{DIR, sealed_snapshot, snapshot_contents, squeeze, unsqueeze};
+use colestore_fuzz::image::{DIR, HEADER, sealed_snapshot, snapshot_contents, squeeze, unsqueeze};
 use colestore_fuzz::{SAMPLES, input, options, pick, seed_corpus, work_out};
 use colestore_runtime::SimDisk;
 use libfuzzer_sys::fuzz_target;
@@ -14,7 +14,9 @@ fn seeds() -> impl Iterator<Item = Vec<u8>> {
 
 fuzz_target!(init: seed_corpus("snapshot", seeds()), |input: &[u8]| {
     let ((sample, squeezed), disk) = (pick(&*SAMPLES, input), SimDisk::new(1));
-    let Ok(store) = options(&disk).restore(&sealed_snapshot(&unsqueeze(squeezed))[..], DIR, &sample.digest) else {
+    let mut snapshot = sealed_snapshot(&unsqueeze(squeezed));
+    snapshot[..HEADER].copy_from_slice(&sample.snapshot[..HEADER]);
+    let Ok(store) = options(&disk).restore(&snapshot[..], DIR, &sample.digest) else {
         return assert_eq!(disk.files(), []);
     };
     sample.assert_state(&store);

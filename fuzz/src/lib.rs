@@ -1,4 +1,4 @@
-//! What the fuzz targets share: two small stores on the simulated disk, and a workout for an altered copy of one.
+//! What the fuzz targets share: four small stores on the simulated disk, and a workout for an altered copy of one.
 //!
 //! The targets repair the checksums of what they alter, so that the parsers behind the checksums are reached.
 
@@ -23,8 +23,10 @@ pub struct Sample {
     state: Vec<(Bytes, Bytes)>,
 }
 
-/// An archive and a pruned store, each with runs of several levels and a rewind in its log.
-pub static SAMPLES: LazyLock<[Sample; 2]> = LazyLock::new(|| [false, true].map(|pruned| sample(pruned).unwrap()));
+/// An archive and a pruned store under `classic`, with runs of several levels, and the same under `compact`, with several
+/// eras. Each has a rewind in its log.
+pub static SAMPLES: LazyLock<[Sample; 4]> =
+    LazyLock::new(|| std::array::from_fn(|index| sample(index >= 2, index % 2 == 1).unwrap()));
 
 fn block(height: Height) -> Block {
     let mut block = Block::new(height);
@@ -37,8 +39,9 @@ fn block(height: Height) -> Block {
     block
 }
 
-fn sample(pruned: bool) -> Result<Sample> {
-    let mut params = Params::default();
+fn sample(is_compact: bool, pruned: bool) -> Result<Sample> {
+    let mut params = if is_compact { Params::compact() } else { Params::default() };
+    params.eras.iter_mut().for_each(|eras| (eras.ratio, eras.min_length) = (2, 2));
     (params.group_size, params.size_ratio, params.merge_delay) = (8, 2, 1);
     (params.chunk_fanout, params.max_chunk_fanout) = (2, 3);
     let disk = SimDisk::new(1);
@@ -46,7 +49,7 @@ fn sample(pruned: bool) -> Result<Sample> {
     (3..=42).try_for_each(|height| store.commit(&block(height)).map(drop))?;
     store.switch_fork(41, &[block(42)])?;
     if pruned {
-        store.prune(28)?;
+        store.prune(if is_compact { 22 } else { 28 })?;
     }
     store.wait_for_merges()?;
     let (mut snapshot, state) = (Vec::new(), store.snapshot().scan().collect::<Result<_>>()?);
@@ -104,13 +107,13 @@ pub fn seed_corpus(target: &str, inputs: impl IntoIterator<Item = Vec<u8>>) {
     }
 }
 
-/// The item that an input's first byte picks, and the rest of the input.
+/// The item that an input's first two bytes pick, and the rest of the input.
 pub fn pick<'a, 'b, T>(items: &'a [T], input: &'b [u8]) -> (&'a T, &'b [u8]) {
-    let (&index, rest) = input.split_first().unwrap_or((&0, &[]));
-    (&items[usize::from(index) % items.len()], rest)
+    let (&index, rest) = input.split_first_chunk().unwrap_or((&[0; 2], &[]));
+    (&items[usize::from(u16::from_le_bytes(index)) % items.len()], rest)
 }
 
 /// The input for which [`pick`] gives item `index` and `rest`.
 pub fn input(index: usize, rest: &[u8]) -> Vec<u8> {
-    [&[u8::try_from(index).unwrap()], rest].concat()
+    [&u16::try_from(index).unwrap().to_le_bytes(), rest].concat()
 }

@@ -48,21 +48,31 @@ impl Image {
         disk
     }
 
+    /// The `u64` that lies so many bytes after the manifest's parameters, which are longer in version 3.
     fn manifest_number(&self, at: usize) -> u64 {
-        u64::from_le_bytes(*self.0[MANIFEST][at..].first_chunk().unwrap())
+        let manifest = &self.0[MANIFEST];
+        let params = if manifest[HEADER - 4] == 3 { 19 } else { 14 };
+        u64::from_le_bytes(*manifest[HEADER + params + at..].first_chunk().unwrap())
     }
 
     /// Repairs the checksum of a page of a run's file.
     pub fn seal_run_page(&self, name: &str, file: &mut [u8], number: usize) {
         let id: u64 = name["run-".len()..].split_once('.').unwrap().0.parse().unwrap();
-        let seed = self.manifest_number(HEADER + 14);
+        let seed = self.manifest_number(0);
         let salt = xxh3_64_with_seed(&[&id.to_le_bytes(), &self.0[name][..4]].concat(), seed);
         seal_page(&mut file[number * PAGE..][..PAGE], salt, number as u64);
     }
 
+    /// Repairs the checksum of an archived era's record, whose path is `retired/INDEX-NUMBER/ERA`.
+    pub fn seal_era_record(&self, name: &str, file: &mut [u8]) {
+        let number: u64 = name.split(['-', '/']).nth(2).unwrap().parse().unwrap();
+        let (content, checksum) = file.split_last_chunk_mut().unwrap();
+        *checksum = xxh3_64_with_seed(content, self.manifest_number(0) ^ number).to_le_bytes();
+    }
+
     /// Gives a log record of one page this body, and repairs its checksums.
     pub fn seal_record(&self, page: &mut [u8], body: &[u8]) {
-        let salt = self.manifest_number(HEADER + 22);
+        let salt = self.manifest_number(8);
         let mut payload = [&page[..RECORD_HEADER], body].concat();
         payload.resize(RECORD_HEADER + RECORD_BODY, 0);
         let checksum = xxh3_64_with_seed(&payload[RECORD_HEADER..], salt);

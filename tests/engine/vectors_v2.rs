@@ -198,7 +198,7 @@ fn chain_json(model: &Model, cases: impl IntoIterator<Item = Case>) -> String {
     )
 }
 
-/// A released file never changes. Before that, `COLESTORE_WRITE_VECTORS=1` writes it anew.
+/// The file is released, so it never changes.
 #[test]
 fn the_model_makes_the_second_file_of_vectors() {
     use HashFunction::{Blake3, Sha256};
@@ -214,8 +214,5 @@ fn the_model_makes_the_second_file_of_vectors() {
     chains.push(chain_json(&chain(params(4, 2, 1), Sha256, 1, 18), without_lies));
 
     let text = format!("[\n{}\n]\n", chains.join(",\n"));
-    if std::env::var_os("COLESTORE_WRITE_VECTORS").is_some() {
-        std::fs::write(FILE, &text).unwrap();
-    }
     assert!(std::fs::read_to_string(FILE).unwrap() == text, "the model no longer makes {FILE}");
 }

@@ -113,6 +113,10 @@ impl EraRecord {
         queue.read(&file, 0, &mut pages)?;
         let intact = pages.split_last_chunk().filter(|&(content, sum)| checksum(context, name, content) == *sum);
         let (content, _) = intact.ok_or_else(|| Error::damaged(&path, 0, "it fails its checksum"))?;
+        let version = content.strip_prefix(&MAGIC).and_then(|rest| rest.first_chunk()).copied().map(u32::from_le_bytes);
+        if let Some(version) = version.filter(|&version| version > COMPACT_VERSION) {
+            return Err(Error::NewerFormat { path, version });
+        }
         Self::decode(context, name, &mut Reader(content))
             .ok_or_else(|| Error::damaged(&path, 0, "its fields are malformed"))
     }

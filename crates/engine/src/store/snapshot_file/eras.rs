@@ -136,7 +136,7 @@ impl EraReader {
         self.current = Some(PartialEra {
             groups,
             // No hash covers this root before the first group has arrived.
-            directory_root: input.array().filter(|root| groups > 0 || *root == ZERO)?,
+            directory_root: input.0.try_into().ok().filter(|root| groups > 0 || *root == ZERO)?,
             bottom_hash: bottom_hash(self.params.hash, 0, 0, &ZERO),
             run_hashes: Vec::new(),
             first_seal: None,

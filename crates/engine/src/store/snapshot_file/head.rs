@@ -98,10 +98,12 @@ impl Head {
             let extension = input.sized_bytes()?;
             head.has_metadata_tables |= tag == METADATA_TABLES;
             if tag == NEWEST_BLOCK {
-                head.info = Some(head.decode_newest_block(&mut Reader(extension))?);
+                let info = head.decode_newest_block(&mut Reader(extension)).filter(|_| head.info.is_none())?;
+                head.info = Some(info);
             }
         }
-        Some(head)
+        // Only release 0.1.0 leaves the newest block out, and it has no eras.
+        (head.info.is_some() || head.eras.is_none()).then_some(head)
     }
 
     fn decode_newest_block(&self, input: &mut Reader<'_>) -> Option<SnapshotInfo> {
@@ -113,6 +115,7 @@ impl Head {
             Some(BlockRecord::new(params, &parent, input.varint()?, Some(Summary::decode(input)?), Bytes::new()))
         })?;
         match &last_change[..] {
+            _ if !input.0.is_empty() => None,
             [] => Some(self.info_with(height, empty_digest(params), bytes)),
             [record] if record.height <= height => Some(self.info_with(height, record.digest, bytes)),
             _ => None,

@@ -89,6 +89,9 @@ impl<R: Read> SnapshotReader<R> {
         if let Some(eras) = &mut self.eras {
             eras.add_run(&meta, &input.array().ok_or_else(malformed)?);
         }
+        if !input.0.is_empty() {
+            return Err(malformed());
+        }
         self.height = Some(meta.spec.last());
         self.digest = meta.spec.key.digest;
         Ok(Some(meta))
