@@ -51,8 +51,8 @@ pub use cli::{cli_main, fuzz_block_file};
 pub use colestore_engine::internal;
 #[doc(inline)]
 pub use colestore_engine::{
-    Answer, Block, BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, Digest, EraParams, EraStatus,
-    Error, ErrorKind, HashFunction, Height, History, InvalidParams, IoBackend, LevelStatus, MAX_BLOCK_BYTES,
+    Answer, Block, BlockInfo, BufferScan, CacheStatus, Cancellation, CheckReport, Committed, Damage, Digest, EraParams,
+    EraStatus, Error, ErrorKind, HashFunction, Height, History, InvalidParams, IoBackend, LevelStatus, MAX_BLOCK_BYTES,
     MAX_KEY_LEN, MAX_METADATA_LEN, MAX_PROOF_KEYS, MAX_VALUE_LEN, Options, Params, ParseError, Pinning, Preset,
     Proposal, ProposalTree, PruneReport, Query, RestoreTarget, Result, Retention, RunsStatus, Savepoint, Scan,
     Snapshot, SnapshotInfo, Status, Store, VerifyError, Version, WriteBuffer, verify, verify_many,

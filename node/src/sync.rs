@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use colestore::server::SnapshotSource;
-use colestore::{Digest, Store};
+use colestore::{Digest, RestoreTarget, Store};
 use commonware_cryptography::Signer;
 use serde_json::json;
 
@@ -90,11 +90,16 @@ fn download(config: &Config, peer: &Validator, lowest: u64, dir: &Path) -> Resul
     let anchor = newest_final(config, peer)?;
     let height = anchor.header.number;
     ensure!(height >= lowest, "its newest block is {height}, which is too old");
-    let token_file = config.snapshot_token_file.as_ref().map(|path| config.dir.join(path));
-    let ca_file = config.snapshot_ca_file.as_ref().map(|path| config.dir.join(path));
-    let source = SnapshotSource::new(&peer.store_url, token_file.as_deref(), ca_file.as_deref())?;
+    let mut source = SnapshotSource::new(&peer.store_url);
+    if let Some(path) = &config.snapshot_token_file {
+        source = source.token_file(config.dir.join(path));
+    }
+    if let Some(path) = &config.snapshot_ca_file {
+        source = source.ca_file(config.dir.join(path));
+    }
     remove(dir)?;
-    source.restore(&config.store_options(), dir, height, &Digest(anchor.header.state_root.0))?;
+    let target = RestoreTarget::new(Digest(anchor.header.state_root.0)).height(height);
+    source.restore(&config.store_options(), dir, &target)?;
     tracing::info!("restored block {height} from {}", peer.store_url);
     Ok(anchor)
 }

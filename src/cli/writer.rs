@@ -83,7 +83,8 @@ impl WriterArgs {
         }
         let merging = if count == 1 { &allowed[..1] } else { &allowed[allowed.len() + 1 - count..] };
         let pins = self.pin.unwrap_or_default().pins(false);
-        let options = Options::new().merge_cores(merging.iter().copied()).hash_threads(count - 1).pinning(pins.into());
+        let pinning = if pins { Pinning::On } else { Pinning::Off };
+        let options = Options::new().merge_cores(merging.iter().copied()).hash_threads(count - 1).pinning(pinning);
         let options = self.retention.reorg_window.into_iter().fold(options, Options::reorg_window);
         // The parameters that were not given are the defaults for a new store, but its own for an existing one.
         let options = store.io.apply(options);

@@ -1,7 +1,9 @@
-//! Every documented item of release 0.1.0, named with its exact type. These tests pass by compiling.
+//! Every documented item of every release, named with its exact type. These tests pass by compiling.
+//!
+//! The files beside this one have the items of release 0.1.0, and `v0_1_1/` has those that release 0.1.1 added.
 //!
 //! `docs/compatibility.md` promises that these items stay. So when a line here stops compiling, mend the library and
-//! leave the line alone. A later release adds its own items.
+//! leave the line alone. A later release adds its own items, in a folder of its own.
 
 #![allow(clippy::type_complexity, reason = "spelling out the types is the point")]
 
@@ -33,9 +35,11 @@ macro_rules! has_variant {
 #[cfg(feature = "evm")]
 mod evm;
 mod proof;
+mod released;
 #[cfg(feature = "server")]
 mod server;
 mod store;
+mod v0_1_1;
 
 use std::fmt::Debug;
 use std::panic::{RefUnwindSafe, UnwindSafe};

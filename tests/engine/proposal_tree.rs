@@ -93,12 +93,12 @@ fn threads_that_execute_the_same_blocks_share_one_branch() {
 }
 
 #[test]
-fn a_clone_of_a_proposal_commits_once_and_keeps_the_children_of_the_others() {
+fn a_shared_proposal_commits_once_and_keeps_the_children_of_the_others() {
     let node = Node::simulated(Params::default(), options());
     let proposal = node.store().propose(Block::new(1).put("key", "1")).unwrap();
     let child = proposal.propose(Block::new(2).put("key", "2")).unwrap();
-    node.store().commit_proposal(proposal.clone()).unwrap();
-    assert!(matches!(node.store().commit_proposal(proposal.clone()), Err(Error::StaleProposal { .. })));
+    node.store().commit_proposal(proposal.share()).unwrap();
+    assert!(matches!(node.store().commit_proposal(proposal.share()), Err(Error::StaleProposal { .. })));
     node.store().commit_proposal(child).unwrap();
     assert_eq!(proposal.get("key").unwrap().unwrap(), "1");
 }

@@ -51,8 +51,8 @@ fn compare(buffer: &WriteBuffer, parent: &[(Bytes, Bytes)], writes: &Writes, sou
 
     let range = (random_bound(source), random_bound(source));
     let expected: Vec<_> = live().filter(|(key, _)| range.contains(key)).collect();
-    same(&collect(buffer.scan_range::<Bytes, _>(range.clone())), &expected, || format!("range {range:?}"));
-    let scan = buffer.scan_range::<Bytes, _>(range.clone());
+    same(&collect(buffer.scan_range::<Bytes>(range.clone())), &expected, || format!("range {range:?}"));
+    let scan = buffer.scan_range::<Bytes>(range.clone());
     same(&from_both_ends(scan, source), &expected, || format!("both ends of {range:?}"));
 }
 

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use colestore::server::{Config, Embedded, Server, SnapshotSource};
-use colestore::{Error, Options, Store};
+use colestore::{Error, Options, RestoreTarget, Store};
 use tonic::Code;
 use tonic::transport::Endpoint;
 
@@ -49,8 +49,9 @@ fn a_snapshot_source_restores_the_trusted_block_and_no_other() {
     let first = store.commit(&one(1, "alice", "100")).unwrap();
     store.commit(&one(2, "alice", "70")).unwrap();
     let server = Server::start_embedded(&any_ports(), Embedded::new(&store)).unwrap();
-    let source = SnapshotSource::new(&format!("http://{}", server.grpc_address()), None, None).unwrap();
-    let restore = |height| source.restore(&Options::new(), dir.path().join("copy"), height, &first.digest);
+    let source = SnapshotSource::new(format!("http://{}", server.grpc_address()));
+    let target = |height| RestoreTarget::new(first.digest).height(height);
+    let restore = |height| source.restore(&Options::new(), dir.path().join("copy"), &target(height));
 
     assert!(matches!(restore(2), Err(Error::BadSnapshot(_))));
     assert!(matches!(restore(3), Err(Error::Io { .. })));

@@ -13,6 +13,7 @@ mod deadlines;
 mod embedded;
 mod follow;
 mod harness;
+mod impostor;
 mod lifecycle;
 mod limits;
 mod logging;

@@ -168,7 +168,7 @@ async fn a_snapshot_is_kept_only_until_it_is_released_displaced_or_expired() {
     let resume = released.resume.unwrap();
     let beyond = pb::ExportRequest { resume: Some(pb::ExportResume { offset: u64::MAX, ..resume }), ..released };
     refused(export(&mut client, beyond).await, Code::InvalidArgument, "beyond the snapshot");
-    export(&mut client, pb::ExportRequest { release: resume.ticket, ..Default::default() }).await.unwrap();
+    client.release_export(pb::ReleaseExportRequest { ticket: resume.ticket }).await.unwrap();
     refused(export(&mut client, released).await, Code::NotFound, "no longer has that snapshot");
 
     let server = Home::new("store.reorg_window = 0\nlimits.export_resume_time = '1ms'").serve();

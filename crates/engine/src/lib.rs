@@ -51,9 +51,9 @@ pub use self::error::{Error, ErrorKind, Result};
 pub use self::metrics::Publisher;
 pub use self::reorg::Retention;
 pub use self::store::{
-    BlockInfo, CacheStatus, Cancellation, CheckReport, Committed, Damage, EraStatus, History, IoBackend, LevelStatus,
-    Options, Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, RunsStatus, Savepoint, Scan, Snapshot,
-    SnapshotInfo, Status, Store, WriteBuffer,
+    BlockInfo, BufferScan, CacheStatus, Cancellation, CheckReport, Committed, Damage, EraStatus, History, IoBackend,
+    LevelStatus, Options, Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, RunsStatus, Savepoint, Scan,
+    Snapshot, SnapshotInfo, Status, Store, WriteBuffer,
 };
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.

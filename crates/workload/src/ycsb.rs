@@ -41,7 +41,7 @@ const WITHOUT_EFFECT: [&str; 23] = [
 /// The workload of a file. An error names the cause, but not the file.
 pub fn read(path: &Path) -> Result<Workload, String> {
     let text = read_to_string(path, MAX_FILE_LEN).map_err(|error| match error.kind() {
-        std::io::ErrorKind::NotFound => "no such file; a workload is paper, validator or a YCSB file".to_owned(),
+        std::io::ErrorKind::NotFound => "no such file; a workload is paper, validator, churn or a YCSB file".to_owned(),
         _ => error.to_string(),
     });
     text.and_then(|text| parse(&text))

@@ -38,9 +38,9 @@ pub struct Flags {
     block_time: u64,
     /// How many blocks' state and receipts are kept
     #[arg(long, default_value_t = 8192, value_name = "N")]
-    keep_blocks: u64,
+    keep: u64,
     /// Keep all blocks' state and receipts
-    #[arg(long, conflicts_with = "keep_blocks")]
+    #[arg(long, conflicts_with = "keep")]
     archive: bool,
     /// Add N accounts to the first state, for `load` to pay
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u64).range(..=4_000_000))]
@@ -95,7 +95,7 @@ fn write_network(dir: &Path, flags: &Flags) -> Result<()> {
             store_url: format!("http://{}", loopback(flags.store_port + 2 * index)),
         });
     }
-    let keep_blocks = (!flags.archive).then_some(flags.keep_blocks);
+    let keep_blocks = (!flags.archive).then_some(flags.keep);
     let create_store = |index: u16| -> Result<Store> {
         let data = dir.join(index.to_string()).join("data");
         fs::create_dir_all(&data)?;

@@ -59,7 +59,7 @@ fn bad_flags_and_settings_are_refused_with_their_cause() {
     let init = |flags| network.command("init", flags);
     fails(&mut init("--validators 5"), "overlap");
     fails(&mut init("--block-time 250"), "like 250ms");
-    fails(&mut init("--keep-blocks 1"), "at least 16");
+    fails(&mut init("--keep 1"), "at least 16");
     fails(init("--genesis").arg(network.root.path().join("missing.json")), "missing.json");
     assert_eq!(fs::read_dir(network.root.path()).unwrap().count(), 0);
     let run = || {

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::network::{Network, RECIPIENT};
 
-const FLAGS: &str = "--keep-blocks 24 --block-time 100ms";
+const FLAGS: &str = "--keep 24 --block-time 100ms";
 
 #[test]
 fn a_wiped_validator_passes_over_a_wrong_snapshot_and_votes_again() {

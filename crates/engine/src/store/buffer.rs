@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 
 use super::{Scan, Snapshot};
+use crate::block::key::after_prefix;
 use crate::block::validate_key;
 use crate::{Block, Error, Height, MAX_VALUE_LEN, Result};
 
@@ -65,24 +66,17 @@ impl WriteBuffer {
     }
 
     /// The keys that start with `prefix` and have a value, in order, or in reverse with `rev`. It ends after an error.
-    pub fn scan_prefix(&self, prefix: &[u8]) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + use<'_> {
-        // The first key after all that have the prefix. There is none if the prefix has only bytes of 255.
-        let end = prefix.iter().rposition(|&byte| byte < u8::MAX).map(|last| {
-            let mut end = prefix[..=last].to_vec();
-            end[last] += 1;
-            end
-        });
+    pub fn scan_prefix(&self, prefix: impl AsRef<[u8]>) -> BufferScan<'_> {
+        let prefix = prefix.as_ref();
+        let end = after_prefix(prefix);
         let end = end.as_deref().map_or(Bound::Unbounded, Bound::Excluded);
-        Overlay::new(self.parent.scan_prefix(prefix), self.writes_between(Bound::Included(prefix), end))
+        BufferScan::new(self.parent.scan_prefix(prefix), self.writes_between(Bound::Included(prefix), end))
     }
 
     /// The keys in `range` that have a value, in order, or in reverse with `rev`. It ends after an error.
-    pub fn scan_range<K: AsRef<[u8]>, R: RangeBounds<K>>(
-        &self,
-        range: R,
-    ) -> impl DoubleEndedIterator<Item = Result<(Bytes, Bytes)>> + use<'_, K, R> {
+    pub fn scan_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> BufferScan<'_> {
         let buffered = self.writes_between(range.start_bound().map(K::as_ref), range.end_bound().map(K::as_ref));
-        Overlay::new(self.parent.scan_range(range), buffered)
+        BufferScan::new(self.parent.scan_range(range), buffered)
     }
 
     /// Sets `key` to `value`. If either is outside its limits, this fails and changes nothing.
@@ -179,14 +173,14 @@ impl WriteBuffer {
     }
 }
 
-/// Merges a scan of the parent with the buffered writes in the same range. A buffered write hides the parent's value.
-struct Overlay<'a> {
+/// A scan of a [`WriteBuffer`]: its parent's keys and values, with the buffered writes laid over them.
+pub struct BufferScan<'a> {
     stored: PeekableEnds<Scan>,
     buffered: PeekableEnds<Range<'a, Bytes, Write>>,
     failed: bool,
 }
 
-impl<'a> Overlay<'a> {
+impl<'a> BufferScan<'a> {
     fn new(stored: Scan, buffered: Range<'a, Bytes, Write>) -> Self {
         Self { stored: PeekableEnds::new(stored), buffered: PeekableEnds::new(buffered), failed: false }
     }
@@ -213,7 +207,7 @@ impl<'a> Overlay<'a> {
     }
 }
 
-impl Iterator for Overlay<'_> {
+impl Iterator for BufferScan<'_> {
     type Item = Result<(Bytes, Bytes)>;
 
     fn next(&mut self) -> Option<Self::Item> {
@@ -221,9 +215,15 @@ impl Iterator for Overlay<'_> {
     }
 }
 
-impl DoubleEndedIterator for Overlay<'_> {
+impl DoubleEndedIterator for BufferScan<'_> {
     fn next_back(&mut self) -> Option<Self::Item> {
         self.take_from(End::Back)
+    }
+}
+
+impl fmt::Debug for BufferScan<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("BufferScan").finish_non_exhaustive()
     }
 }
 

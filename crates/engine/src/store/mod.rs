@@ -49,7 +49,7 @@ use colestore_runtime::Pages;
 use parking_lot::Mutex;
 
 use self::background::{Maintenance, Threads};
-pub use self::buffer::{Savepoint, WriteBuffer};
+pub use self::buffer::{BufferScan, Savepoint, WriteBuffer};
 pub use self::check::{CheckReport, Damage};
 use self::durable::ManifestWriter;
 pub use self::export::Export;

@@ -33,12 +33,6 @@ impl Pinning {
     }
 }
 
-impl From<bool> for Pinning {
-    fn from(pins: bool) -> Self {
-        if pins { Self::On } else { Self::Off }
-    }
-}
-
 impl fmt::Display for Pinning {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {

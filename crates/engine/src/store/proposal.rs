@@ -19,9 +19,8 @@ const MAX_ANCESTORS: usize = 64;
 
 /// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
 ///
-/// Give it to [`Store::commit_proposal`], or drop it. Clones are cheap, and any thread can read or build on one.
-/// They are one proposal: once a clone is committed, the others are stale, and the children of all stay valid.
-#[derive(Clone)]
+/// Give it to [`Store::commit_proposal`], or drop it. Any thread can read or build on it.
+// It must not be `Clone`: programs rely on `clone` reaching the snapshot through `Deref`.
 pub struct Proposal {
     snapshot: Snapshot,
     pub(super) parent: StateId,
@@ -33,6 +32,19 @@ pub struct Proposal {
 }
 
 impl Proposal {
+    /// Another handle to this proposal, which is cheap. Once one handle is committed, the others are stale, and the
+    /// children of all stay valid.
+    pub fn share(&self) -> Self {
+        Self {
+            snapshot: self.snapshot.clone(),
+            parent: self.parent,
+            ancestors: self.ancestors.clone(),
+            writes: self.writes.clone(),
+            record: self.record.clone(),
+            store: self.store.clone(),
+        }
+    }
+
     /// A proposal for the block after this one. Commit this one first.
     pub fn propose(&self, block: &Block) -> Result<Self> {
         let closed = || Error::Halted { cause: "the store was closed".to_owned() };

@@ -54,7 +54,7 @@ impl<Id: Clone + Eq + Hash> ProposalTree<Id> {
             drop(blocks);
             return Proposal::new(&self.store.shared, &root.state, block);
         }
-        let parent = blocks.proposals.get(parent).ok_or_else(unknown_block)?.proposal.clone();
+        let parent = blocks.proposals.get(parent).ok_or_else(unknown_block)?.proposal.share();
         drop(blocks);
         parent.propose(block)
     }
@@ -112,7 +112,7 @@ impl<Id: Clone + Eq + Hash> Blocks<Id> {
         let mut branch = Vec::new();
         while *id != self.root_id {
             let node = self.proposals.get(id).ok_or_else(unknown_block)?;
-            branch.push((id.clone(), node.proposal.clone()));
+            branch.push((id.clone(), node.proposal.share()));
             id = &node.parent;
         }
         branch.reverse();

@@ -66,7 +66,7 @@ impl Settings {
             .cache_bytes(store.cache_bytes as u64)
             .io_backend(store.io_backend)
             .read_only(store.read_only)
-            .pinning(self.cores.pinned.merge.into())
+            .pinning(if self.cores.pinned.merge { Pinning::On } else { Pinning::Off })
             // The serving cores are left to the readers, and the writer takes one of the others.
             .hash_threads(colestore_runtime::cores::usable().saturating_sub(self.cores.serving.0.len() + 1))
             .merge_cores(self.cores.merge.0.iter().copied());

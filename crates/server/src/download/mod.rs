@@ -106,23 +106,6 @@ impl Downloader<'_> {
     }
 }
 
-/// [`Downloader::restore`], with each break noted in the log.
-pub fn restore(
-    endpoint: &Endpoint,
-    options: &Options,
-    dir: &Path,
-    trusted: Option<Digest>,
-    height: Option<Height>,
-    cancellation: &Cancellation,
-) -> Result<Store, DownloadError> {
-    let report = &|event: Event<'_>| {
-        if let Event::Broken(cause) = event {
-            tracing::warn!("a download broke, and will go on: {}", colestore_text::Escaped(cause));
-        }
-    };
-    Downloader { endpoint, height, cancellation, report }.restore(options, dir, trusted)
-}
-
 /// A download as the input of a restore.
 struct Input<'a> {
     download: Download<'a>,

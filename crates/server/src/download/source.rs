@@ -1,41 +1,59 @@
 //! The library's way to restore a store from a server.
 
-use std::path::Path;
-use std::{fmt, io};
+use std::io;
+use std::path::{Path, PathBuf};
 
-use colestore_engine::{Cancellation, Digest, Error, Height, Options, Result, Store};
+use colestore_engine::{Error, Options, RestoreTarget, Result, Store};
 
-use super::DownloadError;
+use super::{DownloadError, Downloader, Event};
 use crate::client::Endpoint;
 
 /// A server to restore a store from, as a new validator does from a peer. The server need not be trusted.
+#[derive(Clone, Debug)]
+#[must_use]
 pub struct SnapshotSource {
-    endpoint: Endpoint,
+    url: String,
+    token_file: Option<PathBuf>,
+    ca_file: Option<PathBuf>,
 }
 
 impl SnapshotSource {
-    /// Checks the URL and reads the files, but does not connect. Without `ca_file`, TLS trusts the system's certificates.
-    pub fn new(url: &str, token_file: Option<&Path>, ca_file: Option<&Path>) -> Result<Self> {
-        Ok(Self { endpoint: Endpoint::new(url, token_file, ca_file)? })
+    /// The server at an `http` or `https` URL. Nothing is checked or read before [`restore`](Self::restore).
+    pub fn new(url: impl Into<String>) -> Self {
+        Self { url: url.into(), token_file: None, ca_file: None }
     }
 
-    /// Downloads the snapshot of a block in the server's reorg window, and does with it what [`Options::restore`] does.
-    /// A download that breaks goes on where it stopped. This blocks, so do not call it from an async task.
+    /// A file with the server's read token.
+    pub fn token_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { token_file: Some(path.into()), ..self }
+    }
+
+    /// A file with the certificates that TLS trusts, in place of the system's.
+    pub fn ca_file(self, path: impl Into<PathBuf>) -> Self {
+        Self { ca_file: Some(path.into()), ..self }
+    }
+
+    /// Downloads a snapshot, and does with it what [`Options::restore_to`] does. The target's height must lie in the
+    /// server's reorg window; without one, the server sends its newest block.
     ///
-    /// A snapshot without the `trusted` digest is an [`Error::BadSnapshot`]. A server that refuses, or cannot be
-    /// reached, is an [`Error::Io`].
-    pub fn restore(&self, options: &Options, dir: impl AsRef<Path>, height: Height, trusted: &Digest) -> Result<Store> {
-        let never = Cancellation::new();
-        let restored = super::restore(&self.endpoint, options, dir.as_ref(), Some(*trusted), Some(height), &never);
-        restored.map_err(|error| match error {
+    /// This blocks, so do not call it from an async task. A download that breaks goes on where it stopped. A server may
+    /// also send very slowly, so give the target a [`Cancellation`](colestore_engine::Cancellation) if you need a deadline.
+    ///
+    /// A snapshot of another block is an [`Error::BadSnapshot`]. A server that refuses, or cannot be reached, is an
+    /// [`Error::Io`].
+    pub fn restore(&self, options: &Options, dir: impl AsRef<Path>, target: &RestoreTarget) -> Result<Store> {
+        let endpoint = &Endpoint::new(&self.url, self.token_file.as_deref(), self.ca_file.as_deref())?;
+        let (digest, height, cancellation) = target.parts();
+        let downloader = Downloader { endpoint, height, cancellation, report: &log_breaks };
+        downloader.restore(options, dir.as_ref(), Some(digest)).map_err(|error| match error {
             DownloadError::Restore(error) => error,
-            other => Error::io("download", "the snapshot", io::Error::other(other.describe(&self.endpoint))),
+            other => Error::io("download", "the snapshot", io::Error::other(other.describe(endpoint))),
         })
     }
 }
 
-impl fmt::Debug for SnapshotSource {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("SnapshotSource").field(&self.endpoint.url()).finish()
+fn log_breaks(event: Event<'_>) {
+    if let Event::Broken(cause) = event {
+        tracing::warn!("a download broke, and will go on: {}", colestore_text::Escaped(cause));
     }
 }

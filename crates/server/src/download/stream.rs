@@ -23,6 +23,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const MAX_SILENCE: Duration = Duration::from_secs(600);
 /// How long the server gets to hear that it need not keep the snapshot.
 const RELEASE_TIME: Duration = Duration::from_secs(1);
+/// Room is reserved for a message as soon as its length is known. An honest server's are far shorter than this.
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// A wait looks this often whether the download is cancelled.
 const POLL: Duration = Duration::from_millis(20);
 
@@ -107,12 +109,14 @@ impl<'a> Download<'a> {
     /// Takes in one message. If there is no call, it first makes one that starts after the bytes received.
     fn receive(&mut self) -> Result<(), DownloadError> {
         let request = self.request();
+        let is_first = self.call.is_none();
         let Self { source, call, runtime, .. } = self;
         let message = wait(runtime, source.cancellation, async {
             let call = match call {
                 Some(call) => call,
                 None => {
-                    let mut client = source.endpoint.connect().await.map_err(DownloadError::Unreachable)?;
+                    let client = source.endpoint.connect().await.map_err(DownloadError::Unreachable)?;
+                    let mut client = client.max_decoding_message_size(MAX_MESSAGE_BYTES);
                     let replies = client.export(source.endpoint.request(request)).await;
                     call.insert(Call { client, replies: replies.map_err(DownloadError::Server)?.into_inner() })
                 }
@@ -122,6 +126,10 @@ impl<'a> Download<'a> {
         let cut_short = || DownloadError::Server(Status::unavailable("the stream of the snapshot ended early"));
         let pb::ExportResponse { data, info, start } = message.ok_or_else(cut_short)?;
 
+        // Messages that bring nothing could keep a download waiting for ever.
+        if data.is_empty() && info.is_none() && !(is_first && start.is_some()) {
+            return Err(malformed());
+        }
         if let Some(start) = start {
             if self.stated.as_ref().is_some_and(|stated| stated.snapshot_id != start.snapshot_id) {
                 return Err(malformed());
@@ -154,8 +162,8 @@ impl<'a> Download<'a> {
         let Some((Call { mut client, replies }, stated)) = self.call.take().zip(self.stated.as_ref()) else { return };
         drop(replies);
         if holds_ticket {
-            let request = pb::ExportRequest { release: stated.ticket, ..Default::default() };
-            let call = client.export(self.source.endpoint.request(request));
+            let request = pb::ReleaseExportRequest { ticket: stated.ticket };
+            let call = client.release_export(self.source.endpoint.request(request));
             let _ = self.runtime.block_on(async { timeout(RELEASE_TIME, call).await });
         }
     }

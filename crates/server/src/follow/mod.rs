@@ -181,10 +181,11 @@ impl Follower {
             ))),
             (None, Some(_)) => Err(Interruption::NeedsSnapshot("this store is empty".to_owned())),
             // Without `trusted`, an empty follower may take the chain's first block from an empty leader.
-            (None, None) if trusted.is_none_or(|digest| digest == leader.digest) => match leader.params == params {
-                true => Ok(()),
-                false => Err(Interruption::NeedsSnapshot("this store needs the leader's parameters".to_owned())),
-            },
+            // The leader's digest is only its word, so what counts is the digest of this store.
+            (None, None) if leader.params == params && trusted.is_none_or(|digest| digest == own.digest) => Ok(()),
+            (None, None) if leader.params != params && trusted.is_none_or(|digest| digest == leader.digest) => {
+                Err(Interruption::NeedsSnapshot("this store needs the leader's parameters".to_owned()))
+            }
             (_, None) => Err(Interruption::Retry(format!("{} has no blocks yet", self.progress.leader()))),
         }
     }

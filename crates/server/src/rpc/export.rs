@@ -3,7 +3,6 @@
 //! A download that breaks can go on from an offset. The server then uses the export that it has kept. If it has none,
 //! as after a restart, it makes the export again, and goes on only if that is the very same file.
 
-use std::future::{pending, ready};
 use std::io::{self, Write};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -27,10 +26,6 @@ pub(super) async fn export(
     request: pb::ExportRequest,
 ) -> Result<ReplyStream<pb::ExportResponse>, Status> {
     let shared = &session.shared;
-    if request.release != 0 {
-        shared.kept_exports.release(request.release);
-        return Ok(StreamPermit::take(session)?.run(pending(), |_| ready(Ok(()))));
-    }
     if request.resume.is_some() && request.height.is_none() {
         return Err(Status::invalid_argument("`resume` needs the `height` of the snapshot that it goes on with"));
     }
@@ -69,6 +64,14 @@ pub(super) async fn export(
         let info = pb::BlockInfo { height: done.height, digest: encode_digest(done.digest), metadata: Bytes::new() };
         replies.send(pb::ExportResponse { info: Some(info), ..Default::default() }).await
     }))
+}
+
+pub(super) async fn release_export(
+    session: &Session,
+    request: pb::ReleaseExportRequest,
+) -> Result<pb::ReleaseExportResponse, Status> {
+    session.shared.kept_exports.release(request.ticket);
+    Ok(pb::ReleaseExportResponse {})
 }
 
 /// Completes when the export is too old, or its client has opened another stream for it or released it.

@@ -84,6 +84,7 @@ calls! {
     ProveMany, Read, Keys: prove::prove_many(pb::ProveManyRequest) -> pb::ProveResponse;
     Pin, Read, Small: read::pin(pb::PinRequest) -> pb::PinResponse;
     Unpin, Read, Small: read::unpin(pb::UnpinRequest) -> pb::UnpinResponse;
+    ReleaseExport, Read, Small: export::release_export(pb::ReleaseExportRequest) -> pb::ReleaseExportResponse;
 
     Scan, Read, Small: stream::scan(pb::ScanRequest) -> Self::ScanStream;
     History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;

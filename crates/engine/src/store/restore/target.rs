@@ -34,6 +34,12 @@ impl RestoreTarget {
         Self { cancellation: cancellation.clone(), ..self }
     }
 
+    /// The digest, the height and the cancellation. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn parts(&self) -> (Digest, Option<Height>, &Cancellation) {
+        (self.digest, self.height, &self.cancellation)
+    }
+
     /// Fails unless a snapshot file holds this block.
     pub(super) fn check(&self, found: &SnapshotInfo) -> Result<()> {
         let SnapshotInfo { height, digest, .. } = *found;
