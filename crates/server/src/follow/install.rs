@@ -63,14 +63,20 @@ pub(crate) fn recover_directory(dir: &Path) -> Result<()> {
     let recover = || {
         // If another process has the store, opening it will say so.
         let Some(lock) = try_lock(dir)? else { return Ok(()) };
-        remove_tree(&dir.join(INCOMING))?;
-        if dir.join(MANIFEST_NAME).try_exists()? {
-            remove_tree(&dir.join(VERIFIED))?;
-        }
-        while step(dir, &|| lock.sync_all())? {}
-        Ok(())
+        resume(dir, &|| lock.sync_all())
     };
     recover().map_err(|error| Error::io("finish installing a snapshot in", dir, error))
+}
+
+fn resume(dir: &Path, sync: SyncDir<'_>) -> io::Result<()> {
+    // The process may have been killed between a change and its sync.
+    sync()?;
+    remove_tree(&dir.join(INCOMING))?;
+    if dir.join(MANIFEST_NAME).try_exists()? {
+        remove_tree(&dir.join(VERIFIED))?;
+    }
+    while step(dir, sync)? {}
+    Ok(())
 }
 
 /// Takes the lock that an open store holds on its directory. The file is the directory, and also serves to sync it.
@@ -217,6 +223,22 @@ mod tests {
             "snapshot.installing MANIFEST retired/new",
         ];
         assert_eq!(synced.into_inner(), stages);
+    }
+
+    #[test]
+    fn what_a_killed_installation_did_is_synced_before_it_goes_on() {
+        let dir = tempfile::tempdir().unwrap();
+        let dir = dir.path();
+        make_store(dir, "old");
+        make_store(&dir.join(INCOMING), "new");
+        begin(dir, &|| Ok(())).unwrap();
+        let had_old_files = std::cell::OnceCell::new();
+        let sync = || {
+            had_old_files.get_or_init(|| dir.join("retired/old").exists());
+            Ok(())
+        };
+        resume(dir, &sync).unwrap();
+        assert_eq!(had_old_files.get(), Some(&true), "the old files went before the first sync");
     }
 
     #[test]
