@@ -58,6 +58,22 @@ tests:
         eval_time: 6m
         exp_samples: [{labels: '{alertname="ColestoreDiskLow", instance="bad"}', value: 1}]
 
+  - name: a compaction would not fit, though every level would
+    interval: 1m
+    input_series:
+      - {series: 'colestore_disk_free_bytes{instance="bad"}', values: 5000000000x10}
+      - {series: 'colestore_disk_free_bytes{instance="good"}', values: 7000000000x10}
+      - {series: 'colestore_level_bytes{instance="bad", level="1"}', values: 100x10}
+      - {series: 'colestore_era_bytes{instance="bad", part="closed"}', values: 2000000000x10}
+      - {series: 'colestore_era_bytes{instance="bad", part="bottom"}', values: 3000000000x10}
+      - {series: 'colestore_era_bytes{instance="good", part="open"}', values: 2000000000x10}
+      - {series: 'colestore_era_bytes{instance="good", part="closed"}', values: 2000000000x10}
+      - {series: 'colestore_era_bytes{instance="good", part="bottom"}', values: 3000000000x10}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 6m
+        exp_samples: [{labels: '{alertname="ColestoreDiskLow", instance="bad"}', value: 1}]
+
   - name: space runs out in one day, not in ten
     interval: 1m
     input_series:

@@ -33,8 +33,9 @@ groups:
 
       - alert: ColestoreDiskLow
         expr: |
-          # A merge writes its output before its inputs are deleted.
+          # A merge or a compaction writes its output before its inputs are deleted.
           colestore_disk_free_bytes < max without (level) (colestore_level_bytes) + 1024 ^ 3
+          or colestore_disk_free_bytes < sum without (part) (colestore_era_bytes{part=~"closed|bottom"}) + 1024 ^ 3
         for: 5m
         labels: {severity: critical}
         annotations:
