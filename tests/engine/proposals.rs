@@ -146,7 +146,7 @@ fn siblings_that_differ_only_in_metadata_are_not_confused() {
 fn a_child_that_takes_over_pruned_runs_of_a_retired_era_refuses_the_pruned_heights() {
     let block = |height: u64| Block::new(height).put("a", height.to_string()).clone();
     let mut node = Node::simulated(with_eras(params(4, 2, 0), 2, 2), options().reorg_window(8));
-    (1..=22).for_each(|height| _ = node.commit(&block(height)));
+    (1..=22).for_each(|height| node.commit(&block(height)));
     let mut proposal = node.store().propose(&block(23)).unwrap();
     node.prune(15);
     for height in 24..=28 {

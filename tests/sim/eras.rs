@@ -111,7 +111,7 @@ pub fn the_first_archived_era_survives_whatever_a_power_loss_leaves() {
         if world.try_open() {
             // An empty block moves the window past the era's end. No new run then causes a sync of the directory.
             let height = tip(world) + 1;
-            let block = if height % 2 == 0 { Block::new(height) } else { block(height) };
+            let block = if height.is_multiple_of(2) { Block::new(height) } else { block(height) };
             let actions = [Action::Commit(block), Action::Background(1_000)];
             let _ = actions.iter().try_for_each(|action| world.act(action));
         }
