@@ -100,3 +100,9 @@ fn paths_start_from_the_files_directory() {
     let expected: Config = format!("store.dir = {:?}", home.path("data")).parse().unwrap();
     assert_eq!(Config::read(home.path("colestore.toml")).unwrap(), expected);
 }
+
+#[test]
+fn an_empty_path_is_the_files_directory() {
+    let home = Home::without_store("store.dir = ''\nlisten = { grpc = '127.0.0.1:0', http = '127.0.0.1:0' }");
+    home.run("serve --config colestore.toml").fails(2, ". holds other files");
+}

@@ -311,6 +311,10 @@ impl Config {
         for inner in paths.into_iter().flatten() {
             mistakes::warn_of_escapes(inner);
             *inner = path.parent().unwrap_or(Path::new("")).join(&*inner);
+            // An empty path is the file's directory, which the system and error messages need a name for.
+            if inner.as_os_str().is_empty() {
+                inner.push(".");
+            }
         }
         Ok(Self(settings))
     }
