@@ -8,7 +8,7 @@ use colestore_runtime::SimDisk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::common::chain::{Generator, params, random_bytes};
-use crate::common::presets::in_both_presets;
+use crate::common::presets::{compact, in_both_presets};
 use crate::node::{Medium, Node, options};
 
 const MIB: u64 = 1 << 20;
@@ -298,4 +298,23 @@ fn no_slice_of_a_flush_or_merge_writes_much_however_large_the_values() {
         drop(store);
         assert!(options().simulated(&disk).check("/store").unwrap().damage.is_empty());
     }
+}
+
+#[test]
+fn a_proof_of_a_list_stops_reading_once_it_is_too_long() {
+    let (_disk, store) = simulated(compact(params(1, 4, 1)), options().reorg_window(0));
+    let keys: Vec<[u8; 1]> = (0..12).map(|key| [key]).collect();
+    let value = vec![7; 8 * MIB as usize];
+    // Three runs of 96 MiB pass the limit, and a fourth has more.
+    for height in 1..=4 {
+        let mut block = Block::new(height);
+        keys.iter().for_each(|key| _ = block.put(key, &value));
+        store.commit(&block).unwrap();
+    }
+    store.commit(Block::new(5).put("other", "")).unwrap();
+
+    let error = store.snapshot().prove_many(&keys, Query::Range { from: 1, to: 5 }).unwrap_err();
+    assert!(error.to_string().contains("would pass 256 MiB"), "{error}");
+    let read_mib = store.status().cache.page_reads * 4096 / MIB;
+    assert!((256..270).contains(&read_mib), "{read_mib} MiB were read");
 }

@@ -134,7 +134,7 @@ impl Era {
             out.run(position as u64, &run_header);
             run.prove(pages, &question.about(&keys), out)?;
             shown.push(position as u64);
-            if out.pending.is_settled_at(run_header.start) {
+            if out.pending.is_settled_at(run_header.start) || out.is_too_long() {
                 break;
             }
         }

@@ -144,6 +144,10 @@ impl Prover<'_, '_, '_> {
     }
 
     fn leaf(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Result<()> {
+        // The proof will be refused, so no more values are read for it.
+        if self.out.is_too_long() {
+            return Ok(());
+        }
         let answers = self.question.is_answered_by(key, leaf.height);
         let read;
         let value = match leaf.value {
@@ -196,6 +200,7 @@ impl Prover<'_, '_, '_> {
         let node = &trees.nodes[index as usize];
         let is_shown = node.heights.is_some_and(|(first, last)| first <= high && low <= last);
         match node.kind {
+            _ if self.out.is_too_long() => {}
             Kind::Inner(start, len) if is_shown => {
                 self.out.node(node.subtree.level, len.into());
                 trees
