@@ -282,6 +282,19 @@ fn an_era_without_groups_cannot_state_a_directory() {
 }
 
 #[test]
+fn a_head_cannot_state_two_first_heights_or_two_waiting_groups() {
+    let mut origin = Node::simulated(with_eras(params(1, 2, 1), 2, 3), options().reorg_window(0));
+    (1..=5).for_each(|height| origin.commit(Block::new(height).put("key", "value")));
+    let honest = SnapshotFile::parse(&export(&origin));
+    assert_rejected(&SnapshotFile { first: vec![1, 1], ..honest.clone() }, &origin.model, "header is malformed");
+
+    let mut file = honest;
+    let waiting = &mut file.eras.as_mut().unwrap().waiting;
+    waiting.push(waiting[0]);
+    assert_rejected(&file, &origin.model, "header is malformed");
+}
+
+#[test]
 fn a_forged_snapshot_takes_disk_in_proportion_to_its_size() {
     let mut origin = Node::simulated(params(1, 4, 1), options().reorg_window(0));
     for (height, key) in (1..).zip(["a", "b", "c"]) {
@@ -322,6 +335,14 @@ fn a_forged_snapshot_takes_disk_in_proportion_to_its_size() {
     let mut file = honest.clone();
     let versions = (0..100_000).map(|height| Item::Version(height, Value::Deleted));
     file.runs[0].leaves[0].history = Some(([0; 34], versions.collect()));
+    assert_cheaply_rejected(&file, "a record of versions is malformed");
+
+    // The limit holds for all of a key's records together, since a rebuild with a higher floor may load them all.
+    let subtree = |first: Height| {
+        let items = (first..first + 50).map(|height| Item::Version(height, Value::Deleted)).collect();
+        Item::Stored { first, last: first + 49, subtree: [3; 34], items }
+    };
+    file.runs[0].leaves[0].history = Some(([0; 34], (0..2_500).step_by(50).map(subtree).collect()));
     assert_cheaply_rejected(&file, "a record of versions is malformed");
 
     let mut file = honest.clone();

@@ -102,3 +102,11 @@ pub(crate) fn take_list<'a, T>(
     items.shrink_to_fit();
     Some(items)
 }
+
+/// Reads a list that may have one item at most.
+pub(crate) fn take_optional<'a, T>(
+    input: &mut Reader<'a>,
+    take: impl FnOnce(&mut Reader<'a>) -> Option<T>,
+) -> Option<Option<T>> {
+    if input.size(1)? == 0 { Some(None) } else { take(input).map(Some) }
+}

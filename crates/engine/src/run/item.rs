@@ -125,6 +125,11 @@ impl Items {
         Self { allowance: Some(limit), ..Self::default() }
     }
 
+    /// How many more items that are not pruned may be loaded.
+    pub(super) fn allowance(&self) -> usize {
+        self.allowance.unwrap_or(usize::MAX)
+    }
+
     pub(crate) fn clear(&mut self) {
         self.list.clear();
         self.data.clear();

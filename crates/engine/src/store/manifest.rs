@@ -12,7 +12,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::manifest_eras::EraList;
 use super::manifest_extras::{self, Extras};
-use crate::block::record::{put_list, take_list};
+use crate::block::record::{put_list, take_list, take_optional};
 use crate::context::{COMPACT_VERSION, FORMAT_VERSION, check_version};
 use crate::log::LogEnd;
 use crate::reorg::{Retention, Settings, Tip};
@@ -122,7 +122,7 @@ impl Manifest {
         let seals = count(input)?;
         let log_start = count(input)?;
         let log_end = LogEnd { salt, next: count(input)? };
-        let first = take_list(input, Reader::varint)?.first().copied();
+        let first = take_optional(input, Reader::varint)?;
         let base = take_list(input, |input| count(input).map(RunId))?;
         let others = take_list(input, |input| count(input).map(RunId))?;
         Some(Self {

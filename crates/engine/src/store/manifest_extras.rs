@@ -8,7 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use colestore_proof::internal::Reader;
 
-use crate::block::record::{put_list, put_sized, take_list};
+use crate::block::record::{put_list, put_sized, take_list, take_optional};
 use crate::context::LogLocation;
 use crate::run::TableSpec;
 use crate::state::State;
@@ -43,9 +43,9 @@ impl Extras {
     pub(super) fn decode(input: &mut Reader<'_>) -> Option<Self> {
         let tables =
             take_list(input, TableSpec::decode).filter(|tables| tables.is_sorted_by(|a, b| a.last < b.first))?;
-        let mut log_location = take_list(input, |input| {
+        let log_location = take_optional(input, |input| {
             Some(LogLocation { id: input.u64()?, dir: OsStr::from_bytes(input.sized_bytes()?).into() })
         })?;
-        Some(Self { tables, log_location: log_location.pop() })
+        Some(Self { tables, log_location })
     }
 }

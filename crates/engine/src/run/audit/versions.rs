@@ -20,6 +20,8 @@ pub(super) struct VersionAudit<'a> {
     pub(super) seals: SealCheck<'a>,
     /// The most versions and stored subtrees that one key can have.
     max_items: usize,
+    /// How many more of them the current key may have, in all of its records together.
+    items_left: usize,
     /// Where the bytes end that the leaves so far point to.
     used_until: u64,
 }
@@ -37,6 +39,7 @@ impl<'a> VersionAudit<'a> {
             // A key has at most one version in each block of the table, and one below the floor. Its stored subtrees
             // are fewer, but for those above its oldest version: each level may have one whose other children are pruned.
             max_items: 2 * (blocks + 1) + usize::from(MAX_LEVEL),
+            items_left: 0,
             used_until: PAYLOAD as u64,
         })
     }
@@ -48,6 +51,7 @@ impl<'a> VersionAudit<'a> {
             self.use_bytes(extent.place, extent.len)?;
             let mut items = Items::limited(self.max_items);
             items.load(&mut self.inputs, extent)?;
+            self.items_left = items.allowance();
             let anchor = if self.meta.spec.key.position.index == 0 { CHAIN_START } else { 0 };
             if self.check_tree(key, &mut items, leaf.height, anchor)?.0 != root {
                 return Err(self.inputs.damaged(extent.place, "a key's versions do not hash to their root"));
@@ -85,8 +89,9 @@ impl<'a> VersionAudit<'a> {
                     }
                 }
                 Item::Stored(stored) => {
-                    let mut inner = Items::limited(self.max_items);
+                    let mut inner = Items::limited(self.items_left);
                     inner.load_stored(&mut self.inputs, stored)?;
+                    self.items_left = inner.allowance();
                     // Whether its pruned parts are settled depends on what precedes it. The outermost call checks that.
                     if self.check_tree(key, &mut inner, Height::MAX, CHAIN_START)? != (stored.subtree, true) {
                         return Err(self.inputs.damaged(stored.extent.place, "a subtree does not match its hash"));

@@ -12,7 +12,7 @@ use colestore_proof::internal::{
 
 use crate::block::binary_tree::{BinaryTree, Peaks};
 use crate::block::hasher::BatchHasher;
-use crate::block::record::{put_list, take_list};
+use crate::block::record::{put_list, take_optional};
 use crate::era::{Era, EraPlan};
 use crate::run::{Position, RunMetadata};
 use crate::state::schedule::positions;
@@ -45,7 +45,7 @@ impl EraStart {
         let plan = EraPlan::decode(input, params)?;
         let earlier = Peaks::decode(input, plan.index)?;
         let ended = input.varint()?;
-        let waiting = take_list(input, |input| {
+        let waiting = take_optional(input, |input| {
             Some(Link {
                 level: 0,
                 count: input.varint()?,
@@ -56,7 +56,7 @@ impl EraStart {
         })?;
         // After era 0 there is always a closed era.
         let starts_right = if plan.index == 0 { plan == EraPlan::first(params, &params.eras?) } else { ended > 0 };
-        starts_right.then(|| Self { plan, earlier, ended, waiting: waiting.first().copied() })
+        starts_right.then_some(Self { plan, earlier, ended, waiting })
     }
 }
 

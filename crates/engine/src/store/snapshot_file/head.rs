@@ -9,7 +9,7 @@ use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
 
 use super::EraStart;
-use crate::block::record::{BlockRecord, Summary, put_list, put_sized, take_list};
+use crate::block::record::{BlockRecord, Summary, put_list, put_sized, take_optional};
 use crate::state::empty_digest;
 use crate::store::manifest::Manifest;
 use crate::{Digest, Height, Params, Preset, Retention};
@@ -110,15 +110,14 @@ impl Head {
         let params = &self.manifest.params;
         let height = input.varint()?;
         let bytes = input.u64()?;
-        let last_change = take_list(input, |input| {
+        let last_change = take_optional(input, |input| {
             let parent = Digest(input.array()?);
             Some(BlockRecord::new(params, &parent, input.varint()?, Some(Summary::decode(input)?), Bytes::new()))
         })?;
-        match &last_change[..] {
+        match last_change {
             _ if !input.0.is_empty() => None,
-            [] => Some(self.info_with(height, empty_digest(params), bytes)),
-            [record] if record.height <= height => Some(self.info_with(height, record.digest, bytes)),
-            _ => None,
+            None => Some(self.info_with(height, empty_digest(params), bytes)),
+            Some(record) => (record.height <= height).then(|| self.info_with(height, record.digest, bytes)),
         }
     }
 
