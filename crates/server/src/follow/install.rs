@@ -198,13 +198,19 @@ mod tests {
         }
     }
 
+    /// A directory with an old store, and a new one that waits to be installed.
+    fn old_store_with_incoming() -> tempfile::TempDir {
+        let dir = tempfile::tempdir().unwrap();
+        make_store(dir.path(), "old");
+        make_store(&dir.path().join(INCOMING), "new");
+        dir
+    }
+
     /// Unsynced changes may survive a power loss in any combination, so a sync must lie between each two stages.
     #[test]
     fn each_stage_is_synced_before_the_next_begins() {
-        let dir = tempfile::tempdir().unwrap();
+        let dir = old_store_with_incoming();
         let dir = dir.path();
-        make_store(dir, "old");
-        make_store(&dir.join(INCOMING), "new");
         let synced = std::cell::RefCell::new(Vec::new());
         let sync = || {
             let names = [VERIFIED, INSTALLING, MANIFEST_NAME, "retired/old", "retired/new"];
@@ -227,10 +233,8 @@ mod tests {
 
     #[test]
     fn what_a_killed_installation_did_is_synced_before_it_goes_on() {
-        let dir = tempfile::tempdir().unwrap();
+        let dir = old_store_with_incoming();
         let dir = dir.path();
-        make_store(dir, "old");
-        make_store(&dir.join(INCOMING), "new");
         begin(dir, &|| Ok(())).unwrap();
         let had_old_files = std::cell::OnceCell::new();
         let sync = || {
@@ -243,9 +247,7 @@ mod tests {
 
     #[test]
     fn an_open_store_is_not_replaced() {
-        let dir = tempfile::tempdir().unwrap();
-        make_store(dir.path(), "old");
-        make_store(&dir.path().join(INCOMING), "new");
+        let dir = old_store_with_incoming();
         let _open = Options::new().open(dir.path()).unwrap();
         assert!(!install_snapshot(dir.path(), || true).unwrap());
         recover_directory(dir.path()).unwrap();
