@@ -15,12 +15,13 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use alloy_primitives::{Address, B256};
 use anyhow::{Context, Result, ensure};
-use colestore::{Options, Params, Retention};
+use colestore::{HashFunction, Options, Params, Retention};
 use commonware_codec::DecodeExt;
 use commonware_cryptography::ed25519::{PrivateKey, PublicKey};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::chain::rules::Genesis;
+use crate::origin::Origin;
 
 /// With fewer, a validator that restarts could not fetch the blocks that it has missed.
 pub const MIN_KEEP_BLOCKS: u64 = 16;
@@ -29,10 +30,16 @@ pub const MIN_KEEP_BLOCKS: u64 = 16;
 #[serde(deny_unknown_fields)]
 pub struct Config {
     pub rpc_listen: SocketAddr,
+    /// The pages that may call JSON-RPC, beside those on `localhost`.
+    #[serde(default)]
+    pub cors: Vec<Origin>,
     pub p2p_listen: SocketAddr,
     pub block_time_ms: u64,
     /// How many blocks' state and receipts are kept. Without it, all are.
     pub keep_blocks: Option<u64>,
+    /// The hash function of the store's digests and proofs. It is the same for all validators, and never changes.
+    #[serde(default = "blake3", deserialize_with = "read_hash", serialize_with = "write_hash")]
+    pub hash: HashFunction,
     pub fee_recipient: Address,
     /// Whether the genesis funds accounts whose keys are public.
     pub funds_test_accounts: bool,
@@ -105,10 +112,24 @@ impl Config {
     }
 
     pub fn store_options(&self) -> Options {
-        store_options(self.keep_blocks)
+        store_options(self.keep_blocks, self.hash)
     }
 }
 
-pub fn store_options(keep_blocks: Option<u64>) -> Options {
-    Options::new().params(Params::compact()).retention(keep_blocks.map_or(Retention::Archive, Retention::Blocks))
+pub fn store_options(keep_blocks: Option<u64>, hash: HashFunction) -> Options {
+    let mut params = Params::compact();
+    params.hash = hash;
+    Options::new().params(params).retention(keep_blocks.map_or(Retention::Archive, Retention::Blocks))
+}
+
+fn blake3() -> HashFunction {
+    HashFunction::Blake3
+}
+
+fn read_hash<'de, D: Deserializer<'de>>(input: D) -> Result<HashFunction, D::Error> {
+    String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
+}
+
+fn write_hash<S: Serializer>(hash: &HashFunction, output: S) -> Result<S::Ok, S::Error> {
+    output.collect_str(hash)
 }

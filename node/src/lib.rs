@@ -8,7 +8,7 @@
 //! | `sync` | Restores the state from a peer, against a certificate |
 //! | `rpc` | Ethereum's JSON-RPC, and proofs |
 //! | `consensus` | Connects Commonware's network and consensus to the chain |
-//! | `config` | A validator's files |
+//! | `config`, `origin` | A validator's files; the pages that may call it |
 //! | `chain` | Blocks, their execution, the pool, and every write to the store |
 //! | `client`, `wallet` | Calls a node; signs with the public test keys |
 
@@ -19,6 +19,7 @@ pub mod client;
 pub mod commands;
 pub mod config;
 pub mod consensus;
+pub mod origin;
 pub mod rpc;
 mod sync;
 pub mod wallet;

@@ -11,6 +11,7 @@ use futures::FutureExt;
 use super::init;
 use crate::client::Client;
 use crate::config::Config;
+use crate::origin::Origin;
 use crate::wallet::{self, TEST_KEYS};
 
 const POLL_TIME: Duration = Duration::from_millis(200);
@@ -22,12 +23,13 @@ struct Process {
 }
 
 impl Process {
-    fn start(dir: &Path) -> Result<Self> {
+    fn start(dir: &Path, cors: &[Origin]) -> Result<Self> {
         let log = dir.join("node.log");
         let file = OpenOptions::new().create(true).append(true).open(&log);
         let file = file.with_context(|| format!("cannot write {}", log.display()))?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["run", "--stop-with-parent"]).arg(dir).stdin(Stdio::null()).stderr(file);
+        command.args(cors.iter().flat_map(|origin| ["--cors", origin.as_str()]));
         Ok(Self { child: command.spawn()?, log })
     }
 
@@ -61,7 +63,7 @@ pub fn devnet(dir: &Path, flags: &init::Flags) -> Result<()> {
     let mut stop = runtime.block_on(async { super::stop_signal().map(FutureExt::boxed) })?;
     let mut pause_or_stop = || runtime.block_on(async { tokio::time::timeout(POLL_TIME, &mut stop).await.is_ok() });
 
-    let start = |index: usize| Process::start(&config.dir.with_file_name(index.to_string()));
+    let start = |index: usize| Process::start(&config.dir.with_file_name(index.to_string()), &flags.cors);
     let mut processes: Vec<_> = (0..clients.len()).map(start).collect::<Result<_>>()?;
     let mut is_ready = false;
     while !pause_or_stop() {
@@ -84,6 +86,7 @@ pub fn devnet(dir: &Path, flags: &init::Flags) -> Result<()> {
 
 fn print_guide(config: &Config) {
     println!("chain id {}", config.genesis.chain_id);
+    println!("genesis hash {}", config.genesis.block().hash());
     for (index, validator) in config.validators.iter().enumerate() {
         println!("validator {index}: JSON-RPC {}, store {}", validator.rpc_url, validator.store_url);
     }

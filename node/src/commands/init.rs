@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 
 use alloy_primitives::{Address, B256};
 use anyhow::{Context, Result, ensure};
-use colestore::Store;
+use colestore::{HashFunction, Store};
 use commonware_codec::DecodeExt;
 use commonware_cryptography::Signer;
 use commonware_cryptography::ed25519::PrivateKey;
 
 use super::genesis::FirstBlock;
 use crate::config::{self, Config, Validator};
+use crate::origin::Origin;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -45,6 +46,12 @@ pub struct Flags {
     /// Add N accounts to the first state, for `load` to pay
     #[arg(long, default_value_t = 0, value_name = "N", value_parser = clap::value_parser!(u64).range(..=4_000_000))]
     extra_accounts: u64,
+    /// The hash function of digests and proofs. A contract can check only proofs with sha256
+    #[arg(long, default_value = "blake3", value_name = "blake3|sha256")]
+    hash: HashFunction,
+    /// Pages that may call JSON-RPC beside those on localhost, such as https://app.example.org, or * for all
+    #[arg(long, value_name = "ORIGIN", num_args = 1.., value_delimiter = ',')]
+    pub cors: Vec<Origin>,
 }
 
 fn milliseconds(text: &str) -> Result<u64, &'static str> {
@@ -99,7 +106,7 @@ fn write_network(dir: &Path, flags: &Flags) -> Result<()> {
     let create_store = |index: u16| -> Result<Store> {
         let data = dir.join(index.to_string()).join("data");
         fs::create_dir_all(&data)?;
-        Ok(config::store_options(keep_blocks).create(data.join("state"))?)
+        Ok(config::store_options(keep_blocks, flags.hash).create(data.join("state"))?)
     };
     let stores: Vec<_> = (0..flags.validators).map(create_store).collect::<Result<_>>()?;
     let mut first = FirstBlock::new(flags.genesis.as_deref(), flags.extra_accounts, &stores[0].snapshot())?;
@@ -109,9 +116,11 @@ fn write_network(dir: &Path, flags: &Flags) -> Result<()> {
         first.genesis.state_root = store.commit(&first.writes)?.digest.0.into();
         let config = Config {
             rpc_listen: loopback(flags.rpc_port + index),
+            cors: flags.cors.clone(),
             p2p_listen: loopback(flags.p2p_port + index),
             block_time_ms: flags.block_time,
             keep_blocks,
+            hash: flags.hash,
             fee_recipient: Address::ZERO,
             funds_test_accounts,
             snapshot_token_file: None,

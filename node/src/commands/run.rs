@@ -17,6 +17,7 @@ use crate::chain::history::{History, Record};
 use crate::config::Config;
 use crate::consensus::certificate::FinalHeader;
 use crate::consensus::{self, Consensus, Misbehaviour};
+use crate::origin::Origin;
 use crate::rpc::{self, Api};
 use crate::sync;
 
@@ -24,6 +25,9 @@ use crate::sync;
 pub struct Flags {
     /// One validator's directory, such as net/0
     dir: PathBuf,
+    /// Pages that may call JSON-RPC, beside those on localhost and those in node.toml
+    #[arg(long, value_name = "ORIGIN", num_args = 1.., value_delimiter = ',')]
+    cors: Vec<Origin>,
     /// For `devnet` and tests: end when the parent process does.
     #[arg(long, hide = true)]
     stop_with_parent: bool,
@@ -36,7 +40,8 @@ pub fn run(flags: &Flags) -> Result<()> {
     if flags.stop_with_parent {
         set_parent_process_death_signal(Some(Signal::KILL))?;
     }
-    let config = Config::read(&flags.dir)?;
+    let mut config = Config::read(&flags.dir)?;
+    config.cors.extend_from_slice(&flags.cors);
     let server_config = server::Config::read(flags.dir.join("server.toml"))?;
     let is_exposed = [config.rpc_listen, config.p2p_listen].iter().any(|address| !address.ip().is_loopback());
     ensure!(
@@ -73,7 +78,7 @@ async fn validate(
     let Consensus { marshal, gossip, running } =
         consensus::start(&context, config, &chain, anchor, misbehaviour).await?;
     let api = Api { chain: chain.clone(), marshal: Some(marshal), gossip };
-    let (_rpc_server, rpc) = rpc::start(config.rpc_listen, api).await?;
+    let (_rpc_server, rpc) = rpc::start(config.rpc_listen, &config.cors, api).await?;
     tracing::info!(height = chain.height(), %rpc, grpc = %server.grpc_address(), http = %server.http_address(), "started");
 
     tokio::select! {

@@ -6,6 +6,7 @@
 mod blocks;
 mod call;
 mod error;
+mod http;
 mod proof;
 mod shapes;
 mod state;
@@ -28,6 +29,7 @@ use tokio::task::spawn_blocking;
 use self::error::{Error, Result};
 use crate::chain::Chain;
 use crate::consensus::Marshal;
+use crate::origin::Origin;
 
 const MAX_CONNECTIONS: u32 = 128;
 const MAX_BATCH_CALLS: u32 = 256;
@@ -46,7 +48,7 @@ pub struct Api {
 }
 
 /// Serves until the handle is dropped, and returns the address with its real port.
-pub async fn start(address: SocketAddr, api: Api) -> anyhow::Result<(ServerHandle, SocketAddr)> {
+pub async fn start(address: SocketAddr, cors: &[Origin], api: Api) -> anyhow::Result<(ServerHandle, SocketAddr)> {
     let config = ServerConfig::builder()
         .http_only()
         .max_connections(MAX_CONNECTIONS)
@@ -54,7 +56,8 @@ pub async fn start(address: SocketAddr, api: Api) -> anyhow::Result<(ServerHandl
         .max_request_body_size(MAX_REQUEST_BYTES)
         .max_response_body_size(MAX_REPLY_BYTES)
         .build();
-    let server = Server::builder().set_config(config).build(address).await;
+    let middleware = tower::ServiceBuilder::new().layer(http::cors(cors.into()));
+    let server = Server::builder().set_config(config).set_http_middleware(middleware).build(address).await;
     let server = server.with_context(|| format!("cannot listen for JSON-RPC on {address}"))?;
     let address = server.local_addr()?;
 

@@ -15,8 +15,7 @@ use crate::tools::{self, repository};
 fn viem_and_cast_deploy_and_use_an_erc20() {
     let modules = tools::ethereum_clients();
     let network = Network::running("");
-    let script = repository().join("node/tests/clients/erc20.cjs");
-    let printed = output(Command::new("node").arg(script).arg(network.url(0)).env("NODE_PATH", &modules));
+    let printed = output(tools::script("erc20.cjs").arg(network.url(0)));
     let printed: Value = serde_json::from_str(&printed).unwrap();
     assert_eq!(printed["addresses"], json!(TEST_KEYS.map(|key| wallet::address(key).to_string())));
 
@@ -43,6 +42,17 @@ fn viem_and_cast_deploy_and_use_an_erc20() {
     // The npm package's launcher exits with 0 whatever cast did.
     let refusal = cast(format!("call {token} refuse()")).output().unwrap().stderr;
     assert!(String::from_utf8(refusal).unwrap().contains("execution reverted: not today"));
+}
+
+#[needs("cast")]
+#[test]
+fn a_certificate_has_the_bytes_that_the_guide_specifies() {
+    let network = Network::running("");
+    let config = network.config(0);
+    let keys: Vec<_> = config.validators.iter().map(|validator| validator.public_key).collect();
+    let answer = network.call(0, "colestore_getProof", json!([RECIPIENT, []]));
+    let given = json!({"answer": answer, "keys": keys, "genesisHash": network.block(0, 0)["hash"]});
+    output(tools::script("certificate.cjs").arg(given.to_string()));
 }
 
 #[needs("python/blake3")]

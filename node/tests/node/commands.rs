@@ -59,6 +59,10 @@ fn bad_flags_and_settings_are_refused_with_their_cause() {
     let init = |flags| network.command("init", flags);
     fails(&mut init("--validators 5"), "overlap");
     fails(&mut init("--block-time 250"), "like 250ms");
+    fails(&mut init("--hash md5"), "blake3 or sha256");
+    for origin in ["example.org", "localhost:3000", "https://example.org/app", "https://*.example.org"] {
+        fails(init("--cors").arg(origin), "is not an origin");
+    }
     fails(&mut init("--keep 1"), "at least 16");
     fails(init("--genesis").arg(network.root.path().join("missing.json")), "missing.json");
     assert_eq!(fs::read_dir(network.root.path()).unwrap().count(), 0);

@@ -2,6 +2,7 @@
 //!
 //! `COLESTORE_KILLS=N` makes the crash tests kill N times. No test asserts a timing.
 
+mod browser;
 mod clients;
 mod commands;
 mod crashes;

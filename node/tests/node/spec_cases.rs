@@ -79,7 +79,7 @@ fn the_specifications_cases_about_the_head_state_pass() {
         let history = History::open(&context).await.unwrap();
         let chain = Arc::new(Chain::new(CHAIN_ID, store, history, header).unwrap());
         let api = Api { chain, marshal: None, gossip: tokio::sync::mpsc::channel(1).0 };
-        let (_server, address) = rpc::start(([127, 0, 0, 1], 0).into(), api).await.unwrap();
+        let (_server, address) = rpc::start(([127, 0, 0, 1], 0).into(), &[], api).await.unwrap();
         let check_all = move || {
             let client = Client::new(&format!("http://{address}"), Duration::from_secs(120)).unwrap();
             cases.iter().for_each(|path| check_case(&client, path));

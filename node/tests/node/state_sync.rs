@@ -3,7 +3,7 @@
 use std::fs;
 
 use colestore::server::{Embedded, Server};
-use colestore::{Block, Options};
+use colestore::{Block, HashFunction, Options};
 use serde_json::json;
 
 use crate::network::{Network, RECIPIENT};
@@ -47,7 +47,7 @@ fn a_wiped_validator_passes_over_a_wrong_snapshot_and_votes_again() {
 
 #[test]
 fn a_validator_that_was_away_for_too_long_restores_a_snapshot() {
-    let mut network = Network::running(FLAGS);
+    let mut network = Network::running(&format!("{FLAGS} --hash sha256"));
     network.kill(3);
     network.pay(0);
     network.reach(0, network.height(0) + 30);
@@ -55,4 +55,7 @@ fn a_validator_that_was_away_for_too_long_restores_a_snapshot() {
     network.wait_until_it_leads(3);
     assert!(network.log(3).contains("restored block"));
     assert_eq!(network.call(3, "eth_getBalance", json!([RECIPIENT])), "0x1");
+    network.kill(3);
+    let store = Options::new().open(network.dir(3).join("data/state")).unwrap();
+    assert_eq!(store.status().params.hash, HashFunction::Sha256);
 }

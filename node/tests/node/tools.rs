@@ -13,6 +13,14 @@ pub fn ethereum_clients() -> PathBuf {
     repository().join("target/ethereum-clients/node_modules")
 }
 
+/// Runs a script of `tests/clients`.
+pub fn script(name: &str) -> Command {
+    let modules = [ethereum_clients(), repository().join("target/node/node_modules")];
+    let mut command = Command::new("node");
+    command.arg(repository().join("node/tests/clients").join(name)).env("NODE_PATH", env::join_paths(modules).unwrap());
+    command
+}
+
 pub fn test_data() -> PathBuf {
     repository().join(env::var_os("COLESTORE_TEST_DATA").unwrap_or_else(|| "../shared/data".into()))
 }
