@@ -41,6 +41,31 @@ fn clean_root() -> String {
 }
 
 #[test]
+fn another_chains_root_is_refused_with_the_flag_that_loads_the_accounts_all_the_same() {
+    let stale = format!("0x{}", "5e".repeat(32));
+    let address = format!("0x{}", "11".repeat(20));
+    let accounts = json!({&address: {"balance": "1"}});
+    let root = Genesis::from_str(&json!({"alloc": accounts}).to_string()).unwrap().state_root();
+    for text in [
+        json!({"stateRoot": stale, "alloc": accounts}).to_string(),
+        json!({"stateHash": stale, "alloc": accounts}).to_string(),
+        json!({"genesis": {"stateRoot": stale}, "accounts": accounts}).to_string(),
+        json!({"root": stale, "accounts": accounts}).to_string(),
+        format!("{}\n{}", json!({"root": stale}), json!({"address": address, "balance": "1"})),
+    ] {
+        let dir = with_file("file", &text);
+        let (_, refusal) = colestore(&dir, 2, "eth genesis state file", &[]);
+        assert!(refusal.contains("file: line 1") && refusal.contains("--ignore-root"), "{refusal}");
+        assert!(!dir.path().join("state").exists());
+        assert!(Genesis::from_str(&text).unwrap_err().to_string().contains("remove that root"));
+
+        let (_, warning) = colestore(&dir, 0, "eth genesis state file --ignore-root", &[]);
+        assert!(warning.contains("warning: file: line 1") && warning.contains(&stale), "{warning}");
+        assert_eq!(colestore(&dir, 0, "eth root state", &[]).0, format!("{root}\n"));
+    }
+}
+
+#[test]
 fn genesis_loads_once_and_root_follows_the_height() {
     let dir = with_file("genesis.json", CLEAN);
     let (loaded, _) = colestore(&dir, 0, "eth genesis state genesis.json --json", &[]);

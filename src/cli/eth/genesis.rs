@@ -4,7 +4,7 @@
 //! the file's, so running the command again resumes an interrupted load, and changes nothing after a finished one.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read};
 use std::path::PathBuf;
 
 use colestore_evm::StateFile;
@@ -30,6 +30,9 @@ pub(in crate::cli) struct Args {
     /// The height at which the state is whole [default: the file's own, or else the lowest possible]
     #[arg(long, value_name = "H", value_parser = args::height)]
     height: Option<Height>,
+    /// Load the accounts with a warning, even if the file states a state root that is not theirs
+    #[arg(long)]
+    ignore_root: bool,
     #[command(flatten)]
     writer: WriterArgs,
 }
@@ -78,13 +81,19 @@ pub(super) fn run(args: &Args, out: &mut Output) -> Result<()> {
     })
 }
 
-fn read(Args { file: path, height, .. }: &Args) -> Result<StateFile> {
+fn read(args: &Args) -> Result<StateFile> {
+    let path = &args.file;
     if is_standard_stream(path) {
-        return Ok(StateFile::read("stdin", byte_progress(None).wrap_read(io::stdin()), None, *height)?);
+        return read_from(args, "stdin", io::stdin(), None);
     }
     let file = File::open(path).map_err(|error| cannot_read(path, error))?;
     let len = file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
-    Ok(StateFile::read(&path.to_string_lossy(), byte_progress(len).wrap_read(file), len, *height)?)
+    read_from(args, &path.to_string_lossy(), file, len)
+}
+
+fn read_from(args: &Args, name: &str, input: impl Read + Send, len: Option<u64>) -> Result<StateFile> {
+    let read = if args.ignore_root { StateFile::read_ignoring_root } else { StateFile::read };
+    Ok(read(name, byte_progress(len).wrap_read(input), len, args.height)?)
 }
 
 /// Fails unless the store is empty, or has the same blocks as the file at all the heights that both have.

@@ -29,6 +29,8 @@ pub struct StateFile {
     pub summary: Summary,
     /// Reasons to think that this is not the state that the file's author meant.
     pub warnings: Vec<String>,
+    /// How a root that the file states contradicts its accounts, if one does.
+    root_conflict: Option<String>,
     /// The heights of its blocks.
     pub heights: RangeInclusive<Height>,
     /// The state does not depend on the settings, so a fault in them is kept for whoever asks for them.
@@ -48,11 +50,37 @@ impl StateFile {
     /// `len` is its size on disk, if that is known. `last_height` is the height at which the state is to be whole, in
     /// place of the one that the file gives.
     pub fn read(name: &str, source: impl Read + Send, len: Option<u64>, last_height: Option<Height>) -> Result<Self> {
+        Self::read_named(name, source, len, last_height)?.refuse_root_conflict()
+    }
+
+    /// Like [`read`](Self::read), but a state root that contradicts the accounts is only a warning.
+    pub fn read_ignoring_root(
+        name: &str,
+        source: impl Read + Send,
+        len: Option<u64>,
+        last_height: Option<Height>,
+    ) -> Result<Self> {
+        let mut file = Self::read_named(name, source, len, last_height)?;
+        let conflict = file.root_conflict.take();
+        file.warnings.extend(conflict.map(|conflict| format!("{conflict}; the accounts were loaded as they are")));
+        Ok(file)
+    }
+
+    fn refuse_root_conflict(self) -> Result<Self> {
+        let Some(conflict) = &self.root_conflict else { return Ok(self) };
+        Err(Error::InvalidFile(format!(
+            "{conflict}; to load the accounts as they are, remove that root or use `eth genesis --ignore-root`"
+        )))
+    }
+
+    fn read_named(name: &str, source: impl Read + Send, len: Option<u64>, last_height: Option<Height>) -> Result<Self> {
         let mut file = Self::read_unnamed(source, len, last_height).map_err(|error| match error {
             Error::InvalidFile(cause) => Error::InvalidFile(format!("{name}: {cause}")),
             other => other,
         })?;
-        file.warnings.iter_mut().for_each(|warning| *warning = format!("{name}: {warning}"));
+        for message in file.warnings.iter_mut().chain(&mut file.root_conflict) {
+            *message = format!("{name}: {message}");
+        }
         file.settings = file.settings.map_err(|cause| format!("{name}: {cause}"));
         Ok(file)
     }
@@ -71,17 +99,18 @@ impl StateFile {
 
     /// Reads text of any form.
     pub(super) fn parse(text: &str) -> Result<Self> {
-        if lines::recognise(&text.as_bytes()[..text.floor_char_boundary(HEAD_LEN)]) {
-            Self::from_lines(Input::new(text.as_bytes())?, None)
+        let file = if lines::recognise(&text.as_bytes()[..text.floor_char_boundary(HEAD_LEN)]) {
+            Self::from_lines(Input::new(text.as_bytes())?, None)?
         } else {
-            Self::from_object(text, None)
-        }
+            Self::from_object(text, None)?
+        };
+        file.refuse_root_conflict()
     }
 
     fn from_object(text: &str, height: Option<Height>) -> Result<Self> {
-        let object::Loaded { block, summary, warnings, settings } = object::read(Json::parse(text)?, height)?;
+        let object::Loaded { block, summary, warnings, root_conflict, settings } = object::read(Json::parse(text)?, height)?;
         let heights = block.height()..=block.height();
-        Ok(Self { summary, warnings, heights, settings, contents: Contents::OneBlock(block) })
+        Ok(Self { summary, warnings, root_conflict, heights, settings, contents: Contents::OneBlock(block) })
     }
 
     fn from_lines(input: Input<'_>, last_height: Option<Height>) -> Result<Self> {
@@ -90,6 +119,7 @@ impl StateFile {
         let count = split::count_blocks(&mut state)?;
         let summary = Summary { root: lines.accounts.take_root()?, ..lines.summary };
         let mut warnings = Vec::new();
+        let mut root_conflict = None;
         match lines.root {
             Some((stated, line)) if stated != summary.root && !stated.is_zero() => {
                 let Summary { root, accounts, .. } = summary;
@@ -97,7 +127,7 @@ impl StateFile {
                     "root: {stated} contradicts the file's {accounts} accounts, whose root is {root}; the dump is cut \
                      short, leaves accounts out, or was changed"
                 );
-                return Err(InputError::at_line(line, cause).into());
+                root_conflict = Some(InputError::at_line(line, cause).0);
             }
             Some((stated, _)) if !stated.is_zero() => {}
             _ => warnings.push("the dump states no root, so nothing shows whether it has all its accounts".to_owned()),
@@ -107,7 +137,7 @@ impl StateFile {
             Error::InvalidFile(format!("the state takes {count} blocks, so it cannot be whole at height {last}"))
         })?;
         let settings = Ok(ChainSettings::default());
-        Ok(Self { summary, warnings, heights: first..=last, settings, contents: Contents::Sorted(state) })
+        Ok(Self { summary, warnings, root_conflict, heights: first..=last, settings, contents: Contents::Sorted(state) })
     }
 
     /// Visits the blocks in order. It can be called again.

@@ -24,6 +24,8 @@ pub(super) struct Loaded {
     pub(super) block: Block,
     pub(super) summary: Summary,
     pub(super) warnings: Vec<String>,
+    /// How a root that the file states contradicts its accounts, if one does.
+    pub(super) root_conflict: Option<String>,
     pub(super) settings: Result<ChainSettings, String>,
 }
 
@@ -55,15 +57,19 @@ pub(super) fn read(file: Json<'_>, height: Option<Height>) -> Result<Loaded> {
 
     let Parts { name, .. } = parts;
     let root = summary.root;
+    let mut root_conflict = None;
     for field in &parts.roots {
         let Some(stated) = other_root(*field, root)? else { continue };
-        return Err(field.error(match summary.accounts {
+        let conflict = field.error(match summary.accounts {
             0 => format!(
                 "{stated} contradicts the empty `{name}`, whose root is {root}; this chain's first state is not in \
                  the file, so load a dump of it instead"
             ),
-            _ => format!("{stated} contradicts `{name}`, whose root is {root}; one of the two was changed"),
-        }));
+            _ => format!(
+                "{stated} contradicts `{name}`, whose root is {root}; one of the two was changed, or is another chain's"
+            ),
+        });
+        root_conflict.get_or_insert(conflict.to_string());
     }
     let mut warnings = Vec::new();
     if let Some(field) = parts.unreliable_root
@@ -89,7 +95,8 @@ pub(super) fn read(file: Json<'_>, height: Option<Height>) -> Result<Loaded> {
         true => Ok(ChainSettings::default()),
         false => settings::read(&file.fields()?).map_err(|error| error.to_string()),
     };
-    Ok(Loaded { block, summary, warnings: warnings.iter().map(ToString::to_string).collect(), settings })
+    let warnings = warnings.iter().map(ToString::to_string).collect();
+    Ok(Loaded { block, summary, warnings, root_conflict, settings })
 }
 
 fn is_map_of_accounts(file: Json<'_>) -> bool {
