@@ -5,7 +5,7 @@
 //! 1. It connects, and subscribes to the leader's changes after its own newest block (`leader`).
 //! 2. It applies each commit and rewind (`apply`).
 //! 3. If the leader no longer has the blocks that it needs, it builds a new store from a snapshot, in a subdirectory
-//!    (`catch_up`). The server then closes the old store, and puts the new one in its place (`install`).
+//!    (`snapshot`). The server then closes the old store, and puts the new one in its place.
 //!
 //! Invariants:
 //!
@@ -15,10 +15,9 @@
 
 mod apply;
 mod backlog;
-mod catch_up;
-mod install;
 mod interruption;
 mod leader;
+mod snapshot;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -26,9 +25,9 @@ use std::time::{Duration, Instant};
 
 use tonic::Streaming;
 
-pub(super) use self::install::{install_snapshot, recover_directory};
 use self::interruption::Interruption;
 use self::leader::Leader;
+pub(super) use self::snapshot::{install_snapshot, recover_directory};
 use super::client::Endpoint;
 use super::config::{Follow, Settings};
 use super::follower_status::{POLL_INTERVAL, Phase, Progress, Tip};
@@ -149,7 +148,7 @@ impl Follower {
             }
         };
         tokio::select! {
-            result = catch_up::build_store(&leader, &self.settings, &self.shared) => result,
+            result = snapshot::build_store(&leader, &self.settings, &self.shared) => result,
             () = keep_polling => unreachable!("the loop has no end"),
         }
     }

@@ -4,6 +4,8 @@
 //! 2. Restore that block's snapshot into a subdirectory, and meanwhile record the leader's later events (`backlog`).
 //! 3. Apply those events to the new store, and close it.
 
+mod install;
+
 use std::cell::Cell;
 use std::path::Path;
 use std::sync::Arc;
@@ -12,9 +14,9 @@ use colestore_engine::{Bytes, Cancellation, Digest, Error, Height, Options, Stat
 use colestore_text::Escaped;
 use tokio::task::spawn_blocking;
 
+pub(crate) use self::install::{install_snapshot, recover_directory};
 use super::apply::apply;
 use super::backlog::Backlog;
-use super::install;
 use super::interruption::Interruption;
 use super::leader::Leader;
 use crate::config::Settings;
