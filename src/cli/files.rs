@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::partial_file::PartialFile;
 use super::{Failure, Result};
@@ -37,11 +37,22 @@ pub(super) fn write_whole<T>(path: &Path, fill: impl FnOnce(&mut dyn Write) -> R
     if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
         return fill(&File::create(path).map_err(failed)?);
     }
-    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path)).map_err(failed)?;
-    let partial = PartialFile::create_in(path.parent().unwrap_or(&path)).map_err(failed)?;
+    let path = follow_links(path).map_err(failed)?;
+    let partial = PartialFile::create(&path).map_err(failed)?;
     let filled = fill(partial.file())?;
     partial.complete(&path).map_err(failed)?;
     Ok(filled)
+}
+
+/// The absolute path that symbolic links lead to, even if no file is there yet.
+fn follow_links(path: &Path) -> io::Result<PathBuf> {
+    match fs::canonicalize(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => match fs::read_link(path) {
+            Ok(target) => follow_links(&path.with_file_name(target)),
+            Err(_) => std::path::absolute(path),
+        },
+        resolved => resolved,
+    }
 }
 
 /// Has `fill` write to stdout. A closed pipe ends the command quietly.

@@ -16,6 +16,7 @@ mod interrupt;
 mod local;
 mod open;
 mod output;
+mod ownership;
 mod params;
 mod partial_file;
 mod progress;

@@ -11,6 +11,7 @@ use std::path::Path;
 use tempfile::NamedTempFile;
 
 use super::interrupt::SignalGuard;
+use super::ownership;
 
 const PREFIX: &str = ".colestore-";
 const RANDOM_CHARACTERS: usize = 6;
@@ -23,10 +24,14 @@ pub(super) struct PartialFile {
 }
 
 impl PartialFile {
-    pub(super) fn create_in(directory: &Path) -> io::Result<Self> {
+    /// Starts the file that is to be at `path`, which is absolute.
+    pub(super) fn create(path: &Path) -> io::Result<Self> {
+        let directory = path.parent().unwrap_or(path);
         remove_abandoned(directory);
+        // What replaces a file may be as secret as that file, so it is private until it gets that file's permissions.
+        let mode = if path.exists() { 0o600 } else { 0o666 };
         let mut builder = tempfile::Builder::new();
-        builder.prefix(PREFIX).rand_bytes(RANDOM_CHARACTERS).suffix(SUFFIX).permissions(Permissions::from_mode(0o666));
+        builder.prefix(PREFIX).rand_bytes(RANDOM_CHARACTERS).suffix(SUFFIX).permissions(Permissions::from_mode(mode));
         loop {
             let (_on_signal, file) = SignalGuard::removing(|| builder.tempfile_in(directory))?;
             // Until it is locked, another process may take it for abandoned. On a file system without locks none does.
@@ -41,8 +46,9 @@ impl PartialFile {
         self.file.as_file()
     }
 
-    /// Gives the file its real name, durably. That name is in the same directory.
+    /// Gives the file its real name, durably, and the owner and the permissions of any file that had that name.
     pub(super) fn complete(self, path: &Path) -> io::Result<()> {
+        ownership::inherit(self.file(), path)?;
         self.file().sync_all()?;
         self.file.persist(path).map_err(|error| error.error)?;
         File::open(path.parent().unwrap_or(path))?.sync_all()

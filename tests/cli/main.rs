@@ -12,6 +12,7 @@ mod file_variants;
 mod mainnet;
 mod manual;
 mod misreads;
+mod ownership;
 mod presets;
 mod proofs;
 mod sandbox;

@@ -11,7 +11,11 @@ const DATA: [&str; 8] =
     ["consensus-tests", "eip7610", "genesis", "json-rpc", "mainnet-blocks", "mainnet-writes", "state-dumps", "ycsb"];
 
 /// Programs on the `PATH`.
-const PROGRAMS: [&str; 6] = ["chromium", "openssl", "prometheus", "promtool", "strace", "systemd-analyze"];
+const PROGRAMS: [&str; 8] =
+    ["chromium", "curl", "openssl", "prometheus", "promtool", "setfacl", "strace", "systemd-analyze"];
+
+/// Programs that `.ci/install` takes from conda-forge, into `target/conda`.
+const CONDA_PROGRAMS: [&str; 1] = ["docker-compose"];
 
 /// Programs that `.ci/install` takes from npm, each with its directory in `target`.
 const NPM_PROGRAMS: [(&str, &str); 3] = [("cast", "ethereum-clients"), ("playwright-core", "node"), ("tsc", "node")];
@@ -46,6 +50,8 @@ fn main() -> io::Result<()> {
         table.push((name, reason));
     }
     table.push(("io_uring".to_owned(), io_uring_error().filter(|_| may_ignore)));
+    // CI may well run as another user, so this need is never forced.
+    table.push(("root".to_owned(), (!is_root()).then(|| "only root can give files to other users".to_owned())));
     rerun_when_one_appears(&missing_paths, &out.join("missing"))?;
     fs::write(out.join("needs.rs"), format!("&{table:?}"))
 }
@@ -72,6 +78,10 @@ fn needs() -> Vec<Need> {
         let path = repository.join("target").join(dir).join("node_modules/.bin").join(name);
         needs.push(Need { name: name.into(), paths: vec![path], remedy: INSTALL });
     }
+    for name in CONDA_PROGRAMS {
+        let path = repository.join("target/conda/bin").join(name);
+        needs.push(Need { name: name.into(), paths: vec![path], remedy: "install micromamba, and run .ci/install" });
+    }
     for name in PYTHON_MODULES {
         // Without Python itself, it is Python's arrival that matters.
         let paths = match &module_directories {
@@ -81,6 +91,10 @@ fn needs() -> Vec<Need> {
         needs.push(Need { name: format!("python/{name}"), paths, remedy: "run .ci/install and set COLESTORE_PYTHON" });
     }
     needs
+}
+
+fn is_root() -> bool {
+    Command::new("id").arg("-u").output().is_ok_and(|output| output.stdout == b"0\n")
 }
 
 fn on_path(program: &str) -> Vec<PathBuf> {

@@ -1,7 +1,7 @@
 //! `#[needs("promtool", "data/genesis")]` above `#[test]` makes the test show as ignored where one of those is missing.
 //!
 //! Rust's test harness can ignore a test only at compile time, so `build.rs` looks for each need. It also has the list
-//! of their names. With `CI=true` nothing is ignored, so a test that lacks something fails.
+//! of their names. With `CI=true` nothing is ignored but for the need `root`, so a test that lacks something fails.
 
 #![forbid(unsafe_code)]
 
