@@ -59,14 +59,14 @@ groups:
         expr: colestore_follower_stopped == 1
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} disagrees with its leader, and has stopped following. /healthz names the cause."
+          summary: "{{ $labels.instance }} has stopped following its leader. /healthz names the cause."
 
       - alert: ColestoreFollowerBehind
         expr: colestore_follower_lag_seconds > 30 unless colestore_follower_stopped == 1
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is {{ $value | humanizeDuration }} behind its leader. /readyz names the cause."
+          summary: "{{ $labels.instance }} is {{ $value | humanizeDuration }} behind the server that takes the writes. /readyz names the cause."
 
       - alert: ColestoreBackgroundErrors
         expr: increase(colestore_background_errors_total[15m]) > 0

@@ -67,6 +67,10 @@ pub(super) struct Args {
     #[arg(long, value_name = "D", help_heading = "Following")]
     digest: Option<Digest>,
 
+    /// Stop following rather than take a snapshot that lacks history which this store keeps
+    #[arg(long, help_heading = "Following")]
+    stop_on_history_loss: bool,
+
     #[command(flatten)]
     leader: remote::Args,
 
@@ -121,6 +125,7 @@ impl Args {
         store.keep_blocks = self.keep.map(Retention::Blocks).or(store.keep_blocks);
         follow.url = self.follow.or(follow.url.take());
         follow.digest = self.digest.or(follow.digest);
+        follow.stop_on_history_loss |= self.stop_on_history_loss;
         follow.token_file = self.leader.token_file.or(follow.token_file.take());
         follow.ca_file = self.leader.ca_file.or(follow.ca_file.take());
         access.read_token_file = self.read_token_file.or(access.read_token_file.take());

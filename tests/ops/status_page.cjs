@@ -23,6 +23,47 @@ async function alterReports(page, url, change) {
   await page.route("**/status.json", (route) => route.fulfill({ json: report }));
 }
 
+/** The texts whose colour has less contrast with what lies behind them than WCAG's level AA asks for. */
+function findFaintTexts() {
+  const canvas = new OffscreenCanvas(1, 1).getContext("2d", { willReadFrequently: true });
+  const luminance = (colours) => {
+    for (const colour of colours) {
+      canvas.fillStyle = colour;
+      canvas.fillRect(0, 0, 1, 1);
+    }
+    const linear = (value) => (value <= 0.04045 ? value / 12.92 : ((value + 0.055) / 1.055) ** 2.4);
+    const [red, green, blue] = [...canvas.getImageData(0, 0, 1, 1).data].map((byte) => linear(byte / 255));
+    return 0.2126 * red + 0.7152 * green + 0.0722 * blue;
+  };
+  const backgrounds = (node) => (node ? [...backgrounds(node.parentElement), getComputedStyle(node).backgroundColor] : []);
+  const hasText = (node) => [...node.childNodes].some((child) => child instanceof Text && child.data.trim() !== "");
+  const isFaint = (node) => {
+    const style = getComputedStyle(node);
+    const pair = [luminance(backgrounds(node)), luminance([node instanceof SVGElement ? style.fill : style.color])];
+    return (Math.max(...pair) + 0.05) / (Math.min(...pair) + 0.05) < 4.5;
+  };
+  const texts = [...document.body.querySelectorAll("*")].filter((node) => node.checkVisibility() && hasText(node));
+  return texts.filter(isFaint).map((node) => node.outerHTML);
+}
+
+async function assertLegible(page) {
+  for (const colorScheme of ["light", "dark"]) {
+    await page.emulateMedia({ colorScheme });
+    assert.deepEqual(await page.evaluate(findFaintTexts), [], `faint text in the ${colorScheme} scheme`);
+  }
+}
+
+/** Selects a text with the mouse, and checks that the selection outlasts new reports. */
+async function assertStaysSelected(page, selector) {
+  await page.click(selector, { clickCount: 3 });
+  const selected = () => page.evaluate(() => getSelection().toString());
+  const before = await selected();
+  assert.notEqual(before.trim(), "");
+  for (let reports = 0; reports < 3; reports++) await page.waitForResponse("**/status.json");
+  assert.equal(await selected(), before);
+  return before;
+}
+
 const scenarios = {
   async demo(page, url) {
     const errors = [];
@@ -32,12 +73,20 @@ const scenarios = {
     await shows(page, "#digest", /^0x[0-9a-f]{64}$/);
     const first = await page.textContent("#digest");
     await page.locator("#digest", { hasNotText: first }).waitFor();
+    await shows(page, "#newest", /Digest 0x/);
+    await shows(page, "#about", "takes writes · classic preset");
+    assert(await page.isVisible('a[href="metrics"]'));
+
+    const copied = (await assertStaysSelected(page, "#digest")).trim();
+    assert.equal(await page.textContent("#digest"), copied);
+    await page.evaluate(() => getSelection().empty());
+    await page.locator("#digest", { hasNotText: copied }).waitFor();
 
     for (const chart of ["#blocks", "#writes"]) {
       await shows(page, `${chart} .legend`, /[1-9]/);
       await page.locator(`${chart} .line[d*="L"]`).first().waitFor({ state: "attached" });
     }
-    for (const chart of ["#commit", "#get"]) {
+    for (const chart of ["#commit", "#get", "#get_many"]) {
       await shows(page, `${chart} .legend`, /p50 [\d.]+ .?s.*p99 [\d.]+ .?s.*p99\.9 [\d.]+ .?s/);
       for (const tone of ["blue", "amber", "red"]) {
         await page.locator(`${chart} .line.${tone}[d*="L"]`).first().waitFor({ state: "attached" });
@@ -51,12 +100,15 @@ const scenarios = {
     await shows(page, "#disk .figure", /^[\d.,]+ [KMG]iB$/);
     await shows(page, "#cache .note", /^of 4 MiB · \d+% hits$/);
     assert(await page.isHidden("#lag"));
+    await assertLegible(page);
     for (const width of [1280, 768, 320]) await assertFits(page, width);
     assert.deepEqual(errors, []);
   },
 
   async eras(page, url, expected) {
     await page.goto(url);
+    await shows(page, "#about", "compact preset");
+    await assertStaysSelected(page, "#levels .row .note >> nth=0");
     const row = (name) => page.locator(".row", { hasText: name });
     await row(`Open era ${expected.open}`).waitFor();
     assert.equal(await row(`Closed era ${expected.open - 1}`).locator(".run").count(), expected.closedRuns);
@@ -71,7 +123,9 @@ const scenarios = {
   async followerWithoutLeader(page, url, expected) {
     await page.goto(url);
     await shows(page, "#warnings", expected.leader);
-    await shows(page, "#leader", /behind for [\d.]+ m?s/);
+    await shows(page, "#leader", /last heard \d+ s ago · .* unknown$/);
+    assert.doesNotMatch(await page.textContent("body"), /blocks? (and .*)?behind/);
+    await assertLegible(page);
     await shows(page, "#lag .legend", /[\d.]+ m?s/);
     assert.equal(await page.textContent("#health"), "Needs a look");
     assert.equal(await page.textContent("#height"), expected.height);
@@ -85,6 +139,7 @@ const scenarios = {
     await page.goto(url);
     await shows(page, "#height", "None yet");
     await shows(page, "#commit svg", "metrics.enabled is false");
+    assert(await page.isHidden('a[href="metrics"]'));
 
     const text = "cannot write <img src=x onerror=alert(1)> & <b>more</b>";
     await alterReports(page, url, (report) => {
@@ -101,10 +156,23 @@ const scenarios = {
     assert.equal(await page.locator(".run").count(), 12);
     assert.equal(await page.locator(".run.amber").count(), 10);
 
+    await assertLegible(page);
+
     await page.route("**/status.json", (route) => route.abort());
     await shows(page, "#warnings", "The server does not answer");
+    await page.setViewportSize({ width: 400, height: 500 });
+    await page.evaluate(() => scrollTo(0, document.body.scrollHeight));
+    await shows(page, "#stale", /These figures are ([3-9]|\d\d) s old/);
+    assert.equal(Math.round((await page.locator("#stale").boundingBox()).y), 0);
+    assert.match(await page.title(), /^\d.* s old · Unreachable/);
+    assert.equal(await page.locator("svg text", { hasText: /^now$/ }).count(), 0);
+    await assertLegible(page);
+
     await page.unrouteAll();
     await page.locator("#health", { hasNotText: /Unreachable|Failing/ }).waitFor();
+    assert(await page.isHidden("#stale"));
+    assert.doesNotMatch(await page.title(), /old/);
+    await shows(page, "#commit svg text", /^now$/);
   },
 
   // A server asks for a token only off loopback, where tests do not listen. So this plays the server's part of the check.

@@ -1,13 +1,31 @@
 //! Opens or creates the store that a server's settings name, and writes the first line of the log.
 
+use std::sync::Arc;
+
 use colestore_engine::{Error, Options, Result, Store};
 use colestore_text::Escaped;
 
 use super::config::Settings;
+use super::follow::StoreDir;
 use super::{demo, follow};
 
 /// The name of the log event that gives the version, the directory, the height and the digest.
 pub const OPENED_EVENT: &str = "opened";
+
+/// Opens a follower's store in the directory that is `held`. The first call takes hold of the directory.
+pub(super) fn open_followers_store(settings: &Settings, held: &mut Option<Arc<StoreDir>>) -> Result<Store> {
+    let name = settings.store.dir();
+    if held.is_none() && name.is_dir() {
+        *held = Some(Arc::new(StoreDir::open(name)?));
+    }
+    held.iter().try_for_each(|dir| dir.check_in_place())?;
+    let store = open_store(settings)?;
+    match held {
+        Some(dir) => dir.check_in_place()?,
+        None => *held = Some(Arc::new(StoreDir::open(name)?)),
+    }
+    Ok(store)
+}
 
 pub(super) fn open_store(settings: &Settings) -> Result<Store> {
     let dir = settings.store.dir();

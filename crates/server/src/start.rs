@@ -8,10 +8,11 @@
 //! store's place, and goes back to step 2. Clients that connect meanwhile wait in the ports' backlog.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use colestore_engine::{Error, Result};
+use colestore_engine::{Error, Result, Store};
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::runtime::Runtime;
 use tokio::sync::watch;
@@ -20,10 +21,12 @@ use tokio::task::LocalSet;
 use super::access::{self, Credentials};
 use super::config::Settings;
 use super::embedded::Embedded;
+use super::follow::StoreDir;
 use super::follower_status::Progress;
 use super::net::control::{Addresses, Control, CoreHandle, Listeners};
 use super::net::core::{Core, LocalTask};
 use super::state::{ServerThreads, Shared};
+use super::status_page::StatusPage;
 use super::workers::Threads;
 use super::{cpus, demo, follow, open};
 use crate::metrics::{self, Exporter};
@@ -58,6 +61,7 @@ pub(super) fn start(mut settings: Settings, embedded: Option<Embedded>) -> Resul
         embedded,
         credentials: credentials.clone(),
         follower,
+        follower_dir: None,
         stop_requested,
         report: Some(report_start),
     };
@@ -85,6 +89,8 @@ struct Lifecycle {
     embedded: Option<Embedded>,
     credentials: Arc<Credentials>,
     follower: Option<Arc<Progress>>,
+    /// A follower's directory, from its first open on.
+    follower_dir: Option<Arc<StoreDir>>,
     stop_requested: watch::Receiver<bool>,
     /// Where `start` waits for the outcome, until it has been told.
     report: Option<mpsc::SyncSender<Result<Addresses>>>,
@@ -101,15 +107,17 @@ impl Lifecycle {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
         let runtime = runtime.map_err(|error| Error::io("start", "the server", error))?;
         let mut listeners = bind(&runtime, &self.settings)?;
+        let page = Rc::default();
         loop {
             let mut threads = ServerThreads::default();
-            let next = LocalSet::new().block_on(&runtime, self.serve(listeners, &mut threads));
+            let next = LocalSet::new().block_on(&runtime, self.serve(listeners, &page, &mut threads));
             join(threads, self.settings.limits.drain_time);
             match next? {
                 Next::Stop => return Ok(()),
                 Next::InstallSnapshot(kept) => listeners = kept,
             }
-            if !follow::install_snapshot(self.settings.store.dir(), || *self.stop_requested.borrow())? {
+            let dir = self.follower_dir.as_ref().expect("only a follower takes a snapshot");
+            if !follow::install_snapshot(dir, || *self.stop_requested.borrow())? {
                 return Ok(());
             }
             self.follower.iter().for_each(|progress| progress.count_snapshot());
@@ -117,19 +125,23 @@ impl Lifecycle {
     }
 
     /// Opens the store and serves it. On return, the connections are draining.
-    async fn serve(&mut self, listeners: Listeners, threads: &mut ServerThreads) -> Result<Next> {
+    async fn serve(
+        &mut self,
+        listeners: Listeners,
+        page: &Rc<StatusPage>,
+        threads: &mut ServerThreads,
+    ) -> Result<Next> {
+        metrics::set_enabled(self.settings.metrics.enabled);
+        let exporter = self.settings.metrics.enabled.then(Exporter::new);
+        let store = self.open_store()?;
         let settings = &self.settings;
-        metrics::set_enabled(settings.metrics.enabled);
-        let exporter = settings.metrics.enabled.then(Exporter::new);
-        let store = match &self.embedded {
-            Some(embedded) => embedded.store.clone(),
-            None => open::open_store(settings)?,
-        };
         let mut shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
         shared.embedded = self.embedded.clone();
         let shared = Arc::new(shared);
         let control = Control { cores: start_cores(settings, &shared, threads)?, shared: shared.clone() };
-        follow::start(settings, &shared, threads)?;
+        if let Some(dir) = &self.follower_dir {
+            follow::start(settings, &shared, dir.clone(), threads)?;
+        }
         if let Some(report) = self.report.take() {
             self.log_start(listeners.addresses);
             drop(report.send(Ok(listeners.addresses)));
@@ -139,7 +151,7 @@ impl Lifecycle {
             biased;
             _ = self.stop_requested.wait_for(|&stop| stop) => false,
             () = shared.snapshot_ready.notified() => true,
-            () = control.run(&listeners, exporter, threads) => false,
+            () = control.run(&listeners, exporter, page.clone(), threads) => false,
         };
         let next = if has_snapshot {
             tokio::time::sleep(FIRST_CALL_TIME).await;
@@ -151,6 +163,14 @@ impl Lifecycle {
         control.close().await;
         shared.start_draining();
         Ok(next)
+    }
+
+    fn open_store(&mut self) -> Result<Store> {
+        match (&self.embedded, &self.follower) {
+            (Some(embedded), _) => Ok(embedded.store.clone()),
+            (None, Some(_)) => open::open_followers_store(&self.settings, &mut self.follower_dir),
+            (None, None) => open::open_store(&self.settings),
+        }
     }
 
     fn log_start(&self, Addresses { grpc, http }: Addresses) {

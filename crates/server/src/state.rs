@@ -129,7 +129,7 @@ impl Shared {
         async move { drop(stopping.wait_for(|&stopping| stopping).await) }
     }
 
-    /// How far this server is behind its leader, if it has one.
+    /// How far this server is behind, if it is a follower.
     pub fn follower_status(&self) -> Option<FollowerStatus> {
         self.follower.as_ref().map(|progress| progress.status())
     }
@@ -166,7 +166,7 @@ impl Shared {
     /// Refuses reads on a follower that has no state yet, where every key would wrongly look absent.
     pub fn check_has_state(&self) -> Result<(), Status> {
         match &self.follower {
-            Some(progress) if self.store().snapshot().height().is_none() && !progress.has_reached_leader() => {
+            Some(progress) if self.store().snapshot().height().is_none() && !progress.has_reached_source() => {
                 Err(Status::unavailable(format!("this follower has no state yet: {}", progress.status())))
             }
             _ => Ok(()),

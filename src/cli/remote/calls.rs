@@ -182,16 +182,16 @@ impl Target for Remote {
 
     fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>> {
         let request = self.request(match selection {
-            Selection::State(at) => pb::ExportBlocksRequest { state: true, from_height: None, to_height: at },
+            Selection::State(at) => pb::ExportBlocksRequest { state: true, to_height: at, ..Default::default() },
             Selection::Blocks { from, to } => {
-                pb::ExportBlocksRequest { state: false, from_height: from, to_height: to }
+                pb::ExportBlocksRequest { from_height: from, to_height: to, ..Default::default() }
             }
         });
         self.call(async |client| {
             let mut replies = client.export_blocks(request).await?.into_inner();
             let mut newest = None;
             while let Some(reply) = replies.message().await? {
-                for pb::BlockPart { height, write, metadata } in reply.parts {
+                for pb::BlockPart { height, write, metadata, .. } in reply.parts {
                     let part = match &write {
                         Some(write) => BlockPart::Write { height, key: &write.key, value: write.value.as_deref() },
                         None => BlockPart::End { height, metadata: &metadata },

@@ -2,20 +2,9 @@
 
 use super::*;
 
-/// Far less than a snapshot with a block from `add_bulk`, and far more than a test's other traffic.
-const PART_OF_A_SNAPSHOT: usize = 500_000;
-
-async fn add_bulk(leader: &Served, height: Height) {
-    let mut block = Block::new(height);
-    for (key, value) in bulky(height, 100, 20_000).writes() {
-        block.put([b"bulk-", key].concat(), value.unwrap());
-    }
-    commit(&mut leader.client().await, &block).await;
-}
-
 #[tokio::test]
-async fn behind_the_window_it_serves_its_old_store_until_a_snapshot_is_verified() {
-    for config in ["store.reorg_window = 2", "store.keep_blocks = 3"] {
+async fn behind_its_leaders_history_it_serves_its_old_store_until_a_snapshot_is_verified() {
+    for config in ["store = { reorg_window = 2, keep_blocks = 8 }", "store.keep_blocks = 3"] {
         let leader = Home::new(config).serve();
         extend(&leader, 1..=3).await;
         let relay = Relay::to(&leader);
@@ -27,7 +16,7 @@ async fn behind_the_window_it_serves_its_old_store_until_a_snapshot_is_verified(
         extend(&leader, 5..=15).await;
 
         // The first download is ended by a kill, and the second by a clean stop.
-        relay.with(|rules| rules.stall_after = Some(PART_OF_A_SNAPSHOT));
+        relay.with(|rules| rules.stall_after = Some(PART_OF_THE_BULK));
         for stalled in 1..=2 {
             let follower = follow(home, &relay.url);
             eventually("the download stalls", async || relay.with(|rules| rules.stalled) >= stalled).await;
@@ -79,10 +68,10 @@ async fn a_follower_keeps_its_log_directory_from_one_snapshot_to_the_next() {
 #[tokio::test]
 async fn blocks_committed_during_a_slow_download_are_kept_up_to_a_limit() {
     for (config, expected_snapshots) in [("", 1.0), ("follow.backlog_bytes = '2KiB'", 2.0)] {
-        let leader = Home::new("store.reorg_window = 8").serve();
+        let leader = Home::new("store.keep_blocks = 8").serve();
         add_bulk(&leader, 1).await;
         let relay = Relay::to(&leader);
-        relay.with(|rules| rules.stall_after = Some(PART_OF_A_SNAPSHOT));
+        relay.with(|rules| rules.stall_after = Some(PART_OF_THE_BULK));
         let follower = follow(Home::without_store(config), &relay.url);
         eventually("the download stalls", async || relay.with(|rules| rules.stalled) == 1).await;
 
@@ -115,4 +104,20 @@ async fn a_follower_goes_on_when_its_leader_is_itself_replaced_by_a_snapshot() {
     to_leader.redirect(&leader);
     catches_up(&last, &leader).await;
     assert_eq!([snapshots(&middle), snapshots(&last)], [2.0; 2]);
+}
+
+#[tokio::test]
+async fn the_status_pages_charts_outlast_a_snapshot() {
+    let leader = Home::new("").serve();
+    extend(&leader, 1..=20).await;
+    let follower = follow(Home::without_store("store.keep_blocks = 2"), &leader.url);
+    catches_up(&follower, &leader).await;
+    // No `Get` is made after the snapshot, so only a point from before it can show one.
+    let has_a_get = || follower.page("/status.json").contains(r#""get":["#);
+    eventually("a chart shows a get", async || follower.run("get URL height").code == Some(0) && has_a_get()).await;
+
+    rewind(&mut leader.client().await, 5).await.unwrap();
+    catches_up(&follower, &leader).await;
+    assert_eq!(snapshots(&follower), 2.0);
+    assert!(has_a_get());
 }

@@ -1,7 +1,7 @@
 //! Followers of a leader under the `compact` preset.
 
 use super::*;
-use crate::compact::{TINY_ERAS, eras};
+use crate::compact::eras;
 
 #[tokio::test]
 async fn a_follower_of_an_empty_compact_leader_follows_it_through_eras_and_a_fork() {
@@ -26,7 +26,7 @@ async fn a_follower_of_an_empty_compact_leader_follows_it_through_eras_and_a_for
 
 #[tokio::test]
 async fn a_snapshot_replaces_a_followers_store_with_its_retired_eras() {
-    let leader = Home::without_store(&format!("{TINY_ERAS}store.reorg_window = 2")).serve();
+    let leader = Home::without_store(&format!("{TINY_ERAS}store = {{ reorg_window = 2, keep_blocks = 12 }}")).serve();
     extend(&leader, 1..=12).await;
     let mut home = Home::without_store("consensus.preset = 'compact'\nstore.reorg_window = 2");
     for newest in [12, 30] {
@@ -37,7 +37,7 @@ async fn a_snapshot_replaces_a_followers_store_with_its_retired_eras() {
         assert_eq!(follower.run("history URL height").ok(), leader.run("history URL height").ok());
         home = follower.stop().await;
         home.run("check store").ok();
-        // The follower falls behind the leader's reorg window.
+        // The follower falls behind the leader's history.
         extend(&leader, newest + 1..=newest + 18).await;
     }
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 
-async fn stops(follower: &Served, cause: &str) {
+pub(super) async fn stops(follower: &Served, cause: &str) {
     eventually("it stops", async || follower.metric("colestore_follower_stopped") == 1.0).await;
     let log = follower.home.log();
     assert!(log.lines().any(|line| line.contains("ERROR STOPPED FOLLOWING") && line.contains(cause)), "{log}");
@@ -73,7 +73,7 @@ async fn with_a_digest_it_starts_only_from_the_block_that_has_it() {
 
 #[tokio::test]
 async fn an_altered_snapshot_does_not_replace_the_old_store() {
-    let leader = Home::new("store.reorg_window = 2").serve();
+    let leader = Home::new("store.keep_blocks = 3").serve();
     extend(&leader, 1..=3).await;
     let relay = Relay::to(&leader);
     let follower = follow(Home::without_store(""), &relay.url);

@@ -2,7 +2,10 @@
 
 mod catching_up;
 mod compact;
+mod directory;
 mod distrust;
+mod gap;
+mod lines;
 mod relay;
 
 use colestore::{Block, Height};
@@ -13,6 +16,7 @@ use tonic::Code;
 use self::relay::Relay;
 use crate::access::{home_with_tokens, make_certificate};
 use crate::common::{chain::Generator, seeds::seeds};
+use crate::compact::TINY_ERAS;
 use crate::harness::*;
 use crate::limits::announce;
 
@@ -47,6 +51,17 @@ async fn kill(server: Served) -> Home {
 async fn extend(leader: &Served, heights: std::ops::RangeInclusive<Height>) {
     let block = |height| bulky(height, 24, 8).put("height", height.to_string()).clone();
     commit_all(&mut leader.client().await, &heights.map(block).collect::<Vec<_>>()).await;
+}
+
+/// Far less than a block from `add_bulk`, and far more than a test's other traffic.
+const PART_OF_THE_BULK: usize = 500_000;
+
+async fn add_bulk(leader: &Served, height: Height) {
+    let mut block = Block::new(height);
+    for (key, value) in bulky(height, 100, 20_000).writes() {
+        block.put([b"bulk-", key].concat(), value.unwrap());
+    }
+    commit(&mut leader.client().await, &block).await;
 }
 
 fn snapshots(follower: &Served) -> f64 {
@@ -181,6 +196,23 @@ async fn a_follower_uses_tls_and_reads_its_token_again_when_it_is_refused() {
     std::fs::copy(leader.home.path("read"), follower.home.path("token")).unwrap();
     eventually("it is ready", async || is_ready(&follower)).await;
     assert_eq!(follower.run("get URL alice --text").ok(), "100");
+}
+
+#[needs("openssl")]
+#[test]
+fn without_a_ca_file_the_systems_certificates_are_trusted_and_their_lack_is_named() {
+    let home = Home::new("");
+    make_certificate(&home, "server");
+    home.write("no.crt", "");
+    let leader = home.serve_with(&["--tls-cert-file", "server.crt", "--tls-key-file", "server.key"]);
+    let run = |system_certificates: &str, args: &[&str]| {
+        let mut command = leader.home.command(BINARY);
+        command.env("SSL_CERT_FILE", system_certificates).env_remove("SSL_CERT_DIR");
+        Ran::from(command.args(args).output().unwrap())
+    };
+    run("server.crt", &["status", &leader.url]).ok();
+    let follow = [&["serve", "replica", "--follow", &leader.url], &ANY_PORTS[..]].concat();
+    run("no.crt", &follow).fails(2, "--ca-file");
 }
 
 #[test]

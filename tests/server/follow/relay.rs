@@ -35,18 +35,29 @@ pub struct Rules {
     pub seen_markers: usize,
     /// These bytes from the leader are replaced by those, which are as many.
     pub replace: Option<(&'static [u8], &'static [u8])>,
+    /// The same for bytes from the follower.
+    pub replace_in_requests: Option<(&'static [u8], &'static [u8])>,
+    /// The followers' sockets.
+    connections: Vec<TcpStream>,
 }
 
 impl Relay {
     pub fn to(leader: &Served) -> Self {
+        let relay = Self::closed();
+        relay.redirect(leader);
+        relay
+    }
+
+    /// A relay that leads nowhere yet.
+    pub fn closed() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let relay = Self { url: format!("http://{}", listener.local_addr().unwrap()), shared: Arc::default() };
-        relay.redirect(leader);
         let shared = relay.shared.clone();
         thread::spawn(move || {
             for follower in listener.incoming().flatten() {
                 let upstream = shared.rules.lock().unwrap().upstream.clone();
                 let Ok(leader) = TcpStream::connect(upstream) else { continue };
+                shared.rules.lock().unwrap().connections.push(follower.try_clone().unwrap());
                 for (from, to, is_reply) in [(&follower, &leader, false), (&leader, &follower, true)] {
                     let from = from.try_clone().unwrap();
                     let to = to.try_clone().unwrap();
@@ -66,6 +77,11 @@ impl Relay {
     /// Refuses new connections. Call it before the leader stops, since another test's server may get its port.
     pub fn close(&self) {
         self.with(|rules| rules.upstream.clear());
+    }
+
+    /// Ends the connections that are open.
+    pub fn hang_up(&self) {
+        self.with(|rules| rules.connections.drain(..).for_each(|socket| drop(socket.shutdown(Shutdown::Both))));
     }
 
     pub fn with<T>(&self, change: impl FnOnce(&mut Rules) -> T) -> T {
@@ -88,7 +104,7 @@ impl Shared {
             let is_stalled = |rules: &mut Rules| rules.cut || rules.stall_after.is_some_and(|limit| carried > limit);
             rules = self.changed.wait_while(rules, is_stalled).unwrap();
             rules.stalled -= 1;
-            if let Some((old, new)) = rules.replace.filter(|_| is_reply)
+            if let Some((old, new)) = if is_reply { rules.replace } else { rules.replace_in_requests }
                 && let Some(at) = data.windows(old.len()).position(|window| window == old)
             {
                 data[at..at + old.len()].copy_from_slice(new);

@@ -171,6 +171,7 @@ pub struct Follow {
     pub max_lag: Duration,
     #[serde(deserialize_with = "values::size")]
     pub backlog_bytes: usize,
+    pub stop_on_history_loss: bool,
 }
 
 impl Default for Follow {
@@ -182,6 +183,7 @@ impl Default for Follow {
             ca_file: None,
             max_lag: Duration::from_secs(5),
             backlog_bytes: 16 << 30,
+            stop_on_history_loss: false,
         }
     }
 }

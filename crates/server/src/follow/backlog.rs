@@ -1,14 +1,14 @@
-//! The leader's events that arrive while a snapshot is being downloaded.
+//! The leader's events that a follower has received and cannot apply yet, in a file.
 //!
-//! A download may take hours, and the leader can send only the blocks of its reorg window. A follower that asked for the
-//! later blocks afterwards would be too far behind again. So it subscribes as the download begins, and keeps the events
-//! in a file until the new store can take them.
+//! A download of a snapshot may take hours, and a pruned leader may by then have dropped the blocks after it. So the
+//! follower subscribes as the download begins, and keeps the events here until the new store can take them.
 //!
 //! The file has no name, so a crash leaves nothing behind. One thread appends to it while another reads.
 
+use std::convert::Infallible;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -17,6 +17,7 @@ use prost::Message;
 
 use super::interruption::Interruption;
 use super::leader::Leader;
+use super::store_dir::StoreDir;
 use crate::wire::pb::{self, subscribe_response::Event};
 
 /// Each event is stored as its length, in this many bytes, and its message.
@@ -26,59 +27,66 @@ const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(250);
 pub(super) struct Backlog {
     file: File,
     dir: PathBuf,
-    max_bytes: u64,
     /// The end of the last whole event.
     len: AtomicU64,
 }
 
 impl Backlog {
-    pub fn create(dir: &Path, max_bytes: u64) -> Result<Self> {
-        let file = tempfile::tempfile_in(dir).map_err(|error| Error::io("create a file in", dir, error))?;
-        Ok(Self { file, dir: dir.to_owned(), max_bytes, len: AtomicU64::new(0) })
+    pub fn create(dir: &StoreDir) -> Result<Self> {
+        let file =
+            tempfile::tempfile_in(dir.route()).map_err(|error| Error::io("create a file in", dir.name(), error))?;
+        Ok(Self { file, dir: dir.name().to_owned(), len: AtomicU64::new(0) })
     }
 
-    /// Appends the leader's events after block `newest`, across broken connections. If it must give up, it returns why,
-    /// and the events that it has stay usable.
-    pub async fn record(&self, leader: &Leader, mut newest: pb::BlockInfo) -> String {
+    pub fn len(&self) -> u64 {
+        self.len.load(Ordering::Acquire)
+    }
+
+    /// Appends the leader's events after block `newest`, across broken connections, up to `max_bytes`. If it must give
+    /// up, it returns why, and the events that it has stay usable.
+    pub async fn record(&self, leader: &Leader, mut newest: pb::BlockInfo, max_bytes: u64) -> String {
         loop {
-            match self.record_subscription(leader, &mut newest).await {
+            let Err(interruption) = self.record_subscription(leader, &mut newest, max_bytes).await;
+            match interruption {
                 Interruption::Retry(_) => tokio::time::sleep(RESUBSCRIBE_PAUSE).await,
-                Interruption::NeedsSnapshot(cause) | Interruption::Stop(cause) => return cause,
-            }
-        }
-    }
-
-    async fn record_subscription(&self, leader: &Leader, newest: &mut pb::BlockInfo) -> Interruption {
-        let record = async {
-            let mut events = leader.subscribe(std::slice::from_ref(newest)).await?;
-            loop {
-                let event = leader.next_event(&mut events).await?;
-                self.append(&event).map_err(Interruption::Stop)?;
-                if let Some(Event::Committed(info) | Event::Rewound(info)) = event.event {
-                    *newest = info;
+                Interruption::Behind(cause) | Interruption::NeedsSnapshot(cause) | Interruption::Stop(cause) => {
+                    return cause;
                 }
             }
-        };
-        let Err::<std::convert::Infallible, _>(interruption) = record.await;
-        interruption
+        }
     }
 
-    fn append(&self, event: &pb::SubscribeResponse) -> Result<(), String> {
-        let mut record = (event.encoded_len() as u64).to_le_bytes().to_vec();
-        event.encode(&mut record).map_err(|error| error.to_string())?;
-        let start = self.len.load(Ordering::Relaxed);
-        let end = start + record.len() as u64;
-        if end > self.max_bytes {
-            return Err(format!("they exceed follow.backlog_bytes, which is {}", self.max_bytes));
+    async fn record_subscription(
+        &self,
+        leader: &Leader,
+        newest: &mut pb::BlockInfo,
+        max_bytes: u64,
+    ) -> Result<Infallible, Interruption> {
+        let mut events = leader.subscribe(std::slice::from_ref(newest)).await?;
+        loop {
+            let event = leader.next_event(&mut events).await?;
+            if self.len() + LENGTH_BYTES + event.encoded_len() as u64 > max_bytes {
+                return Err(Interruption::Stop(format!("they exceed follow.backlog_bytes, which is {max_bytes}")));
+            }
+            self.append(&event).map_err(|error| Interruption::Stop(error.to_string()))?;
+            if let Some(Event::Committed(info) | Event::Rewound(info)) = event.event {
+                *newest = info;
+            }
         }
-        self.file.write_all_at(&record, start).map_err(|error| self.failed("write", error).to_string())?;
-        self.len.store(end, Ordering::Release);
+    }
+
+    pub fn append(&self, event: &pb::SubscribeResponse) -> Result<()> {
+        let mut record = (event.encoded_len() as u64).to_le_bytes().to_vec();
+        event.encode(&mut record).map_err(|error| self.failed("write", std::io::Error::other(error)))?;
+        let start = self.len();
+        self.file.write_all_at(&record, start).map_err(|error| self.failed("write", error))?;
+        self.len.store(start + record.len() as u64, Ordering::Release);
         Ok(())
     }
 
     /// The event at `offset`, which then moves past it. Returns `None` if there is none yet.
     pub fn read(&self, offset: &mut u64) -> Result<Option<pb::SubscribeResponse>> {
-        if *offset == self.len.load(Ordering::Acquire) {
+        if *offset == self.len() {
             return Ok(None);
         }
         let mut read = || {

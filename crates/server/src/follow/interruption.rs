@@ -7,10 +7,20 @@ use colestore_engine::{Error, ErrorKind};
 pub(super) enum Interruption {
     /// The cause may pass, as a broken connection or a full disk does.
     Retry(String),
+    /// The next block has left the leader's reorg window, so a subscription cannot bring it.
+    Behind(String),
     /// The blocks that would bring this store to the leader's state are gone.
     NeedsSnapshot(String),
     /// The leader contradicts this store or itself. Only an operator can tell which of them is wrong.
     Stop(String),
+}
+
+impl Interruption {
+    pub fn map_cause(mut self, change: impl FnOnce(&str) -> String) -> Self {
+        let (Self::Retry(cause) | Self::Behind(cause) | Self::NeedsSnapshot(cause) | Self::Stop(cause)) = &mut self;
+        *cause = change(cause);
+        self
+    }
 }
 
 /// For an error of the follower's own store.

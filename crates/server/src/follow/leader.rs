@@ -1,5 +1,6 @@
 //! The calls that a follower makes to its leader, and what their errors mean for it.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use colestore_engine::{Digest, Height};
@@ -29,12 +30,14 @@ impl Leader {
         self.endpoint.url()
     }
 
-    pub async fn status(&self) -> Result<colestore_engine::Status, Interruption> {
+    /// The status of the leader's store, and its status as a follower if it is one.
+    pub async fn status(&self) -> Result<(colestore_engine::Status, Option<pb::FollowerStatus>), Interruption> {
         let request = self.endpoint.request(pb::StatusRequest {});
-        let reply = self.answer(self.client.clone().status(request)).await.map_err(|status| self.retry(&status))?;
+        let mut reply = self.answer(self.client.clone().status(request)).await.map_err(|status| self.retry(&status))?;
         let unknown =
             || Interruption::Stop("the leader runs a newer release, with a status that this one cannot read".into());
-        wire::decode_status(reply).ok_or_else(unknown)
+        let upstream = reply.follower.take();
+        Ok((wire::decode_status(reply).ok_or_else(unknown)?, upstream))
     }
 
     /// The digest of the leader's block, or `None` if it has pruned or rewound that block.
@@ -49,8 +52,23 @@ impl Leader {
 
     /// Subscribes to the changes after the `known` blocks, or to the whole chain if there are none.
     pub async fn subscribe(&self, known: &[pb::BlockInfo]) -> Result<Streaming<pb::SubscribeResponse>, Interruption> {
+        self.open_subscription(known, true).await
+    }
+
+    /// The first change after the `known` blocks, without its writes. It is a rewind if they end on a lost fork.
+    pub async fn first_event_after(&self, known: &[pb::BlockInfo]) -> Result<pb::SubscribeResponse, Interruption> {
+        let mut events = self.open_subscription(known, false).await?;
+        let event = tokio::time::timeout(self.answer_time, self.next_event(&mut events)).await;
+        event.map_err(|_| self.retry(&self.silence()))?
+    }
+
+    async fn open_subscription(
+        &self,
+        known: &[pb::BlockInfo],
+        with_writes: bool,
+    ) -> Result<Streaming<pb::SubscribeResponse>, Interruption> {
         let from_height = known.is_empty().then_some(0);
-        let request = pb::SubscribeRequest { known: known.to_vec(), from_height, with_writes: true };
+        let request = pb::SubscribeRequest { known: known.to_vec(), from_height, with_writes };
         let events = self.answer(self.client.clone().subscribe(self.endpoint.request(request))).await;
         events.map_err(|status| match status.code() {
             Code::OutOfRange if status.metadata().contains_key(wire::PRUNED) => self.too_far_behind(&status),
@@ -76,16 +94,44 @@ impl Leader {
         }
     }
 
+    pub async fn export_blocks(
+        &self,
+        blocks: &RangeInclusive<Height>,
+    ) -> Result<Streaming<pb::ExportBlocksResponse>, Interruption> {
+        let request = pb::ExportBlocksRequest {
+            state: false,
+            from_height: Some(*blocks.start()),
+            to_height: Some(*blocks.end()),
+            with_digests: true,
+        };
+        let stream = self.answer(self.client.clone().export_blocks(self.endpoint.request(request))).await;
+        stream.map_err(|status| match status.code() {
+            Code::Unimplemented => Interruption::NeedsSnapshot("the leader's release cannot export blocks".to_owned()),
+            _ => self.retry(&status),
+        })
+    }
+
+    /// Returns `None` at the end of the stream.
+    pub async fn next_parts(
+        &self,
+        stream: &mut Streaming<pb::ExportBlocksResponse>,
+    ) -> Result<Option<Vec<pb::BlockPart>>, Interruption> {
+        Ok(stream.message().await.map_err(|status| self.retry(&status))?.map(|message| message.parts))
+    }
+
+    fn silence(&self) -> Status {
+        Status::unavailable(format!("no answer within {:?}", self.answer_time))
+    }
+
     fn retry(&self, status: &Status) -> Interruption {
         Interruption::Retry(self.endpoint.describe(status))
     }
 
     fn too_far_behind(&self, status: &Status) -> Interruption {
-        Interruption::NeedsSnapshot(format!("the leader cannot send the next block: {}", status.message()))
+        Interruption::Behind(format!("the leader cannot send the next block: {}", status.message()))
     }
 
     async fn answer<T>(&self, call: impl Future<Output = Result<Response<T>, Status>>) -> Result<T, Status> {
-        let silent = |_| Status::unavailable(format!("no answer within {:?}", self.answer_time));
-        Ok(tokio::time::timeout(self.answer_time, call).await.map_err(silent)??.into_inner())
+        Ok(tokio::time::timeout(self.answer_time, call).await.map_err(|_| self.silence())??.into_inner())
     }
 }

@@ -4,7 +4,8 @@
 //!
 //! 1. It connects, and subscribes to the leader's changes after its own newest block (`leader`).
 //! 2. It applies each commit and rewind (`apply`).
-//! 3. If the leader no longer has the blocks that it needs, it builds a new store from a snapshot, in a subdirectory
+//! 3. If the blocks that it needs have left the leader's reorg window, it fetches them as an export (`gap`).
+//! 4. If the leader no longer has those blocks, it builds a new store from a snapshot, in a subdirectory
 //!    (`snapshot`). The server then closes the old store, and puts the new one in its place.
 //!
 //! Invariants:
@@ -15,10 +16,13 @@
 
 mod apply;
 mod backlog;
+mod gap;
 mod interruption;
 mod leader;
 mod snapshot;
+mod store_dir;
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,12 +32,13 @@ use tonic::Streaming;
 use self::interruption::Interruption;
 use self::leader::Leader;
 pub(super) use self::snapshot::{install_snapshot, recover_directory};
+pub(super) use self::store_dir::StoreDir;
 use super::client::Endpoint;
 use super::config::{Follow, Settings};
-use super::follower_status::{POLL_INTERVAL, Phase, Progress, Tip};
+use super::follower_status::{Loop, POLL_INTERVAL, Phase, Progress, Tip};
 use super::state::{ServerThreads, Shared};
 use super::wire::pb;
-use colestore_engine::{Error, Result};
+use colestore_engine::{Error, Result, Status};
 use colestore_text::Escaped;
 
 /// The pause between attempts doubles from the first of these to the second.
@@ -60,9 +65,15 @@ fn endpoint(url: &str, follow: &Follow) -> Result<Endpoint> {
 }
 
 /// Starts the follower's thread, if the server is a follower. It runs until the server drains.
-pub(super) fn start(settings: &Settings, shared: &Arc<Shared>, threads: &mut ServerThreads) -> Result<()> {
+pub(super) fn start(
+    settings: &Settings,
+    shared: &Arc<Shared>,
+    dir: Arc<StoreDir>,
+    threads: &mut ServerThreads,
+) -> Result<()> {
     let Some(progress) = shared.follower.clone() else { return Ok(()) };
-    let follower = Follower { settings: settings.clone(), shared: shared.clone(), progress };
+    let follower =
+        Follower { settings: settings.clone(), shared: shared.clone(), progress, dir, gap_span: Cell::new(u64::MAX) };
     follower.enter(Phase::Connecting, None);
     let runtime = tokio::runtime::Builder::new_current_thread().thread_name("follower").enable_all().build();
     let runtime = runtime.map_err(|error| Error::io("start", "the follower", error))?;
@@ -88,6 +99,10 @@ struct Follower {
     settings: Settings,
     shared: Arc<Shared>,
     progress: Arc<Progress>,
+    dir: Arc<StoreDir>,
+    /// The most missed blocks to ask for at once. It shrinks when they do not fit on disk, and otherwise stays large,
+    /// since the leader reads whole runs for each request.
+    gap_span: Cell<u64>,
 }
 
 impl Follower {
@@ -106,7 +121,7 @@ impl Follower {
                     tracing::error!("STOPPED FOLLOWING {leader}: {}; {advice}", Escaped(&cause));
                     return self.enter(Phase::Stopped, Some(cause));
                 }
-                Err(Interruption::Retry(cause) | Interruption::NeedsSnapshot(cause)) => {
+                Err(Interruption::Retry(cause) | Interruption::Behind(cause) | Interruption::NeedsSnapshot(cause)) => {
                     if self.tip() != before {
                         pause = FIRST_PAUSE;
                         last_warning = None;
@@ -134,40 +149,48 @@ impl Follower {
         let endpoint = endpoint(self.progress.leader(), &self.settings.follow);
         let endpoint = endpoint.map_err(|error| Interruption::Retry(error.to_string()))?;
         let leader = Leader::connect(endpoint, self.settings.limits.stall_time).await?;
-        let Err(interruption) = self.follow(&leader).await;
+        let interruption = loop {
+            let Err(interruption) = self.follow(&leader).await;
+            let Interruption::Behind(_) = interruption else { break interruption };
+            self.enter(Phase::Fetching, None);
+            if let Err(interruption) = self.while_polling(&leader, self.fetch_gap(&leader)).await {
+                break interruption;
+            }
+        };
         let Interruption::NeedsSnapshot(cause) = interruption else { return Err(interruption) };
-
-        tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
         *download_started = Some(Instant::now());
-        self.enter(Phase::Downloading, Some(cause));
-        // A download rides out a broken connection by itself, so a poll that fails does not end it.
+        self.while_polling(&leader, self.take_snapshot(&leader, cause)).await
+    }
+
+    /// Measures the lag during long work. A poll that fails does not end the work, which has its own ways to go on.
+    async fn while_polling<T>(&self, leader: &Leader, work: impl Future<Output = T>) -> T {
         let keep_polling = async {
             loop {
-                drop(self.poll(&leader).await);
+                drop(self.poll(leader).await);
                 tokio::time::sleep(LONGEST_PAUSE).await;
             }
         };
         tokio::select! {
-            result = snapshot::build_store(&leader, &self.settings, &self.shared) => result,
+            result = work => result,
             () = keep_polling => unreachable!("the loop has no end"),
         }
     }
 
     /// Applies the leader's changes for as long as that is possible.
     async fn follow(&self, leader: &Leader) -> Result<Infallible, Interruption> {
-        let status = leader.status().await?;
+        let status = self.ask_status(leader).await?;
         self.check_can_subscribe(&status)?;
         let events = leader.subscribe(&apply::known_blocks(self.shared.store())?).await?;
         tracing::info!(leader = %leader.url(), height = self.tip().height, leader_height = status.height, "following");
         self.enter(Phase::Following, None);
-        self.progress.heard(Tip { height: status.height, digest: status.digest }, Instant::now());
+        self.ask_status(leader).await?;
         tokio::select! {
             result = self.apply_all(leader, events) => result,
             result = self.poll(leader) => result,
         }
     }
 
-    fn check_can_subscribe(&self, leader: &colestore_engine::Status) -> Result<(), Interruption> {
+    fn check_can_subscribe(&self, leader: &Status) -> Result<(), Interruption> {
         self.settings.consensus.check(&leader.params, "the leader")?;
         let own = self.tip();
         let params = self.shared.store().params();
@@ -195,25 +218,40 @@ impl Follower {
         mut events: Streaming<pb::SubscribeResponse>,
     ) -> Result<Infallible, Interruption> {
         loop {
-            let event = leader.next_event(&mut events).await?;
-            let writer = self.shared.writer.clone();
-            let progress = self.progress.clone();
-            let job = move || {
-                let applied = apply::apply(&writer, event, progress.leader());
-                Ok(applied.map(|newest| progress.applied(newest, Instant::now())))
-            };
-            let crashed = |status: tonic::Status| Interruption::Stop(status.message().to_owned());
-            self.shared.writer_thread.run(job).await.map_err(crashed)??;
+            self.apply(leader.next_event(&mut events).await?).await?;
         }
+    }
+
+    /// Has the writer thread apply one event.
+    async fn apply(&self, event: pb::SubscribeResponse) -> Result<(), Interruption> {
+        let writer = self.shared.writer.clone();
+        let progress = self.progress.clone();
+        let job = move || {
+            let applied = apply::apply(&writer, event, progress.leader());
+            Ok(applied.map(|newest| progress.applied(newest, Instant::now())))
+        };
+        let crashed = |status: tonic::Status| Interruption::Stop(status.message().to_owned());
+        self.shared.writer_thread.run(job).await.map_err(crashed)?
     }
 
     /// Keeps asking for the leader's newest block. That measures the lag, and shows when the network is cut.
     async fn poll(&self, leader: &Leader) -> Result<Infallible, Interruption> {
         loop {
             tokio::time::sleep(POLL_INTERVAL).await;
-            let status = leader.status().await?;
-            self.progress.heard(Tip { height: status.height, digest: status.digest }, Instant::now());
+            self.ask_status(leader).await?;
         }
+    }
+
+    /// Gets the leader's status, and notes what it says about the lag.
+    async fn ask_status(&self, leader: &Leader) -> Result<Status, Interruption> {
+        let (status, upstream) = leader.status().await?;
+        let tip = Tip { height: status.height, digest: status.digest };
+        let cause = match self.progress.heard(tip, upstream, Instant::now()) {
+            Ok(()) => return Ok(status),
+            Err(Loop { servers: 1 }) => "this server follows itself".to_owned(),
+            Err(Loop { servers }) => format!("this server is one of {servers} that follow each other in a loop"),
+        };
+        Err(Interruption::Retry(format!("{cause}, so no block can reach it; follow the server that takes the writes")))
     }
 
     fn tip(&self) -> Tip {

@@ -1,18 +1,29 @@
-//! How far a follower is behind its leader. The follower's thread reports what it learns, and any thread can ask.
+//! How far a follower is behind. The follower's thread reports what it learns, and any thread can ask.
 //!
-//! Lag in time is measured on the follower's clock alone, so the two hosts' clocks need not agree. It is the age of the
-//! oldest block that the follower has heard of and not applied. While the leader cannot be reached, it is the time since
-//! the follower last knew that it lacked nothing.
+//! A leader may be a follower too. The server at the head of such a line takes the writes, and is called the *source*.
+//! Lag is measured to the source: each follower adds its own lag to the one that its leader reports.
+//!
+//! Only durations cross the network, so the hosts' clocks need not agree. A follower's own lag is the age of the oldest
+//! block that it has heard of and not applied. While the leader cannot be reached, it is the time since the follower last
+//! knew that it lacked nothing.
+//!
+//! Each follower also reports the ids of the followers above it. One that finds its own among them is in a loop.
+
+mod report;
 
 use std::collections::VecDeque;
-use std::fmt;
+use std::hash::{BuildHasher, RandomState};
+use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
 
 use colestore_engine::{Digest, Height};
 use parking_lot::Mutex;
 
+pub(crate) use self::report::{Contact, FollowerStatus, Phase, describe_lost_history};
+use crate::wire::pb;
+
 /// How often the follower asks the leader for its newest block.
-pub(super) const POLL_INTERVAL: Duration = Duration::from_millis(250);
+pub(crate) const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 /// A leader that has said nothing for longer than this may have blocks that the follower has not heard of.
 const MAX_SILENCE: Duration = Duration::from_secs(1);
@@ -20,75 +31,23 @@ const MAX_SILENCE: Duration = Duration::from_secs(1);
 /// Bounds the memory of a follower that is hours behind.
 const MAX_PENDING: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Phase {
-    Connecting,
-    Downloading,
-    Following,
-    /// Until the server is restarted.
-    Stopped,
-}
-
-impl fmt::Display for Phase {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Connecting => "connecting",
-            Self::Downloading => "downloading a snapshot",
-            Self::Following => "following",
-            Self::Stopped => "stopped",
-        })
-    }
-}
-
-/// A follower at one moment.
-#[derive(Clone, Debug)]
-pub(super) struct FollowerStatus {
-    /// The leader's URL.
-    pub leader: String,
-    pub phase: Phase,
-    /// The leader's newest block, when it was last heard from.
-    pub leader_height: Option<Height>,
-    pub lag_blocks: u64,
-    pub lag: Duration,
-    /// It has reached the leader's chain, and `lag` is within `follow.max_lag`.
-    pub caught_up: bool,
-    /// Why it is trying again, or has stopped.
-    pub problem: Option<String>,
-    /// Snapshots that it has installed since the server started.
-    pub snapshots: u64,
-}
-
-impl FollowerStatus {
-    pub fn failure(&self) -> Option<String> {
-        (self.phase == Phase::Stopped).then(|| self.to_string())
-    }
-}
-
-impl fmt::Display for FollowerStatus {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let leader = &self.leader;
-        match self.phase {
-            Phase::Connecting => write!(f, "connecting to {leader}"),
-            Phase::Downloading => write!(f, "downloading a snapshot from {leader}"),
-            Phase::Following => write!(f, "{} blocks and {:.1?} behind {leader}", self.lag_blocks, self.lag),
-            Phase::Stopped => write!(f, "stopped following {leader}"),
-        }?;
-        if let Some(height) = self.leader_height.filter(|_| self.phase == Phase::Following) {
-            write!(f, ", which is at height {height}")?;
-        }
-        self.problem.iter().try_for_each(|problem| write!(f, ": {problem}"))
-    }
-}
-
 /// A store's newest block.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Tip {
+pub(crate) struct Tip {
     pub height: Option<Height>,
     pub digest: Digest,
 }
 
+/// The follower follows itself, directly or through others, so no block can reach it.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Loop {
+    /// How many servers are in it.
+    pub servers: usize,
+}
+
 /// It outlives the store that a snapshot replaces.
-pub(super) struct Progress {
+pub(crate) struct Progress {
+    id: u64,
     leader: String,
     max_lag: Duration,
     state: Mutex<State>,
@@ -98,18 +57,22 @@ struct State {
     phase: Phase,
     problem: Option<String>,
     snapshots: u64,
+    lost_history: Option<RangeInclusive<Height>>,
     own: Option<Tip>,
     leader_height: Option<Height>,
-    /// When the leader last answered on this connection.
+    /// What the leader last said of its own way to the source.
+    upstream: pb::FollowerStatus,
+    /// When the leader last answered.
     heard_at: Option<Instant>,
-    /// The leader's heights that are not applied yet, ascending, each with the time when it was first heard of.
+    /// That answer came in this phase.
+    is_connected: bool,
+    /// The leader's heights that are not applied yet, ascending, each with the time from which its lag counts.
     pending: VecDeque<(Height, Instant)>,
-    /// The latest time at which the follower knew of no block beyond those that it has now.
+    /// The latest time at which the source is known to have had no block beyond those that the follower has now.
     current_at: Instant,
     /// This connection has shown that the follower's newest block is on the leader's chain, and not on a lost fork.
     on_leaders_chain: bool,
-    /// The store has held a block that was the leader's newest, since the start or the last snapshot.
-    reached_leader: bool,
+    reached_source: bool,
 }
 
 impl Progress {
@@ -118,23 +81,26 @@ impl Progress {
             phase: Phase::Connecting,
             problem: None,
             snapshots: 0,
+            lost_history: None,
             own: None,
             leader_height: None,
+            upstream: pb::FollowerStatus::default(),
             heard_at: None,
+            is_connected: false,
             pending: VecDeque::new(),
             current_at: Instant::now(),
             on_leaders_chain: false,
-            reached_leader: false,
+            reached_source: false,
         };
-        Self { leader: leader.to_owned(), max_lag, state: Mutex::new(state) }
+        Self { id: RandomState::new().hash_one(leader), leader: leader.to_owned(), max_lag, state: Mutex::new(state) }
     }
 
     pub fn leader(&self) -> &str {
         &self.leader
     }
 
-    pub fn has_reached_leader(&self) -> bool {
-        self.state.lock().reached_leader
+    pub fn has_reached_source(&self) -> bool {
+        self.state.lock().reached_source
     }
 
     /// Moves to another phase, with the store at `own`.
@@ -143,43 +109,66 @@ impl Progress {
         state.phase = phase;
         state.problem = problem;
         state.own = Some(own);
-        state.heard_at = None;
+        state.is_connected = false;
         state.on_leaders_chain = false;
-        state.reached_leader &= phase != Phase::Downloading;
+        state.reached_source &= phase != Phase::Downloading;
     }
 
     pub fn count_snapshot(&self) {
         self.state.lock().snapshots += 1;
     }
 
-    /// The leader says that this is its newest block.
-    pub fn heard(&self, leader: Tip, now: Instant) {
-        let mut state = self.state.lock();
-        if state.is_current(now) {
-            state.current_at = now;
+    pub fn lose_history(&self, lost: &RangeInclusive<Height>) {
+        let known = &mut self.state.lock().lost_history;
+        let first = known.as_ref().map_or(lost.start(), RangeInclusive::start);
+        *known = Some(*first.min(lost.start())..=*lost.end());
+    }
+
+    /// The leader says that this is its newest block. `upstream` is its own status as a follower, if it is one.
+    pub fn heard(&self, leader: Tip, upstream: Option<pb::FollowerStatus>, now: Instant) -> Result<(), Loop> {
+        let source = || pb::FollowerStatus { lag_millis: Some(0), in_touch: true, ..Default::default() };
+        let mut upstream = upstream.unwrap_or_else(source);
+        let own_place = upstream.line.iter().position(|&id| id == self.id);
+        if let Some(place) = own_place {
+            // What goes round a loop is only this follower's own word. The line is cut so that it does not grow.
+            upstream = pb::FollowerStatus { line: upstream.line[..place].to_vec(), ..Default::default() };
         }
+
+        let mut state = self.state.lock();
+        let was_level = state.is_level(now);
+        state.upstream = upstream;
         state.heard_at = Some(now);
+        state.is_connected = true;
         state.leader_height = leader.height;
         state.on_leaders_chain |= state.phase == Phase::Following && state.own == Some(leader);
+        if was_level {
+            state.current_at = state.leader_current_at().unwrap_or(state.current_at);
+        }
         // The leader may have rewound.
         state.pending.retain(|&(height, _)| Some(height) <= leader.height);
         if let Some(height) = leader.height
             && state.pending.back().is_none_or(|&(newest, _)| newest < height)
             && state.pending.len() < MAX_PENDING
         {
-            state.pending.push_back((height, now));
+            let since = state.leader_current_at().unwrap_or(state.current_at);
+            state.pending.push_back((height, since));
         }
-        state.settle(now);
+        state.settle();
+        own_place.map_or(Ok(()), |place| Err(Loop { servers: place + 1 }))
     }
 
     /// The follower has applied a commit or a rewind, and this is its newest block.
     pub fn applied(&self, own: Tip, now: Instant) {
         let mut state = self.state.lock();
         state.own = Some(own);
-        state.heard_at = Some(now);
+        // In other phases the blocks come from a file, and say nothing of the leader now.
+        if state.phase == Phase::Following {
+            state.heard_at = Some(now);
+            state.is_connected = true;
+        }
         state.leader_height = state.leader_height.max(own.height);
         state.on_leaders_chain = true;
-        state.settle(now);
+        state.settle();
     }
 
     pub fn status(&self) -> FollowerStatus {
@@ -188,16 +177,32 @@ impl Progress {
 
     fn status_at(&self, now: Instant) -> FollowerStatus {
         let state = self.state.lock();
-        let lag = if state.is_current(now) { Duration::ZERO } else { now.saturating_duration_since(state.current_at) };
+        let lag = match state.leader_lag() {
+            // The time between two polls is no lag. It would add up along a line.
+            Some(lag) if state.is_level(now) => lag,
+            _ => now.saturating_duration_since(state.current_at),
+        };
+        let contact = match (state.hears_leader(now), state.upstream.in_touch) {
+            (true, true) => Contact::Source,
+            (true, false) => Contact::LeaderOnly,
+            (false, _) => Contact::None,
+        };
+        let source_height = state.upstream.source_height.max(state.leader_height);
         FollowerStatus {
             leader: self.leader.clone(),
             phase: state.phase,
+            contact,
+            last_heard: state.heard_at.map(|at| now.saturating_duration_since(at)),
             leader_height: state.leader_height,
-            lag_blocks: state.leader_height.unwrap_or(0).saturating_sub(state.own_height().unwrap_or(0)),
+            source_height,
+            lag_blocks: source_height.unwrap_or(0).saturating_sub(state.own_height().unwrap_or(0)),
             lag,
-            caught_up: state.reached_leader && state.phase != Phase::Stopped && lag <= self.max_lag,
+            reached_source: state.reached_source,
+            caught_up: state.reached_source && state.phase != Phase::Stopped && lag <= self.max_lag,
             problem: state.problem.clone(),
             snapshots: state.snapshots,
+            lost_history: state.lost_history.clone(),
+            line: [&[self.id], &state.upstream.line[..]].concat(),
         }
     }
 }
@@ -207,79 +212,40 @@ impl State {
         self.own.and_then(|own| own.height)
     }
 
-    fn is_current(&self, now: Instant) -> bool {
-        let is_in_touch = self.heard_at.is_some_and(|at| now.saturating_duration_since(at) <= MAX_SILENCE);
-        is_in_touch && self.on_leaders_chain && self.pending.is_empty()
+    /// `None` if the leader has not reached a source.
+    fn leader_lag(&self) -> Option<Duration> {
+        self.upstream.lag_millis.map(Duration::from_millis)
+    }
+
+    /// The time up to which the leader had all of the source's blocks, when it was last heard.
+    fn leader_current_at(&self) -> Option<Instant> {
+        self.heard_at?.checked_sub(self.leader_lag()?)
+    }
+
+    fn hears_leader(&self, now: Instant) -> bool {
+        self.is_connected && self.heard_at.is_some_and(|at| now.saturating_duration_since(at) <= MAX_SILENCE)
+    }
+
+    /// Whether the follower has all that its leader has.
+    fn is_level(&self, now: Instant) -> bool {
+        self.hears_leader(now) && self.on_leaders_chain && self.pending.is_empty()
     }
 
     /// Forgets the pending heights that have been applied.
-    fn settle(&mut self, now: Instant) {
+    fn settle(&mut self) {
         if !self.on_leaders_chain {
             return;
         }
         let applied = self.pending.partition_point(|&(height, _)| Some(height) <= self.own_height());
         self.pending.drain(..applied);
-        if applied > 0 || self.pending.is_empty() {
-            self.current_at = self.pending.front().map_or(now, |&(_, heard_at)| heard_at);
-            self.reached_leader = true;
+        if let Some(leader_current_at) = self.leader_current_at()
+            && (applied > 0 || self.pending.is_empty())
+        {
+            self.current_at = self.pending.front().map_or(leader_current_at, |&(_, since)| since);
+            self.reached_source = true;
         }
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn tip(height: Height, fork: u8) -> Tip {
-        Tip { height: Some(height), digest: Digest([fork; 32]) }
-    }
-
-    /// A follower at block 10, and a clock in milliseconds.
-    fn follower() -> (Progress, impl Fn(u64) -> Instant) {
-        let progress = Progress::new("leader", Duration::from_secs(5));
-        progress.enter(Phase::Following, tip(10, 0), None);
-        let start = Instant::now();
-        (progress, move |millis| start + Duration::from_millis(millis))
-    }
-
-    fn lag(progress: &Progress, now: Instant) -> (u64, u128, bool) {
-        let status = progress.status_at(now);
-        (status.lag_blocks, status.lag.as_millis(), status.caught_up)
-    }
-
-    #[test]
-    fn lag_is_the_age_of_the_oldest_block_not_applied() {
-        let (progress, at) = follower();
-        progress.heard(tip(10, 0), at(0));
-        assert_eq!(lag(&progress, at(200)), (0, 0, true));
-        progress.heard(tip(12, 0), at(300));
-        progress.heard(tip(15, 0), at(600));
-        assert_eq!(lag(&progress, at(700)), (5, 400, true));
-        progress.applied(tip(12, 0), at(800));
-        assert_eq!(lag(&progress, at(900)), (3, 300, true));
-        assert_eq!(lag(&progress, at(6000)), (3, 5400, false));
-        progress.applied(tip(15, 0), at(6000));
-        assert_eq!(lag(&progress, at(6001)), (0, 0, true));
-    }
-
-    #[test]
-    fn a_silent_leader_counts_as_lag_until_the_missed_blocks_are_applied() {
-        let (progress, at) = follower();
-        progress.heard(tip(10, 0), at(0));
-        assert_eq!(lag(&progress, at(3000)), (0, 3000, true));
-        progress.heard(tip(20, 0), at(8000));
-        progress.applied(tip(11, 0), at(8100));
-        assert_eq!(lag(&progress, at(8100)), (9, 8100, false));
-    }
-
-    #[test]
-    fn a_follower_on_a_lost_fork_has_not_caught_up() {
-        let (progress, at) = follower();
-        progress.heard(tip(10, 1), at(0));
-        assert!(!progress.status_at(at(0)).caught_up);
-        progress.applied(tip(9, 0), at(1));
-        assert!(!progress.status_at(at(1)).caught_up);
-        progress.applied(tip(10, 1), at(2));
-        assert!(progress.status_at(at(2)).caught_up);
-    }
-}
+mod tests;

@@ -5,12 +5,13 @@ mod process;
 
 use std::{
     collections::BTreeMap,
+    sync::LazyLock,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
 pub use colestore_engine::internal::set_enabled;
-use colestore_engine::internal::{Series, observe};
+use colestore_engine::internal::{Samples, Series, observe};
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
@@ -41,7 +42,17 @@ const CODES: [&str; 17] = [
 pub fn record_rpc(method: &'static str, code: i32, elapsed: Duration) {
     let code = usize::try_from(code).ok().and_then(|code| CODES.get(code)).unwrap_or(&"UNKNOWN");
     observe(Series::Rpc { method, code }, elapsed, 0);
+    if (method, *code) == ("GetMany", "OK") {
+        GET_MANY.lock().record(elapsed, 0);
+    }
 }
+
+/// The `GetMany` calls that succeeded, since the process began, for the status page.
+pub fn get_many_timings() -> Samples {
+    GET_MANY.lock().clone()
+}
+
+static GET_MANY: LazyLock<Mutex<Samples>> = LazyLock::new(Mutex::default);
 
 /// These start at zero, so that `increase` sees their first hit.
 const LIMITS: [&str; 14] = [
@@ -114,7 +125,7 @@ pub struct ServerGauges {
     pub follows: bool,
     /// It has given up on its leader.
     pub stopped_following: bool,
-    /// The leader's blocks that it has not applied.
+    /// The blocks that it has heard of and not applied.
     pub lag_blocks: u64,
     /// How long it has been behind.
     pub lag: Duration,
@@ -128,7 +139,7 @@ fn publish(server: &ServerGauges) {
         ("colestore_read_only", "1 if the store is open read-only.", server.read_only.into()),
         ("colestore_follower", "1 if the server follows another.", server.follows.into()),
         ("colestore_follower_stopped", "1 if it has stopped following for good.", server.stopped_following.into()),
-        ("colestore_follower_lag_blocks", "Blocks of the leader that are not applied.", server.lag_blocks as f64),
+        ("colestore_follower_lag_blocks", "Known blocks that are not applied.", server.lag_blocks as f64),
         ("colestore_follower_lag_seconds", "How long it has been behind or out of touch.", server.lag.as_secs_f64()),
     ] {
         describe_gauge!(name, help);

@@ -4,6 +4,7 @@
 //! date, and serves HTTP.
 
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -19,6 +20,7 @@ use super::router::Admission;
 use crate::limit::refuse;
 use crate::metrics::{self, Exporter, Resource};
 use crate::state::{ServerThreads, Shared};
+use crate::status_page::StatusPage;
 use crate::wire::pb::store_server::SERVICE_NAME;
 
 /// This many connections over the limit are told why they are refused. Any more are closed at once.
@@ -67,8 +69,14 @@ pub(crate) struct Control {
 
 impl Control {
     /// Accepts connections and watches the server's health, until the future is dropped.
-    pub async fn run(&self, listeners: &Listeners, exporter: Option<Exporter>, threads: &ServerThreads) {
-        let http = HttpServer::new(self.shared.clone(), exporter, listeners.addresses.http);
+    pub async fn run(
+        &self,
+        listeners: &Listeners,
+        exporter: Option<Exporter>,
+        page: Rc<StatusPage>,
+        threads: &ServerThreads,
+    ) {
+        let http = HttpServer::new(self.shared.clone(), exporter, page, listeners.addresses.http);
         tokio::select! {
             biased;
             () = self.monitor(threads) => {}

@@ -27,14 +27,19 @@ const CONNECTION_TIME: Duration = Duration::from_secs(10);
 pub(super) struct HttpServer {
     shared: Arc<Shared>,
     exporter: Option<Exporter>,
-    status_page: StatusPage,
+    status_page: Rc<StatusPage>,
     /// Whether other hosts can reach the port. Only then do its pages need a token.
     exposed: bool,
 }
 
 impl HttpServer {
-    pub fn new(shared: Arc<Shared>, exporter: Option<Exporter>, address: SocketAddr) -> Self {
-        Self { shared, exporter, status_page: StatusPage::default(), exposed: !is_loopback(&address) }
+    pub fn new(
+        shared: Arc<Shared>,
+        exporter: Option<Exporter>,
+        status_page: Rc<StatusPage>,
+        address: SocketAddr,
+    ) -> Self {
+        Self { shared, exporter, status_page, exposed: !is_loopback(&address) }
     }
 
     pub async fn serve(self, listener: &TcpListener) {
@@ -161,7 +166,8 @@ mod tests {
         let shared = Shared::start(store, &settings, credentials, None, &mut ServerThreads::default()).unwrap();
         let shared = Arc::new(shared);
         let status = |path, token, exposed| {
-            let mut server = HttpServer::new(shared.clone(), Some(Exporter::new()), settings.listen.http);
+            let mut server =
+                HttpServer::new(shared.clone(), Some(Exporter::new()), Rc::default(), settings.listen.http);
             server.exposed = exposed;
             let request = Request::get(path).header(header::AUTHORIZATION, format!("Bearer {token}"));
             server.answer(&request.body(()).unwrap()).status().as_u16()
@@ -175,7 +181,9 @@ mod tests {
         assert_eq!(status("/assets/main.js", "", true), 200, "the script that asks for the token");
         assert_eq!(status("/healthz", "", true), 200);
         assert_eq!(status("/readyz", "", true), 200);
+        assert!(StatusPage::default().report(&shared).contains("takes writes"));
         shared.crashed_thread.set("writer".into()).unwrap();
+        assert!(!StatusPage::default().report(&shared).contains("takes writes"));
         assert_eq!(status("/healthz", "", true), 503);
         assert_eq!(status("/readyz", "", true), 503);
     }

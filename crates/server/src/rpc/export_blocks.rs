@@ -12,7 +12,7 @@ use tonic::Status;
 use super::replies::{ReplyStream, StreamPermit, expire_after};
 use crate::limit::refuse;
 use crate::state::Session;
-use crate::wire::{OrStatus, encode_info, pb};
+use crate::wire::{OrStatus, encode_digest, encode_info, pb};
 
 /// A message is sent once it has this many bytes.
 const MESSAGE_BYTES: usize = 64 << 10;
@@ -25,6 +25,9 @@ pub(super) async fn export_blocks(
 ) -> Result<ReplyStream<Response>, Status> {
     let selection = match request.from_height {
         Some(_) if request.state => return Err(Status::invalid_argument("a state has no `from_height`")),
+        _ if request.state && request.with_digests => {
+            return Err(Status::invalid_argument("the blocks of a state have no digests"));
+        }
         None if request.state => Selection::State(request.to_height),
         from => Selection::Blocks { from, to: request.to_height },
     };
@@ -37,7 +40,7 @@ pub(super) async fn export_blocks(
     let (sender, mut messages) = mpsc::channel(1);
     let exported = slot.start(move || {
         tracing::info!(%peer, ?selection, "export of blocks started");
-        let last = send_parts(&snapshot, selection, &sender);
+        let last = send_parts(&snapshot, selection, request.with_digests, &sender);
         match &last {
             Ok(_) => tracing::info!(%peer, "export of blocks finished"),
             Err(error) => tracing::warn!(%peer, %error, "export of blocks ended early"),
@@ -54,12 +57,21 @@ pub(super) async fn export_blocks(
 }
 
 /// Sends all messages but the last, which it returns.
-fn send_parts(snapshot: &Snapshot, selection: Selection, sender: &mpsc::Sender<Response>) -> Result<Response, Error> {
+fn send_parts(
+    snapshot: &Snapshot,
+    selection: Selection,
+    with_digests: bool,
+    sender: &mpsc::Sender<Response>,
+) -> Result<Response, Error> {
     let mut parts = Vec::new();
     let mut bytes = 0;
     let newest = stream_blocks(snapshot, selection, &mut |part| {
+        let mut part = encode_part(part);
+        if with_digests && part.write.is_none() {
+            part.digest = encode_digest(snapshot.block(part.height)?.digest);
+        }
         // Four more bytes for the part's tag and length.
-        bytes += parts.push_mut(encode_part(part)).encoded_len() + 4;
+        bytes += parts.push_mut(part).encoded_len() + 4;
         if bytes < MESSAGE_BYTES {
             return Ok(());
         }
@@ -74,10 +86,10 @@ fn encode_part(part: BlockPart<'_>) -> pb::BlockPart {
     match part {
         BlockPart::Write { height, key, value } => {
             let write = pb::Write { key: Bytes::copy_from_slice(key), value: value.map(Bytes::copy_from_slice) };
-            pb::BlockPart { height, write: Some(write), metadata: Bytes::new() }
+            pb::BlockPart { height, write: Some(write), ..Default::default() }
         }
         BlockPart::End { height, metadata } => {
-            pb::BlockPart { height, write: None, metadata: Bytes::copy_from_slice(metadata) }
+            pb::BlockPart { height, metadata: Bytes::copy_from_slice(metadata), ..Default::default() }
         }
     }
 }

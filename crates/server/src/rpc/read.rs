@@ -38,9 +38,14 @@ pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result
 }
 
 pub(super) async fn status(session: &Session, _: pb::StatusRequest) -> Result<pb::StatusResponse, Status> {
+    // The lag comes first, so that the newest block is at least as new as the lag says.
+    let follower = session.shared.follower_status();
     let mut status = session.shared.store().status();
-    status.failure = status.failure.or_else(|| session.shared.follower_status()?.failure());
-    Ok(encode_status(status))
+    if let Some(follower) = &follower {
+        status.failure = status.failure.or_else(|| follower.failure());
+        status.notices.extend(follower.warnings());
+    }
+    Ok(pb::StatusResponse { follower: follower.map(|follower| follower.encode()), ..encode_status(status) })
 }
 
 pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -> Result<pb::GetBlockResponse, Status> {

@@ -17,6 +17,7 @@ const MAX_POINTS: usize = 300;
 pub(super) struct Reading {
     pub at: Instant,
     pub traffic: Traffic,
+    pub get_many: Samples,
     pub cache: CacheStatus,
     /// `None` unless the server is a follower.
     pub lag: Option<Duration>,
@@ -33,6 +34,7 @@ struct Point {
     writes: f32,
     commit: Option<Percentiles>,
     get: Option<Percentiles>,
+    get_many: Option<Percentiles>,
     /// The share of page requests that the cache answered.
     cache_hits: Option<f32>,
     /// In seconds, at the window's end.
@@ -66,6 +68,11 @@ impl Activity {
         }
     }
 
+    /// Starts a new window, as for another store, whose cache counts from zero. The points stay.
+    pub fn restart_window(&mut self) {
+        self.readings.clear();
+    }
+
     pub fn charts(&self, now: Instant) -> Charts {
         let dated = |&(at, point): &(Instant, Point)| Point { age: now.duration_since(at).as_secs_f32(), ..point };
         Charts(self.points.iter().map(dated).collect())
@@ -82,6 +89,7 @@ fn point_between(start: &Reading, end: &Reading) -> Point {
         writes: (end.traffic.writes - start.traffic.writes) as f32 / seconds,
         commit: percentiles_between(&start.traffic.commits, &end.traffic.commits),
         get: percentiles_between(&start.traffic.gets, &end.traffic.gets),
+        get_many: percentiles_between(&start.get_many, &end.get_many),
         cache_hits: (hits + misses > 0).then(|| hits as f32 / (hits + misses) as f32),
         lag: end.lag.map(|lag| lag.as_secs_f32()),
     }
@@ -109,7 +117,7 @@ mod tests {
         for second in 0..=seconds {
             work(second, &mut traffic, &mut cache);
             let at = start + Duration::from_secs(second);
-            activity.add(Reading { at, traffic: traffic.clone(), cache, lag: None });
+            activity.add(Reading { at, traffic: traffic.clone(), get_many: Samples::default(), cache, lag: None });
         }
         assert!(activity.readings.len() <= WINDOW);
         activity.charts(start + Duration::from_secs(seconds)).0

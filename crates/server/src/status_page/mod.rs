@@ -15,6 +15,7 @@ use tokio::time::MissedTickBehavior;
 
 use self::activity::{Activity, Reading};
 use self::report::Report;
+use crate::metrics::get_many_timings;
 use crate::state::Shared;
 
 /// The page at `/`.
@@ -39,7 +40,8 @@ pub(crate) fn asset(path: &str) -> Option<(&'static str, &'static str)> {
     })
 }
 
-/// Remembers the last minutes, so that the charts are full as soon as somebody opens the page.
+/// Remembers the last minutes, so that the charts are full as soon as somebody opens the page. It outlives the store
+/// that a follower's snapshot replaces.
 #[derive(Default)]
 pub(crate) struct StatusPage {
     activity: RefCell<Activity>,
@@ -51,6 +53,7 @@ impl StatusPage {
         if !shared.timed {
             return std::future::pending().await;
         }
+        self.activity.borrow_mut().restart_window();
         let mut ticks = tokio::time::interval(READING_INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
@@ -58,6 +61,7 @@ impl StatusPage {
             self.activity.borrow_mut().add(Reading {
                 at: Instant::now(),
                 traffic: collect_traffic(),
+                get_many: get_many_timings(),
                 cache: shared.store().status().cache,
                 lag: shared.follower_status().map(|status| status.lag),
             });

@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::activity::Charts;
 use super::layout::Layout;
-use crate::follower_status::{FollowerStatus, Phase};
+use crate::follower_status::{Contact, FollowerStatus};
 use crate::state::Shared;
 
 /// The free space to keep beyond what the largest merge needs, as in the alert `ColestoreDiskLow`.
@@ -19,7 +19,9 @@ const SPARE_DISK_BYTES: u64 = 1 << 30;
 pub(super) struct Report {
     version: &'static str,
     directory: String,
-    read_only: bool,
+    /// `None` for a server that would take writes, but has failed.
+    role: Option<&'static str>,
+    preset: String,
     io_backend: String,
     warnings: Vec<Warning>,
 
@@ -51,8 +53,14 @@ struct Warning {
 struct Follower {
     leader: String,
     phase: String,
+    /// Seconds since the leader last answered, unless it is answering now or never has.
+    silent_seconds: Option<f64>,
+    /// `None` unless the leader is answering.
     leader_height: Option<String>,
-    lag_blocks: u64,
+    /// The leader answers, but is itself out of touch with the server that takes the writes.
+    leader_is_cut_off: bool,
+    /// `None` unless the whole line is in touch.
+    lag_blocks: Option<u64>,
     lag_seconds: f64,
 }
 
@@ -61,12 +69,14 @@ impl Report {
         let status = shared.store().status();
         let overview = overview(shared.store());
         let follower = shared.follower_status();
+        let failure = shared.failure();
         Self {
             version: env!("CARGO_PKG_VERSION"),
             directory: visible(&overview.dir.to_string_lossy()),
-            read_only: shared.read_only,
+            role: role(shared, failure.is_some()),
+            preset: status.params.preset().to_string(),
             io_backend: status.io_backend.to_string(),
-            warnings: warnings(shared.failure(), &status, follower.as_ref(), shared.read_only),
+            warnings: warnings(failure, &status, follower.as_ref(), shared.read_only),
             height: decimal(status.height),
             digest: status.digest.to_string(),
             lowest_read: decimal(status.lowest_read),
@@ -80,15 +90,36 @@ impl Report {
             cache_bytes: status.cache.resident_bytes,
             cache_budget_bytes: status.cache.budget_bytes,
             layout: Layout::new(&status, &overview),
-            follower: follower.map(|follower| Follower {
-                leader: visible(&follower.leader),
-                phase: follower.phase.to_string(),
-                leader_height: decimal(follower.leader_height),
-                lag_blocks: follower.lag_blocks,
-                lag_seconds: follower.lag.as_secs_f64(),
-            }),
+            follower: follower.map(Follower::new),
             charts,
         }
+    }
+}
+
+impl Follower {
+    fn new(status: FollowerStatus) -> Self {
+        let hears_leader = status.contact != Contact::None;
+        Self {
+            leader: visible(&status.leader),
+            phase: status.phase.to_string(),
+            silent_seconds: status.last_heard.filter(|_| !hears_leader).map(|time| time.as_secs_f64()),
+            leader_height: decimal(status.leader_height).filter(|_| hears_leader),
+            leader_is_cut_off: status.contact == Contact::LeaderOnly,
+            lag_blocks: (status.contact == Contact::Source).then_some(status.lag_blocks),
+            lag_seconds: status.lag.as_secs_f64(),
+        }
+    }
+}
+
+fn role(shared: &Shared, has_failed: bool) -> Option<&'static str> {
+    if shared.follower.is_some() {
+        Some("follower")
+    } else if shared.embedded.is_some() {
+        Some("embedded")
+    } else if shared.read_only {
+        Some("read-only")
+    } else {
+        (!has_failed).then_some("takes writes")
     }
 }
 
@@ -100,12 +131,7 @@ fn warnings(
     read_only: bool,
 ) -> Vec<Warning> {
     let mut others = status.notices.clone();
-    // A follower that has stopped is a failure already.
-    if let Some(follower) = follower.filter(|follower| follower.phase != Phase::Stopped)
-        && (!follower.caught_up || follower.problem.is_some())
-    {
-        others.push(format!("this follower is {follower}"));
-    }
+    others.extend(follower.into_iter().flat_map(FollowerStatus::warnings));
     // A merge writes its output before its inputs are deleted. A file system that does not tell its free space gives 0.
     let largest_level = status.levels.iter().map(|level| level.bytes).max().unwrap_or(0);
     let compaction = status.eras.map_or(0, |eras| eras.closed.bytes + eras.bottom.bytes);

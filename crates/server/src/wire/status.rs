@@ -42,6 +42,7 @@ pub(crate) fn encode_status(status: Status) -> pb::StatusResponse {
         }),
         eras: status.eras.map(encode_eras),
         version: env!("CARGO_PKG_VERSION").to_owned(),
+        follower: None,
     }
 }
 

@@ -22,7 +22,10 @@ use std::time::Duration;
 use colestore_engine::internal::{MANIFEST_NAME, is_store_file};
 use colestore_engine::{Error, Result};
 
-const INCOMING: &str = "snapshot.incoming";
+use super::ownership;
+use crate::follow::store_dir::StoreDir;
+
+pub(super) const INCOMING: &str = "snapshot.incoming";
 const VERIFIED: &str = "snapshot.verified";
 const INSTALLING: &str = "snapshot.installing";
 
@@ -31,20 +34,28 @@ type SyncDir<'a> = &'a dyn Fn() -> io::Result<()>;
 
 const LOCK_RETRY_PAUSE: Duration = Duration::from_millis(20);
 
-/// Deletes what an earlier attempt has left, and returns where to build the new store.
-pub(super) fn empty_incoming(dir: &Path) -> Result<PathBuf> {
-    let incoming = dir.join(INCOMING);
-    remove_tree(&incoming).map_err(|error| Error::io("delete", &incoming, error))?;
+/// Deletes what an earlier attempt has left.
+pub(super) fn remove_incoming(dir: &StoreDir) -> Result<()> {
+    remove_tree(&dir.route().join(INCOMING)).map_err(|error| Error::io("delete", dir.name().join(INCOMING), error))
+}
+
+/// Makes an empty subdirectory, and returns the path at which to build the new store.
+pub(super) fn create_incoming(dir: &StoreDir) -> Result<PathBuf> {
+    remove_incoming(dir)?;
+    let incoming = dir.route().join(INCOMING);
+    fs::create_dir(&incoming).map_err(|error| Error::io("create", dir.name().join(INCOMING), error))?;
+    // The store's owner must be able to delete what a kill leaves here.
+    ownership::adopt(dir, INCOMING);
     Ok(incoming)
 }
 
 /// Installs the store that was built in the subdirectory, once the old store is closed. Returns false, with nothing
 /// changed, if `give_up` returns true before that.
-pub(crate) fn install_snapshot(dir: &Path, give_up: impl Fn() -> bool) -> Result<bool> {
+pub(crate) fn install_snapshot(dir: &StoreDir, give_up: impl Fn() -> bool) -> Result<bool> {
     let install = || loop {
-        if let Some(lock) = try_lock(dir)? {
-            begin(dir, &|| lock.sync_all())?;
-            while step(dir, &|| lock.sync_all())? {}
+        if let Some(lock) = try_lock(dir.route())? {
+            begin(dir.route(), &|| lock.sync_all())?;
+            while step(dir.route(), &|| lock.sync_all())? {}
             return Ok(true);
         }
         if give_up() {
@@ -52,7 +63,8 @@ pub(crate) fn install_snapshot(dir: &Path, give_up: impl Fn() -> bool) -> Result
         }
         std::thread::sleep(LOCK_RETRY_PAUSE);
     };
-    install().map_err(|error| Error::io("install a snapshot in", dir, error))
+    dir.check_in_place()?;
+    install().map_err(|error| Error::io("install a snapshot in", dir.name(), error))
 }
 
 /// Finishes or undoes what a follower was doing when it was killed. Call this before opening the store.
@@ -60,10 +72,11 @@ pub(crate) fn recover_directory(dir: &Path) -> Result<()> {
     if ![INCOMING, VERIFIED, INSTALLING].iter().any(|name| dir.join(name).is_dir()) {
         return Ok(());
     }
+    let held = StoreDir::open(dir)?;
     let recover = || {
         // If another process has the store, opening it will say so.
-        let Some(lock) = try_lock(dir)? else { return Ok(()) };
-        resume(dir, &|| lock.sync_all())
+        let Some(lock) = try_lock(held.route())? else { return Ok(()) };
+        resume(held.route(), &|| lock.sync_all())
     };
     recover().map_err(|error| Error::io("finish installing a snapshot in", dir, error))
 }
@@ -246,10 +259,35 @@ mod tests {
     }
 
     #[test]
+    fn a_store_that_takes_the_name_in_the_middle_of_an_installation_is_left_alone() {
+        let parent = tempfile::tempdir().unwrap();
+        let [named, moved, other] = ["store", "moved", "other"].map(|name| parent.path().join(name));
+        make_store(&named, "old");
+        let new = make_store(&named.join(INCOMING), "new");
+        let others = make_store(&other, "other");
+        make_store(&other.join(INCOMING), "other's next");
+
+        // The installation waits for the old store to close, and the directories are swapped meanwhile.
+        let lock = std::cell::Cell::new(try_lock(&named).unwrap());
+        let swap = || {
+            if lock.take().is_some() {
+                fs::rename(&named, &moved).unwrap();
+                fs::rename(&other, &named).unwrap();
+            }
+            false
+        };
+        let dir = StoreDir::open(&named).unwrap();
+        assert!(install_snapshot(&dir, swap).unwrap());
+        assert!(dir.check_in_place().unwrap_err().to_string().contains("moved or replaced"));
+        assert!(named.join(INCOMING).is_dir());
+        assert_eq!([recovered_digest(&moved), recovered_digest(&named)], [new, others]);
+    }
+
+    #[test]
     fn an_open_store_is_not_replaced() {
         let dir = old_store_with_incoming();
         let _open = Options::new().open(dir.path()).unwrap();
-        assert!(!install_snapshot(dir.path(), || true).unwrap());
+        assert!(!install_snapshot(&StoreDir::open(dir.path()).unwrap(), || true).unwrap());
         recover_directory(dir.path()).unwrap();
         assert!(dir.path().join(INCOMING).is_dir());
     }

@@ -2,26 +2,32 @@
 //!
 //! 1. Choose the block: the one with the trusted digest for a first start that has one, or else the leader's newest.
 //! 2. Restore that block's snapshot into a subdirectory, and meanwhile record the leader's later events (`backlog`).
-//! 3. Apply those events to the new store, and close it.
+//! 3. Apply those events to the new store, close it, and give its files the old one's owner (`ownership`).
+//!
+//! The new store has only the leader's history. What that costs is checked before the download and after it (`history`).
 
+mod history;
 mod install;
+mod ownership;
 
 use std::cell::Cell;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use colestore_engine::{Bytes, Cancellation, Digest, Error, Height, Options, Status, Store};
 use colestore_text::Escaped;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
 pub(crate) use self::install::{install_snapshot, recover_directory};
+use super::Follower;
 use super::apply::apply;
 use super::backlog::Backlog;
 use super::interruption::Interruption;
 use super::leader::Leader;
-use crate::config::Settings;
+use super::store_dir::StoreDir;
 use crate::download::{DownloadError, Downloader, Event};
-use crate::state::Shared;
+use crate::follower_status::{Phase, describe_lost_history};
 use crate::wire::{encode_digest, pb};
 use crate::writer::StoreWriter;
 
@@ -38,56 +44,102 @@ struct Wanted {
     digest: Digest,
 }
 
-/// On success, a closed and verified store waits for [`install::install_snapshot`].
-pub(super) async fn build_store(leader: &Leader, settings: &Settings, shared: &Shared) -> Result<(), Interruption> {
-    let dir = settings.store.dir();
-    let old = shared.store().status();
-    // The retention and the window stay the follower's own. A snapshot would bring the leader's.
-    let options = settings.store_options().retention(old.retention).reorg_window(old.reorg_window);
-    let options = options.cache_bytes(CACHE_BYTES.min(settings.store.cache_bytes as u64));
-    let trusted = settings.follow.digest.filter(|_| old.height.is_none());
-    if settings.follow.digest.is_some() && trusted.is_none() {
-        tracing::warn!("--digest is for an empty directory, so this snapshot is checked against the leader's digest");
-    }
+/// Where the new store is built. A thread that works there holds this, which keeps the path valid.
+#[derive(Clone)]
+struct Incoming {
+    path: PathBuf,
+    dir: Arc<StoreDir>,
+}
 
-    let status = leader.status().await?;
-    let target = install::empty_incoming(dir)?;
-    let Some(wanted) = choose_block(leader, &status, trusted).await? else {
-        if old.height.is_some() {
-            return Err(Interruption::Retry(format!("{} has no blocks any more", leader.url())));
+impl Follower {
+    /// On success, a closed and verified store waits for [`install_snapshot`]. `cause` says why it is needed.
+    pub(super) async fn take_snapshot(&self, leader: &Leader, mut cause: String) -> Result<(), Interruption> {
+        self.check_in_place()?;
+        let old = self.shared.store().status();
+        let status = self.ask_status(leader).await?;
+        if let Some(lost) = history::check_loss(&old, &status, &self.settings.follow)? {
+            cause = format!("{cause}; {}", history::describe_loss(&lost));
+            tracing::warn!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        } else {
+            tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
         }
-        return Ok(options.params(status.params).create(&target).map(drop)?);
-    };
+        self.enter(Phase::Downloading, Some(cause));
 
-    let backlog = Arc::new(Backlog::create(dir, settings.follow.backlog_bytes as u64)?);
-    let cancel = CancelOnDrop(Cancellation::new());
-    let record = async {
-        let start =
-            pb::BlockInfo { height: wanted.height, digest: encode_digest(wanted.digest), metadata: Bytes::new() };
-        let cause = backlog.record(leader, start).await;
-        tracing::warn!("the blocks after the snapshot are not kept, so it may take another: {}", Escaped(&cause));
-        std::future::pending().await
-    };
-    let build = async {
-        let store = restore(leader, options, &target, wanted, cancel.0.clone()).await?;
-        // A prune of the old store would keep it open, and so hold up the installation while nothing is served.
-        let upkeep = shared.upkeep.pause().await;
-        let backlog = backlog.clone();
-        let cancellation = cancel.0.clone();
-        let url = leader.url().to_owned();
-        blocking(move || replay(store, &backlog, &url, &cancellation)).await??;
-        std::mem::forget(upkeep);
-        Ok(())
-    };
-    let built = tokio::select! {
-        biased;
-        never = record => never,
-        built = build => built,
-    };
-    if built.is_err() {
-        install::empty_incoming(dir)?;
+        let incoming = Incoming { path: install::create_incoming(&self.dir)?, dir: self.dir.clone() };
+        let build = async {
+            let (new, upkeep) = self.build_store(leader, &old, &status, &incoming).await?;
+            let lost = history::check_loss(&old, &new, &self.settings.follow)?;
+            self.check_in_place()?;
+            std::mem::forget(upkeep);
+            if let Some(lost) = lost {
+                tracing::warn!("{}", describe_lost_history(&lost));
+                self.progress.lose_history(&lost);
+            }
+            Ok(())
+        };
+        let built: Result<(), Interruption> = build.await;
+        if built.is_err() {
+            install::remove_incoming(&self.dir)?;
+        }
+        built.map_err(|interruption| interruption.map_cause(|cause| self.dir.with_name(cause)))
     }
-    built
+
+    /// The server opens the new store by the directory's name, so it must not install one where that leads elsewhere.
+    fn check_in_place(&self) -> Result<(), Interruption> {
+        self.dir.check_in_place().map_err(|error| Interruption::Stop(error.to_string()))
+    }
+
+    /// Returns the new store's last status, and what keeps new prunes of the old one from starting.
+    async fn build_store(
+        &self,
+        leader: &Leader,
+        old: &Status,
+        leaders: &Status,
+        incoming: &Incoming,
+    ) -> Result<(Status, Option<OwnedSemaphorePermit>), Interruption> {
+        let settings = &self.settings;
+        // The retention and the window stay the follower's own. A snapshot would bring the leader's.
+        let options = settings.store_options().retention(old.retention).reorg_window(old.reorg_window);
+        let options = options.cache_bytes(CACHE_BYTES.min(settings.store.cache_bytes as u64));
+        let trusted = settings.follow.digest.filter(|_| old.height.is_none());
+        if settings.follow.digest.is_some() && trusted.is_none() {
+            tracing::warn!(
+                "--digest is for an empty directory, so this snapshot is checked against the leader's digest"
+            );
+        }
+        let Some(wanted) = choose_block(leader, leaders, trusted).await? else {
+            if old.height.is_some() {
+                return Err(Interruption::Retry(format!("{} has no blocks any more", leader.url())));
+            }
+            let status = options.params(leaders.params).create(&incoming.path)?.status();
+            ownership::adopt(&incoming.dir, install::INCOMING);
+            return Ok((status, None));
+        };
+
+        let backlog = Arc::new(Backlog::create(&self.dir)?);
+        let cancel = CancelOnDrop(Cancellation::new());
+        let record = async {
+            let start =
+                pb::BlockInfo { height: wanted.height, digest: encode_digest(wanted.digest), metadata: Bytes::new() };
+            let cause = backlog.record(leader, start, settings.follow.backlog_bytes as u64).await;
+            tracing::warn!("the blocks after the snapshot are not kept, so it may take another: {}", Escaped(&cause));
+            std::future::pending().await
+        };
+        let build = async {
+            let restored = restore(leader, options, incoming.clone(), wanted, cancel.0.clone()).await?;
+            // A prune of the old store would keep it open, and so hold up the installation while nothing is served.
+            let upkeep = self.shared.upkeep.pause().await;
+            let backlog = backlog.clone();
+            let cancellation = cancel.0.clone();
+            let url = leader.url().to_owned();
+            Ok((blocking(move || restored.finish(&backlog, &url, &cancellation)).await??, upkeep))
+        };
+        tokio::select! {
+            biased;
+            never = record => never,
+            built = build => built,
+        }
+    }
 }
 
 /// Returns `None` if the leader has no blocks.
@@ -109,16 +161,15 @@ async fn choose_block(
     )))
 }
 
-/// Makes a store in `target` whose newest block is `wanted`.
+/// Makes a store whose newest block is `wanted`.
 async fn restore(
     leader: &Leader,
     options: Options,
-    target: &Path,
+    incoming: Incoming,
     wanted: Wanted,
     cancellation: Cancellation,
-) -> Result<Store, Interruption> {
+) -> Result<Restored, Interruption> {
     let endpoint = leader.endpoint.clone();
-    let target = target.to_owned();
     let download = move || {
         // A leader of the first release does not state a snapshot's size, and sends its newest block whatever is asked.
         let sends_newest = Cell::new(false);
@@ -128,13 +179,14 @@ async fn restore(
         };
         let downloader =
             Downloader { endpoint: &endpoint, height: Some(wanted.height), cancellation: &cancellation, report };
-        downloader.restore(&options, &target, Some(wanted.digest)).map_err(|error| match error {
+        let store = downloader.restore(&options, &incoming.path, Some(wanted.digest)).map_err(|error| match error {
             DownloadError::Restore(Error::BadSnapshot(_)) if sends_newest.get() => Interruption::Retry(
                 "the leader's release cannot send a snapshot of a given block; upgrade it".to_owned(),
             ),
             DownloadError::Restore(error) => error.into(),
             error => Interruption::Retry(error.describe(&endpoint)),
-        })
+        })?;
+        Ok(Restored { store, incoming })
     };
     match blocking(download).await? {
         // A snapshot with another digest is no fault if the leader has switched forks since the block was chosen.
@@ -145,19 +197,29 @@ async fn restore(
     }
 }
 
-/// Applies events until the backlog has no more, and closes the store.
-fn replay(store: Store, backlog: &Backlog, leader: &str, cancellation: &Cancellation) -> Result<(), Interruption> {
-    let writer = StoreWriter::new(store, 0);
-    let mut offset = 0;
-    while let Some(event) = backlog.read(&mut offset)? {
-        if cancellation.is_cancelled() {
-            return Err(Interruption::Retry("the server is stopping".to_owned()));
+/// The new store, at the snapshot's block. The fields are dropped in this order.
+struct Restored {
+    store: Store,
+    incoming: Incoming,
+}
+
+impl Restored {
+    /// Applies events until the backlog has no more, closes the store, and returns its last status.
+    fn finish(self, backlog: &Backlog, leader: &str, cancellation: &Cancellation) -> Result<Status, Interruption> {
+        let writer = StoreWriter::new(self.store, 0);
+        let mut offset = 0;
+        while let Some(event) = backlog.read(&mut offset)? {
+            if cancellation.is_cancelled() {
+                return Err(Interruption::Retry("the server is stopping".to_owned()));
+            }
+            apply(&writer, event, leader)?;
         }
-        apply(&writer, event, leader)?;
+        let status = writer.store.status();
+        drop(writer);
+        ownership::adopt(&self.incoming.dir, install::INCOMING);
+        tracing::info!(%leader, height = status.height, digest = %status.digest, "verified a snapshot");
+        Ok(status)
     }
-    let newest = writer.store.snapshot();
-    tracing::info!(%leader, height = newest.height(), digest = %newest.digest(), "verified a snapshot");
-    Ok(())
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T, Interruption> {

@@ -1,6 +1,6 @@
 // A line chart over the last minutes. Its legend gives the newest values, or those under the pointer.
 
-import { element, svgElement } from "./dom.js";
+import { drawUnlessSelected, element, svgElement } from "./dom.js";
 import * as format from "./format.js";
 
 const MARGIN = { left: 52, right: 4, top: 8, bottom: 20 };
@@ -45,6 +45,8 @@ function stretches(points, line) {
 export class Chart {
   #points = [];
   #emptyText = "";
+  /** How many seconds ago the points were fetched, once the server has stopped answering. */
+  #staleFor = null;
   /** The pointer's distance from the chart's left edge, while it is over the chart. */
   #pointer = null;
 
@@ -65,7 +67,18 @@ export class Chart {
   show(points, emptyText) {
     this.#points = points;
     this.#emptyText = emptyText;
+    this.#staleFor = null;
     this.#draw();
+  }
+
+  /** Keeps the points, but dates them so many seconds further back. */
+  showAsStale(seconds) {
+    this.#staleFor = seconds;
+    this.#draw();
+  }
+
+  #describeAge(age) {
+    return age === 0 && this.#staleFor === null ? "now" : format.age(age + (this.#staleFor ?? 0));
   }
 
   #point(pointer) {
@@ -74,6 +87,10 @@ export class Chart {
   }
 
   #draw() {
+    drawUnlessSelected(this.card, () => this.#drawCard());
+  }
+
+  #drawCard() {
     const { width, height } = this.svg.getBoundingClientRect();
     if (width === 0) return;
     const right = width - MARGIN.right;
@@ -86,7 +103,10 @@ export class Chart {
     const y = (value) => bottom - axis.share(value) * (bottom - MARGIN.top);
     const label = (left, top, anchor, text) => svgElement("text", { x: left, y: top, "text-anchor": anchor }, text);
 
-    const shapes = [label(MARGIN.left, height - 3, "start", format.age(span)), label(right, height - 3, "end", "now")];
+    const shapes = [
+      label(MARGIN.left, height - 3, "start", this.#describeAge(span)),
+      label(right, height - 3, "end", this.#describeAge(0)),
+    ];
     if (values.length === 0) {
       shapes.push(label(x(span / 2), bottom / 2, "middle", this.#emptyText));
     }
@@ -122,7 +142,7 @@ export class Chart {
       const text = value == null ? "–" : this.formatValue(value);
       return element("span", line.tone, `${line.name} `, element("b", "", text));
     });
-    if (withAge) entries.unshift(element("span", "", format.age(point.age)));
+    if (withAge) entries.unshift(element("span", "", this.#describeAge(point.age)));
     this.card.querySelector(".legend").replaceChildren(...entries);
   }
 }

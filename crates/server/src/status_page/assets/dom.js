@@ -20,6 +20,17 @@ export function setText(selector, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
+/**
+ * Runs `draw`, which changes `part` of the page, unless the reader has selected text there and would lose it.
+ * The style sheet marks a part that is held back in this way.
+ */
+export function drawUnlessSelected(part, draw) {
+  const selection = getSelection();
+  const isHeld = selection.toString() !== "" && selection.getRangeAt(0).intersectsNode(part);
+  part.classList.toggle("held", isHeld);
+  if (!isHeld) draw();
+}
+
 /** Fills a bar to a share from 0 to 1. */
 export function fillBar(bar, share) {
   bar.firstElementChild.style.width = `${100 * Math.min(share || 0, 1)}%`;

@@ -33,6 +33,16 @@ export function duration(seconds) {
   return `${threeDigits.format(seconds)} s`;
 }
 
+/** A time of seconds or more, in its two largest units. */
+export function span(seconds) {
+  const total = Math.round(seconds);
+  const [days, hours, minutes] = [Math.floor(total / 86400), Math.floor(total / 3600) % 24, Math.floor(total / 60) % 60];
+  const join = (first, count, unit) => (count > 0 ? `${first} ${count} ${unit}` : first);
+  if (days > 0) return join(`${days} d`, hours, "h");
+  if (hours > 0) return join(`${hours} h`, minutes, "min");
+  return minutes > 0 ? join(`${minutes} min`, total % 60, "s") : `${total} s`;
+}
+
 export function age(seconds) {
-  return seconds >= 60 && seconds % 60 === 0 ? `${seconds / 60} min ago` : `${Math.round(seconds)} s ago`;
+  return `${span(seconds)} ago`;
 }

@@ -1,10 +1,15 @@
 // The picture of the groups, levels and eras, and the list of flushes and merges.
 
-import { bar, element } from "./dom.js";
+import { bar, drawUnlessSelected, element } from "./dom.js";
 import * as format from "./format.js";
 
 /** A row of an era's runs, or of retired eras, has at most this many boxes. Its note gives the true number. */
 const MAX_BOXES = 32;
+
+function replaceRows(id, rows) {
+  const list = document.getElementById(id);
+  drawUnlessSelected(list.closest(".card"), () => list.replaceChildren(...rows));
+}
 
 function hasJob(layout, kind) {
   return layout.jobs.some((job) => job.kind === kind);
@@ -85,7 +90,7 @@ export function drawLevels(layout) {
     element("span", "amber", "Being flushed or merged"),
   );
   if (layout.eras?.kept > 0) key.append(element("span", "grey", "History only"));
-  document.getElementById("levels").replaceChildren(...rows, key);
+  replaceRows("levels", [...rows, key]);
 }
 
 function jobName(job, layout) {
@@ -105,5 +110,5 @@ export function drawJobs(layout) {
     return element("div", "job", title, job.has_failed ? bar(1, "red") : bar(job.progress, "amber"));
   });
   const none = element("p", "note", "None now. The next flush starts when the dynamic group is full.");
-  document.getElementById("jobs").replaceChildren(...(jobs.length > 0 ? jobs : [none]));
+  replaceRows("jobs", jobs.length > 0 ? jobs : [none]);
 }

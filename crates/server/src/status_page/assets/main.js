@@ -1,15 +1,21 @@
 // Fetches the server's report every second, and shows it. `report.rs` defines the report.
 
 import { Chart } from "./chart.js";
-import { element, fillBar, setText } from "./dom.js";
+import { drawUnlessSelected, element, fillBar, setText } from "./dom.js";
 import * as format from "./format.js";
 import { drawJobs, drawLevels } from "./layout.js";
 
 const REFRESH_MILLIS = 1000;
+/** A tab in the background shows only its title. */
+const HIDDEN_REFRESH_MILLIS = 15000;
 const TIMEOUT_MILLIS = 5000;
 
 const main = document.querySelector("main");
 const signIn = document.getElementById("sign-in");
+
+/** When the last report came, by a clock that goes on while the computer sleeps. */
+let reportedAt = null;
+let isUnreachable = false;
 
 function singleLineChart(field, tone, formatValue) {
   return new Chart(field, { lines: [{ name: "", tone, value: (point) => point[field] }], formatValue });
@@ -27,24 +33,28 @@ const charts = [
   [singleLineChart("blocks", "blue", format.rounded), "No readings yet"],
   [singleLineChart("writes", "teal", format.rounded), "No readings yet"],
   [latencyChart("commit"), "No commits lately"],
-  [latencyChart("get"), "No gets lately"],
+  [latencyChart("get"), "No Get calls lately"],
+  [latencyChart("get_many"), "No GetMany calls lately"],
 ];
 
 function showHealth(text, tone, warnings) {
   setText("#health", text);
+  document.title = `${text} · colestore`;
   document.getElementById("health").className = `badge ${tone}`;
   const list = document.getElementById("warnings");
   const items = warnings.map((warning) => element("li", warning.is_failure ? "red" : "amber", warning.text));
-  // Rebuilding an unchanged list would undo a selection, and have a screen reader say it all again.
+  // Rebuilding an unchanged list would have a screen reader say it all again.
   if (items.length !== list.children.length || items.some((item, index) => !item.isEqualNode(list.children[index]))) {
-    list.replaceChildren(...items);
+    drawUnlessSelected(list, () => list.replaceChildren(...items));
+  } else {
+    list.classList.remove("held");
   }
 }
 
 function showHeader(report) {
-  const role = report.follower ? "follower" : report.read_only ? "read-only" : "takes writes";
+  const facts = [report.role, `${report.preset} preset`, `${report.io_backend} I/O`, `version ${report.version}`];
   setText("#directory", report.directory);
-  setText("#about", `${role} · ${report.io_backend} I/O · version ${report.version}`);
+  setText("#about", facts.filter((fact) => fact !== null).join(" · "));
   if (report.warnings.some((warning) => warning.is_failure)) showHealth("Failing", "red", report.warnings);
   else if (report.warnings.length > 0) showHealth("Needs a look", "amber", report.warnings);
   else showHealth("Healthy", "green", []);
@@ -54,15 +64,20 @@ function showNewestBlock(report) {
   const history = [report.keep_blocks === null ? "Keeps all history" : `Keeps ${format.whole(report.keep_blocks)} blocks`];
   if (report.lowest_read !== null) history.push(`reads from ${format.whole(report.lowest_read)}`);
   if (report.lowest_rewind !== null) history.push(`rewinds to ${format.whole(report.lowest_rewind)}`);
-  setText("#height", report.height === null ? "None yet" : format.whole(report.height));
-  setText("#digest", report.digest);
-  setText("#history", history.join(" · "));
+  // The height is held back with the digest, so that the two always belong together.
+  drawUnlessSelected(document.getElementById("newest"), () => {
+    setText("#height", report.height === null ? "None yet" : format.whole(report.height));
+    setText("#digest", report.digest);
+    setText("#history", history.join(" · "));
+  });
 }
 
 function showGauge(id, used, total, note) {
-  setText(`#${id} .figure`, format.bytes(used));
-  fillBar(document.querySelector(`#${id} .bar`), used / total);
-  setText(`#${id} .note`, note);
+  drawUnlessSelected(document.getElementById(id), () => {
+    setText(`#${id} .figure`, format.bytes(used));
+    fillBar(document.querySelector(`#${id} .bar`), used / total);
+    setText(`#${id} .note`, note);
+  });
 }
 
 function showDiskAndCache(report) {
@@ -73,22 +88,31 @@ function showDiskAndCache(report) {
   showGauge("cache", report.cache_bytes, report.cache_budget_bytes, `of ${format.bytes(report.cache_budget_bytes)}${hitsNote}`);
 }
 
-function showLeader(follower) {
-  document.getElementById("lag").hidden = follower === null;
-  if (follower === null) return;
-  const facts = [follower.leader, follower.phase];
-  if (follower.leader_height !== null) {
-    facts.push(`its newest block is ${format.whole(follower.leader_height)}`);
-    facts.push(`${format.counted(follower.lag_blocks, "block")} behind`);
+function describeContact(follower) {
+  if (follower.lag_blocks !== null) {
+    const newest = follower.leader_height === null ? [] : [`its newest block is ${format.whole(follower.leader_height)}`];
+    return [...newest, `${format.counted(follower.lag_blocks, "block")} behind`];
   }
-  if (follower.lag_seconds > 0) facts.push(`behind for ${format.duration(follower.lag_seconds)}`);
-  setText("#leader", facts.join(" · "));
+  let contact = "not heard from yet";
+  if (follower.leader_is_cut_off) contact = "it is out of touch with the server that takes the writes";
+  else if (follower.silent_seconds !== null) contact = `last heard ${format.age(follower.silent_seconds)}`;
+  return [contact, "how many blocks are missing is unknown"];
+}
+
+function showLeader(follower) {
+  const card = document.getElementById("lag");
+  card.hidden = follower === null;
+  if (follower === null) return;
+  const facts = [follower.leader, follower.phase, ...describeContact(follower)];
+  drawUnlessSelected(card, () => setText("#leader", facts.join(" · ")));
 }
 
 function showReport(report) {
   signIn.hidden = true;
   main.hidden = false;
-  main.classList.remove("stale");
+  reportedAt = Date.now();
+  setUnreachable(false);
+  document.querySelector("footer").hidden = report.charts === null;
   showHeader(report);
   showNewestBlock(report);
   showDiskAndCache(report);
@@ -104,15 +128,31 @@ function askForToken(error) {
   sessionStorage.removeItem("token");
   main.hidden = true;
   signIn.hidden = false;
+  setUnreachable(false);
   showHealth("Needs a token", "amber", []);
   setText("#token-error", error);
   document.getElementById("token").focus();
 }
 
+function setUnreachable(value) {
+  isUnreachable = value;
+  main.classList.toggle("stale", value);
+  document.getElementById("stale").hidden = !value || main.hidden;
+}
+
 function showUnreachable(error) {
-  const caveat = main.hidden ? "" : " What you see is its last report.";
-  main.classList.add("stale");
-  showHealth("Unreachable", "red", [{ is_failure: true, text: `The server does not answer (${error.message}).${caveat}` }]);
+  setUnreachable(true);
+  showHealth("Unreachable", "red", [{ is_failure: true, text: `The server does not answer (${error.message}).` }]);
+  showAge();
+}
+
+/** Dates the last report, in the banner that stays at the top, in the tab's title and on the charts. */
+function showAge() {
+  if (!isUnreachable || main.hidden) return;
+  const seconds = (Date.now() - reportedAt) / 1000;
+  setText("#stale", `These figures are ${format.span(seconds)} old.`);
+  document.title = `${format.span(seconds)} old · Unreachable · colestore`;
+  for (const [chart] of charts) chart.showAsStale(seconds);
 }
 
 /** Shows a new report and sets the time for the next, unless the server wants a token first. */
@@ -127,13 +167,19 @@ async function refresh() {
   } catch (error) {
     showUnreachable(error);
   }
-  setTimeout(refreshWhenVisible, REFRESH_MILLIS);
+  refreshLater();
 }
 
-/** A tab in the background costs the server nothing. */
-function refreshWhenVisible() {
-  if (document.hidden) document.addEventListener("visibilitychange", refreshWhenVisible, { once: true });
-  else refresh();
+/** Refreshes after a pause, or as soon as the tab is shown or hidden. */
+function refreshLater() {
+  const timer = setTimeout(refreshNow, document.hidden ? HIDDEN_REFRESH_MILLIS : REFRESH_MILLIS);
+  document.addEventListener("visibilitychange", refreshNow);
+
+  function refreshNow() {
+    clearTimeout(timer);
+    document.removeEventListener("visibilitychange", refreshNow);
+    refresh();
+  }
 }
 
 signIn.addEventListener("submit", (event) => {
@@ -146,4 +192,5 @@ signIn.addEventListener("submit", (event) => {
   refresh();
 });
 
+setInterval(showAge, REFRESH_MILLIS);
 refresh();
