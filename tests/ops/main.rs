@@ -3,10 +3,13 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests drive real processes")]
 
 mod alerts;
+mod compose;
 mod embedding;
+mod filters;
 mod grafana;
 mod sandbox;
 mod scraping;
 mod status_page;
 mod support;
 mod syncs;
+mod tasks;

@@ -103,9 +103,18 @@ impl Server {
     }
 
     /// Runs any `serve` command, on ports that are free.
-    pub fn spawn(mut command: Command) -> Self {
-        command.args(["--json", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
-        let mut process = Process(command.stdout(Stdio::piped()).spawn().unwrap());
+    pub fn spawn(command: Command) -> Self {
+        Self::announced(Self::on_free_ports(command).spawn().unwrap())
+    }
+
+    pub fn on_free_ports(mut command: Command) -> Command {
+        command.args(["--json", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]).stdout(Stdio::piped());
+        command
+    }
+
+    /// Waits until a process that was started `on_free_ports` has printed them.
+    pub fn announced(child: Child) -> Self {
+        let mut process = Process(child);
         let mut line = String::new();
         BufReader::new(process.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         let addresses: Value = serde_json::from_str(&line).expect("the server prints its addresses");

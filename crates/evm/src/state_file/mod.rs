@@ -108,7 +108,8 @@ impl StateFile {
     }
 
     fn from_object(text: &str, height: Option<Height>) -> Result<Self> {
-        let object::Loaded { block, summary, warnings, root_conflict, settings } = object::read(Json::parse(text)?, height)?;
+        let object::Loaded { block, summary, warnings, root_conflict, settings } =
+            object::read(Json::parse(text)?, height)?;
         let heights = block.height()..=block.height();
         Ok(Self { summary, warnings, root_conflict, heights, settings, contents: Contents::OneBlock(block) })
     }
@@ -137,7 +138,14 @@ impl StateFile {
             Error::InvalidFile(format!("the state takes {count} blocks, so it cannot be whole at height {last}"))
         })?;
         let settings = Ok(ChainSettings::default());
-        Ok(Self { summary, warnings, root_conflict, heights: first..=last, settings, contents: Contents::Sorted(state) })
+        Ok(Self {
+            summary,
+            warnings,
+            root_conflict,
+            heights: first..=last,
+            settings,
+            contents: Contents::Sorted(state),
+        })
     }
 
     /// Visits the blocks in order. It can be called again.
