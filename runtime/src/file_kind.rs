@@ -1,4 +1,4 @@
-//! What a file is for, and how it is opened. The real and the simulated disk share these.
+//! What a file is for, how it is opened, and whether it still has its name. The real and the simulated disk share these.
 
 /// What a file is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -40,4 +40,26 @@ pub(crate) enum Access {
     Read,
     Write,
     Create,
+}
+
+/// What has become of an open file's name. Other programs can change that at any time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Naming {
+    /// It leads to the file, which has no other.
+    Sole,
+    /// It leads to the file, which also has another hard link.
+    Shared,
+    /// It leads to the file, but the file is shorter than it should be.
+    Shortened,
+    /// It leads nowhere: the file was deleted or moved.
+    Lost,
+    /// It leads to another file.
+    Replaced,
+}
+
+impl Naming {
+    /// Whether the next process will find the whole file under its name.
+    pub fn is_in_place(self) -> bool {
+        matches!(self, Self::Sole | Self::Shared)
+    }
 }

@@ -52,7 +52,7 @@ mod workers;
 on_linux! {
     pub use disk::{Backend, Disk, File, Lock, Observer};
     pub use error::{Error, Op, Result};
-    pub use file_kind::FileKind;
+    pub use file_kind::{FileKind, Naming};
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
     pub use prefetch::prefetch;

@@ -4,8 +4,9 @@ use std::collections::BTreeSet;
 use std::path::Path;
 
 use colestore::{Block, Error, Height, Query, Result, Store, verify};
+use colestore_runtime::SimDisk;
 
-use crate::common::chain::{Generator, params};
+use crate::common::chain::{Generator, params, with_eras};
 use crate::common::image::{DIR, Image, write_file};
 use crate::common::model::Model;
 use crate::common::model::tree::entry_tree;
@@ -125,4 +126,76 @@ fn a_rewind_refuses_a_run_whose_table_lacks_a_block() {
     let (before, rewound) = (store.snapshot().digest(), store.rewind(2));
     assert!(matches!(rewound, Err(Error::Damaged { .. })), "{rewound:?}");
     assert_eq!(store.snapshot().digest(), before);
+}
+
+/// An archive of a few dozen eras, each of six blocks that write the same key.
+fn archive_of_short_eras() -> SimDisk {
+    let disk = SimDisk::new(1);
+    let store =
+        options().simulated(&disk).params(with_eras(params(3, 3, 1), 3, 2)).reorg_window(2).create(DIR).unwrap();
+    for height in 1..=150u64 {
+        store.commit(Block::new(height).put("key", height.to_string())).unwrap();
+    }
+    store.wait_for_merges().unwrap();
+    disk
+}
+
+#[test]
+fn a_damaged_record_costs_only_its_own_era_even_when_it_is_the_newest() {
+    let intact = archive_of_short_eras();
+    let records: Vec<_> =
+        intact.files().into_iter().map(|(path, _)| path).filter(|path| path.ends_with("ERA")).collect();
+    assert!(records.len() > 20);
+    for (era, record) in (0..).zip(&records) {
+        let disk = intact.fork(era);
+        assert!(disk.flip_bit(record, 160));
+        let store = options().simulated(&disk).open(DIR).unwrap();
+        // More eras are archived above the damaged one.
+        for height in 151..=170u64 {
+            store.commit(Block::new(height).put("key", height.to_string())).unwrap();
+        }
+        store.wait_for_merges().unwrap();
+        let fails = |&height: &u64| match store.snapshot().get_at("key", height) {
+            Err(Error::Damaged { path, .. }) => path == *record,
+            read => read.unwrap().unwrap() != height.to_string(),
+        };
+        assert!((1..=170).filter(fails).eq(6 * era + 1..=6 * era + 6), "era {era}");
+        assert_eq!(store.status().damage.iter().map(|damage| &damage.path).collect::<Vec<_>>(), [record]);
+        drop(store);
+        assert_eq!(options().simulated(&disk).check(DIR).unwrap().damage.len(), 1);
+    }
+}
+
+#[test]
+fn the_status_names_the_damage_that_any_kind_of_read_or_a_merge_has_met() {
+    let intact = SimDisk::new(1);
+    let store = options().simulated(&intact).params(params(1, 4, 1)).reorg_window(0).create(DIR).unwrap();
+    for height in 1..=3u64 {
+        store.commit(Block::new(height).put(format!("key-{height}"), "value")).unwrap();
+    }
+    store.wait_for_merges().unwrap();
+    drop(store);
+    let file = Path::new(DIR).join("run-00000001.state");
+    assert!(intact.flip_bit(&file, 8 * 5000));
+
+    let reads: [fn(&Store) -> Option<Error>; 8] = [
+        |store| store.snapshot().get("key-1").err(),
+        |store| store.snapshot().get_at("key-1", 2).err(),
+        |store| store.snapshot().get_many(&["key-1"]).err(),
+        |store| store.snapshot().scan().find_map(Result::err),
+        |store| store.snapshot().history("key-1", ..).unwrap().find_map(Result::err),
+        |store| store.snapshot().prove("key-1", Query::Latest).err(),
+        |store| store.export(std::io::sink()).err(),
+        |store| (4..9).find_map(|height| store.commit(Block::new(height).put("other", "value")).err()),
+    ];
+    for (number, read) in (0..).zip(reads) {
+        let store = options().simulated(&intact.fork(number)).open(DIR).unwrap();
+        assert!(store.status().damage.is_empty());
+        assert!(matches!(read(&store), Some(Error::Damaged { .. })), "read {number}");
+        assert_eq!(
+            store.status().damage.iter().map(|damage| &damage.path).collect::<Vec<_>>(),
+            [&file],
+            "read {number}"
+        );
+    }
 }

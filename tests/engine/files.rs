@@ -15,7 +15,7 @@ use crate::compare;
 use crate::node::{Medium, Node, options};
 
 /// The files under `dir` at any depth, by their paths within it.
-fn files_in(dir: &Path) -> Vec<PathBuf> {
+pub fn files_in(dir: &Path) -> Vec<PathBuf> {
     let files_of = |entry: fs::DirEntry| match entry.path().is_dir() {
         true => files_in(&entry.path()).iter().map(|file| Path::new(&entry.file_name()).join(file)).collect(),
         false => vec![entry.file_name().into()],
@@ -23,7 +23,7 @@ fn files_in(dir: &Path) -> Vec<PathBuf> {
     fs::read_dir(dir).unwrap().map(Result::unwrap).flat_map(files_of).collect()
 }
 
-fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+pub fn contents(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
     files_in(dir).into_iter().map(|file| (file.clone(), fs::read(dir.join(file)).unwrap())).collect()
 }
 

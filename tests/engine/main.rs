@@ -23,6 +23,7 @@ mod forgery;
 mod grinding;
 mod log_dir;
 mod lookups;
+mod lost_files;
 mod mainnet;
 mod proposal_tree;
 mod proposals;

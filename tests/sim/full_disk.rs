@@ -3,10 +3,12 @@
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use colestore::{Block, Error, Retention};
-use colestore_runtime::Fault;
+use colestore::{Block, Error, Options, Params, Retention};
+use colestore_runtime::{Fault, SimDisk};
 
 use crate::action::Action;
+use crate::common::chain::params;
+use crate::common::presets::in_both_presets;
 use crate::common::seeds::for_each_seed;
 use crate::every_step::{grown, tip};
 
@@ -57,4 +59,63 @@ fn a_full_disk_is_named_and_the_store_resumes_without_a_reopen() {
         }
     });
     assert!(["log", "state", "new"].iter().all(|kind| full_files.contains(*kind)), "{full_files:?}");
+}
+
+/// An archive that has taken blocks until a disk of `capacity` bytes refused one.
+fn filled(params: Params, capacity: u64) -> (SimDisk, Options) {
+    let disk = SimDisk::new(capacity);
+    disk.set_capacity(Some(capacity));
+    let options = Options::new().simulated(&disk).cache_bytes(1 << 20).reorg_window(8);
+    let store = options.clone().params(params).create("/store").unwrap();
+    for height in 1.. {
+        if store.commit(&rewrites(height)).is_err() {
+            break;
+        }
+        store.step_background();
+    }
+    drop(store);
+    (disk, options)
+}
+
+fn rewrites(height: u64) -> Block {
+    let mut block = Block::new(height);
+    (0..50).fold(&mut block, |block, write| {
+        block.put(format!("key-{}", (height * 50 + write) % 200), [height as u8; 100])
+    });
+    block
+}
+
+#[test]
+fn an_archive_can_be_pruned_wherever_its_disk_fills() {
+    in_both_presets(params(1000, 4, 2), |params| {
+        for capacity in (2048..3072).step_by(100) {
+            let (_, options) = filled(params, capacity << 10);
+            let store = options.open("/store").unwrap();
+            let height = store.snapshot().height().unwrap();
+            let report = store.prune(10).unwrap_or_else(|error| panic!("{capacity} KiB: {error}"));
+            assert_eq!(report.lowest_read, Some(height - 9));
+            for height in height + 1..height + 60 {
+                store.commit(&rewrites(height)).unwrap();
+                while store.step_background() {}
+            }
+        }
+    });
+}
+
+#[test]
+fn a_prune_that_cannot_go_on_says_how_much_room_it_needs() {
+    let (disk, options) = filled(params(1000, 4, 2), 2 << 20);
+    let store = options.open("/store").unwrap();
+    // Another program has taken more than all that was left.
+    disk.set_capacity(Some(0));
+    let mut needs = Vec::new();
+    while let Err(error) = store.prune(10) {
+        assert!(matches!(&error, Error::Io { error, .. } if error.kind() == ErrorKind::StorageFull), "{error}");
+        let message = error.to_string();
+        let needed: u64 = message.split("needs up to ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+        needs.push(needed);
+        assert!(needs.len() <= 3 && needed < 1 << 20, "{needs:?}");
+        disk.set_capacity(Some(disk.files().iter().map(|(_, len)| len).sum::<u64>() + needed));
+    }
+    assert!(!needs.is_empty());
 }

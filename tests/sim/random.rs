@@ -85,7 +85,7 @@ impl Simulation<'_> {
         // After a fault that it survives, the store is used a little longer, and the disk may get its space back.
         let mut calls_left = self.rng().u32(1..6);
         while calls_left > 0 && !self.world.sim.is_down() {
-            self.call();
+            self.call(fault);
             if self.world.is_faulty() {
                 calls_left -= 1;
                 if self.rng().bool() {
@@ -112,7 +112,8 @@ impl Simulation<'_> {
         self.world.sim.set_capacity(None);
     }
 
-    fn call(&mut self) {
+    /// `fault` is the one that is scheduled.
+    fn call(&mut self, fault: Fault) {
         let keep = pick(self.rng(), &[1, 2, 5, 12, 30]);
         let action = match self.rng().u8(..100) {
             0..42 => self.world.next_commit(),
@@ -124,7 +125,14 @@ impl Simulation<'_> {
             68..70 => Action::WaitForMerges,
             70..80 => return self.reorganise(),
             80..85 => return self.propose(),
-            85..88 if self.prunes => Action::Prune(keep),
+            85..88 if self.prunes => {
+                // A prune takes so many steps that few would ever end, and few faults would meet its later steps.
+                if !self.world.is_faulty() && self.rng().bool() {
+                    let steps = self.rng().u64(..300);
+                    self.world.sim.schedule(steps, fault);
+                }
+                Action::Prune(keep)
+            }
             88 if self.prunes => Action::SetRetention(pick(self.rng(), &[Retention::Archive, Retention::Blocks(keep)])),
             _ => return self.read(),
         };

@@ -221,6 +221,10 @@ impl Error {
         }
     }
 
+    pub(crate) fn is_full_disk(&self) -> bool {
+        matches!(self, Self::Io { error, .. } if is_full_disk(error))
+    }
+
     pub(crate) fn damaged(path: &Path, offset: u64, cause: &'static str) -> Self {
         Self::Damaged { path: path.to_owned(), offset, cause }
     }
@@ -252,9 +256,10 @@ fn describe_tip(tip: Option<Height>) -> String {
     tip.map_or_else(|| "the store has no blocks".to_owned(), |tip| format!("the newest block is {tip}"))
 }
 
+fn is_full_disk(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
 fn remedy(error: &io::Error) -> &'static str {
-    match error.kind() {
-        io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => "; free some space and try again",
-        _ => "",
-    }
+    if is_full_disk(error) { "; free some space and try again" } else { "" }
 }

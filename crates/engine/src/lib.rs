@@ -47,11 +47,12 @@ pub use colestore_proof::{
 };
 
 pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
+pub use self::context::Damage;
 pub use self::error::{Error, ErrorKind, Result};
 pub use self::metrics::Publisher;
 pub use self::reorg::Retention;
 pub use self::store::{
-    BlockInfo, BufferScan, CacheStatus, Cancellation, CheckReport, Committed, Damage, EraStatus, History, IoBackend,
+    BlockInfo, BufferScan, CacheStatus, Cancellation, CheckReport, Committed, EraStatus, History, IoBackend,
     LevelStatus, Options, Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, RunsStatus, Savepoint, Scan,
     Snapshot, SnapshotInfo, Status, Store, WriteBuffer,
 };
@@ -68,7 +69,7 @@ pub mod internal {
     pub use crate::store::block_stream::{BlockPart, Selection, stream_blocks};
     pub use crate::store::file_names::{MANIFEST_NAME, is_store_file};
     pub use crate::store::overview::{JobKind, JobOverview, Overview, overview};
-    pub use crate::store::param_choices::ParamChoices;
+    pub use crate::store::param_choices::{ParamChoices, difference as params_difference};
     pub use crate::store::{Export, NonblockingReader, replies};
     pub use crate::telemetry::{
         Family, Samples, Series, Timing, Traffic, collect, collect_traffic, observe, set_enabled,

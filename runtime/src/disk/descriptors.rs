@@ -1,6 +1,6 @@
 //! Lets a store have more files than the process has descriptors.
 //!
-//! Once the open descriptors reach a budget, the one that has been idle longest is closed. Its file is reopened by path
+//! Once the open descriptors reach a budget, the one that has been idle longest is closed. Its file is reopened by name
 //! when it is next used. The table of files is process-wide, because the limit on descriptors is.
 //!
 //! Invariant: a descriptor is never closed in these cases.
@@ -9,19 +9,19 @@
 //! - It has unsynced writes. The kernel could forget their errors.
 //! - Its file has been removed or replaced, and so cannot be reopened.
 
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
-use std::path::{Path, PathBuf, absolute};
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 use std::{fs, io};
 
 use parking_lot::{Mutex, RwLock};
+use rustix::fs::{AtFlags, OFlags};
 use rustix::process::{Resource, getrlimit};
 
-use super::os;
-use crate::file_kind::Access;
+use super::os::{self, Identity};
+use super::place::Place;
+use crate::file_kind::{Access, Naming};
 
 static FILES: Mutex<Vec<Weak<OsFile>>> = Mutex::new(Vec::new());
 static OPEN: AtomicUsize = AtomicUsize::new(0);
@@ -56,14 +56,16 @@ impl Drop for Descriptor {
 
 pub(crate) struct OsFile {
     state: Mutex<State>,
-    /// Device and inode, to notice that the name now means another file.
-    identity: (u64, u64),
+    /// Shows when the name has come to mean another file.
+    identity: Identity,
     writable: bool,
     direct: bool,
     /// Whether this is a writable log segment, which holds a shared `flock`. If the process is killed, the kernel keeps
     /// that lock until its writes in flight have ended. The next process waits for the lock, so no old write can
     /// overtake its own.
     holds_flock: bool,
+    /// Set when somebody else has taken its name away, so that it could not be reopened.
+    is_kept_open: AtomicBool,
     last_used: AtomicU64,
     writes: AtomicU64,
     synced_writes: AtomicU64,
@@ -72,20 +74,30 @@ pub(crate) struct OsFile {
 struct State {
     descriptor: Option<Arc<Descriptor>>,
     /// `None` once the file has been removed or replaced.
-    location: Option<PathBuf>,
+    location: Option<Place>,
 }
 
 impl OsFile {
-    pub(super) fn open(path: &Path, access: Access, is_log: bool) -> io::Result<Arc<OsFile>> {
+    /// If the file is new, it is passed to `created` before anything else happens to it.
+    pub(super) fn open(
+        place: Place,
+        access: Access,
+        is_log: bool,
+        created: impl FnOnce(&fs::File),
+    ) -> io::Result<Arc<OsFile>> {
         let writable = access != Access::Read;
         let create = access == Access::Create;
         trim();
-        let file = with_room(|| fs::OpenOptions::new().read(true).write(writable).create(create).open(path))?;
-        let metadata = file.metadata()?;
-        if metadata.is_dir() {
+        let file = match create.then(|| place.open(OFlags::RDWR | OFlags::CREATE | OFlags::EXCL)) {
+            Some(Err(error)) if error.kind() == io::ErrorKind::AlreadyExists => place.open(OFlags::RDWR)?,
+            Some(new) => new.inspect(created)?,
+            None => place.open(access_flags(writable))?,
+        };
+        let facts = os::facts_of(&file)?;
+        if facts.is_dir() {
             return Err(io::ErrorKind::IsADirectory.into());
         }
-        let identity = (metadata.dev(), metadata.ino());
+        let identity = facts.identity;
         if is_log && !files().iter().any(|other| other.holds_flock && other.identity == identity) {
             os::flock(&file, true, DEAD_WRITER_TIMEOUT)?;
             rustix::fs::flock(&file, rustix::fs::FlockOperation::Unlock)?;
@@ -94,16 +106,17 @@ impl OsFile {
         if holds_flock {
             os::flock(&file, false, DEAD_WRITER_TIMEOUT)?;
         }
-        let truncate = create && metadata.len() > 0;
+        let truncate = create && facts.len > 0;
         if truncate {
             file.set_len(0)?;
         }
         let file = Arc::new(OsFile {
             direct: os::make_direct(&file),
-            state: Mutex::new(State { descriptor: Some(Descriptor::new(file)), location: Some(absolute(path)?) }),
+            state: Mutex::new(State { descriptor: Some(Descriptor::new(file)), location: Some(place) }),
             identity,
             writable,
             holds_flock,
+            is_kept_open: AtomicBool::new(false),
             last_used: AtomicU64::new(CLOCK.fetch_add(1, Relaxed)),
             writes: AtomicU64::new(truncate.into()),
             synced_writes: AtomicU64::new(0),
@@ -122,6 +135,7 @@ impl OsFile {
             identity: (0, 0),
             writable: true,
             holds_flock: false,
+            is_kept_open: AtomicBool::new(false),
             last_used: AtomicU64::new(0),
             writes: AtomicU64::new(0),
             synced_writes: AtomicU64::new(0),
@@ -146,17 +160,30 @@ impl OsFile {
             return Ok(descriptor.clone());
         }
         let location = state.location.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        let flags = if self.direct { libc::O_DIRECT } else { 0 };
-        let file =
-            with_room(|| fs::OpenOptions::new().read(true).write(self.writable).custom_flags(flags).open(location))?;
-        let metadata = file.metadata()?;
-        if (metadata.dev(), metadata.ino()) != self.identity {
+        let direct = if self.direct { OFlags::DIRECT } else { OFlags::empty() };
+        let file = location.open(access_flags(self.writable) | direct)?;
+        if os::facts_of(&file)?.identity != self.identity {
             return Err(io::Error::new(io::ErrorKind::NotFound, "the file was replaced while it was in use"));
         }
         if self.holds_flock {
             os::flock(&file, false, DEAD_WRITER_TIMEOUT)?;
         }
         Ok(state.descriptor.insert(Descriptor::new(file)).clone())
+    }
+
+    /// Looks the file up by its name. If that no longer leads to it, its descriptor stays open from then on.
+    pub(super) fn naming(&self, least_len: u64) -> io::Result<Naming> {
+        let _names = NAMES.read();
+        let Some(location) = self.state.lock().location.clone() else { return Ok(Naming::Lost) };
+        let naming = match location.facts() {
+            Err(error) if os::is_missing(&error) => Naming::Lost,
+            Err(error) => return Err(error),
+            Ok(facts) if facts.identity != self.identity => Naming::Replaced,
+            Ok(facts) if facts.len < least_len => return Ok(Naming::Shortened),
+            Ok(facts) => return Ok(if facts.names > 1 { Naming::Shared } else { Naming::Sole }),
+        };
+        self.is_kept_open.store(true, SeqCst);
+        Ok(naming)
     }
 
     /// Whether [`OsFile::descriptor`] would stay within the budget. If not, a batch waits for its earlier reads.
@@ -188,8 +215,13 @@ impl OsFile {
         let Some(mut state) = self.state.try_lock() else { return false };
         let unused = state.descriptor.as_ref().is_some_and(|descriptor| Arc::strong_count(descriptor) == 1);
         std::sync::atomic::fence(SeqCst);
-        unused && state.location.is_some() && !self.is_dirty() && state.descriptor.take().is_some()
+        let can_reopen = state.location.is_some() && !self.is_kept_open.load(SeqCst);
+        unused && can_reopen && !self.is_dirty() && state.descriptor.take().is_some()
     }
+}
+
+fn access_flags(writable: bool) -> OFlags {
+    if writable { OFlags::RDWR } else { OFlags::RDONLY }
 }
 
 fn files() -> Vec<Arc<OsFile>> {
@@ -227,31 +259,32 @@ pub(crate) fn with_room<T>(mut open: impl FnMut() -> io::Result<T>) -> io::Resul
     }
 }
 
-/// Runs `unlink`, which removes or replaces `path`. The file's handles keep their descriptors from then on, since they
-/// can no longer reopen it.
-fn unlink_keeping_handles(path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+/// Runs `unlink`, which removes or replaces the file at `place`. The file's handles keep their descriptors from then
+/// on, since they can no longer reopen it.
+fn unlink_keeping_handles(place: &Place, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    let is_here =
+        |location: &Place| location.path.as_os_str() == place.path.as_os_str() && location.below(place).is_some();
     let mut handles = files();
-    handles.retain(|file| file.state.lock().location.as_ref().is_some_and(|at| at.as_os_str() == path.as_os_str()));
+    handles.retain(|file| file.state.lock().location.as_ref().is_some_and(is_here));
     let _held: Vec<_> = handles.iter().map(|file| file.descriptor()).collect();
     unlink()?;
     handles.iter().for_each(|file| file.state.lock().location = None);
     Ok(())
 }
 
-pub(super) fn remove(path: &Path) -> io::Result<()> {
-    unlink_keeping_handles(&absolute(path)?, || fs::remove_file(path))
+pub(super) fn remove(place: &Place) -> io::Result<()> {
+    unlink_keeping_handles(place, || Ok(rustix::fs::unlinkat(place.base(), &place.path, AtFlags::empty())?))
 }
 
-pub(super) fn rename(from: &Path, to: &Path) -> io::Result<()> {
-    let (from, to) = (absolute(from)?, absolute(to)?);
-    unlink_keeping_handles(&to, || {
+pub(super) fn rename(from: &Place, to: &Place) -> io::Result<()> {
+    unlink_keeping_handles(to, || {
         let _names = NAMES.write();
-        fs::rename(&from, &to)?;
+        rustix::fs::renameat(from.base(), &from.path, to.base(), &to.path)?;
         for file in files() {
             if let Some(location) = &mut file.state.lock().location
-                && let Ok(rest) = location.strip_prefix(&from)
+                && let Some(rest) = location.below(from)
             {
-                *location = to.components().chain(rest.components()).collect();
+                *location = to.join(rest);
             }
         }
         Ok(())

@@ -16,7 +16,7 @@ use super::Observer;
 use super::descriptors::OsFile;
 use super::progress::Progress;
 use crate::sim::SimFile;
-use crate::{AlignedBuf, Error, FileKind, Op, PAGE, Result};
+use crate::{AlignedBuf, Error, FileKind, Naming, Op, PAGE, Result};
 
 /// An open file. Clones are handles to the same one. After a failed sync it refuses writes and syncs.
 #[derive(Clone)]
@@ -52,16 +52,19 @@ impl File {
     #[allow(clippy::len_without_is_empty, reason = "as with a file's metadata, nobody asks that")]
     pub fn len(&self) -> Result<u64> {
         let len = match &self.0.handle {
-            Handle::Real(file) => file.descriptor().and_then(|descriptor| Ok(descriptor.0.metadata()?.len())),
+            Handle::Real(file) => file.descriptor().and_then(|descriptor| Ok(super::os::facts_of(&descriptor.0)?.len)),
             Handle::Simulated(file) => file.len(),
         };
         len.map_err(|source| self.error(Op::Open, source))
     }
 
-    /// Whether the file has more than one hard link, or the system does not tell.
-    pub fn is_linked(&self) -> bool {
-        let links = |file: &OsFile| super::os::link_count(&file.descriptor()?.0);
-        self.real().is_some_and(|file| !matches!(links(file), Ok(0 | 1)))
+    /// Whether the file still lies under its name, with at least `len` bytes.
+    pub fn naming(&self, len: u64) -> Result<Naming> {
+        let naming = match &self.0.handle {
+            Handle::Real(file) => file.naming(len),
+            Handle::Simulated(file) => file.naming(self.path(), len),
+        };
+        naming.map_err(|source| self.error(Op::Open, source))
     }
 
     /// Reserves space for the first `len` bytes, growing the file with zeros if it is shorter.

@@ -3,21 +3,26 @@
 pub(crate) mod descriptors;
 mod file;
 mod os;
+mod ownership;
+mod place;
 pub(crate) mod progress;
 
 use std::hash::{BuildHasher, RandomState};
 use std::panic::Location;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant, SystemTime};
 use std::{fmt, fs, io};
 
 use parking_lot::Mutex;
+use rustix::fs::OFlags;
 
 use self::descriptors::OsFile;
 pub use self::file::File;
 use self::file::Handle;
+use self::ownership::Model;
+use self::place::{DirLock, LockedDirs, Place};
 use crate::file_kind::{Access, FileKind};
 use crate::ring::Ring;
 use crate::sim::{Process, SimLock};
@@ -51,11 +56,13 @@ struct Inner {
     observer: Option<Observer>,
     notices: Mutex<Vec<String>>,
     started: Instant,
+    locked: LockedDirs,
+    model: OnceLock<Model>,
 }
 
 /// A lock on a directory, released when dropped.
 pub struct Lock {
-    _real: Option<os::DirLock>,
+    _real: Option<Arc<DirLock>>,
     _simulated: Option<SimLock>,
 }
 
@@ -68,6 +75,8 @@ impl Disk {
             observer,
             notices: Mutex::default(),
             started: Instant::now(),
+            locked: LockedDirs::default(),
+            model: OnceLock::new(),
         }))
     }
 
@@ -113,12 +122,13 @@ impl Disk {
         self.0.gave_up_rings.store(true, Relaxed);
     }
 
-    /// The fallbacks taken so far, in words for an operator.
+    /// What an operator should know, such as the fallbacks taken so far.
     pub fn notices(&self) -> Vec<String> {
         self.0.notices.lock().clone()
     }
 
-    pub(crate) fn notice(&self, text: String) {
+    /// Tells the operator something once, in the log and in [`Disk::notices`].
+    pub fn notice(&self, text: String) {
         let mut notices = self.0.notices.lock();
         if !notices.contains(&text) {
             tracing::warn!("{text}");
@@ -132,11 +142,11 @@ impl Disk {
         op: Op,
         path: &Path,
         simulated: impl FnOnce(&Process, &Path) -> io::Result<T>,
-        real: impl FnOnce(&Path) -> io::Result<T>,
+        real: impl FnOnce(Place) -> io::Result<T>,
     ) -> Result<T> {
         let result = match &self.0.sim {
             Some(process) => simulated(process, path),
-            None => real(path),
+            None => self.0.locked.place(path).and_then(real),
         };
         result.map_err(|source| match (op, source.kind()) {
             (Op::Lock | Op::Open, io::ErrorKind::WouldBlock) => Error::Locked { path: path.to_owned() },
@@ -155,7 +165,9 @@ impl Disk {
     /// Creates a directory and its missing parents, durably.
     #[track_caller]
     pub fn create_dir_all(&self, path: &Path) -> Result<()> {
-        let is_dir = |path| self.either(Op::Open, path, Process::is_dir, |path| Ok(path.is_dir()));
+        let is_dir = |path| {
+            self.either(Op::Open, path, Process::is_dir, |place| Ok(place.facts().is_ok_and(|facts| facts.is_dir())))
+        };
         let Some(parent) = path.parent() else { return Ok(()) };
         let parent = if parent.as_os_str().is_empty() { Path::new(".") } else { parent };
         if is_dir(path)? {
@@ -169,7 +181,8 @@ impl Disk {
         if parent != path {
             self.create_dir_all(parent)?;
         }
-        match self.either(Op::Open, path, Process::create_dir, |path| fs::create_dir(path)) {
+        let create = |place: Place| place.create_dir().map(|dir| self.follow_model(&dir));
+        match self.either(Op::Open, path, Process::create_dir, create) {
             Err(error) if !is_dir(path)? => Err(error),
             _ => self.sync_dir(parent),
         }
@@ -177,45 +190,46 @@ impl Disk {
 
     /// The names in a directory, sorted.
     pub fn list(&self, dir: &Path) -> Result<Vec<String>> {
-        self.either(Op::List, dir, Process::list, os::list)
+        self.either(Op::List, dir, Process::list, |place| os::list(place.open_dir()?))
     }
 
     /// Removes a file. Its open handles go on working.
     pub fn remove(&self, path: &Path) -> Result<()> {
-        self.either(Op::Remove, path, Process::remove, descriptors::remove)
+        self.either(Op::Remove, path, Process::remove, |place| descriptors::remove(&place))
     }
 
     /// Frees the last `bytes` of a file that nobody needs any more, in whole pages. Returns false, and does nothing, if
     /// the file has no more than that or has another name too.
     pub fn shorten(&self, path: &Path, bytes: u64) -> Result<bool> {
-        self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |path| os::shorten(path, bytes))
+        self.either(Op::Remove, path, |sim, path| sim.shorten(path, bytes), |place| place.shorten(bytes))
     }
 
     /// Whether a path is a symbolic link, or its file has more than one hard link.
     pub fn is_linked(&self, path: &Path) -> Result<bool> {
-        self.either(Op::Open, path, Process::is_linked, os::is_linked)
+        self.either(Op::Open, path, Process::is_linked, |place| place.is_linked())
     }
 
     /// Gives a file a second name, on the same file system. Durable only after [`Disk::sync_dir`] of that name's directory.
     pub fn link(&self, from: &Path, to: &Path) -> Result<()> {
-        self.either(Op::Open, to, |sim, to| sim.link(from, to), |to| fs::hard_link(from, to))
+        self.either(Op::Open, to, |sim, to| sim.link(from, to), |to| self.0.locked.place(from)?.link_as(&to))
     }
 
     /// Removes an empty directory.
     pub fn remove_dir(&self, path: &Path) -> Result<()> {
-        self.either(Op::Remove, path, Process::remove, |path| fs::remove_dir(path))
+        self.either(Op::Remove, path, Process::remove, |_| self.0.locked.remove_dir(path))
     }
 
     /// Renames atomically, replacing `to`. Open handles go on working. Durable only after [`Disk::sync_dir`].
     pub fn rename(&self, from: &Path, to: &Path) -> Result<()> {
-        self.either(Op::Rename, from, |sim, from| sim.rename(from, to), |from| descriptors::rename(from, to))
+        let rename = |from: Place| descriptors::rename(&from, &self.0.locked.place(to)?);
+        self.either(Op::Rename, from, |sim, from| sim.rename(from, to), rename)
     }
 
     /// Makes the names in a directory durable.
     #[track_caller]
     pub fn sync_dir(&self, dir: &Path) -> Result<()> {
         self.announce_sync();
-        self.either(Op::Sync, dir, Process::sync_dir, |dir| os::open_dir(dir)?.sync_all())
+        self.either(Op::Sync, dir, Process::sync_dir, |place| place.open_dir()?.sync_all())
     }
 
     /// The absolute path of something that exists, without symbolic links.
@@ -224,28 +238,54 @@ impl Disk {
             Op::Open,
             path,
             |sim, path| sim.size(path).map(|_| path.components().collect()),
-            |path| fs::canonicalize(path),
+            |_| fs::canonicalize(path),
         )
     }
 
     /// The length of a file.
     pub fn size(&self, path: &Path) -> Result<u64> {
-        self.either(Op::Open, path, Process::size, |path| Ok(fs::metadata(path)?.len()))
+        self.either(Op::Open, path, Process::size, |place| Ok(place.facts()?.len))
     }
 
     /// The bytes that an unprivileged user may still write on the file system of `path`.
     pub fn free_space(&self, path: &Path) -> Result<u64> {
-        self.either(Op::Open, path, |sim, _| sim.free_space(), os::free_space)
+        self.either(Op::Open, path, |sim, _| sim.free_space(), |place| os::free_space(place.open(OFlags::PATH)?))
     }
 
     /// Locks the directory itself. Tries for about a second, since a killed process takes a moment to let go.
+    ///
+    /// While the lock is held, this disk's paths at or below `dir` lead into that directory, even if it is moved.
     pub fn lock(&self, dir: &Path, exclusive: bool) -> Result<Lock> {
         self.either(
             Op::Lock,
             dir,
             |sim, dir| Ok(Lock { _real: None, _simulated: Some(sim.lock(dir, exclusive)?) }),
-            |dir| Ok(Lock { _real: Some(os::DirLock::take(dir, exclusive)?), _simulated: None }),
+            |_| Ok(Lock { _real: Some(self.0.locked.lock(dir, exclusive)?), _simulated: None }),
         )
+    }
+
+    /// Whether a locked directory's path no longer leads other programs to it.
+    pub fn has_moved(&self, dir: &Path) -> Result<bool> {
+        self.either(Op::Open, dir, |_, _| Ok(false), |_| self.0.locked.has_moved(dir))
+    }
+
+    /// From now on, new files get the owner and the permissions of the file `name` in `dir`, and new directories those
+    /// of `dir`. While there is no such file, what root creates belongs to the owner of `dir`.
+    pub fn model_new_files_on(&self, dir: &Path, name: &str) -> Result<()> {
+        let set = |dir: Place| {
+            self.0.model.get_or_init(|| Model { file: dir.join(Path::new(name)), dir });
+            Ok(())
+        };
+        self.either(Op::Open, dir, |_, _| Ok(()), set)
+    }
+
+    fn follow_model(&self, created: &fs::File) {
+        if let Some(Err(error)) = self.0.model.get().map(|model| model.apply(created)) {
+            self.notice(format!(
+                "cannot give new files the owner and the permissions of the store's other files ({error}); \
+                 run this as the store's owner, or use `chown -R` afterwards"
+            ));
+        }
     }
 
     /// Creates a file, or empties it, for reading and writing.
@@ -261,7 +301,7 @@ impl Disk {
             Op::Open,
             &dir,
             |_, _| SimDisk::new(0).process().open(Path::new("/temporary"), Access::Create).map(Handle::Simulated),
-            |dir| os::unnamed_file(dir).map(|file| Handle::Real(OsFile::unnamed(file))),
+            |_| os::unnamed_file(&dir).map(|file| Handle::Real(OsFile::unnamed(file))),
         )?;
         Ok(File::new(&dir, kind, handle, self.0.observer))
     }
@@ -277,7 +317,7 @@ impl Disk {
             Op::Open,
             path,
             |sim, path| sim.open(path, access).map(Handle::Simulated),
-            |path| OsFile::open(path, access, kind == FileKind::Log).map(Handle::Real),
+            |place| OsFile::open(place, access, kind == FileKind::Log, |new| self.follow_model(new)).map(Handle::Real),
         )?;
         if matches!(&handle, Handle::Real(file) if !file.is_direct()) {
             self.notice("the file system lacks O_DIRECT for 4 KiB pages; falling back to the kernel's cache".into());

@@ -12,7 +12,7 @@ use super::SimDisk;
 use super::contents::{Contents, SECTOR};
 use super::directory::Directory;
 use super::state::{Node, NodeId, State};
-use crate::file_kind::Access;
+use crate::file_kind::{Access, Naming};
 
 #[derive(Clone)]
 pub(crate) struct Process {
@@ -214,6 +214,17 @@ impl SimFile {
 
     pub(crate) fn len(&self) -> io::Result<u64> {
         Ok(self.process.state()?.file(self.id)?.len())
+    }
+
+    /// A second hard link is not looked for, since that would take a pass over the whole disk.
+    pub(crate) fn naming(&self, path: &Path, len: u64) -> io::Result<Naming> {
+        let mut state = self.process.state()?;
+        Ok(match state.resolve(path) {
+            Err(_) => Naming::Lost,
+            Ok(id) if id != self.id => Naming::Replaced,
+            Ok(id) if state.file(id)?.len() < len => Naming::Shortened,
+            Ok(_) => Naming::Sole,
+        })
     }
 
     pub(crate) fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<usize> {

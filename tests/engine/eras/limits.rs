@@ -74,6 +74,8 @@ fn a_store_does_not_open_under_another_preset_or_other_era_parameters() {
         node.close();
         let error = node.options.clone().params(other).open(DIR).unwrap_err();
         assert_eq!(error.kind(), ErrorKind::InvalidInput, "{error}");
+        let message = error.to_string();
+        assert!(message.matches(": its ").count() == 1 && !message.contains("and its"), "only one differs: {message}");
         node.restart();
     }
 }

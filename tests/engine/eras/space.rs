@@ -134,6 +134,24 @@ fn a_pruned_store_is_no_larger_and_has_no_larger_snapshot_at_five_times_the_age(
 }
 
 #[test]
+fn a_few_keys_with_long_values_keep_no_whole_eras_of_expired_versions() {
+    // The default parameters, with groups of an eighth of the bytes. The manual allows 128 MiB for the whole ones.
+    let mut params = Params::compact();
+    params.group_bytes /= 8;
+    let chain = Chain::pruned(params);
+    let bound = 4 * (16 + KEEP * 16) * 1030 + (128 << 20) / 8;
+    let mut peak = 0;
+    for _ in 0..20 * 128 {
+        chain.commit(0..16, &[7; 1024], 0..0);
+        while chain.store.step_background() {}
+        peak = peak.max(chain.store.status().disk_bytes);
+    }
+    assert_eq!(chain.store.status().eras.unwrap().open_index, 2);
+    assert!(peak <= bound, "{peak} bytes against a bound of {bound}");
+    assert_eq!(chain.store.snapshot().get(key(3)).unwrap().as_deref(), Some(&[7; 1024][..]));
+}
+
+#[test]
 fn finding_the_head_of_a_queue_reads_no_more_pages_as_the_chain_ages() {
     // For each preset, the most pages that a scan asks for: after 2,000 removals, and after 60,000.
     let [classic, compact] = presets().map(|params| {

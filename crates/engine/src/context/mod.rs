@@ -1,6 +1,7 @@
 //! What all parts of one open store share: its directory, disk, buffer pool and parameters, and whether it has halted.
 
 pub(crate) mod activity;
+mod damage;
 mod deletion;
 mod format;
 mod log_location;
@@ -13,6 +14,8 @@ use std::sync::{Arc, OnceLock};
 use colestore_runtime::{Disk, Fetcher, Lock, Pool, Workers};
 
 use self::activity::CommitActivity;
+pub use self::damage::Damage;
+use self::damage::KnownDamage;
 use self::deletion::RunSpace;
 pub(crate) use self::format::{COMPACT_VERSION, FORMAT_VERSION, check_version, missing_is_damage};
 pub(crate) use self::log_location::LogLocation;
@@ -38,6 +41,7 @@ pub(crate) struct StoreContext {
     pub(crate) work_signal: WorkSignal,
     pub(crate) activity: CommitActivity,
     run_space: RunSpace,
+    damage: KnownDamage,
     halted: OnceLock<String>,
     log_location: OnceLock<(LogLocation, Lock)>,
     _lock: Lock,
@@ -59,6 +63,7 @@ impl StoreContext {
             next_run_id: AtomicU64::new(1),
             work_signal: WorkSignal::new(),
             run_space: RunSpace::default(),
+            damage: KnownDamage::default(),
             halted: OnceLock::new(),
             log_location: OnceLock::new(),
             _lock: lock,
@@ -93,6 +98,17 @@ impl StoreContext {
         if self.halted.set(cause.to_string()).is_ok() {
             tracing::error!(cause = cause.to_string(), "writes are refused until the store is reopened");
         }
+    }
+
+    /// Halts the store if a look at its files has found one that is no longer in its place.
+    pub(crate) fn halt_if_lost(&self, lost: Result<Option<PathBuf>>) -> Result<()> {
+        let Some(path) = lost? else { return Ok(()) };
+        self.halt(&format!(
+            "another program deleted, moved or replaced {}, and the store will not open without it; \
+             put it back, or take a snapshot before you stop this process",
+            path.display()
+        ));
+        self.check_running()
     }
 
     /// Halts a store that is still being restored. That is no failure, so nothing is logged.

@@ -7,6 +7,7 @@
 //! An `Archive` never changes. While one lives, the eras that it names stay on disk (see `sweep.rs`), so a snapshot can read
 //! them whatever is pruned or rewound meanwhile.
 
+use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +20,7 @@ use super::record::{EraName, EraRecord, Pointer};
 use super::{EndedEra, Sweeper};
 use crate::context::{StoreContext, missing_is_damage};
 use crate::run::Run;
-use crate::{Height, Result};
+use crate::{Error, Height, Result};
 
 /// This many archived eras stay open after a read.
 const OPEN_ERAS: usize = 4;
@@ -68,7 +69,7 @@ impl ArchiveSpec {
 
 pub(crate) struct Archive {
     pub(crate) spec: ArchiveSpec,
-    /// The record of era `end − 1`, unless no era is archived.
+    /// The record of era `end − 1`, unless no era is archived or that record is damaged.
     newest: Option<Arc<EraRecord>>,
     /// The eras that were read last, the latest first.
     open_eras: Mutex<VecDeque<Arc<EndedEra>>>,
@@ -79,15 +80,12 @@ impl Archive {
     /// Reads one record at most.
     pub(crate) fn open(context: &Arc<StoreContext>, spec: ArchiveSpec, queue: &mut Queue) -> Result<Arc<Self>> {
         let name = (spec.start < spec.end).then(|| EraName { index: spec.end - 1, number: spec.newest_number });
-        let newest = name.map(|name| EraRecord::read(context, name, queue).map(Arc::new)).transpose()?;
-        Ok(Self::new(&Sweeper::new(context), spec, newest))
+        let newest = name.map(|name| unless_damaged(context, EraRecord::read(context, name, queue))).transpose()?;
+        Ok(Self::new(&Sweeper::new(context), spec, newest.flatten().map(Arc::new)))
     }
 
     fn new(sweeper: &Arc<Sweeper>, spec: ArchiveSpec, newest: Option<Arc<EraRecord>>) -> Arc<Self> {
-        debug_assert_eq!(
-            newest.as_ref().map(|record| record.name.index + 1),
-            (spec.start < spec.end).then_some(spec.end)
-        );
+        debug_assert!(newest.as_ref().is_none_or(|record| spec.start < spec.end && record.name.index + 1 == spec.end));
         let archive = Arc::new(Self { spec, newest, open_eras: Mutex::default(), sweeper: sweeper.clone() });
         sweeper.protect(&archive);
         archive
@@ -97,41 +95,92 @@ impl Archive {
         &self.sweeper.context
     }
 
+    fn is_empty(&self) -> bool {
+        self.spec.start == self.spec.end
+    }
+
+    /// It is given as 0 while the newest record is damaged.
     pub(crate) fn disk_bytes(&self) -> u64 {
         self.newest.as_ref().map_or(0, |newest| newest.bytes_after.saturating_sub(self.spec.deleted_bytes))
     }
 
     /// The height at which the oldest archived era ends, if there is one.
     pub(crate) fn oldest_end(&self) -> Option<Height> {
-        self.newest.as_ref().map(|_| self.spec.oldest_end)
+        (!self.is_empty()).then_some(self.spec.oldest_end)
     }
 
     /// The record of an archived era.
     pub(crate) fn record(&self, index: u64) -> Result<Arc<EraRecord>> {
-        let record = self.oldest_record(|pointer| pointer.name.index >= index)?;
-        if record.name.index == index { Ok(record) } else { Err(self.not_archived()) }
+        let found = self.follow_pointers(|pointer| pointer.name.index >= index)?;
+        if let Some(record) = found.filter(|record| record.name.index == index) {
+            return Ok(record);
+        }
+        let name = self.names()?.into_iter().find(|name| name.index == index).ok_or_else(|| self.not_archived())?;
+        EraRecord::read(self.context(), name, &mut self.context().disk.queue(&[])).map(Arc::new)
     }
 
     /// The record of the archived era that covers a height.
     pub(crate) fn record_at(&self, height: Height) -> Result<Arc<EraRecord>> {
-        let record = self.oldest_record(|pointer| pointer.end > height)?;
-        if (record.plan.start..record.end).contains(&height) { Ok(record) } else { Err(self.not_archived()) }
-    }
-
-    /// The oldest archived era that is `new_enough`, which all later ones must be too.
-    fn oldest_record(&self, new_enough: impl Fn(&Pointer) -> bool) -> Result<Arc<EraRecord>> {
-        let mut record = self.newest.clone().ok_or_else(|| self.not_archived())?;
-        let mut queue = None;
-        while let Some(pointer) =
-            record.pointers.iter().find(|pointer| pointer.name.index >= self.spec.start && new_enough(pointer))
-        {
-            let queue = queue.get_or_insert_with(|| self.context().disk.queue(&[]));
-            record = Arc::new(EraRecord::read(self.context(), pointer.name, queue)?);
+        let found = self.follow_pointers(|pointer| pointer.end > height)?;
+        if let Some(record) = found.filter(|record| (record.plan.start..record.end).contains(&height)) {
+            return Ok(record);
         }
-        Ok(record)
+        self.search_names(height)
     }
 
-    fn not_archived(&self) -> crate::Error {
+    /// The oldest archived era that is `new_enough`, which all later ones must be too. Gives `None` if a record on the way
+    /// is damaged.
+    fn follow_pointers(&self, new_enough: impl Fn(&Pointer) -> bool) -> Result<Option<Arc<EraRecord>>> {
+        let context = self.context();
+        let mut found = self.newest.clone();
+        let mut queue = None;
+        let is_wanted = |pointer: &&Pointer| pointer.name.index >= self.spec.start && new_enough(pointer);
+        while let Some(pointer) = found.as_ref().and_then(|record| record.pointers.iter().find(is_wanted)) {
+            let queue = queue.get_or_insert_with(|| context.disk.queue(&[]));
+            found = unless_damaged(context, EraRecord::read(context, pointer.name, queue))?.map(Arc::new);
+        }
+        Ok(found)
+    }
+
+    /// The names of its eras, oldest first, from a listing of the directory.
+    ///
+    /// Forks can leave several at one index. Numbers rise with time, so ours has the highest that is not above our newest.
+    fn names(&self) -> Result<Vec<EraName>> {
+        let mut names = self.sweeper.list_eras()?;
+        let indexes = self.spec.start..self.spec.end;
+        names.retain(|name| indexes.contains(&name.index) && name.number <= self.spec.newest_number);
+        names.sort_unstable_by_key(|name| (name.index, Reverse(name.number)));
+        names.dedup_by_key(|name| name.index);
+        Ok(names)
+    }
+
+    /// A binary search that needs no pointers. It leaves out each damaged record that it meets.
+    fn search_names(&self, height: Height) -> Result<Arc<EraRecord>> {
+        let mut names = self.names()?;
+        let mut queue = self.context().disk.queue(&[]);
+        let mut failure = self.not_archived();
+        while !names.is_empty() {
+            let middle = names.len() / 2;
+            match EraRecord::read(self.context(), names.remove(middle), &mut queue) {
+                Ok(record) if height < record.plan.start => names.truncate(middle),
+                Ok(record) if height >= record.end => drop(names.drain(..middle)),
+                Ok(record) => return Ok(Arc::new(record)),
+                Err(error @ Error::Damaged { .. }) => failure = error,
+                Err(error) => return Err(error),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Fails if a file of an archived era is missing.
+    pub(crate) fn check_files(&self, index: u64) -> Result<()> {
+        let context = self.context();
+        let record = self.record(index)?;
+        let mut paths = record.paths(context);
+        paths.try_for_each(|path| context.disk.size(&path).map(drop).map_err(|error| missing_is_damage(error.into())))
+    }
+
+    fn not_archived(&self) -> Error {
         self.context().inconsistent("a retired era is missing from the archive")
     }
 
@@ -167,7 +216,7 @@ impl Archive {
         let era = EndedEra::from_runs(context, record.plan, record.earlier.clone(), &runs, &mut queue)?;
         match era.hash == record.hash {
             true => Ok(Arc::new(era)),
-            false => Err(crate::Error::damaged(&dir, 0, "the era's runs do not have the hash that its record states")),
+            false => Err(Error::damaged(&dir, 0, "the era's runs do not have the hash that its record states")),
         }
     }
 
@@ -178,7 +227,7 @@ impl Archive {
         debug_assert_eq!(ended.era.plan.index, self.spec.end);
         let context = self.context();
         let name = EraName { index: self.spec.end, number: context.next_run_id.fetch_add(1, Relaxed) };
-        let bytes_before = self.newest.as_ref().map_or(0, |newest| newest.bytes_after);
+        let bytes_before = self.newest.as_ref().map_or(self.spec.deleted_bytes, |newest| newest.bytes_after);
         let record = Arc::new(EraRecord {
             name,
             plan: ended.era.plan,
@@ -227,7 +276,7 @@ impl Archive {
 
     /// The archive without the eras from `end` up, as a deep rewind leaves it.
     pub(crate) fn without_eras_from(&self, end: u64) -> Result<Arc<Self>> {
-        if end <= self.spec.start || self.newest.is_none() {
+        if end <= self.spec.start || self.is_empty() {
             let spec = ArchiveSpec::deleted_below(self.spec.start, self.spec.lowest_rewind);
             return Ok(Self::new(&self.sweeper, spec, None));
         }
@@ -239,8 +288,16 @@ impl Archive {
 
 impl Drop for Archive {
     fn drop(&mut self) {
-        if self.newest.is_some() {
+        if !self.is_empty() {
             self.sweeper.request_sweep();
         }
+    }
+}
+
+/// Gives `None` for damage, which is noted for the store's status.
+fn unless_damaged<T>(context: &StoreContext, result: Result<T>) -> Result<Option<T>> {
+    match context.noting_damage(result) {
+        Err(Error::Damaged { .. }) => Ok(None),
+        result => result.map(Some),
     }
 }

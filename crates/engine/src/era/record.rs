@@ -2,7 +2,8 @@
 //!
 //! The eras before it form a binary Merkle tree, whose largest whole subtrees are its *peaks*. A record points to the
 //! last era of each peak. Those pointers halve the distance to any earlier era, so it is found from the newest record
-//! in a logarithmic number of reads, and nothing else has to stay in memory.
+//! in a logarithmic number of reads, and nothing else has to stay in memory. If a record on the way is damaged, the
+//! eras are found by listing their directories instead.
 
 use std::path::PathBuf;
 
@@ -14,7 +15,7 @@ use super::{EraPlan, RETIRED_DIR};
 use crate::block::binary_tree::Peaks;
 use crate::block::record::{put_list, take_list};
 use crate::context::{COMPACT_VERSION, StoreContext, missing_is_damage};
-use crate::run::RunId;
+use crate::run::{KINDS, RunId};
 use crate::{Error, Height, Result};
 
 const NAME: &str = "ERA";
@@ -69,6 +70,13 @@ pub(crate) struct EraRecord {
 impl EraRecord {
     pub(super) fn pointer(&self) -> Pointer {
         Pointer { name: self.name, end: self.end }
+    }
+
+    /// Every file of the era.
+    pub(super) fn paths(&self, context: &StoreContext) -> impl Iterator<Item = PathBuf> {
+        let dir = self.name.dir(context);
+        let record = dir.join(NAME);
+        self.runs.iter().flat_map(move |id| KINDS.map(|(kind, ..)| id.path_in(&dir, kind))).chain([record])
     }
 
     /// The pointers of the next era's record.

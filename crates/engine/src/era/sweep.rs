@@ -74,9 +74,14 @@ impl Sweeper {
         Ok(true)
     }
 
-    fn find_unwanted(&self) -> Result<Vec<EraName>> {
+    /// The eras that have a directory, whether or not an archive names them.
+    pub(super) fn list_eras(&self) -> Result<Vec<EraName>> {
         let names = list(&self.context, &self.context.path(RETIRED_DIR))?;
-        let mut names: Vec<_> = names.iter().filter_map(|name| EraName::parse(name)).collect();
+        Ok(names.iter().filter_map(|name| EraName::parse(name)).collect())
+    }
+
+    fn find_unwanted(&self) -> Result<Vec<EraName>> {
+        let mut names = self.list_eras()?;
         names.sort_unstable_by_key(|name| name.index);
         // An archive is registered before its directory is made, so one whose directory was listed is found here.
         let archives: Vec<_> = self.archives.lock().iter().filter_map(Weak::upgrade).collect();

@@ -81,6 +81,20 @@ impl Log {
         std::mem::take(&mut self.grew)
     }
 
+    /// Notes it if the segment that is being filled has lost its name. Call this before each `append`.
+    pub(crate) fn look_at_tail(&mut self) -> Result<()> {
+        self.tail.as_ref().map_or(Ok(()), |(segment, _)| self.segments.look_at(segment))
+    }
+
+    /// Frees the segments and the room that the log keeps ready for later records.
+    pub(crate) fn give_up_spare_room(&mut self) -> Result<()> {
+        self.segments.delete_spares()?;
+        match self.tail.as_mut().filter(|(segment, used)| (1..segment.len).contains(used)) {
+            Some((segment, used)) => self.segments.cut_to(segment, *used),
+            None => Ok(()),
+        }
+    }
+
     /// A new log that holds `records`. They are whole groups, so their size says nothing of the records to come.
     pub(crate) fn of_groups(
         segments: &Arc<Segments>,
@@ -107,7 +121,7 @@ impl Log {
         let len = self.buffer.len() as u64;
         debug_assert!(self.tail.as_ref().is_none_or(|(_, offset)| offset % PAGE as u64 == 0), "a record starts a page");
         let typical_len = if self.sizes_segments { len } else { 0 };
-        let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && !segment.file.is_linked();
+        let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && segment.is_writable();
         let (segment, offset) = match self.tail.take().filter(is_usable) {
             Some(tail) => self.tail.insert(tail),
             None => self.tail.insert((self.segments.take(salt, next, len, typical_len)?, 0)),

@@ -10,7 +10,7 @@ use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use colestore_runtime::{AlignedBuf, Backend, File, FileKind, PAGE, Queue};
+use colestore_runtime::{AlignedBuf, Backend, File, FileKind, Naming, PAGE, Queue};
 use parking_lot::Mutex;
 
 use crate::Result;
@@ -26,6 +26,13 @@ const PIECES_PER_ZEROING: u64 = 2;
 pub(super) struct Segment {
     pub(super) file: File,
     pub(super) len: u64,
+}
+
+impl Segment {
+    /// Whether it lies under its name, and has no second hard link that may be part of somebody's backup.
+    pub(super) fn is_writable(&self) -> bool {
+        self.file.naming(self.len).is_ok_and(|naming| naming == Naming::Sole)
+    }
 }
 
 /// A segment in use, with the salt of its log and the number of its first record.
@@ -46,6 +53,8 @@ pub(super) struct SegmentLists {
     pub(super) spare_wanted: bool,
     /// The size of the spare that is being filled, or 0.
     zeroing_bytes: u64,
+    /// A segment of the present log that another program has deleted, moved or emptied.
+    lost: Option<PathBuf>,
 }
 
 pub(crate) struct Segments {
@@ -109,16 +118,66 @@ impl Segments {
         Ok(segment)
     }
 
-    /// Takes a free segment. One that has a second hard link may be part of somebody's backup, so it is unlinked here
-    /// and not used.
+    /// Takes a free segment that may be written. Any other is unlinked on the way.
     fn take_spare(&self) -> Result<Option<Segment>> {
         loop {
             let spare = self.lists.lock().free.pop();
             match spare {
-                Some(segment) if segment.file.is_linked() => self.context.remove(segment.file.path())?,
+                Some(segment) if !segment.is_writable() => self.context.remove(segment.file.path())?,
                 spare => return Ok(spare),
             }
         }
+    }
+
+    /// Deletes the free segments, and the one that is being zeroed.
+    pub(super) fn delete_spares(&self) -> Result<()> {
+        let mut zeroing = self.zeroing.lock();
+        let mut lists = self.lists.lock();
+        lists.spare_wanted = false;
+        lists.zeroing_bytes = 0;
+        let spares: Vec<_> = lists.free.drain(..).chain(zeroing.take().map(|(segment, _)| segment)).collect();
+        drop(lists);
+        spares.into_iter().try_for_each(|segment| self.context.remove(segment.file.path()))
+    }
+
+    /// Frees all but the first `len` bytes of a segment that is in use.
+    pub(super) fn cut_to(&self, segment: &mut Segment, len: u64) -> Result<()> {
+        let mut lists = self.lists.lock();
+        if self.context.disk.shorten(segment.file.path(), segment.len - len)? {
+            segment.len = len;
+            let listed = lists.used.iter_mut().filter(|used| used.segment.file.path() == segment.file.path());
+            listed.for_each(|used| used.segment.len = len);
+        }
+        Ok(())
+    }
+
+    /// Looks up each segment of the log with this salt by its name.
+    pub(crate) fn look_for_lost_records(&self, salt: u64) -> Result<()> {
+        let lists = self.lists.lock();
+        let used: Vec<_> =
+            lists.used.iter().filter(|used| used.salt == salt).map(|used| used.segment.clone()).collect();
+        drop(lists);
+        used.iter().try_for_each(|segment| self.look_at(segment))
+    }
+
+    /// Notes it if a segment that holds records is lost. If another file has taken its name, the store halts.
+    pub(super) fn look_at(&self, segment: &Segment) -> Result<()> {
+        let path = || segment.file.path().to_owned();
+        match segment.file.naming(segment.len)? {
+            Naming::Sole | Naming::Shared => {}
+            Naming::Lost | Naming::Shortened => self.lists.lock().lost = Some(path()),
+            Naming::Replaced => self.context.halt_if_lost(Ok(Some(path())))?,
+        }
+        Ok(())
+    }
+
+    /// A segment that was found to be lost. No record may be appended until the log has been written anew.
+    pub(crate) fn lost_segment(&self) -> Option<PathBuf> {
+        self.lists.lock().lost.clone()
+    }
+
+    pub(crate) fn forget_loss(&self) {
+        self.lists.lock().lost = None;
     }
 
     /// Asks for a free segment to be ready soon.

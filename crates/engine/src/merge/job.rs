@@ -154,6 +154,19 @@ impl Job {
     /// Drops the work done so far, with its files.
     pub(crate) fn abandon(&self) {
         self.work.lock().iter_mut().for_each(|work| work.task = None);
+        self.pace.lock().progress = 0.0;
+    }
+
+    /// Has a job that is not under way read the pruned copies of its inputs, so that the others can be deleted.
+    pub(super) fn use_newest_copies(&self) {
+        if let Some(mut work) = self.work.try_lock() {
+            work.iter_mut().filter(|work| work.task.is_none()).for_each(|work| work.source.use_newest_copies());
+        }
+    }
+
+    /// About the size of its inputs, or 0 once it is done.
+    pub(crate) fn input_bytes(&self) -> u64 {
+        self.work.lock().as_ref().map_or(0, |work| work.source.bytes())
     }
 
     /// Does one slice. Returns false if another thread is working on the job, or there is nothing to do.
@@ -162,6 +175,7 @@ impl Job {
         let Some(work) = guard.as_mut().filter(|_| self.is_pending()) else { return false };
         let started = context.disk.now();
         let progress = context.check_running().and_then(|()| work.step(context, queue));
+        let progress = context.noting_damage(progress);
         work.busy += context.disk.now() - started;
         match progress {
             Ok(Step::Working(task)) => {

@@ -46,6 +46,8 @@ pub(crate) struct Scheduler {
     horizon: AtomicU64,
     /// Threads that wait for a job to end.
     waiters: AtomicUsize,
+    /// While this is set, jobs run only for a thread that waits.
+    are_jobs_held: AtomicBool,
     jobs: Mutex<Vec<Weak<Job>>>,
     /// Set when a run is made, so that the manifest records it.
     pub(crate) manifest_is_stale: AtomicBool,
@@ -61,6 +63,7 @@ impl Scheduler {
             clock: AtomicU64::new(0),
             horizon: AtomicU64::new(0),
             waiters: AtomicUsize::new(0),
+            are_jobs_held: AtomicBool::new(false),
             jobs: Mutex::default(),
             manifest_is_stale: AtomicBool::new(false),
             slices: Mutex::new(0),
@@ -106,6 +109,24 @@ impl Scheduler {
         live
     }
 
+    /// Drops the work done on unfinished jobs, with its files, and keeps them from starting until the result is dropped.
+    pub(crate) fn hold_jobs(&self) -> impl Drop {
+        struct Hold<'a>(&'a AtomicBool);
+        impl Drop for Hold<'_> {
+            fn drop(&mut self) {
+                self.0.store(false, Relaxed);
+            }
+        }
+        self.are_jobs_held.store(true, Relaxed);
+        self.unfinished().iter().for_each(|job| job.abandon());
+        Hold(&self.are_jobs_held)
+    }
+
+    /// Call this after a run has got a pruned copy.
+    pub(crate) fn use_newest_copies(&self) {
+        self.unfinished().iter().for_each(|job| job.use_newest_copies());
+    }
+
     /// The seal clock as it will be when `due` has passed.
     fn clock_at(&self, due: Due) -> f64 {
         let clock = self.clock();
@@ -128,7 +149,7 @@ impl Scheduler {
         let clock = self.clock_at(due);
         let mut jobs = self.unfinished();
         if self.waiters.load(Relaxed) == 0 {
-            jobs.retain(|job| !job.awaits_commit(self.clock()));
+            jobs.retain(|job| !job.awaits_commit(self.clock()) && !self.are_jobs_held.load(Relaxed));
             match due {
                 Due::All => {}
                 Due::InStep(_) => jobs.retain(|job| job.turn() <= clock),

@@ -7,17 +7,19 @@ use colestore_runtime::Queue;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::task::{Progress, Task};
-use crate::Result;
 use crate::context::StoreContext;
 use crate::directory::{Directory, DirectoryTask, Update};
 use crate::group::Group;
 use crate::run::{Run, RunSpec};
+use crate::{Height, Result};
 
 /// All that a job needs in order to start, or to start again after a failure.
 pub(crate) enum Source {
     Flush(RunSpec, Arc<Group>),
     Merge(RunSpec, Vec<Arc<Run>>),
     Compaction(RunSpec, Vec<Arc<Run>>),
+    /// A copy of a run, pruned to this floor.
+    Prune(Arc<Run>, Height),
     Directory(Update),
 }
 
@@ -51,10 +53,28 @@ impl Source {
             Self::Merge(_, runs) | Self::Compaction(_, runs) => {
                 runs.iter().for_each(|run| hasher.update(&run.id().0.to_le_bytes()));
             }
+            Self::Prune(run, _) => hasher.update(&run.id().0.to_le_bytes()),
             // A directory holds no metadata.
             Self::Directory(_) => {}
         }
         hasher.digest128()
+    }
+
+    /// About the size of the inputs, which the result seldom exceeds.
+    pub(super) fn bytes(&self) -> u64 {
+        match self {
+            Self::Flush(_, group) => 2 * group.log_bytes(),
+            Self::Merge(_, runs) | Self::Compaction(_, runs) => runs.iter().map(|run| run.disk_bytes()).sum(),
+            Self::Prune(run, _) => run.disk_bytes(),
+            Self::Directory(update) => update.parent.checkpoint.as_ref().map_or(0, |run| run.disk_bytes()),
+        }
+    }
+
+    /// Lets go of each input that has a pruned copy, and takes that copy.
+    pub(super) fn use_newest_copies(&mut self) {
+        if let Self::Merge(_, runs) | Self::Compaction(_, runs) = self {
+            runs.iter_mut().for_each(|run| *run = run.newest());
+        }
     }
 
     pub(super) fn start(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Started> {
@@ -66,6 +86,9 @@ impl Source {
             }
             Self::Compaction(spec, runs) => {
                 Started::Run(Task::compaction(context, spec.clone(), &bodies(runs), queue)?)
+            }
+            Self::Prune(run, floor) => {
+                Started::Run(Task::merge(context, run.spec().clone(), &[&run.body], *floor, queue)?)
             }
             Self::Directory(update) => Started::Directory(DirectoryTask::new(context, update.clone())),
         })

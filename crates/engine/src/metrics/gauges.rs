@@ -15,6 +15,7 @@ pub(super) fn publish(status: &Status, levels: u8) -> u8 {
         ("colestore_lowest_read_height", "Lowest height that can be read.", height(status.lowest_read)),
         ("colestore_lowest_rewind_height", "Lowest height that a rewind can reach.", height(status.lowest_rewind)),
         ("colestore_failed", "1 while writes are refused or background work fails.", flag(status.failure.is_some())),
+        ("colestore_damaged_files", "Files in which damage has been met since the start.", status.damage.len() as f64),
         ("colestore_fallbacks", "Slower paths in use because the system refused one.", status.notices.len() as f64),
         ("colestore_disk_used_bytes", "Disk space that the store takes.", status.disk_bytes as f64),
         ("colestore_disk_free_bytes", "Space left on the store's file system.", status.disk_free_bytes as f64),

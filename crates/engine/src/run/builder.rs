@@ -26,7 +26,7 @@ use crate::block::hasher::BatchHasher;
 use crate::block::key::HashedKey;
 use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
-use crate::{Digest, HashFunction, Result};
+use crate::{Digest, Error, HashFunction, Result};
 
 /// A batch ends at this many items or bytes. That is under a millisecond of work, which makes one slice of a job.
 const BATCH_ITEMS: usize = 768;
@@ -268,6 +268,11 @@ impl RunBuilder {
         run.write_index(&mut index_file, queue)?;
         let files = [&run.body.state, &run.body.version, &run.hash, &index_file.file].map(|file| file.file());
         run.files_guard.context.synced(queue.sync(&files))?;
+        if !run.files_guard.context.read_only
+            && let Some(path) = run.lost_file()?
+        {
+            return Err(Error::io("finish", path, std::io::Error::other("another program deleted or moved it")));
+        }
         Ok(run)
     }
 }
@@ -353,9 +358,9 @@ mod tests {
     use colestore_runtime::SimDisk;
 
     use super::*;
+    use crate::Options;
     use crate::run::item::{Extent, Place, RecordWriter, Stored, VersionFiles};
     use crate::run::{Position, RunKey};
-    use crate::{Error, Options};
 
     /// A version file of which only one record is ever read.
     struct OneRecord(Vec<u8>);

@@ -32,7 +32,7 @@ impl RunId {
         self.path_in(&context.dir, kind)
     }
 
-    pub(super) fn path_in(self, dir: &Path, kind: FileKind) -> PathBuf {
+    pub(crate) fn path_in(self, dir: &Path, kind: FileKind) -> PathBuf {
         dir.join(format!("run-{:08}.{}", self.0, KINDS[position(kind)].1))
     }
 

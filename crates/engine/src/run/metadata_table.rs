@@ -6,6 +6,7 @@
 //! Each page holds whole rows in order of height, then zeros. A lookup is a binary search over the pages, so a table
 //! costs no memory for its rows.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -78,6 +79,12 @@ impl MetadataTable {
         let files_guard =
             RunFilesGuard { context: context.clone(), id: spec.id, cached: vec![file.clone()], is_archived: false };
         Ok(Self { spec, file: Arc::new((file, files_guard)) })
+    }
+
+    /// Its file, if that is no longer whole and in its place.
+    pub(crate) fn lost_file(&self) -> Result<Option<PathBuf>> {
+        let file = self.file.0.file();
+        Ok((!file.naming(self.spec.pages * PAGE as u64)?.is_in_place()).then(|| file.path().to_owned()))
     }
 
     /// The metadata of a height from the table's first to its last, if it has a row.

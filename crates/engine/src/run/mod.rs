@@ -32,7 +32,7 @@ mod table;
 mod vacancies;
 mod version_tree;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
 use colestore_proof::internal::{Hash, Link, Reader, details_hash};
@@ -57,8 +57,8 @@ pub(crate) use self::stream::{StreamReader, StreamWriter};
 pub(crate) use self::table::BlockTable;
 use self::vacancies::Vacancies;
 use crate::block::record::{put_list, take_list};
-use crate::context::StoreContext;
-use crate::{Height, Result};
+use crate::context::{StoreContext, missing_is_damage};
+use crate::{Error, Height, Result};
 
 /// A run's metadata, state file and version file. The other two files can be rebuilt from these, so a snapshot file
 /// carries only these.
@@ -234,10 +234,45 @@ impl Run {
         (meta.state_pages + meta.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
     }
 
+    /// About what a copy that is pruned to `floor` would take on disk.
+    pub(crate) fn bytes_after_pruning(&self, floor: Height) -> u64 {
+        let meta = &self.body.meta;
+        let version_bytes = meta.version_pages * PAGE as u64;
+        // Long values lie in the version file, and a key keeps a few hashes of its pruned versions there.
+        let long_values = meta.leaf_bytes.saturating_sub(meta.state_pages * PAGE as u64);
+        let kept = if floor > self.last() { version_bytes.min(long_values + 128 * meta.leaves) } else { version_bytes };
+        self.disk_bytes() - version_bytes + kept
+    }
+
+    /// One of its files that is no longer whole and in its place.
+    pub(crate) fn lost_file(&self) -> Result<Option<PathBuf>> {
+        let meta = &self.body.meta;
+        let open = [
+            (&self.body.state, meta.state_pages),
+            (&self.body.version, meta.version_pages),
+            (&self.hash, self.hash_pages),
+        ];
+        for (file, pages) in open {
+            if !file.file().naming(pages * PAGE as u64)?.is_in_place() {
+                return Ok(Some(file.file().path().to_owned()));
+            }
+        }
+        let context = &self.files_guard.context;
+        let index = self.id().path(context, FileKind::Index);
+        match context.disk.size(&index).map_err(|error| missing_is_damage(error.into())) {
+            Err(Error::Damaged { .. }) => Ok(Some(index)),
+            len => Ok((len? != self.index_pages * PAGE as u64).then_some(index)),
+        }
+    }
+
     /// Makes `pruned`, a new copy of this run, the one that `newest` gives for all of them.
-    pub(crate) fn supersede(&self, pruned: &Arc<Run>) {
+    pub(crate) fn supersede(&self, pruned: &Arc<Run>) -> Result<()> {
+        if pruned.link() != self.link() {
+            return Err(self.files_guard.context.inconsistent("a run no longer hashes to its root"));
+        }
         let shared = pruned.newest_copy.get_or_init(|| self.newest_copy.get_or_init(Arc::default).clone());
         *shared.lock() = Arc::downgrade(pruned);
+        Ok(())
     }
 
     /// The most pruned copy of this run, if that still exists, or else this one.

@@ -219,6 +219,11 @@ impl Layout {
         self.block_runs().find_map(in_run).or(self.sealed_at().filter(|_| group + 1 == self.seals))
     }
 
+    /// The height of the seal at which one of `block_runs` arrived.
+    pub(crate) fn arrival_height(&self, run: &Run, params: &Params) -> Option<Height> {
+        self.seal_height(arrival(run.position(), params) - 1, params)
+    }
+
     /// The lowest height that a deep rewind can reach without taking apart one of `runs` that is pruned.
     pub(crate) fn above_pruned<'a>(&self, runs: impl Iterator<Item = &'a Arc<Run>>, params: &Params) -> Option<Height> {
         let arrivals = runs.filter(|run| run.spec().floor > 0).map(|run| arrival(run.position(), params));

@@ -21,7 +21,7 @@ impl Snapshot {
     /// Under `compact`, a read in a retired era that has moved to the store's `retired/` directory does block.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let key = key.as_ref();
-        read(fetcher(&self.state.context), |pages| self.get_in(pages, key)).await
+        read(&self.state.context, fetcher(&self.state.context), |pages| self.get_in(pages, key)).await
     }
 
     /// Like [`get_many`](Self::get_many), without blocking the thread.
@@ -31,18 +31,18 @@ impl Snapshot {
 
     /// Like [`at`](Self::at), without blocking the thread.
     pub async fn at_async(&self, height: Height) -> Result<Self> {
-        read(fetcher(&self.state.context), |pages| self.at_in(pages, height)).await
+        read(&self.state.context, fetcher(&self.state.context), |pages| self.at_in(pages, height)).await
     }
 
     /// Like [`prove`](Self::prove), without blocking the thread.
     pub async fn prove_async(&self, key: impl AsRef<[u8]>, query: Query) -> Result<Vec<u8>> {
         let key = key.as_ref();
-        read(fetcher(&self.state.context), |pages| self.prove_in(pages, key, query)).await
+        read(&self.state.context, fetcher(&self.state.context), |pages| self.prove_in(pages, key, query)).await
     }
 
     /// Like [`prove_many`](Self::prove_many), without blocking the thread.
     pub async fn prove_many_async<K: AsRef<[u8]>>(&self, keys: &[K], query: Query) -> Result<Vec<u8>> {
-        read(fetcher(&self.state.context), |pages| self.prove_many_in(pages, keys, query)).await
+        read(&self.state.context, fetcher(&self.state.context), |pages| self.prove_many_in(pages, keys, query)).await
     }
 }
 
@@ -50,13 +50,19 @@ impl Scan {
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no key.
     pub async fn next_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
         let context = self.state.context.clone();
-        read(fetcher(&context), |pages| self.next_in(pages, false)).await.inspect_err(|_| self.end()).transpose()
+        read(&context, fetcher(&context), |pages| self.next_in(pages, false))
+            .await
+            .inspect_err(|_| self.end())
+            .transpose()
     }
 
     /// Like [`next_async`](Self::next_async), from the upper end of the range.
     pub async fn next_back_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
         let context = self.state.context.clone();
-        read(fetcher(&context), |pages| self.next_in(pages, true)).await.inspect_err(|_| self.end()).transpose()
+        read(&context, fetcher(&context), |pages| self.next_in(pages, true))
+            .await
+            .inspect_err(|_| self.end())
+            .transpose()
     }
 }
 
@@ -64,6 +70,6 @@ impl History {
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no version.
     pub async fn next_async(&mut self) -> Option<Result<Version<Bytes>>> {
         let context = self.state.context.clone();
-        read(fetcher(&context), |pages| self.next_in(pages)).await.inspect_err(|_| self.end()).transpose()
+        read(&context, fetcher(&context), |pages| self.next_in(pages)).await.inspect_err(|_| self.end()).transpose()
     }
 }

@@ -11,6 +11,7 @@ use colestore_runtime::{Queue, cores};
 use crossbeam_channel::{Receiver, Sender};
 use parking_lot::Mutex;
 
+use super::write::Writer;
 use super::{Shared, Store};
 use crate::directory::Directory;
 use crate::group::Group;
@@ -59,7 +60,8 @@ impl Shared {
         let now = self.context.disk.now();
         let paused = self.maintenance.failure.lock().as_ref().is_some_and(|&(_, until)| now < until);
         let did_maintenance = !paused && {
-            let result = self.maintenance_slice(queue, turn.maintains);
+            let result = self.watch_files(now, queue).and_then(|()| self.maintenance_slice(queue, turn.maintains));
+            let result = self.context.noting_damage(result);
             let failure = result.as_ref().err().inspect(|error| {
                 tracing::warn!(%error, "background work failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
@@ -76,11 +78,12 @@ impl Shared {
         let deleted = (has_turn || self.context.discarded_runs() > MAX_DISCARDED) && self.context.delete_slices()?;
         // If eras cannot be archived, the other chores must still go on, since they free the disk.
         let retired = if has_turn { self.retire_slice(queue) } else { Ok(false) };
+        let pruned = has_turn && self.auto_prune_slice();
         let stale = self.scheduler.manifest_is_stale.load(Relaxed);
         if stale {
             self.update_manifest(queue)?;
         }
-        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired? | stale)
+        Ok((has_turn && self.segments.prepare_spare(queue)?) | deleted | retired? | pruned | stale)
     }
 
     fn has_work_left(&self) -> bool {
@@ -95,6 +98,24 @@ impl Shared {
         let recorded = durable.record(&self.tip.load_full(), queue);
         recorded.inspect_err(|_| self.scheduler.manifest_is_stale.store(true, Relaxed))?;
         durable.release_log(&self.segments)
+    }
+
+    pub(super) fn finish_background_work(&self, queue: &mut Queue) -> Result<()> {
+        let jobs: Vec<_> = self.tip.load().state.layout.jobs().cloned().collect();
+        jobs.into_iter().try_for_each(|job| self.scheduler.wait(&job).map(drop))?;
+        self.finish_retiring(queue)?;
+        self.finish_auto_pruning()?;
+        self.tidy(queue)
+    }
+
+    /// Leaves the files as the next process should find them.
+    fn close(&self, writer: &mut Writer) -> Result<()> {
+        self.scheduler.unfinished().iter().for_each(|job| job.abandon());
+        self.mend_lost_files(&mut writer.queue)?;
+        self.rewrite_lost_log(writer)?;
+        // A final manifest counts every log record, so that damage to the last one cannot pass for a torn write. The
+        // store opens without it too.
+        self.tidy(&mut writer.queue)
     }
 
     /// Brings the manifest up to the tip, and deletes all that this frees.
@@ -114,11 +135,7 @@ impl Store {
         if shared.read_only {
             return Ok(());
         }
-        let jobs: Vec<_> = shared.tip.load().state.layout.jobs().cloned().collect();
-        jobs.into_iter().try_for_each(|job| shared.scheduler.wait(&job).map(drop))?;
-        let mut queue = shared.context.disk.queue(&[]);
-        shared.finish_retiring(&mut queue)?;
-        shared.tidy(&mut queue)
+        shared.context.noting_damage(shared.finish_background_work(&mut shared.context.disk.queue(&[])))
     }
 
     /// Does one slice of background work on this thread, and returns whether there was any. Not part of the stable API.
@@ -191,11 +208,8 @@ impl Drop for Threads {
         if shared.read_only || shared.context.check_running().is_err() {
             return;
         }
-        shared.scheduler.unfinished().iter().for_each(|job| job.abandon());
-        // A final manifest counts every log record, so that damage to the last one cannot pass for a torn write. The
-        // store opens without it too.
-        if let Err(error) = shared.tidy(&mut shared.writer.lock().queue) {
-            tracing::warn!(%error, "could not write the manifest on closing; no block is lost");
+        if let Err(error) = shared.close(&mut shared.writer.lock()) {
+            tracing::warn!(%error, "could not write the manifest on closing");
         }
     }
 }

@@ -11,6 +11,7 @@ use std::ops::{ControlFlow, RangeInclusive};
 use colestore_runtime::Pages;
 
 use super::{BlockInfo, Snapshot};
+use crate::context::StoreContext;
 use crate::run::Run;
 use crate::state::State;
 use crate::{Error, Height};
@@ -130,12 +131,13 @@ fn stream_range<E: From<Error>>(
     let mut streamed_until = None;
     for height in heights.clone() {
         if Some(height) > streamed_until
-            && let Some(run) = state.run_holding(height)?.filter(|run| run.spec().first <= height)
+            && let Some(run) =
+                state.context.noting_damage(state.run_holding(height))?.filter(|run| run.spec().first <= height)
         {
-            stream_run(&run, pages, (height, *heights.end()), visit)?;
+            stream_run(&state.context, &run, pages, (height, *heights.end()), visit)?;
             streamed_until = Some(run.last());
         }
-        let record = state.record(pages, height)?;
+        let record = state.context.noting_damage(state.record(pages, height))?;
         if Some(height) > streamed_until {
             let mut has_writes = false;
             for writes in state.groups().map(|group| group.writes(height)) {
@@ -153,20 +155,21 @@ fn stream_range<E: From<Error>>(
 
 /// Passes on all of a run's writes from one height to another, both included.
 fn stream_run<E: From<Error>>(
+    context: &StoreContext,
     run: &Run,
     pages: &mut Pages<'_>,
     heights: (Height, Height),
     visit: &mut Visit<'_, E>,
 ) -> Result<(), E> {
-    let mut cursor = run.seek(pages, &[])?;
+    let mut cursor = context.noting_damage(run.seek(pages, &[]))?;
     while let Some(key) = cursor.key() {
         let mut visited = Ok(());
-        let _ = run.versions(pages, key, heights, &mut |version| {
+        let read = run.versions(pages, key, heights, &mut |version| {
             visited = visit(BlockPart::Write { height: version.height, key, value: version.value.as_deref() });
             if visited.is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
+        });
         visited?;
-        cursor.advance(run, pages)?;
+        context.noting_damage(read.and_then(|_| cursor.advance(run, pages)))?;
     }
     Ok(())
 }

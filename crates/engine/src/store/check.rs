@@ -3,19 +3,19 @@
 //! The checksum of every page is checked first, so that each damaged file is named. If all are intact, the store is
 //! recovered and every run is hashed again, which ties all of it to the newest digest.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use colestore_runtime::{FileKind, PAGE, Queue};
 
 use super::Options;
 use super::open::Locked;
-use crate::context::{StoreContext, missing_is_damage};
+use crate::context::{Damage, StoreContext, missing_is_damage};
 use crate::era::Archive;
 use crate::log::Scanned;
 use crate::run::{KINDS, RunId, audit, audit_pages};
 use crate::state::Eras;
-use crate::{Digest, Error, Height, Result};
+use crate::{Digest, Height, Result};
 
 /// What [`Options::check`] found.
 #[derive(Clone, Debug, Default)]
@@ -33,25 +33,11 @@ pub struct CheckReport {
     pub damage: Vec<Damage>,
 }
 
-/// One damaged place.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The file, or the directory if intact files do not fit together.
-    pub path: PathBuf,
-    /// Where in the file the damage starts.
-    pub offset: u64,
-    /// What is wrong.
-    pub cause: String,
-}
-
 impl CheckReport {
     /// Notes damage, and passes on any other error.
     fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
         match result.map_err(missing_is_damage) {
-            Err(Error::Damaged { path, offset, cause }) => {
-                self.damage.push(Damage { path, offset, cause: cause.to_owned() })
-            }
+            Err(error) => self.damage.push(Damage::of(&error).ok_or(error)?),
             other => return other.map(Some),
         }
         Ok(None)
@@ -76,8 +62,7 @@ impl CheckReport {
 
     fn check_archived_files(&mut self, context: &StoreContext, archive: &Archive, queue: &mut Queue) -> Result<()> {
         for index in (archive.spec.start..archive.spec.end).rev() {
-            // Earlier records may be out of reach without this one, and would only name it again.
-            let Some(record) = self.note(archive.record(index))? else { break };
+            let Some(record) = self.note(archive.record(index))? else { continue };
             self.files += 1;
             self.bytes += PAGE as u64;
             for (&id, (kind, ..)) in record.runs.iter().flat_map(|id| KINDS.map(|kind| (id, kind))) {

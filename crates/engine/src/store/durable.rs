@@ -13,9 +13,10 @@
 //! A deep rewind writes its runs and a whole new log first, and takes effect at the rename. So does a rewrite of
 //! the log (`log_limit.rs`), with its metadata table.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use colestore_runtime::{FileKind, Queue};
+use colestore_runtime::{File, FileKind, Naming, PAGE, Queue};
 
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use crate::Result;
@@ -31,13 +32,39 @@ use crate::state::MetadataTables;
 pub(super) struct ManifestWriter {
     pub(super) manifest: Manifest,
     pub(super) runs: Vec<Arc<Run>>,
-    #[expect(dead_code, reason = "it is only held")]
     pub(super) tables: Arc<MetadataTables>,
     #[expect(dead_code, reason = "it is only held")]
-    pub(super) archive: Option<Arc<Archive>>,
+    archive: Option<Arc<Archive>>,
+    /// The manifest's file, unless it could not be opened.
+    file: Option<File>,
+    path: PathBuf,
 }
 
 impl ManifestWriter {
+    pub(super) fn new(
+        context: &StoreContext,
+        manifest: Manifest,
+        runs: Vec<Arc<Run>>,
+        tables: Arc<MetadataTables>,
+        archive: Option<Arc<Archive>>,
+    ) -> Self {
+        let path = context.path(NAME);
+        Self { manifest, runs, tables, archive, file: context.disk.open(&path, FileKind::Manifest, false).ok(), path }
+    }
+
+    /// Whether the manifest's file is still in its place, and where that is.
+    pub(super) fn naming(&self) -> Result<(Naming, PathBuf)> {
+        let naming = self.file.as_ref().map_or(Ok(Naming::Lost), |file| file.naming(PAGE as u64))?;
+        Ok((naming, self.path.clone()))
+    }
+
+    /// Writes the manifest that should be on disk already.
+    pub(super) fn write_again(&mut self, context: &StoreContext, queue: &mut Queue) -> Result<()> {
+        replace_manifest(context, &self.manifest, queue)?;
+        self.file = context.disk.open(&self.path, FileKind::Manifest, false).ok();
+        Ok(())
+    }
+
     /// Makes the manifest describe `tip`, whose log records are durable. If this fails without halting the store, the
     /// old manifest is still in force.
     pub(super) fn record(&mut self, tip: &Tip, queue: &mut Queue) -> Result<()> {
@@ -48,13 +75,13 @@ impl ManifestWriter {
         if manifest == self.manifest {
             return Ok(());
         }
-        let has_new_run = runs.iter().any(|run| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err());
-        if has_new_run || manifest.extras.tables != self.manifest.extras.tables {
+        let is_new = |run: &&Arc<Run>| self.runs.binary_search_by_key(&run.id(), |known| known.id()).is_err();
+        runs.iter().filter(is_new).try_for_each(|run| context.halt_if_lost(run.lost_file()))?;
+        if runs.iter().any(|run| is_new(&run)) || manifest.extras.tables != self.manifest.extras.tables {
             context.synced(context.disk.sync_dir(&context.dir))?;
         }
         replace_manifest(context, &manifest, queue)?;
-        *self =
-            Self { manifest, runs, tables: tip.state.metadata.clone(), archive: tip.state.layout.archive().cloned() };
+        *self = Self::new(context, manifest, runs, tip.state.metadata.clone(), tip.state.layout.archive().cloned());
         Ok(())
     }
 

@@ -54,7 +54,10 @@ pub struct Export {
 impl Export {
     /// Prepares a snapshot of a block in the reorg window, or of the newest. This reads the window's blocks once.
     pub fn new(store: &Store, height: Option<Height>) -> Result<Self> {
-        let tip = tip_at(store, height)?;
+        store.shared.context.noting_damage(tip_at(store, height).and_then(Self::of))
+    }
+
+    fn of(tip: Arc<Tip>) -> Result<Self> {
         let height = tip.state.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
         // The seed and the salt are this store's secrets, and the restored one draws its own.
         let no_log = LogEnd { salt: 0, next: 0 };
@@ -84,7 +87,7 @@ impl Export {
         metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), &mut add_section)?;
 
         let head = head(file_len(contents + pages * PAYLOAD as u64));
-        let info = Head::decode(&head, store.params().preset())
+        let info = Head::decode(&head, manifest.params.preset())
             .and_then(|head| head.info)
             .filter(|info| info.digest == tip.state.digest());
         let info = info.ok_or_else(|| tip.state.context.inconsistent("the newest block does not have its digest"))?;
@@ -103,6 +106,10 @@ impl Export {
 
     /// Writes the file without its first `offset` bytes. What an earlier call has written is not read again.
     pub fn write_from(&self, offset: u64, output: impl Write) -> Result<Committed> {
+        self.tip.state.context.noting_damage(self.write_chunks(offset, output))
+    }
+
+    fn write_chunks(&self, offset: u64, output: impl Write) -> Result<Committed> {
         let SnapshotInfo { height, digest, bytes, params, .. } = self.info;
         if offset > bytes {
             return Err(Error::InvalidInput(format!("offset {offset} is beyond the snapshot's {bytes} bytes")));

@@ -53,7 +53,7 @@ impl History {
                 if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             });
             // What was read before an error is good. The next piece starts after it, and meets the error again.
-            self.from = match (read, self.piece.back()) {
+            self.from = match (self.state.context.noting_damage(read), self.piece.back()) {
                 (Ok(()), _) if !full => None,
                 (_, Some(last)) => last.height.checked_add(1).filter(|&next| next <= self.to),
                 (Err(Error::Miss), None) => return Err(Error::Miss),

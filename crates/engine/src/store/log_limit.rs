@@ -31,8 +31,12 @@ const REAL: Limits = Limits { spare_log_bytes: 16 << 20, most_empty_records: 819
 const SIMULATED: Limits = Limits { spare_log_bytes: 1 << 20, most_empty_records: 16, least_empty_records: 8 };
 
 impl Shared {
-    /// Rewrites the log if that is due, and returns whether it did.
+    /// Rewrites the log if it is too long or a part of it is lost, and returns whether it did.
     pub(super) fn limit_log(&self, writer: &mut Writer, tip: &Tip) -> Result<bool> {
+        writer.log.look_at_tail()?;
+        if self.rewrite_lost_log(writer)? {
+            return Ok(true);
+        }
         let limits = if self.context.disk.backend() == Backend::Simulated { &SIMULATED } else { &REAL };
         let empty_records = tip.state.dynamic.empty_record_count();
         let has_too_many_records = empty_records > limits.most_empty_records

@@ -70,6 +70,18 @@ impl Marker {
         Ok(context.disk.sync_dir(dir)?)
     }
 
+    /// Writes the marker of an open store's log again, if another program has deleted it.
+    pub(super) fn restore_if_missing(context: &StoreContext, location: &LogLocation, queue: &mut Queue) -> Result<()> {
+        let path = location.dir.join(MARKER);
+        match context.disk.size(&path).map_err(Error::from) {
+            Err(error) if is_missing(&error) => {}
+            found => return found.map(drop),
+        }
+        tracing::warn!("another program deleted or moved {}; it is written again", path.display());
+        let store = context.disk.canonicalize(&context.dir).unwrap_or_else(|_| context.dir.clone());
+        Self { id: location.id, seed: context.seed, store }.write(context, &location.dir, queue)
+    }
+
     /// Whether a store other than `own` still keeps its log in `dir`. Then `own` is a copy of that store.
     pub(super) fn serves_another_store(
         &self,

@@ -4,6 +4,7 @@
 //! if it changes the manifest.
 
 mod async_reads;
+mod auto_prune;
 mod background;
 pub mod block_stream;
 mod buffer;
@@ -37,6 +38,7 @@ mod scan;
 mod snapshot;
 mod snapshot_file;
 mod status;
+mod watch;
 mod write;
 
 use std::fmt;
@@ -45,12 +47,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use arc_swap::ArcSwap;
-use colestore_runtime::Pages;
 use parking_lot::Mutex;
 
+use self::auto_prune::AutoPrune;
 use self::background::{Maintenance, Threads};
 pub use self::buffer::{BufferScan, Savepoint, WriteBuffer};
-pub use self::check::{CheckReport, Damage};
+pub use self::check::CheckReport;
 use self::durable::ManifestWriter;
 pub use self::export::Export;
 pub use self::history::History;
@@ -66,6 +68,7 @@ pub use self::scan::Scan;
 pub use self::snapshot::{BlockInfo, Snapshot};
 pub use self::snapshot_file::SnapshotInfo;
 pub use self::status::{CacheStatus, EraStatus, LevelStatus, RunsStatus, Status};
+use self::watch::Watch;
 pub use self::write::Committed;
 use self::write::Writer;
 use crate::block::hasher::BatchHasher;
@@ -97,6 +100,8 @@ struct Shared {
     segments: Arc<Segments>,
     maintenance: Maintenance,
     retirement: Retirement,
+    auto_prune: AutoPrune,
+    watch: Watch,
     read_only: bool,
     cache_budget: u64,
 }
@@ -124,6 +129,8 @@ impl Shared {
             segments,
             maintenance: Maintenance::new(),
             retirement: Retirement::default(),
+            auto_prune: AutoPrune::default(),
+            watch: Watch::default(),
             read_only: options.read_only,
             cache_budget: options.cache_budget(),
         }
@@ -135,7 +142,7 @@ impl Shared {
 
     /// Makes a durable tip the one that readers see. The caller holds `writer`.
     fn publish(&self, tip: Tip) {
-        let tip = self.retirement.adopt(tip);
+        let tip = self.adopt_pruned_copy(self.retirement.adopt(tip));
         let floor = tip.state.floor;
         let clock = tip.state.clock();
         let intervals = tip.intervals.clone();
@@ -196,7 +203,10 @@ impl Store {
         match tip.window_start() {
             _ if newest.height() == Some(height) => Ok(newest),
             Some(lowest) if height < lowest => Ok(newest.at(height)?.below_window(lowest)),
-            _ => Ok(Snapshot::new(tip.at(height, &mut BatchHasher::new(self.params().hash))?.state)),
+            _ => {
+                let earlier = tip.at(height, &mut BatchHasher::new(self.params().hash));
+                Ok(Snapshot::new(self.shared.context.noting_damage(earlier)?.state))
+            }
         }
     }
 
@@ -207,10 +217,10 @@ impl Store {
         if let Some(lowest) = tip.window_start().filter(|&lowest| height < lowest) {
             return Err(Error::OutsideWindow { height, lowest });
         }
-        let group = tip.group_of(height)?;
+        let group = self.shared.context.noting_damage(tip.group_of(height))?;
         let mut block = Block::new(height);
         group.writes(height).iter().fold(&mut block, |block, (key, value)| block.write(key, value));
-        block.set_metadata(tip.state.record(&mut Pages::blocking(&self.shared.context.pool), height)?.metadata);
+        block.set_metadata(Snapshot::new(tip.state.clone()).block(height)?.metadata);
         Ok(block)
     }
 }

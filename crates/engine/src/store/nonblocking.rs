@@ -4,23 +4,26 @@
 //! read is repeated. It holds the pages that it has fetched, so it gets further each time.
 
 use std::os::fd::BorrowedFd;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use colestore_runtime::{Fetcher, Pages};
 
 use super::snapshot::BATCH;
 use super::{BlockInfo, History, Scan, Snapshot, Store};
+use crate::context::StoreContext;
 use crate::{Error, Height, Query, Result, Version};
 
 /// One for each serving core. Its futures can be dropped at any point.
 pub struct NonblockingReader {
+    context: Arc<StoreContext>,
     fetcher: Fetcher,
 }
 
 impl Store {
     #[doc(hidden)]
     pub fn nonblocking_reader(&self) -> NonblockingReader {
-        NonblockingReader { fetcher: Fetcher::new(&self.shared.context.pool) }
+        NonblockingReader { context: self.shared.context.clone(), fetcher: Fetcher::new(&self.shared.context.pool) }
     }
 }
 
@@ -45,15 +48,15 @@ impl NonblockingReader {
     }
 
     pub async fn at(&self, snapshot: &Snapshot, height: Height) -> Result<Snapshot> {
-        read(&self.fetcher, |pages| snapshot.at_in(pages, height)).await
+        read(&self.context, &self.fetcher, |pages| snapshot.at_in(pages, height)).await
     }
 
     pub async fn block(&self, snapshot: &Snapshot, height: Height) -> Result<BlockInfo> {
-        read(&self.fetcher, |pages| snapshot.block_in(pages, height)).await
+        read(&self.context, &self.fetcher, |pages| snapshot.block_in(pages, height)).await
     }
 
     pub async fn get(&self, snapshot: &Snapshot, key: &[u8]) -> Result<Option<Bytes>> {
-        read(&self.fetcher, |pages| snapshot.get_in(pages, key)).await
+        read(&self.context, &self.fetcher, |pages| snapshot.get_in(pages, key)).await
     }
 
     pub async fn get_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
@@ -70,28 +73,32 @@ impl NonblockingReader {
     }
 
     pub async fn prove(&self, snapshot: &Snapshot, key: &[u8], query: Query) -> Result<Vec<u8>> {
-        read(&self.fetcher, |pages| snapshot.prove_in(pages, key, query)).await
+        read(&self.context, &self.fetcher, |pages| snapshot.prove_in(pages, key, query)).await
     }
 
     pub async fn prove_many<K: AsRef<[u8]>>(&self, snapshot: &Snapshot, keys: &[K], query: Query) -> Result<Vec<u8>> {
-        read(&self.fetcher, |pages| snapshot.prove_many_in(pages, keys, query)).await
+        read(&self.context, &self.fetcher, |pages| snapshot.prove_many_in(pages, keys, query)).await
     }
 
     pub async fn next_key(&self, scan: &mut Scan, reverse: bool) -> Result<Option<(Bytes, Option<Bytes>)>> {
-        read(&self.fetcher, |pages| scan.next_key(pages, reverse)).await
+        read(&self.context, &self.fetcher, |pages| scan.next_key(pages, reverse)).await
     }
 
     pub async fn next_version(&self, history: &mut History) -> Result<Option<Version<Bytes>>> {
-        read(&self.fetcher, |pages| history.next_in(pages)).await
+        read(&self.context, &self.fetcher, |pages| history.next_in(pages)).await
     }
 }
 
 /// Repeats `attempt`, with the pages that it missed, until it misses none.
-pub(super) async fn read<T>(fetcher: &Fetcher, mut attempt: impl FnMut(&mut Pages<'_>) -> Result<T>) -> Result<T> {
+pub(super) async fn read<T>(
+    context: &StoreContext,
+    fetcher: &Fetcher,
+    mut attempt: impl FnMut(&mut Pages<'_>) -> Result<T>,
+) -> Result<T> {
     let mut pages = Pages::deferred(fetcher.pool());
     loop {
         match attempt(&mut pages) {
-            Err(Error::Miss) => pages.fetch_async(fetcher).await?,
+            Err(Error::Miss) => context.noting_damage(pages.fetch_async(fetcher).await.map_err(Error::from))?,
             result => return result,
         }
     }
@@ -113,7 +120,7 @@ pub(super) async fn get_many<K: AsRef<[u8]>>(
             }
             if open.is_empty() { Ok(()) } else { Err(Error::Miss) }
         };
-        read(fetcher, attempt).await?;
+        read(&snapshot.state.context, fetcher, attempt).await?;
     }
     Ok(values)
 }

@@ -12,6 +12,7 @@ use colestore_runtime::{Disk, Lock, Queue};
 use super::durable::{ManifestWriter, replace_manifest};
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use super::manifest_eras::EraList;
+use super::param_choices::difference;
 use super::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
@@ -45,6 +46,7 @@ impl Locked {
             }
             error => error,
         })?;
+        disk.model_new_files_on(dir, NAME)?;
         let absolute = path::absolute(dir).map_err(|error| Error::io("locate", dir, error))?;
         Ok(Self { names: disk.list(dir)?, disk, lock, absolute })
     }
@@ -195,11 +197,10 @@ impl Options {
     fn open_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
         let mut queue = locked.disk.queue(&[]);
         let manifest = locked.read_manifest(dir, &mut queue)?;
-        if let Some(asked) = self.params.filter(|asked| *asked != manifest.params) {
+        if let Some(difference) = self.params.and_then(|asked| difference(&manifest.params, &asked)) {
             return Err(Error::InvalidInput(format!(
-                "{} was created with {:?}, not {asked:?}; consensus parameters cannot change",
-                dir.display(),
-                manifest.params
+                "{} was created with other consensus parameters, which cannot change: {difference}",
+                dir.display()
             )));
         }
         let context = locked.into_context(self, &manifest);
@@ -238,7 +239,8 @@ impl Options {
         let Recovered { tip, unlogged } = recover(&manifest, provider, archive.clone(), &tables, &mut log, &mut queue)?;
         let segments = Segments::new(context);
         let writer = Writer::new(context, log.resume(&segments), queue, unlogged);
-        Ok(Shared::new(self, tip, writer, ManifestWriter { manifest, runs, tables, archive }, scheduler, segments))
+        let durable = ManifestWriter::new(context, manifest, runs, tables, archive);
+        Ok(Shared::new(self, tip, writer, durable, scheduler, segments))
     }
 
     /// The caller must hold no other reference to the context: a move of the log closes the store and opens it again.

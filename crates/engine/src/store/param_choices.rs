@@ -42,8 +42,8 @@ impl ParamChoices {
             format!(": its preset is {preset}, not {chosen}")
         } else if let (None, Some(name)) = (params.eras, self.named_era_parameter()) {
             format!(": its preset is {preset}, and only compact has {name}")
-        } else if self.over(*params) != *params {
-            String::new()
+        } else if let Some(difference) = difference(params, &self.over(*params)) {
+            format!(": {difference}")
         } else {
             return Ok(());
         };
@@ -82,4 +82,34 @@ impl ParamChoices {
         eras.fingerprint_bits = self.fingerprint_bits.unwrap_or(eras.fingerprint_bits);
         eras
     }
+}
+
+/// Names each parameter in which `asked` differs from `actual`. Gives `None` if the two are equal.
+pub fn difference(actual: &Params, asked: &Params) -> Option<String> {
+    if actual.preset() != asked.preset() {
+        return Some(format!("its preset is {}, not {}", actual.preset(), asked.preset()));
+    }
+    let differing = named_values(actual).into_iter().zip(named_values(asked)).filter(|(actual, asked)| actual != asked);
+    let phrases: Vec<_> =
+        differing.map(|((name, actual), (_, asked))| format!("its {name} is {actual}, not {asked}")).collect();
+    (!phrases.is_empty()).then(|| phrases.join(", and "))
+}
+
+fn named_values(params: &Params) -> Vec<(&'static str, String)> {
+    let eras = params.eras.unwrap_or_default();
+    let numbers = [
+        ("group size", params.group_size),
+        ("limit on a group's bytes", params.group_bytes),
+        ("size ratio", params.size_ratio),
+        ("merge delay", params.merge_delay),
+        ("fanout", params.fanout),
+        ("chunk fanout", params.chunk_fanout),
+        ("maximum chunk fanout", params.max_chunk_fanout),
+        ("era ratio", eras.ratio),
+        ("minimum era length", eras.min_length),
+        ("bucket size", eras.bucket_size),
+        ("number of fingerprint bits", eras.fingerprint_bits),
+    ];
+    let numbers = numbers.map(|(name, number)| (name, number.to_string()));
+    [("hash function", params.hash.to_string())].into_iter().chain(numbers).collect()
 }

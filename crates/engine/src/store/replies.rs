@@ -3,10 +3,12 @@
 //! These types may gain fields, so other crates cannot write them as literals. The server and its client need to,
 //! since they send such results over the network.
 
+use std::path::PathBuf;
+
 use bytes::Bytes;
 
 use super::{BlockInfo, CacheStatus, Committed, IoBackend, PruneReport, Status};
-use crate::{Digest, Error, Height, Params, Retention};
+use crate::{Damage, Digest, Error, Height, Params, Retention};
 
 /// The result of a commit.
 pub fn committed(height: Height, digest: Digest, repeated: bool) -> Committed {
@@ -21,6 +23,11 @@ pub fn block_info(height: Height, digest: Digest, metadata: Bytes) -> BlockInfo 
 /// The result of a prune.
 pub fn prune_report(bytes_freed: u64, lowest_read: Option<Height>) -> PruneReport {
     PruneReport { bytes_freed, lowest_read }
+}
+
+/// One damaged place.
+pub fn damage(path: PathBuf, offset: u64, cause: String) -> Damage {
+    Damage { path, offset, cause }
 }
 
 /// The error for a height above the newest block.
@@ -50,6 +57,7 @@ pub fn blank_status(params: Params) -> Status {
         io_backend: IoBackend::Sync,
         notices: Vec::new(),
         failure: None,
+        damage: Vec::new(),
         group_memory_bytes: 0,
         pending_merges: 0,
         levels: Vec::new(),

@@ -26,9 +26,7 @@ impl Store {
         let started = shared.context.disk.now();
         let blocks = blocks.iter().map(contents).collect::<Result<Vec<_>>>()?;
         let writer = &mut *shared.writer()?;
-        if !blocks.is_empty() {
-            shared.limit_log(writer, &shared.tip.load_full())?;
-        }
+        shared.limit_log(writer, &shared.tip.load_full())?;
         let old = shared.tip.load_full();
         old.check_reachable(ancestor)?;
         if let Some((block, _)) =
@@ -45,10 +43,10 @@ impl Store {
             return Ok(Committed::new(ancestor, old.state.digest()));
         }
 
-        let mut tip = match is_deep {
-            true => old.rebuilt_at(ancestor, shared.provider(), &mut writer.queue)?,
-            false => old.at(ancestor, &mut writer.hasher)?,
-        };
+        let mut tip = shared.context.noting_damage(match is_deep {
+            true => old.rebuilt_at(ancestor, shared.provider(), &mut writer.queue),
+            false => old.at(ancestor, &mut writer.hasher),
+        })?;
         let mut records = Vec::with_capacity(blocks.len());
         for (writes, metadata) in &blocks {
             let step = tip.state.prepare(writes.clone(), metadata.clone(), shared.provider())?;

@@ -88,7 +88,7 @@ impl Snapshot {
     pub fn get_at(&self, key: impl AsRef<[u8]>, height: Height) -> Result<Option<Bytes>> {
         validate_key(key.as_ref())?;
         self.state.check_readable(height, self.height)?;
-        self.state.get(&mut self.pages(), key.as_ref(), height)
+        self.state.context.noting_damage(self.state.get(&mut self.pages(), key.as_ref(), height))
     }
 
     /// The values of many keys, in their order. The pages that are not cached are read from the disk together.
@@ -96,7 +96,7 @@ impl Snapshot {
         let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let attempt = |pages: &mut Pages<'_>, at: usize| self.try_get(pages, keys[at].as_ref(), &mut values[at]);
-            self.state.context.pool.batch(keys.len(), attempt)?;
+            self.state.context.noting_damage(self.state.context.pool.batch(keys.len(), attempt))?;
         }
         Ok(values)
     }
@@ -168,7 +168,7 @@ impl Snapshot {
 
     pub(super) fn block_in(&self, pages: &mut Pages<'_>, height: Height) -> Result<BlockInfo> {
         self.state.check_readable(height, self.height)?;
-        let record = self.state.record(pages, height)?;
+        let record = self.state.context.noting_damage(self.state.record(pages, height))?;
         Ok(BlockInfo { height, digest: record.digest, metadata: record.metadata })
     }
 
@@ -179,7 +179,7 @@ impl Snapshot {
     #[inline]
     pub(super) fn get_in(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<Option<Bytes>> {
         validate_key(key)?;
-        self.state.get(pages, key, self.height.unwrap_or(0))
+        self.state.context.noting_damage(self.state.get(pages, key, self.height.unwrap_or(0)))
     }
 
     /// Puts the key's value in `value`. Returns false if a page is missing from the cache, and has to be fetched first.
@@ -219,7 +219,10 @@ impl Snapshot {
         }
         match self.height.zip(self.window_start) {
             Some((height, lowest)) => Err(Error::OutsideWindow { height, lowest }),
-            None if self.digest == self.state.digest() => self.state.with_waiting_group()?.prove(pages, form, question),
+            None if self.digest == self.state.digest() => {
+                let proof = self.state.with_waiting_group().and_then(|state| state.prove(pages, form, question));
+                self.state.context.noting_damage(proof)
+            }
             None => Err(Error::InvalidInput(
                 "to prove against an earlier block, take its snapshot with Store::snapshot_at".to_owned(),
             )),

@@ -10,7 +10,7 @@ use crate::directory::Directory;
 use crate::reorg::Tip;
 use crate::run::Run;
 use crate::state::Eras;
-use crate::{Digest, Height, Params, Retention};
+use crate::{Damage, Digest, Height, Params, Retention};
 
 /// A store at one moment. Its heights are `None` before the first block.
 #[derive(Clone, Debug)]
@@ -40,10 +40,13 @@ pub struct Status {
     pub log_dir: Option<PathBuf>,
     /// The back end in use.
     pub io_backend: IoBackend,
-    /// The fallbacks in force, in words.
+    /// What the operator should know, in words, such as the fallbacks in force.
     pub notices: Vec<String>,
     /// Why writes are refused or background work is failing, if so.
     pub failure: Option<String>,
+    /// The damage that reads and background work have met since the store was opened: the first in each file, for up to
+    /// 16 files.
+    pub damage: Vec<Damage>,
     /// The memory of the dynamic and the waiting group.
     pub group_memory_bytes: u64,
     /// Flushes and merges that are not finished.
@@ -189,6 +192,7 @@ impl Store {
             log_dir: context.log_location().map(|location| location.dir.clone()),
             notices: context.disk.notices(),
             failure: failure.or_else(|| shared.maintenance.failure()).map(|error| error.to_string()),
+            damage: context.damage(),
             group_memory_bytes: state.groups().map(|group| group.memory()).sum(),
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: (1..=deepest).map(level).collect(),

@@ -25,9 +25,9 @@ use colestore_runtime::{FileKind, Queue};
 use self::eras::rebuild_eras;
 use self::runs::{ReceivedRun, receive_runs};
 pub use self::target::{Cancellation, RestoreTarget};
-use super::durable::replace_manifest;
 use super::manifest::{DRAFT_NAME, Manifest, NAME};
 use super::open::{Locked, RESTORING, is_data_file, remove_retired};
+use super::param_choices::difference;
 use super::snapshot_file::{SnapshotReader, receive_metadata, rejected};
 use super::{Options, Shared, Store};
 use crate::context::StoreContext;
@@ -54,8 +54,8 @@ impl Options {
         let dir = dir.as_ref();
         let input = SnapshotReader::new(input)?;
         let mut manifest = Manifest { base: Vec::new(), others: Vec::new(), ..input.head.manifest.clone() };
-        if self.params.is_some_and(|params| params != manifest.params) {
-            return Err(rejected(format!("it has other consensus parameters: {:?}", manifest.params)));
+        if let Some(difference) = self.params.and_then(|asked| difference(&manifest.params, &asked)) {
+            return Err(rejected(format!("it has other consensus parameters: {difference}")));
         }
         input.head.info.iter().try_for_each(|stated| target.check(stated))?;
 
@@ -69,7 +69,7 @@ impl Options {
         let filled = filled.unwrap_or_else(|| Err(Error::io("restore", dir, io::ErrorKind::Interrupted.into())));
         let restored = filled.and_then(|shared| {
             // Loading has synced the directory, and so the names of the runs.
-            replace_manifest(&context, &manifest, &mut shared.writer.lock().queue)?;
+            shared.durable.lock().write_again(&context, &mut context.disk.queue(&[]))?;
             Ok(shared)
         });
         let shared = restored.map_err(|error| {

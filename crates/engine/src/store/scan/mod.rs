@@ -56,12 +56,12 @@ impl Scan {
     pub(super) fn next_key(&mut self, pages: &mut Pages<'_>, reverse: bool) -> Result<Option<Found>> {
         let runs = match &mut self.sources {
             Some(runs) => runs,
-            unknown => unknown.insert(self.state.runs_at(self.height)?),
+            unknown => unknown.insert(self.state.context.noting_damage(self.state.runs_at(self.height))?),
         };
-        match reverse {
+        self.state.context.noting_damage(match reverse {
             false => self.front.take(&self.state, runs, self.height, &self.back.bound, pages),
             true => self.back.take(&self.state, runs, self.height, &self.front.bound, pages),
-        }
+        })
     }
 
     /// Like `next_key`, but passes over the keys that have no value.
