@@ -63,13 +63,8 @@ impl Client {
         let mut reply = Vec::new();
         let response = request.send().with_context(|| format!("cannot reach {}", self.url))?;
         response.take(MAX_REPLY_BYTES).read_to_end(&mut reply)?;
-        serde_json::from_slice(&reply).with_context(|| {
-            format!(
-                "{} gave an unexpected reply: {:?}",
-                self.url,
-                String::from_utf8_lossy(&reply[..reply.len().min(200)])
-            )
-        })
+        let start = String::from_utf8_lossy(&reply[..reply.len().min(200)]);
+        serde_json::from_slice(&reply).with_context(|| format!("{} gave an unexpected reply: {start:?}", self.url))
     }
 }
 

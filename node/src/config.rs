@@ -11,17 +11,17 @@
 use std::fs;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::Duration;
 
 use alloy_primitives::{Address, B256};
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Error, Result, ensure};
 use colestore::{HashFunction, Options, Params, Retention};
 use commonware_codec::DecodeExt;
 use commonware_cryptography::ed25519::{PrivateKey, PublicKey};
-use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 
-use crate::chain::rules::Genesis;
-use crate::origin::Origin;
+use crate::chain::rules::{Genesis, unix_time};
+use crate::{origin, values};
 
 /// With fewer, a validator that restarts could not fetch the blocks that it has missed.
 pub const MIN_KEEP_BLOCKS: u64 = 16;
@@ -29,16 +29,20 @@ pub const MIN_KEEP_BLOCKS: u64 = 16;
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
+    #[serde(deserialize_with = "values::address")]
     pub rpc_listen: SocketAddr,
     /// The pages that may call JSON-RPC, beside those on `localhost`.
     #[serde(default)]
-    pub cors: Vec<Origin>,
+    pub cors: Vec<String>,
+    #[serde(deserialize_with = "values::address")]
     pub p2p_listen: SocketAddr,
+    #[serde(deserialize_with = "values::number")]
     pub block_time_ms: u64,
     /// How many blocks' state and receipts are kept. Without it, all are.
+    #[serde(default, deserialize_with = "values::number_or_all")]
     pub keep_blocks: Option<u64>,
     /// The hash function of the store's digests and proofs. It is the same for all validators, and never changes.
-    #[serde(default = "blake3", deserialize_with = "read_hash", serialize_with = "write_hash")]
+    #[serde(default = "blake3", deserialize_with = "values::hash", serialize_with = "write_hash")]
     pub hash: HashFunction,
     pub fee_recipient: Address,
     /// Whether the genesis funds accounts whose keys are public.
@@ -57,6 +61,7 @@ pub struct Config {
 #[serde(deny_unknown_fields)]
 pub struct Validator {
     pub public_key: B256,
+    #[serde(deserialize_with = "values::address")]
     pub p2p: SocketAddr,
     /// Where to ask it for a finality certificate.
     pub rpc_url: String,
@@ -73,10 +78,10 @@ impl Validator {
 impl Config {
     pub fn read(dir: &Path) -> Result<Self> {
         let path = dir.join("node.toml");
-        let text = fs::read_to_string(&path).with_context(|| {
+        let text = values::read_text(&path).with_context(|| {
             format!("cannot read {}; give a validator's directory, which `init` makes", path.display())
         })?;
-        let config = toml::from_str(&text).map_err(Into::into).and_then(Self::validated);
+        let config = values::from_toml(&text).and_then(Self::validated);
         Ok(Self { dir: dir.to_owned(), ..config.with_context(|| format!("{} is not valid", path.display()))? })
     }
 
@@ -85,20 +90,21 @@ impl Config {
         fs::write(&path, toml::to_string(self)?).with_context(|| format!("cannot write {}", path.display()))
     }
 
-    pub fn validated(self) -> Result<Self> {
+    pub fn validated(mut self) -> Result<Self> {
+        self.cors = self.cors.iter().map(|text| origin::parse(text).map_err(Error::msg)).collect::<Result<_>>()?;
         ensure!((1..=60_000).contains(&self.block_time_ms), "the block time must be from 1 ms to 60 s");
         let keeps_enough = self.keep_blocks.is_none_or(|blocks| blocks >= MIN_KEEP_BLOCKS);
         ensure!(keeps_enough, "at least {MIN_KEEP_BLOCKS} blocks must be kept");
         ensure!(self.genesis.gas_limit >= 21_000, "the gas limit must be at least 21000, the gas of one transfer");
         // A later time would stop the chain, since no validator votes for a block from the future.
-        let has_begun = UNIX_EPOCH.elapsed().is_ok_and(|now| self.genesis.timestamp <= now.as_secs());
+        let has_begun = self.genesis.timestamp <= unix_time();
         ensure!(has_begun, "the genesis timestamp is in the future; it counts seconds since 1970");
         Ok(self)
     }
 
     pub fn secret_key(&self) -> Result<PrivateKey> {
         let path = self.dir.join("key");
-        let text = fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        let text = values::read_text(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let key = text.trim().parse::<B256>().ok().and_then(|bytes| PrivateKey::decode(bytes.to_vec()).ok());
         key.with_context(|| format!("{} must hold 32 bytes in hex", path.display()))
     }
@@ -124,10 +130,6 @@ pub fn store_options(keep_blocks: Option<u64>, hash: HashFunction) -> Options {
 
 fn blake3() -> HashFunction {
     HashFunction::Blake3
-}
-
-fn read_hash<'de, D: Deserializer<'de>>(input: D) -> Result<HashFunction, D::Error> {
-    String::deserialize(input)?.parse().map_err(serde::de::Error::custom)
 }
 
 fn write_hash<S: Serializer>(hash: &HashFunction, output: S) -> Result<S::Ok, S::Error> {

@@ -10,7 +10,7 @@
 //! | `consensus` | Connects Commonware's network and consensus to the chain |
 //! | `config`, `origin` | A validator's files; the pages that may call it |
 //! | `chain` | Blocks, their execution, the pool, and every write to the store |
-//! | `client`, `wallet` | Calls a node; signs with the public test keys |
+//! | `client`, `wallet`, `values` | Calls a node; signs with the public test keys; reads settings |
 
 #![forbid(unsafe_code)]
 
@@ -19,7 +19,8 @@ pub mod client;
 pub mod commands;
 pub mod config;
 pub mod consensus;
-pub mod origin;
+mod origin;
 pub mod rpc;
 mod sync;
+mod values;
 pub mod wallet;

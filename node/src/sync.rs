@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, chown};
 use std::path::Path;
 use std::thread;
 use std::time::Duration;
@@ -22,29 +23,35 @@ use crate::consensus::certificate::{CertifiedHeader, FinalHeader};
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 const RETRY_TIME: Duration = Duration::from_secs(1);
 
-/// Opens the validator's store. If it is lost, or further behind than the peers keep blocks, it is restored first.
-pub fn open_store(config: &Config) -> Result<Store> {
+/// Opens the validator's store. If it is lost, or too old to catch up, it is restored first.
+///
+/// Consensus never delivers a block twice once it is acknowledged. So the store must not be below `replay_from`, the
+/// height from which this validator's own history leads to the newest such block.
+pub fn open_store(config: &Config, replay_from: u64) -> Result<Store> {
+    // An operator may have put the store on another disk, behind a link.
     let dir = config.data("state");
+    let dir = fs::read_link(&dir).map_or(dir, |target| config.data("").join(target));
     let own_key = config.secret_key()?.public_key();
     let peers: Vec<_> = config.validators.iter().filter(|peer| peer.public_key[..] != own_key[..]).collect();
-    // An old store stays open while the snapshot arrives, so that its lock keeps a second process out.
-    let old_store = if dir.exists() { Some(config.store_options().open(&dir)?) } else { None };
-    if let Some(store) = &old_store {
-        let height = store.snapshot().height().unwrap_or(0);
-        if config.keep_blocks.is_none_or(|keep| newest_height(config, &peers) <= height.saturating_add(keep)) {
-            return Ok(store.clone());
+    let lowest = replay_from.max(read_anchor(config).ok().flatten().map_or(0, |anchor| anchor.header.number));
+    if dir.exists() {
+        let store = config.store_options().open(&dir)?;
+        let is_recent = |height: u64| {
+            config.keep_blocks.is_none_or(|keep| newest_height(config, &peers) <= height.saturating_add(keep))
+        };
+        if store.snapshot().height().is_some_and(|height| height >= lowest && is_recent(height)) {
+            return Ok(store);
         }
     }
-    ensure!(!peers.is_empty(), "{} is missing, and there is no other validator to restore it from", dir.display());
+    ensure!(!peers.is_empty(), "{} is missing or old, and no other validator can restore it", dir.display());
 
     tracing::info!("restoring the state from a peer");
-    fs::create_dir_all(config.data(""))?;
-    let restored = config.data("state.new");
-    let anchor = download_from_any(config, &peers, &restored);
-    drop(old_store);
-    let discarded = config.data("state.old");
+    let restored = dir.with_added_extension("new");
+    let anchor = download_from_any(config, &peers, lowest, &restored);
+    let discarded = dir.with_added_extension("old");
     remove(&discarded)?;
     if dir.exists() {
+        inherit_access(&dir, &restored)?;
         rename(&dir, &discarded)?;
     }
     write_anchor(config, &anchor)?;
@@ -72,12 +79,12 @@ fn newest_final(config: &Config, peer: &Validator) -> Result<FinalHeader> {
 }
 
 /// Tries the peers in turn, until one of them has given a right snapshot.
-fn download_from_any(config: &Config, peers: &[&Validator], dir: &Path) -> FinalHeader {
+fn download_from_any(config: &Config, peers: &[&Validator], lowest: u64, dir: &Path) -> FinalHeader {
     loop {
         // A peer could offer a true but old block, from which this validator would never catch up.
-        let lowest = config.keep_blocks.map_or(0, |keep| newest_height(config, peers).saturating_sub(keep / 2));
+        let recent = config.keep_blocks.map_or(0, |keep| newest_height(config, peers).saturating_sub(keep / 2));
         for peer in peers {
-            match download(config, peer, lowest, dir) {
+            match download(config, peer, lowest.max(recent), dir) {
                 Ok(anchor) => return anchor,
                 Err(error) => tracing::warn!("passed over the snapshot of {}: {error:#}", peer.store_url),
             }
@@ -109,7 +116,16 @@ fn write_anchor(config: &Config, anchor: &FinalHeader) -> Result<()> {
     let mut file = File::create(&draft)?;
     file.write_all(&serde_json::to_vec(&CertifiedHeader::from(anchor))?)?;
     file.sync_all()?;
-    rename(&draft, &config.data("anchor.json"))
+    let path = config.data("anchor.json");
+    inherit_access(&path, &draft)?;
+    rename(&draft, &path)
+}
+
+/// Gives `new` the permissions of `old`, if that exists, and its owner and group as far as this user may.
+fn inherit_access(old: &Path, new: &Path) -> Result<()> {
+    let Ok(old) = old.metadata() else { return Ok(()) };
+    drop(chown(new, Some(old.uid()), Some(old.gid())).or_else(|_| chown(new, None, Some(old.gid()))));
+    fs::set_permissions(new, old.permissions()).with_context(|| format!("cannot set the mode of {}", new.display()))
 }
 
 /// Renames within one directory, durably.

@@ -34,6 +34,6 @@ pub fn extra_account(number: u64) -> Address {
     Address::from_word(keccak256(number.to_be_bytes()))
 }
 
-fn sign_hash(key: B256, hash: B256) -> Signature {
+pub fn sign_hash(key: B256, hash: B256) -> Signature {
     sign_message(key, hash).expect("the key is a valid secret key")
 }

@@ -1,4 +1,4 @@
-//! Takes a transaction into the pool, if the next block could run it once its nonce's turn has come.
+//! Takes a transaction into the pool, if a block could run it once its nonce's turn has come and the base fee allows.
 
 use std::sync::Arc;
 
@@ -10,7 +10,7 @@ use revm::handler::{EthFrame, Handler, MainnetHandler};
 
 use super::rules::{self, Choices};
 use super::transaction::{Transaction, describe};
-use super::{Chain, nonce};
+use super::{Chain, funds};
 
 impl Chain {
     /// An error's message is for the transaction's sender.
@@ -22,6 +22,8 @@ impl Chain {
         let mut env = rules::evm_env(self.id, &rules::next_header(&head.header, Choices::of(&head.header)));
         // The pool checks the nonce, and allows one that is ahead.
         env.cfg_env.disable_nonce_check = true;
+        // It also keeps a transaction until the base fee has fallen to its fee cap, if it ever can.
+        env.block_env.basefee = env.block_env.basefee.min(rules::MIN_BASE_FEE);
         let mut evm = rules::evm(env, Database::new(&head.state).with_code_cache(&self.code));
         evm.ctx.tx = transaction.env();
         match MainnetHandler::<_, EVMError<evm::Error>, EthFrame>::default().validate(&mut evm) {
@@ -32,7 +34,7 @@ impl Chain {
         // The head is read again under the pool's lock. So a block that has used this nonce meanwhile is either seen
         // here, or removes the transaction afterwards.
         let mut pool = self.pool.lock();
-        pool.insert(transaction.clone(), nonce(&self.head().state, transaction.sender)?)?;
+        pool.insert(transaction.clone(), funds(&self.head().state, transaction.sender)?)?;
         Ok(transaction)
     }
 }

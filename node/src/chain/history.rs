@@ -1,9 +1,11 @@
 //! The final blocks with their receipts, and an index of their transactions, in Commonware's archives.
 //!
-//! A block is written here before the store commits it. So after a crash this may hold one block more than the store,
-//! and never fewer. Readers pass the store's height, and see nothing above it.
+//! A block is written here before the store commits it. So this may hold more blocks than the store: one after a crash,
+//! and many if the state was restored from a peer that lags. Readers pass the store's height,
+//! and see nothing above it.
 
 use std::collections::VecDeque;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use alloy_consensus::ReceiptEnvelope;
@@ -108,6 +110,12 @@ impl History {
         recent.push_front(record);
         recent.truncate(RECENT_BLOCKS);
         Ok(())
+    }
+
+    /// The newest blocks that are here without a gap. There is a gap wherever a snapshot was restored.
+    pub async fn newest_range(&self) -> Result<Option<RangeInclusive<u64>>> {
+        let archives = self.archives.read().await;
+        Ok(archives.as_ref().context(CLOSED)?.records.ranges().last().map(|(first, last)| first..=last))
     }
 
     pub async fn at(&self, height: u64, head: u64) -> Result<Option<Arc<Record>>> {

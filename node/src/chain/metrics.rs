@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
+use super::Chain;
+
 /// The time that one step has taken so far.
 #[derive(Default)]
 pub struct Stopwatch {
@@ -34,16 +36,21 @@ pub struct Metrics {
     pub commit: Stopwatch,
 }
 
-impl Metrics {
+impl Chain {
     /// Prometheus's text format.
-    pub fn render(&self, pooled: usize) -> String {
+    pub fn render_metrics(&self) -> String {
+        let Metrics { transactions, rejected_blocks, execute, propose, commit } = &self.metrics;
+        let pooled = self.pool.lock().count();
+        let dropped = self.pool.lock().dropped.total();
         let metrics = [
+            ("stalled", "1 if no block has become final for too long.", f64::from(self.stall().is_some())),
             ("pooled_transactions", "Transactions that wait for a block.", pooled as f64),
-            ("transactions_total", "Transactions in final blocks.", self.transactions.load(Relaxed) as f64),
-            ("rejected_blocks_total", "Proposals that were invalid.", self.rejected_blocks.load(Relaxed) as f64),
-            ("execute_seconds_total", "Time spent running transactions.", self.execute.seconds()),
-            ("propose_seconds_total", "Time that the store spent on digests.", self.propose.seconds()),
-            ("commit_seconds_total", "Time that the store spent on commits.", self.commit.seconds()),
+            ("dropped_transactions_total", "Transactions that the pool has given up.", dropped as f64),
+            ("transactions_total", "Transactions in final blocks.", transactions.load(Relaxed) as f64),
+            ("rejected_blocks_total", "Proposals that were invalid.", rejected_blocks.load(Relaxed) as f64),
+            ("execute_seconds_total", "Time spent running transactions.", execute.seconds()),
+            ("propose_seconds_total", "Time that the store spent on digests.", propose.seconds()),
+            ("commit_seconds_total", "Time that the store spent on commits.", commit.seconds()),
         ];
         let render = |(name, help, value): (&str, &str, f64)| {
             let kind = if name.ends_with("_total") { "counter" } else { "gauge" };

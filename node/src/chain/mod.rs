@@ -2,25 +2,28 @@
 //!
 //! ```text
 //! build or check ─► execute on the parent ─► ProposalTree::propose ─► digest = stateRoot ─► ProposalTree::insert
-//! finalize       ─► History::append       ─► ProposalTree::commit  ─► new head
+//! commit         ─► History::append       ─► ProposalTree::commit  ─► new head
 //! ```
 //!
-//! Invariant: each block in the proposal tree has its record in `undecided`.
+//! No lock covers both lines. So a block executes on its parent's proposal while that parent is becoming durable.
+//!
+//! Invariant: each proposal in the tree has a filled entry in `undecided`, or one that is locked while it is filled.
 
 mod admission;
 pub mod block;
 mod builder;
 mod execution;
+mod health;
 pub mod history;
 mod metrics;
-mod pool;
+pub mod pool;
 pub mod rules;
 pub mod transaction;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use alloy_consensus::Header;
 use alloy_primitives::{Address, B256, keccak256};
@@ -34,10 +37,11 @@ use tokio::sync::watch;
 use tokio::task::spawn_blocking;
 
 use self::block::Block;
+pub use self::builder::Turn;
 use self::execution::{Executed, Execution};
 use self::history::{History, Record};
 use self::metrics::Metrics;
-use self::pool::Pool;
+use self::pool::{Funds, Pool};
 use self::rules::Choices;
 use self::transaction::Transaction;
 
@@ -45,7 +49,17 @@ use self::transaction::Transaction;
 pub struct Head {
     pub header: Header,
     pub state: Snapshot,
+    since: Instant,
 }
+
+/// What is kept of a valid block, beside its proposal, until it is committed.
+pub struct Checked {
+    record: Arc<Record>,
+    changed_accounts: Vec<Address>,
+}
+
+/// Locked while its block executes, so that no block runs twice.
+type Entry = Mutex<Option<Arc<Checked>>>;
 
 /// What checking a block showed.
 pub enum Verdict {
@@ -57,6 +71,7 @@ pub enum Verdict {
 
 pub struct Chain {
     pub id: u64,
+    pub block_time: Duration,
     pub store: Store,
     pub history: History,
     pub pool: Mutex<Pool>,
@@ -68,27 +83,33 @@ pub struct Chain {
     pub keep_blocks: Option<u64>,
     head: watch::Sender<Arc<Head>>,
     tree: ProposalTree<B256>,
-    /// Held while a block is executed or committed. So no block runs twice, and its parent stays in the tree meanwhile.
-    undecided: Mutex<HashMap<B256, Arc<Record>>>,
+    /// By each block's number and hash.
+    undecided: Mutex<HashMap<(u64, B256), Arc<Entry>>>,
+    /// Held by the one thread that may run heavy transactions for a new block. So slow ones cannot pile up.
+    heavy_permit: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Chain {
     /// `header` is that of the store's newest block.
-    pub fn new(id: u64, store: Store, history: History, header: Header) -> Result<Self> {
+    pub fn new(id: u64, block_time: Duration, store: Store, history: History, header: Header) -> Result<Self> {
         let state = store.snapshot();
         let fits = state.height() == Some(header.number) && header.state_root == state.digest().0;
         ensure!(fits, "the store does not hold block {} of this chain", header.number);
+        let mut pool = Pool::default();
+        pool.set_base_fee(rules::next_base_fee(&header));
         Ok(Self {
             id,
+            block_time,
             history,
-            pool: Mutex::default(),
+            pool: Mutex::new(pool),
             code: CodeCache::default(),
             metrics: Metrics::default(),
             highest_final: header.number.into(),
             keep_blocks: if let Retention::Blocks(blocks) = store.status().retention { Some(blocks) } else { None },
             tree: ProposalTree::new(&store, header.hash_slow()),
-            head: watch::Sender::new(Arc::new(Head { header, state })),
+            head: watch::Sender::new(Arc::new(Head { header, state, since: Instant::now() })),
             undecided: Mutex::default(),
+            heavy_permit: Arc::default(),
             store,
         })
     }
@@ -112,7 +133,8 @@ impl Chain {
 
     /// Executes a block. If all of its header is what that gives, its state is kept until consensus has decided.
     pub fn check(&self, parent: &Header, block: &Block) -> Result<Verdict> {
-        let mut undecided = self.undecided.lock();
+        let entry = self.entry(block);
+        let mut entry = entry.lock();
         if self.has_state(block.hash()) {
             return Ok(Verdict::Valid);
         }
@@ -120,6 +142,10 @@ impl Chain {
         let header = rules::next_header(parent, Choices::of(block.header()));
         let mut execution = Execution::new(self.id, header, &state, &self.code);
         for (position, bytes) in block.transactions().iter().enumerate() {
+            // Another block has won this height, so the rest of this one is not worth the time.
+            if self.height() >= block.number() {
+                return Ok(Verdict::ParentUnknown);
+            }
             let invalid = |cause: String| Ok(Verdict::Invalid(format!("transaction {position}: {cause}")));
             // The pool has recovered the senders of most transactions already.
             let pooled = self.pool.lock().get(&keccak256(bytes));
@@ -133,7 +159,7 @@ impl Chain {
             }
         }
         let mut executed = execution.finish()?;
-        let proposal = self.propose(&mut executed)?;
+        let Some(proposal) = self.propose(&mut executed)? else { return Ok(Verdict::ParentUnknown) };
         executed.header.transactions_root = block.header().transactions_root;
         if executed.header.state_root != block.header().state_root {
             return Ok(Verdict::Invalid(format!("its stateRoot should be {}", executed.header.state_root)));
@@ -141,67 +167,88 @@ impl Chain {
         if executed.header != *block.header() {
             return Ok(Verdict::Invalid(format!("its header should be {:?}", executed.header)));
         }
-        undecided.insert(block.hash(), self.keep(block.clone(), executed, proposal)?);
-        Ok(Verdict::Valid)
+        *entry = self.keep(block, executed, proposal)?;
+        Ok(if entry.is_some() { Verdict::Valid } else { Verdict::ParentUnknown })
     }
 
-    /// Has the store work out the block's digest, and puts that into the header.
-    fn propose(&self, executed: &mut Executed) -> Result<Proposal> {
-        let proposal =
-            self.metrics.propose.time(|| self.tree.propose(&executed.header.parent_hash, &executed.writes))?;
-        executed.header.state_root = proposal.digest().0.into();
-        Ok(proposal)
+    fn entry(&self, block: &Block) -> Arc<Entry> {
+        self.undecided.lock().entry((block.number(), block.hash())).or_default().clone()
     }
 
-    /// Puts a valid block's state into the tree, and returns the record that goes with it.
-    fn keep(&self, block: Block, executed: Executed, proposal: Proposal) -> Result<Arc<Record>> {
-        self.tree.insert(block.hash(), proposal)?;
+    /// Has the store work out the block's digest, and puts that into the header. Gives `None` if the block has lost.
+    fn propose(&self, executed: &mut Executed) -> Result<Option<Proposal>> {
+        let parent = executed.header.parent_hash;
+        let proposed = self.metrics.propose.time(|| self.tree.propose(&parent, &executed.writes));
+        let proposal = self.unless_lost(parent, proposed)?;
+        Ok(proposal.inspect(|proposal| executed.header.state_root = proposal.digest().0.into()))
+    }
+
+    /// Puts a valid block's state into the tree, and returns what goes into its entry, or `None` if the block has lost.
+    fn keep(&self, block: &Block, executed: Executed, proposal: Proposal) -> Result<Option<Arc<Checked>>> {
         let senders = executed.transactions.iter().map(|transaction| transaction.sender).collect();
-        Ok(Arc::new(Record { block, senders, receipts: executed.receipts }))
+        let record = Arc::new(Record { block: block.clone(), senders, receipts: executed.receipts });
+        let changed_accounts = executed.writes.writes().filter_map(|(key, _)| address_in(key)).collect();
+        let inserted = self.unless_lost(block.header().parent_hash, self.tree.insert(block.hash(), proposal))?;
+        Ok(inserted.map(|()| Arc::new(Checked { record, changed_accounts })))
     }
 
-    /// Commits the next final block. Consensus delivers a block again after a crash, so the store's height decides.
-    pub async fn finalize(self: &Arc<Self>, block: Arc<Block>) -> Result<()> {
-        if block.number() <= self.height() {
-            return Ok(());
+    /// A commit can take a block's parent from the tree at any moment. The block has then lost, which is no error.
+    fn unless_lost<T>(&self, parent: B256, result: colestore::Result<T>) -> Result<Option<T>> {
+        match result {
+            Err(_) if !self.has_state(parent) => Ok(None),
+            result => Ok(Some(result?)),
         }
-        let chain = self.clone();
-        let record = spawn_blocking(move || chain.record_of_final(&block)).await??;
-        let keep_from = self.keep_blocks.map_or(0, |keep| record.block.number().saturating_sub(keep));
-        self.history.append(record.clone(), keep_from).await?;
-        let chain = self.clone();
-        spawn_blocking(move || chain.commit(&record)).await?
     }
 
-    fn record_of_final(&self, block: &Block) -> Result<Arc<Record>> {
+    /// Executes a final block, unless that is done. Its parent need not be committed yet.
+    pub async fn check_final(self: &Arc<Self>, parent: Header, block: Arc<Block>) -> Result<Arc<Checked>> {
+        let chain = self.clone();
         let height = block.number();
-        match self.check(&self.head().header, block)? {
-            Verdict::Valid => self.undecided.lock().get(&block.hash()).cloned().context("a block has no record"),
+        let check = move || match chain.check(&parent, &block)? {
+            Verdict::Valid => chain.entry(&block).lock().clone().context("a valid block has no entry"),
             Verdict::Invalid(cause) => bail!("block {height} is final, but invalid for this validator: {cause}"),
-            Verdict::ParentUnknown => bail!("block {height} is final, but not a child of block {}", self.height()),
-        }
+            Verdict::ParentUnknown => bail!("block {height} is final, but not a child of block {}", parent.number),
+        };
+        spawn_blocking(check).await?
     }
 
-    fn commit(&self, record: &Record) -> Result<()> {
-        let mut undecided = self.undecided.lock();
-        self.metrics.commit.time(|| self.tree.commit(&record.block.hash()))?;
-        undecided.retain(|&hash, _| hash != record.block.hash() && self.has_state(hash));
-        drop(undecided);
+    /// Makes the head's final child durable, and then the head.
+    pub async fn commit(self: &Arc<Self>, checked: Arc<Checked>) -> Result<()> {
+        let keep_from = self.keep_blocks.map_or(0, |keep| checked.record.block.number().saturating_sub(keep));
+        self.history.append(checked.record.clone(), keep_from).await?;
+        let chain = self.clone();
+        spawn_blocking(move || chain.commit_state(&checked)).await?
+    }
 
+    fn commit_state(&self, Checked { record, changed_accounts }: &Checked) -> Result<()> {
+        let header = record.block.header();
+        self.metrics.commit.time(|| self.tree.commit(&record.block.hash()))?;
+        self.undecided.lock().retain(|&(number, _), _| number > header.number);
         let state = self.store.snapshot();
-        self.head.send_replace(Arc::new(Head { header: record.block.header().clone(), state: state.clone() }));
+        self.head.send_replace(Arc::new(Head { header: header.clone(), state: state.clone(), since: Instant::now() }));
         self.metrics.transactions.fetch_add(record.senders.len() as u64, Relaxed);
 
-        let mut senders = record.senders.clone();
-        senders.sort_unstable();
-        senders.dedup();
-        for sender in senders {
-            let nonce = nonce(&state, sender)?;
-            self.pool.lock().remove_below(sender, nonce);
+        // Not only the block's senders: code can spend from an account that has delegated to it.
+        for &sender in changed_accounts.iter().filter(|address| self.pool.lock().has_sender(address)) {
+            let funds = funds(&state, sender)?;
+            self.pool.lock().set_funds(sender, funds);
         }
-        self.pool.lock().remove_expired(Instant::now());
+        self.pool.lock().set_base_fee(rules::next_base_fee(header));
         Ok(())
     }
+
+    /// Commits the blocks that the history has and the store lacks. Consensus would not deliver them again.
+    pub async fn replay_history(self: &Arc<Self>) -> Result<()> {
+        while let Some(record) = self.history.at(self.height() + 1, u64::MAX).await? {
+            self.commit(self.check_final(self.head().header.clone(), Arc::new(record.block.clone())).await?).await?;
+        }
+        Ok(())
+    }
+}
+
+/// The address, if this is the key of an account.
+fn address_in(key: &[u8]) -> Option<Address> {
+    Address::try_from(key.get(1..)?).ok().filter(|&address| layout::account_key(address) == key)
 }
 
 pub fn account(state: &Snapshot, address: Address) -> Result<Option<Account>> {
@@ -209,6 +256,7 @@ pub fn account(state: &Snapshot, address: Address) -> Result<Option<Account>> {
     value.map(|value| layout::decode_account(&value).context("the store holds a malformed account")).transpose()
 }
 
-pub fn nonce(state: &Snapshot, address: Address) -> Result<u64> {
-    Ok(account(state, address)?.map_or(0, |account| account.nonce))
+pub fn funds(state: &Snapshot, address: Address) -> Result<Funds> {
+    let funds = account(state, address)?.map(|account| Funds { nonce: account.nonce, balance: account.balance });
+    Ok(funds.unwrap_or_default())
 }

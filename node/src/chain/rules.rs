@@ -1,5 +1,7 @@
 //! The chain's rules for headers, and the EVM that a header sets up. The fork is Osaka, without blobs or system calls.
 
+use std::time::UNIX_EPOCH;
+
 use alloy_consensus::{EMPTY_ROOT_HASH, Header};
 use alloy_eips::eip1559::BaseFeeParams;
 use alloy_eips::eip7685::EMPTY_REQUESTS_HASH;
@@ -13,17 +15,22 @@ use revm::{Context, MainBuilder, MainContext};
 use serde::{Deserialize, Serialize};
 
 use super::block::Block;
+use crate::values;
 
 /// Each block's base fee is at least this many wei, so that EIP-1559's formula can always raise it.
-const MIN_BASE_FEE: u64 = 7;
+pub const MIN_BASE_FEE: u64 = 7;
 
 /// What all validators must agree on before the first block.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Genesis {
+    #[serde(deserialize_with = "values::number")]
     pub chain_id: u64,
+    #[serde(deserialize_with = "values::number")]
     pub gas_limit: u64,
+    #[serde(deserialize_with = "values::number")]
     pub base_fee: u64,
+    #[serde(deserialize_with = "values::number")]
     pub timestamp: u64,
     /// The store's digest after the first block.
     pub state_root: B256,
@@ -70,6 +77,11 @@ pub fn next_header(parent: &Header, choices: Choices) -> Header {
         base_fee_per_gas: Some(next_base_fee(parent)),
         ..empty_header()
     }
+}
+
+/// This host's clock, as a timestamp.
+pub fn unix_time() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
 pub fn base_fee(header: &Header) -> u64 {

@@ -8,10 +8,9 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use futures::FutureExt;
 
-use super::init;
+use super::{files, init};
 use crate::client::Client;
 use crate::config::Config;
-use crate::origin::Origin;
 use crate::wallet::{self, TEST_KEYS};
 
 const POLL_TIME: Duration = Duration::from_millis(200);
@@ -23,9 +22,9 @@ struct Process {
 }
 
 impl Process {
-    fn start(dir: &Path, cors: &[Origin]) -> Result<Self> {
+    fn start(dir: &Path, cors: &[String]) -> Result<Self> {
         let log = dir.join("node.log");
-        let file = OpenOptions::new().create(true).append(true).open(&log);
+        let file = files::as_owner_of(dir, || Ok(OpenOptions::new().create(true).append(true).open(&log)?));
         let file = file.with_context(|| format!("cannot write {}", log.display()))?;
         let mut command = Command::new(std::env::current_exe()?);
         command.args(["run", "--stop-with-parent"]).arg(dir).stdin(Stdio::null()).stderr(file);
@@ -36,6 +35,10 @@ impl Process {
     /// Why it has ended, if it has.
     fn ending(&mut self) -> Option<String> {
         let status = self.child.try_wait().ok()??;
+        // A full disk takes no more of the log either.
+        if let Err(cause) = files::check_disks(self.log.parent()?) {
+            return Some(format!("a validator has ended ({status}): {cause:#}"));
+        }
         let log = std::fs::read_to_string(&self.log).unwrap_or_default();
         let last_line = log.lines().last().unwrap_or_default();
         Some(format!("a validator has ended ({status}); the last line of {} is: {last_line}", self.log.display()))

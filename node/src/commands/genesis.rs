@@ -2,11 +2,11 @@
 
 use std::path::Path;
 
-use alloy_primitives::{B256, U256};
+use alloy_primitives::{Address, B256, U256, address, hex};
 use anyhow::{Result, ensure};
 use colestore::Block;
 use colestore::evm::{self, ChainSettings, Database, layout};
-use revm::state::AccountInfo;
+use revm::state::{AccountInfo, Bytecode};
 
 use crate::chain::rules::Genesis;
 use crate::wallet::{self, TEST_KEYS};
@@ -17,6 +17,14 @@ const DEFAULT_BASE_FEE: u64 = 1_000_000_000;
 
 /// 10,000 ether.
 const TEST_BALANCE: u128 = 10u128.pow(22);
+
+/// The contract that Foundry and others use for `CREATE2`. Other chains get it from a transaction without a chain id,
+/// which this chain refuses.
+const CREATE2_DEPLOYER: Address = address!("4e59b44847b379578588920cA78FbF26c0B4956C");
+const CREATE2_DEPLOYER_CODE: [u8; 69] = hex!(
+    "7fffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffffe0"
+    "3601600081602082378035828234f58015156039578182fd5b8082525050506014600cf3"
+);
 
 pub struct FirstBlock {
     /// Its `state_root` is zero until a store has committed `writes`.
@@ -33,6 +41,10 @@ impl FirstBlock {
         let mut state = Database::new(empty);
         for (address, balance) in funded.chain(extra) {
             state.set_account(address, AccountInfo::from_balance(U256::from(balance)));
+        }
+        if file.is_none() {
+            let code = Bytecode::new_legacy(CREATE2_DEPLOYER_CODE.into());
+            state.set_account(CREATE2_DEPLOYER, AccountInfo::from_bytecode(code).with_nonce(1));
         }
         let mut writes = state.into_block(0)?;
 

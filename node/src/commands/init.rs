@@ -1,4 +1,4 @@
-//! `init`: writes each validator's directory. The network appears in `DIR` whole or not at all.
+//! `init`: writes each validator's directory. They appear in `DIR` only once all of them are whole.
 
 use std::fs::{self, OpenOptions};
 use std::io::Write;
@@ -12,10 +12,11 @@ use colestore::{HashFunction, Store};
 use commonware_codec::DecodeExt;
 use commonware_cryptography::Signer;
 use commonware_cryptography::ed25519::PrivateKey;
+use tempfile::TempDir;
 
+use super::files;
 use super::genesis::FirstBlock;
 use crate::config::{self, Config, Validator};
-use crate::origin::Origin;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -50,8 +51,8 @@ pub struct Flags {
     #[arg(long, default_value = "blake3", value_name = "blake3|sha256")]
     hash: HashFunction,
     /// Pages that may call JSON-RPC beside those on localhost, such as https://app.example.org, or * for all
-    #[arg(long, value_name = "ORIGIN", num_args = 1.., value_delimiter = ',')]
-    pub cors: Vec<Origin>,
+    #[arg(long, value_name = "ORIGIN", num_args = 1.., value_delimiter = ',', value_parser = crate::origin::parse)]
+    pub cors: Vec<String>,
 }
 
 fn milliseconds(text: &str) -> Result<u64, &'static str> {
@@ -69,13 +70,24 @@ pub fn init(dir: &Path, flags: &Flags) -> Result<()> {
     ensure!(is_new(dir), "{} is not empty; choose a new directory", dir.display());
     check_ports(flags)?;
     let dir = std::path::absolute(dir)?;
-    let parent = dir.parent().context("the directory has no parent")?;
-    fs::create_dir_all(parent).with_context(|| format!("cannot create {}", parent.display()))?;
-    let draft = tempfile::tempdir_in(parent).with_context(|| format!("cannot write in {}", parent.display()))?;
-    write_network(draft.path(), flags)?;
-    fs::rename(draft.path(), &dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    if dir.exists() {
+        files::as_owner_of(&dir, || fill_directory(&dir, flags))?;
+    } else {
+        let parent = dir.parent().context("the directory has no parent")?;
+        fs::create_dir_all(parent).with_context(|| format!("cannot create {}", parent.display()))?;
+        let draft = write_draft(parent, flags)?;
+        fs::rename(draft.path(), &dir).with_context(|| format!("cannot create {}", dir.display()))?;
+    }
     println!("wrote {} validators to {}", flags.validators, dir.display());
     Ok(())
+}
+
+/// A directory that exists is not replaced, since someone has chosen its owner, its permissions and its disk.
+fn fill_directory(dir: &Path, flags: &Flags) -> Result<()> {
+    let draft = write_draft(dir, flags)?;
+    // `devnet` starts from validator 0, so that one appears last.
+    let mut names = (0..flags.validators).rev().map(|index| index.to_string());
+    Ok(names.try_for_each(|name| fs::rename(draft.path().join(&name), dir.join(&name)))?)
 }
 
 fn check_ports(flags: &Flags) -> Result<()> {
@@ -90,7 +102,9 @@ fn check_ports(flags: &Flags) -> Result<()> {
     Ok(())
 }
 
-fn write_network(dir: &Path, flags: &Flags) -> Result<()> {
+fn write_draft(within: &Path, flags: &Flags) -> Result<TempDir> {
+    let draft = tempfile::tempdir_in(within).with_context(|| format!("cannot write in {}", within.display()))?;
+    let dir = draft.path();
     let loopback = |port: u16| SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let secrets: Vec<B256> = (0..flags.validators).map(|_| B256::new(rand::random())).collect();
     let mut validators = Vec::new();
@@ -138,5 +152,5 @@ fn write_network(dir: &Path, flags: &Flags) -> Result<()> {
         writeln!(key_file, "{secret}")?;
         key_file.sync_all()?;
     }
-    Ok(())
+    Ok(draft)
 }

@@ -1,13 +1,14 @@
 //! The command line.
 
 mod devnet;
+mod files;
 mod genesis;
 mod init;
 mod load;
 mod run;
 mod token;
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -46,7 +47,12 @@ pub fn main() -> ExitCode {
     let command = Cli::parse().command;
     let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| "warn,colestore_node=info".into());
     let colours = std::io::stderr().is_terminal();
-    tracing_subscriber::fmt().with_env_filter(filter).with_ansi(colours).with_writer(std::io::stderr).init();
+    tracing_subscriber::fmt()
+        .log_internal_errors(false)
+        .with_env_filter(filter)
+        .with_ansi(colours)
+        .with_writer(std::io::stderr)
+        .init();
 
     let outcome = match command {
         Command::Init { dir, flags } => init::init(&dir, &flags),
@@ -55,8 +61,13 @@ pub fn main() -> ExitCode {
         Command::Load(flags) => load::load(&flags),
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("error: {error:#}");
+    report(&error);
     ExitCode::FAILURE
+}
+
+/// Unlike `eprintln`, this does not panic if the log is on a full disk.
+fn report(error: &anyhow::Error) {
+    drop(writeln!(std::io::stderr(), "error: {error:#}"));
 }
 
 /// Completes at `SIGINT` or `SIGTERM`.

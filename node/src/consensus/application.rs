@@ -5,7 +5,7 @@
 use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use alloy_primitives::{Address, B256, Bytes};
 use anyhow::{Result, bail};
@@ -21,8 +21,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::certificate::Scheme;
 use crate::chain::block::{Block, Hash};
-use crate::chain::rules::Choices;
-use crate::chain::{Chain, Verdict};
+use crate::chain::rules::{self, Choices, unix_time};
+use crate::chain::{Chain, Turn, Verdict};
 
 /// A block's timestamp may be this many seconds ahead of a validator's clock.
 const CLOCK_SKEW_SECONDS: u64 = 2;
@@ -42,7 +42,6 @@ pub enum Misbehaviour {
 #[derive(Clone)]
 pub struct Application {
     pub chain: Arc<Chain>,
-    pub block_time: Duration,
     pub fee_recipient: Address,
     pub misbehaviour: Option<Misbehaviour>,
     /// When the newest proposal was made or seen. The next is due a block time later.
@@ -87,15 +86,15 @@ impl commonware_consensus::Application<Context> for Application {
 
 impl Application {
     async fn build(&self, view: View, ancestry: impl Ancestry<Block>) -> Result<Option<Block>> {
+        let due = (*self.last_proposal.lock() + self.chain.block_time).max(Instant::now());
         let Some(parent) = self.executed_parent(ancestry).await? else { return Ok(None) };
-        let due = *self.last_proposal.lock() + self.block_time;
         sleep_until(due).await;
         *self.last_proposal.lock() = Instant::now();
 
         let leader = Bytes::copy_from_slice(&view.leader);
         let choices = Choices { timestamp: unix_time(), fee_recipient: self.fee_recipient, leader };
-        let chain = self.chain.clone();
-        let block = spawn_blocking(move || chain.build(parent.header(), choices)).await??;
+        let turn = Turn { due: due.into(), follows_failure: view.parent.0.next() != view.round.view() };
+        let block = self.chain.build(rules::next_header(parent.header(), choices), turn).await?;
         Ok(block.map(|block| self.misbehaviour.into_iter().fold(block, spoil)))
     }
 
@@ -155,8 +154,4 @@ fn spoil(block: Block, misbehaviour: Misbehaviour) -> Block {
         Misbehaviour::InvalidTransaction => transactions.push(transactions.last().cloned().unwrap_or([2].into())),
     }
     Block::new(header, transactions)
-}
-
-fn unix_time() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs())
 }

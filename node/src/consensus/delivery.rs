@@ -1,4 +1,6 @@
 //! Commits the final blocks that marshal delivers, in order, and acknowledges each once it is durable.
+//!
+//! While one block becomes durable, the next one executes.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,8 +17,8 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::Marshal;
-use crate::chain::Chain;
 use crate::chain::block::Block;
+use crate::chain::{Chain, Checked};
 
 /// A validator that is far behind, and gets no block for this long, takes it that its peers have pruned them.
 const STALL_TIME: Duration = Duration::from_secs(30);
@@ -46,11 +48,31 @@ impl Reporter for Inbox {
     }
 }
 
-pub async fn commit_all(
-    chain: Arc<Chain>,
+pub async fn commit_all(chain: Arc<Chain>, blocks: mpsc::UnboundedReceiver<Delivery>, marshal: Marshal) -> Result<()> {
+    let (queue, mut executed) = mpsc::channel(1);
+    let committing = async {
+        while let Some((checked, acknowledgement)) = executed.recv().await {
+            if let Some(checked) = checked {
+                chain.commit(checked).await?;
+            }
+            Exact::acknowledge(acknowledgement);
+            // Twice as many as a peer may be behind without a snapshot, so that they stay while it catches up.
+            if let Some(lowest) = chain.keep_blocks.and_then(|keep| chain.height().checked_sub(keep.checked_mul(2)?)) {
+                marshal.prune(Height::new(lowest));
+            }
+        }
+        Ok(())
+    };
+    tokio::try_join!(committing, execute_all(&chain, blocks, queue)).map(drop)
+}
+
+/// Passes on each block once it has executed, or `None` for one that was delivered before, as happens after a crash.
+async fn execute_all(
+    chain: &Arc<Chain>,
     mut blocks: mpsc::UnboundedReceiver<Delivery>,
-    marshal: Marshal,
+    executed: mpsc::Sender<(Option<Arc<Checked>>, Exact)>,
 ) -> Result<()> {
+    let mut newest = chain.head().header.clone();
     loop {
         let Ok(delivery) = timeout(STALL_TIME, blocks.recv()).await else {
             let lag = chain.highest_final.load(Relaxed).saturating_sub(chain.height());
@@ -59,11 +81,11 @@ pub async fn commit_all(
             continue;
         };
         let (block, acknowledgement) = delivery.context("consensus has stopped")?;
-        chain.finalize(block).await?;
-        acknowledgement.acknowledge();
-        // Twice as many as a peer may be behind without a snapshot, so that they are still here while it catches up.
-        if let Some(lowest) = chain.keep_blocks.and_then(|keep| chain.height().checked_sub(keep.saturating_mul(2))) {
-            marshal.prune(Height::new(lowest));
+        let mut checked = None;
+        if block.number() > newest.number {
+            let parent = std::mem::replace(&mut newest, block.header().clone());
+            checked = Some(chain.check_final(parent, block).await?);
         }
+        executed.send((checked, acknowledgement)).await.ok().context("commits have stopped")?;
     }
 }

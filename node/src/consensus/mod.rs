@@ -1,14 +1,15 @@
 //! Starts Commonware's parts and connects them to the chain.
 //!
 //! ```text
-//! simplex (votes) ─► marshal (keeps, fetches and orders blocks) ─► delivery    ─► Chain::finalize
+//! simplex (votes) ─► marshal (keeps, fetches and orders blocks) ─► delivery    ─► Chain::commit
 //!                                                               └► application ─► Chain::build, Chain::check
 //! ```
 
 mod application;
 pub mod certificate;
 mod delivery;
-mod gossip;
+pub mod gossip;
+mod network;
 
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -23,18 +24,13 @@ use commonware_consensus::simplex::elector::RoundRobin;
 use commonware_consensus::simplex::{self, Floor, ForwardPolicy, SkipBudget, SkipPolicy};
 use commonware_consensus::types::{Epoch, FixedEpocher, ViewDelta};
 use commonware_cryptography::certificate::ConstantProvider;
-use commonware_cryptography::ed25519::{PrivateKey, PublicKey};
-use commonware_cryptography::{ChaCha20Poly1305, Digested, Digestible, Sha256, Signer};
+use commonware_cryptography::{Digested, Digestible, Sha256, Signer};
+use commonware_p2p::AddressableManager;
 use commonware_p2p::authenticated::lookup;
-use commonware_p2p::{Address, AddressableManager};
 use commonware_parallel::Sequential;
+use commonware_runtime::Supervisor;
 use commonware_runtime::tokio::Context;
-use commonware_runtime::{Quota, Supervisor};
-use commonware_stream::SakeCups;
-use commonware_stream::cups::{self, Cups};
-use commonware_stream::sake::{self, Sake};
-use commonware_utils::ordered::Map;
-use commonware_utils::{NZU32, NZU64, NZUsize, NonZeroDuration};
+use commonware_utils::{NZU64, NZUsize, NonZeroDuration};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -44,6 +40,7 @@ use self::application::Application;
 pub use self::application::Misbehaviour;
 use self::certificate::{Finalization, Scheme};
 use self::delivery::Inbox;
+use self::network::quota;
 use crate::chain::Chain;
 use crate::chain::block::Block;
 use crate::chain::history::{open_archive, page_cache};
@@ -83,14 +80,14 @@ pub async fn start(
     let scheme = Scheme::signer(&certificate::namespace(config), certificate::validators(config)?, secret_key.clone())
         .context("the file `key` is not the key of a validator in node.toml")?;
 
-    let (mut network, mut peers) = lookup::Network::new(context.child("network"), network_config(config, secret_key));
-    peers.track(0, addresses(config)?);
-    let votes = network.register(0, Quota::per_second(NZU32!(512)));
-    let certificates = network.register(1, Quota::per_second(NZU32!(512)));
-    let missed_certificates = network.register(2, Quota::per_second(NZU32!(128)));
-    let proposals = network.register(3, Quota::per_second(NZU32!(128)));
-    let missed_blocks = network.register(4, Quota::per_second(NZU32!(256)));
-    let transactions = network.register(5, Quota::per_second(NZU32!(64)));
+    let (mut network, mut peers) = lookup::Network::new(context.child("network"), network::config(config, secret_key));
+    peers.track(0, network::addresses(config)?);
+    let votes = network.register(0, quota(512, 32));
+    let certificates = network.register(1, quota(512, 32));
+    let missed_certificates = network.register(2, quota(128, 32));
+    let proposals = network.register(3, quota(128, 8));
+    let missed_blocks = network.register(4, quota(256, 64));
+    let transactions = network.register(5, quota(64, 8));
 
     let broadcast_config = buffered::Config {
         public_key: public_key.clone(),
@@ -144,7 +141,6 @@ pub async fn start(
 
     let application = Application {
         chain: chain.clone(),
-        block_time: config.block_time(),
         fee_recipient: config.fee_recipient,
         misbehaviour,
         last_proposal: Arc::new(Mutex::new(tokio::time::Instant::now())),
@@ -202,29 +198,4 @@ pub async fn start(
         bail!("consensus has stopped")
     };
     Ok(Consensus { marshal, gossip, running: running.boxed() })
-}
-
-fn network_config(config: &Config, signer: PrivateKey) -> lookup::Config<SakeCups<PrivateKey, ChaCha20Poly1305>> {
-    let key_exchange = Sake {
-        signer,
-        synchrony_bound: Duration::from_secs(5),
-        max_handshake_age: Duration::from_secs(10),
-        version: sake::Version::V1,
-    };
-    let validators = config.validators.len();
-    let max_message_bytes = marshal::max_payload_size::<Standard<Block>, Scheme>(validators as u32, &());
-    // Unlike `recommended`, this allows private addresses and dials again within a second.
-    lookup::Config::local(
-        Cups::new(key_exchange, cups::Version::V1),
-        &certificate::namespace(config),
-        config.p2p_listen,
-        NonZeroUsize::new(validators).unwrap_or(NonZeroUsize::MIN),
-        max_message_bytes as u32,
-        MAILBOX,
-    )
-}
-
-fn addresses(config: &Config) -> Result<Map<PublicKey, Address>> {
-    let pairs = config.validators.iter().map(|validator| Ok((validator.key()?, validator.p2p.into())));
-    Map::try_from(pairs.collect::<Result<Vec<_>>>()?).ok().context("node.toml names a validator twice")
 }

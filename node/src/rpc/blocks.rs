@@ -1,4 +1,4 @@
-//! Blocks, transactions, receipts, logs and fees. A block above the head is `null`, and one that is pruned is an error.
+//! Blocks, transactions, receipts and fees. A block above the head is `null`, and one that is pruned is an error.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use alloy_consensus::Transaction as _;
 use alloy_eips::{BlockId, BlockNumberOrTag};
 use alloy_primitives::{B256, U64, U128};
-use alloy_rpc_types_eth::{Block, FeeHistory, Filter, FilterBlockOption, Log, Transaction, TransactionReceipt};
+use alloy_rpc_types_eth::{Block, FeeHistory, Transaction, TransactionReceipt};
 use serde_json::{Value, json};
 
 use super::error::{Error, Result};
-use super::state::resolve;
+use super::reply::{self, Json};
 use super::{Api, shapes, wait};
 use crate::chain::history::Record;
 use crate::chain::rules::{base_fee, next_base_fee};
@@ -18,9 +18,6 @@ use crate::chain::rules::{base_fee, next_base_fee};
 /// In wei. A leader takes any tip, and orders by it only when its block is full.
 pub const SUGGESTED_TIP: u64 = 1_000_000;
 
-const MAX_LOG_BLOCKS: u64 = 10_000;
-const MAX_LOGS: usize = 10_000;
-const MAX_LOG_BYTES: usize = 4 << 20;
 const MAX_FEE_BLOCKS: u64 = 128;
 const MAX_PERCENTILES: usize = 100;
 
@@ -42,9 +39,19 @@ impl Api {
         Ok(self.record(block)?.map(shape).transpose()?)
     }
 
-    pub(super) fn block_receipts(&self, block: BlockId) -> Result<Option<Vec<TransactionReceipt>>> {
-        let Some(record) = self.record(block)? else { return Ok(None) };
-        Ok(Some(shapes::places(&record).map(|place| shapes::receipt(&record, place)).collect::<Result<_, _>>()?))
+    pub(super) fn block_receipts(&self, block: BlockId) -> Result<Json> {
+        let Some(record) = self.record(block)? else { return reply::json(Value::Null) };
+        reply::list(shapes::places(&record).map(|place| shapes::receipt(&record, place)))
+    }
+
+    pub(super) fn count_in_block(&self, block: BlockId) -> Result<Option<U64>> {
+        Ok(self.record(block)?.map(|record| U64::from(record.senders.len())))
+    }
+
+    pub(super) fn transaction_in_block(&self, block: BlockId, index: U64) -> Result<Option<Transaction>> {
+        let position = index.saturating_to();
+        let record = self.record(block)?.filter(|record| position < record.senders.len());
+        Ok(record.map(|record| shapes::transaction(&record, position)).transpose()?)
     }
 
     pub(super) fn transaction(&self, hash: B256) -> Result<Option<Transaction>> {
@@ -62,45 +69,6 @@ impl Api {
         Ok(shapes::places(&record).nth(position).map(|place| shapes::receipt(&record, place)).transpose()?)
     }
 
-    pub(super) fn logs(&self, filter: Filter) -> Result<Vec<Log>> {
-        let head = self.chain.height();
-        let ends = match filter.block_option {
-            FilterBlockOption::AtBlockHash(hash) => [self.height_of(Some(hash.into()), head)?; 2],
-            FilterBlockOption::Range { from_block, to_block } => {
-                [from_block, to_block].map(|end| resolve(end.unwrap_or_default(), head))
-            }
-        };
-        let [from, to] = ends;
-        if from > to || to > head {
-            return Err(Error::invalid_params(format!(
-                "invalid block range {from} to {to}: the newest block is {head}"
-            )));
-        }
-        if to - from >= MAX_LOG_BLOCKS {
-            return Err(Error::over_limit(format!("the range may have at most {MAX_LOG_BLOCKS} blocks")));
-        }
-        let mut logs = Vec::new();
-        let mut bytes = 0;
-        for height in from..=to {
-            let record = self.kept_record(height)?;
-            for place in shapes::places(&record) {
-                if !record.receipts[place.position].logs().iter().any(|log| filter.matches(log)) {
-                    continue;
-                }
-                for log in shapes::receipt(&record, place)?.inner.into_logs() {
-                    if filter.matches(&log.inner) {
-                        bytes += log.inner.data.data.len();
-                        logs.push(log);
-                    }
-                }
-                if logs.len() > MAX_LOGS || bytes > MAX_LOG_BYTES {
-                    return Err(Error::over_limit(format!("too many logs by block {height}; ask for a shorter range")));
-                }
-            }
-        }
-        Ok(logs)
-    }
-
     pub(super) fn gas_price(&self) -> U128 {
         // The base fee can rise by an eighth in each block, and a legacy transaction cannot follow it.
         U128::from(2 * u128::from(next_base_fee(&self.chain.head().header)) + u128::from(SUGGESTED_TIP))
@@ -116,12 +84,10 @@ impl Api {
         let percentiles = percentiles.unwrap_or_default();
         let are_in_range = percentiles.iter().all(|percentile| (0.0..=100.0).contains(percentile));
         if !are_in_range || !percentiles.is_sorted() || percentiles.len() > MAX_PERCENTILES {
-            return Err(Error::invalid_params(format!(
-                "give at most {MAX_PERCENTILES} rising percentiles from 0 to 100"
-            )));
+            return Err(Error::invalid_params(format!("give up to {MAX_PERCENTILES} rising percentiles of 0 to 100")));
         }
         let head = self.chain.height();
-        let newest = resolve(newest, head);
+        let newest = self.block_number(newest, head)?;
         if newest > head {
             return Err(Error::refused(format!("request beyond head block: requested {newest}, head {head}")));
         }
@@ -146,11 +112,20 @@ impl Api {
         let head = self.chain.height();
         match block {
             BlockId::Hash(hash) => Ok(wait(self.chain.history.by_hash(hash.block_hash, head))?),
-            BlockId::Number(number) => Some(resolve(number, head))
+            BlockId::Number(number) => Some(self.block_number(number, head)?)
                 .filter(|&height| height <= head)
                 .map(|height| self.kept_record(height))
                 .transpose(),
         }
+    }
+
+    /// `earliest` is the lowest block from which this validator has all blocks.
+    pub(super) fn block_number(&self, number: BlockNumberOrTag, head: u64) -> Result<u64> {
+        if !number.is_earliest() {
+            return Ok(number.as_number().unwrap_or(head));
+        }
+        let kept = wait(self.chain.history.newest_range())?.filter(|kept| kept.contains(&head));
+        Ok(kept.map_or(head, |kept| *kept.start()))
     }
 
     /// A block that is not above the head.

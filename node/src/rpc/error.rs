@@ -3,6 +3,9 @@
 use alloy_primitives::Bytes;
 use alloy_sol_types::{GenericContractError, SolInterface};
 use jsonrpsee::types::ErrorObjectOwned;
+use jsonrpsee::types::error::{OVERSIZED_RESPONSE_CODE, OVERSIZED_RESPONSE_MSG};
+
+pub const MAX_REPLY_BYTES: usize = 16 << 20;
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -16,6 +19,12 @@ impl Error {
 
     pub fn over_limit(message: impl Into<String>) -> Self {
         Self::new(-32005, message)
+    }
+
+    /// What jsonrpsee says of a reply that is over its limit.
+    pub fn too_big() -> Self {
+        let limit = format!("Exceeded max limit of {MAX_REPLY_BYTES}");
+        Self(ErrorObjectOwned::owned(OVERSIZED_RESPONSE_CODE, OVERSIZED_RESPONSE_MSG, Some(limit)))
     }
 
     pub fn unsupported(message: impl Into<String>) -> Self {

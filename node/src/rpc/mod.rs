@@ -1,4 +1,4 @@
-//! The JSON-RPC server: its limits, and the table of its methods.
+//! The JSON-RPC server and its limits. `methods` has the table of what it serves.
 //!
 //! Every method runs on a thread that may block, a few at a time, so that clients cannot starve consensus.
 //! Every block that a method sees is final, so `pending`, `safe` and `finalized` mean `latest`.
@@ -6,101 +6,110 @@
 mod blocks;
 mod call;
 mod error;
+mod events;
 mod http;
+mod methods;
 mod proof;
+mod reply;
 mod shapes;
 mod state;
+mod trace;
+mod websocket;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use alloy_primitives::{Address, B256, Bytes, U64};
+use alloy_primitives::{B256, Bytes};
+use alloy_rpc_types_eth::state::EvmOverrides;
 use anyhow::Context;
-use jsonrpsee::RpcModule;
+use jsonrpsee::Extensions;
+use jsonrpsee::server::middleware::rpc::RpcServiceBuilder;
 use jsonrpsee::server::{BatchRequestConfig, Server, ServerConfig, ServerHandle};
-use jsonrpsee::types::ErrorObjectOwned;
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tokio::runtime::Handle;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::spawn_blocking;
+use tower::{ServiceBuilder, service_fn};
 
 use self::error::{Error, Result};
+use self::events::Cursors;
+use self::http::Calls;
+use self::methods::Redirect;
 use crate::chain::Chain;
 use crate::consensus::Marshal;
-use crate::origin::Origin;
 
 const MAX_CONNECTIONS: u32 = 128;
+const MAX_WEBSOCKETS: usize = 64;
 const MAX_BATCH_CALLS: u32 = 256;
 const MAX_REQUEST_BYTES: u32 = 1 << 20;
-const MAX_REPLY_BYTES: u32 = 16 << 20;
 const MAX_RUNNING_CALLS: usize = 8;
-
-const VERSION: &str = concat!("colestore-node/v", env!("CARGO_PKG_VERSION"));
 
 /// What the methods work with.
 pub struct Api {
-    pub chain: Arc<Chain>,
+    chain: Arc<Chain>,
     /// Has the finality certificates. Without it, only the methods that need none work.
-    pub marshal: Option<Marshal>,
-    pub gossip: mpsc::Sender<Bytes>,
+    marshal: Option<Marshal>,
+    gossip: mpsc::Sender<Bytes>,
+    /// The pages that may call, beside those on `localhost`.
+    origins: Vec<String>,
+    filters: Cursors,
+    websockets: Arc<Semaphore>,
+    running: Arc<Semaphore>,
 }
 
 /// Serves until the handle is dropped, and returns the address with its real port.
-pub async fn start(address: SocketAddr, cors: &[Origin], api: Api) -> anyhow::Result<(ServerHandle, SocketAddr)> {
+pub async fn start(address: SocketAddr, api: Api) -> anyhow::Result<(ServerHandle, SocketAddr)> {
+    let api = Arc::new(api);
+    let methods = methods::module(api.clone())?;
+    let http_layers = ServiceBuilder::new().layer(api.clone().cors()).layer_fn(move |calls: Calls| {
+        let api = api.clone();
+        service_fn(move |request| api.clone().serve_http(request, calls.clone()))
+    });
     let config = ServerConfig::builder()
         .http_only()
         .max_connections(MAX_CONNECTIONS)
         .set_batch_request_config(BatchRequestConfig::Limit(MAX_BATCH_CALLS))
         .max_request_body_size(MAX_REQUEST_BYTES)
-        .max_response_body_size(MAX_REPLY_BYTES)
+        .max_response_body_size(error::MAX_REPLY_BYTES as u32)
         .build();
-    let middleware = tower::ServiceBuilder::new().layer(http::cors(cors.into()));
-    let server = Server::builder().set_config(config).set_http_middleware(middleware).build(address).await;
-    let server = server.with_context(|| format!("cannot listen for JSON-RPC on {address}"))?;
+    let builder = Server::builder()
+        .set_config(config)
+        .set_http_middleware(http_layers.layer(Calls::layer()))
+        .set_rpc_middleware(RpcServiceBuilder::new().layer_fn(Redirect));
+    let server = builder.build(address).await.with_context(|| format!("cannot listen for JSON-RPC on {address}"))?;
     let address = server.local_addr()?;
-
-    let mut methods = Methods { module: RpcModule::new(api), running: Arc::new(Semaphore::new(MAX_RUNNING_CALLS)) };
-    methods.add("web3_clientVersion", |_, _| Ok(VERSION));
-    methods.add("net_version", |api, _| Ok(api.chain.id.to_string()));
-    methods.add("eth_chainId", |api, _| Ok(U64::from(api.chain.id)));
-    methods.add("eth_blockNumber", |api, _| Ok(U64::from(api.chain.height())));
-    methods.add("eth_syncing", |api, _| Ok(api.syncing()));
-    methods.add("eth_accounts", |_, _| Ok(Vec::<Address>::new()));
-    methods.add("eth_gasPrice", |api, _| Ok(api.gas_price()));
-    methods.add("eth_maxPriorityFeePerGas", |_, _| Ok(U64::from(blocks::SUGGESTED_TIP)));
-    methods.add("eth_feeHistory", |api, params| api.fee_history(params.get(0)?, params.get(1)?, params.get(2)?));
-    methods.add("eth_getBalance", |api, params| api.balance(params.get(0)?, params.get(1)?));
-    methods.add("eth_getCode", |api, params| api.code(params.get(0)?, params.get(1)?));
-    methods.add("eth_getStorageAt", |api, params| api.storage(params.get(0)?, params.get(1)?, params.get(2)?));
-    methods.add("eth_getTransactionCount", |api, params| api.transaction_count(params.get(0)?, params.get(1)?));
-    methods.add("eth_call", |api, params| api.prepare_call(params)?.output());
-    methods.add("eth_estimateGas", |api, params| api.prepare_call(params)?.estimate_gas());
-    methods.add("eth_createAccessList", |api, params| api.prepare_call(params)?.access_list());
-    methods.add("eth_sendRawTransaction", |api, params| api.send(params.get(0)?));
-    methods.add("eth_getTransactionByHash", |api, params| api.transaction(params.get(0)?));
-    methods.add("eth_getTransactionReceipt", |api, params| api.receipt(params.get(0)?));
-    methods.add("eth_getBlockByNumber", |api, params| api.block(params.get(0)?, params.get(1)?));
-    methods.add("eth_getBlockByHash", |api, params| api.block(params.get::<B256>(0)?.into(), params.get(1)?));
-    methods.add("eth_getBlockReceipts", |api, params| api.block_receipts(params.get(0)?));
-    methods.add("eth_getLogs", |api, params| api.logs(params.get(0)?));
-    methods.add::<()>("eth_getProof", |_, _| {
-        Err(Error::unsupported(
-            "the stateRoot is colestore's digest, not a Patricia trie's root; use colestore_getProof",
-        ))
-    });
-    methods.add("colestore_getProof", |api, params| api.proof(params.get(0)?, params.get(1)?, params.get(2)?));
-    methods.add("colestore_getCertificate", |api, _| api.certificate());
-    Ok((server.start(methods.module), address))
+    Ok((server.start(methods), address))
 }
 
 impl Api {
+    pub fn new(chain: Arc<Chain>, marshal: Option<Marshal>, gossip: mpsc::Sender<Bytes>, origins: Vec<String>) -> Self {
+        let [websockets, running] = [MAX_WEBSOCKETS, MAX_RUNNING_CALLS].map(|limit| Arc::new(Semaphore::new(limit)));
+        Self { chain, marshal, gossip, origins, filters: Cursors::for_filters(), websockets, running }
+    }
+
+    async fn run<T: Send + 'static>(
+        self: Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        // The thread holds the permit, since it runs on even if the client has gone.
+        let permit = self.running.clone().acquire_owned().await?;
+        spawn_blocking(move || (work(&self), permit).0).await?
+    }
+
     fn send(&self, bytes: Bytes) -> Result<B256> {
         let transaction = self.chain.admit(&bytes)?;
         // If the queue is full, the transaction waits until this validator leads.
         drop(self.gossip.try_send(bytes));
         Ok(transaction.hash())
+    }
+
+    fn drop_reason(&self, hash: B256) -> Result<Option<&'static str>> {
+        // It may have been sent again, or another leader may have taken it.
+        if self.transaction(hash)?.is_some() {
+            return Ok(None);
+        }
+        Ok(self.chain.pool.lock().dropped.after(0).rfind(|(dropped, _)| *dropped == hash).map(|(_, reason)| *reason))
     }
 }
 
@@ -109,51 +118,28 @@ fn wait<T>(future: impl Future<Output = T>) -> T {
     Handle::current().block_on(future)
 }
 
-/// A call's parameters, by position.
-struct Params(Vec<Value>);
+/// A call's parameters, by position, and what its connection adds.
+struct Params {
+    values: Vec<Value>,
+    connection: Extensions,
+}
 
 impl Params {
+    fn parse(params: &jsonrpsee::types::Params<'_>, connection: Extensions) -> Result<Self> {
+        Ok(Self { values: params.parse::<Option<_>>().map_err(Error)?.unwrap_or_default(), connection })
+    }
+
     /// A parameter that is left out reads as `null`.
     fn get<T: DeserializeOwned>(&self, position: usize) -> Result<T> {
-        T::deserialize(self.0.get(position).unwrap_or(&Value::Null))
+        T::deserialize(self.values.get(position).unwrap_or(&Value::Null))
             .map_err(|error| Error::invalid_params(format!("invalid argument {position}: {error}")))
     }
-}
 
-struct Methods {
-    module: RpcModule<Api>,
-    running: Arc<Semaphore>,
-}
-
-impl Methods {
-    fn add<T: Serialize + 'static>(&mut self, name: &'static str, method: fn(&Api, &Params) -> Result<T>) {
-        self.add_json(name, Arc::new(move |api, params| Ok(serde_json::to_value(method(api, params)?)?)));
+    fn overrides(&self) -> Result<EvmOverrides> {
+        Ok(EvmOverrides::new(self.get(2)?, self.get(3)?))
     }
 
-    fn add_json(&mut self, name: &'static str, method: Arc<JsonMethod>) {
-        let running = self.running.clone();
-        let registered = self.module.register_async_method(name, move |params, api, _| {
-            let call = run(method.clone(), running.clone(), api, params);
-            async { call.await.map_err(|Error(error)| -> ErrorObjectOwned { error }) }
-        });
-        registered.expect("each method has its own name");
+    fn subscriptions(&self) -> Result<&Arc<Cursors>> {
+        self.connection.get().ok_or_else(|| Error::unsupported("notifications not supported"))
     }
-}
-
-type JsonMethod = dyn Fn(&Api, &Params) -> Result<Value> + Send + Sync;
-
-async fn run(
-    method: Arc<JsonMethod>,
-    running: Arc<Semaphore>,
-    api: Arc<Api>,
-    params: jsonrpsee::types::Params<'static>,
-) -> Result<Value> {
-    let params = Params(params.parse::<Option<_>>().map_err(Error)?.unwrap_or_default());
-    // The thread holds the permit, since it runs on even if the client has gone.
-    let permit = running.acquire_owned().await?;
-    spawn_blocking(move || {
-        let _permit = permit;
-        method(&api, &params)
-    })
-    .await?
 }

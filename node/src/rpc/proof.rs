@@ -41,8 +41,8 @@ impl Api {
         }
         let certified = self.newest_certified()?;
         let height = certified.header.number;
-        let at = Some(self.height_of(block, height)?).filter(|&at| at != height);
         let state = self.chain.store.snapshot_at(height)?;
+        let at = Some(self.height_of(block, &state)?).filter(|&at| at != height);
         let prove = |Slot(slot)| prove_slot(&state, address, slot, at).map(Bytes::from);
         Ok(Proofs {
             block_number: U64::from(height),

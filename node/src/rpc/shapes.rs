@@ -1,10 +1,12 @@
 //! Turns a stored block into the JSON shapes of its header, transactions, receipts and logs.
 
+use std::cell::LazyCell;
+
 use alloy_consensus::transaction::Recovered;
 use alloy_consensus::{Transaction as _, TxEnvelope};
 use alloy_eips::eip2718::Decodable2718;
-use alloy_primitives::{U256, keccak256};
-use alloy_rpc_types_eth::{Block, BlockTransactions, Header, Log, Transaction, TransactionReceipt};
+use alloy_primitives::{B256, U256, keccak256};
+use alloy_rpc_types_eth::{Block, BlockTransactions, Filter, Header, Log, Transaction, TransactionReceipt};
 use anyhow::Result;
 
 use crate::chain::history::Record;
@@ -17,9 +19,12 @@ pub fn block(record: &Record, with_transactions: bool) -> Result<Block> {
     } else {
         BlockTransactions::Hashes(block.transactions().iter().map(keccak256).collect())
     };
+    Ok(Block { header: header(record), uncles: Vec::new(), transactions, withdrawals: Some(Default::default()) })
+}
+
+pub fn header(Record { block, .. }: &Record) -> Header {
     let size = Some(U256::from(block.bytes().len()));
-    let header = Header { hash: block.hash(), inner: block.header().clone(), total_difficulty: None, size };
-    Ok(Block { header, uncles: Vec::new(), transactions, withdrawals: Some(Default::default()) })
+    Header { hash: block.hash(), inner: block.header().clone(), total_difficulty: None, size }
 }
 
 pub fn transaction(record: &Record, position: usize) -> Result<Transaction> {
@@ -61,23 +66,37 @@ pub fn places(record: &Record) -> impl Iterator<Item = Place> {
     })
 }
 
+/// The logs of a block that match a filter's addresses and topics. Each is made only when it is asked for.
+pub fn logs<'a>(record: &'a Record, filter: &'a Filter) -> impl Iterator<Item = Log> + 'a {
+    places(record).flat_map(move |Place { position, first_log }| {
+        let hash = LazyCell::new(move || keccak256(&record.block.transactions()[position]));
+        let all = record.receipts[position].logs().iter().zip(first_log..);
+        let matching = all.filter(|(inner, _)| filter.matches(inner));
+        matching.map(move |(inner, index)| log(record, position, *hash, index, inner.clone()))
+    })
+}
+
+fn log(record: &Record, position: usize, transaction: B256, index: u64, inner: alloy_primitives::Log) -> Log {
+    Log {
+        inner,
+        block_hash: Some(record.block.hash()),
+        block_number: Some(record.block.number()),
+        block_timestamp: Some(record.block.header().timestamp),
+        transaction_hash: Some(transaction),
+        transaction_index: Some(position as u64),
+        log_index: Some(index),
+        removed: false,
+    }
+}
+
 pub fn receipt(record: &Record, Place { position, first_log }: Place) -> Result<TransactionReceipt> {
     let header = record.block.header();
     let signed = signed(record, position)?;
     let from = record.senders[position];
-    let mut log_index = first_log;
+    let mut next_log = first_log;
     let inner = record.receipts[position].clone().map_logs(|inner| {
-        log_index += 1;
-        Log {
-            inner,
-            block_hash: Some(record.block.hash()),
-            block_number: Some(header.number),
-            block_timestamp: Some(header.timestamp),
-            transaction_hash: Some(*signed.tx_hash()),
-            transaction_index: Some(position as u64),
-            log_index: Some(log_index - 1),
-            removed: false,
-        }
+        next_log += 1;
+        log(record, position, *signed.tx_hash(), next_log - 1, inner)
     });
     Ok(TransactionReceipt {
         inner,

@@ -10,7 +10,7 @@ use serde::Deserialize;
 
 use super::error::{Error, Result};
 use super::{Api, wait};
-use crate::chain::{account, nonce};
+use crate::chain::{account, funds};
 
 /// A storage slot: up to 32 bytes of hex.
 #[derive(Clone, Copy, Deserialize)]
@@ -29,7 +29,7 @@ impl TryFrom<String> for Slot {
 
 impl Api {
     pub(super) fn balance(&self, address: Address, block: Option<BlockId>) -> Result<U256> {
-        Ok(account(&self.state(block)?, address)?.map_or(U256::ZERO, |account| account.balance))
+        Ok(funds(&self.state(block)?, address)?.balance)
     }
 
     pub(super) fn code(&self, address: Address, block: Option<BlockId>) -> Result<Bytes> {
@@ -45,42 +45,40 @@ impl Api {
     /// At `pending`, this counts the pool's transactions too.
     pub(super) fn transaction_count(&self, address: Address, block: Option<BlockId>) -> Result<U64> {
         if !block.is_some_and(|block| block.is_pending()) {
-            return Ok(U64::from(nonce(&self.state(block)?, address)?));
+            return Ok(U64::from(funds(&self.state(block)?, address)?.nonce));
         }
         // The pool is locked first, so that a transaction that leaves it meanwhile is in the state that is read.
         let pool = self.chain.pool.lock();
-        Ok(U64::from(pool.next_nonce(address, nonce(&self.chain.head().state, address)?)))
+        Ok(U64::from(pool.next_nonce(address, funds(&self.chain.head().state, address)?.nonce)))
     }
 
     pub(super) fn state(&self, block: Option<BlockId>) -> Result<Snapshot> {
         let head = self.chain.head();
-        Ok(head.state.at(self.height_of(block, head.header.number)?)?)
+        Ok(head.state.at(self.height_of(block, &head.state)?)?)
     }
 
     pub(super) fn state_and_header(&self, block: Option<BlockId>) -> Result<(Snapshot, Header)> {
         let head = self.chain.head();
-        let height = self.height_of(block, head.header.number)?;
+        let mut height = self.height_of(block, &head.state)?;
+        if block.is_some_and(|block| block.is_earliest()) {
+            height = height.max(self.block_number(BlockNumberOrTag::Earliest, head.header.number)?);
+        }
         if height == head.header.number {
             return Ok((head.state.clone(), head.header.clone()));
         }
         Ok((head.state.at(height)?, self.kept_record(height)?.block.header().clone()))
     }
 
-    pub(super) fn height_of(&self, block: Option<BlockId>, head: u64) -> Result<u64> {
+    /// Here `earliest` is the lowest block that can be read from the state `newest`.
+    pub(super) fn height_of(&self, block: Option<BlockId>, newest: &Snapshot) -> Result<u64> {
+        let head = newest.height().unwrap_or(0);
         match block.unwrap_or_default() {
-            BlockId::Number(number) => Ok(resolve(number, head)),
+            BlockId::Number(BlockNumberOrTag::Earliest) => Ok(newest.lowest_read().unwrap_or(0)),
+            BlockId::Number(number) => Ok(number.as_number().unwrap_or(head)),
             BlockId::Hash(hash) => {
                 let record = wait(self.chain.history.by_hash(hash.block_hash, head))?;
                 Ok(record.ok_or_else(|| Error::refused("header for hash not found"))?.block.number())
             }
         }
-    }
-}
-
-pub(super) fn resolve(number: BlockNumberOrTag, head: u64) -> u64 {
-    match number {
-        BlockNumberOrTag::Number(height) => height,
-        BlockNumberOrTag::Earliest => 0,
-        _ => head,
     }
 }

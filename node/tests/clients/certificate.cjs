@@ -34,7 +34,10 @@ const signers = [...keys].sort().filter((_, i) => (bits[i >> 3] >> (i % 8)) & 1)
 assert.equal(varint(), signers.length);
 assert.ok(signers.length >= n - Math.floor((n - 1) / 3));
 for (const signer of signers) {
-  const key = createPublicKey({ format: "jwk", key: { kty: "OKP", crv: "Ed25519", x: bytes(signer).toString("base64url") } });
+  const key = createPublicKey({
+    format: "jwk",
+    key: { kty: "OKP", crv: "Ed25519", x: bytes(signer).toString("base64url") },
+  });
   assert.ok(verify(null, message, key, take(64)));
 }
 assert.equal(offset, certificate.length);

@@ -11,9 +11,15 @@ const ETHERS = join(dirname(require.resolve("ethers")), "../dist/ethers.umd.min.
 
 // Runs in the page.
 async function ask(url) {
-  const { JsonRpcProvider } = globalThis.ethers;
+  const { JsonRpcProvider, WebSocketProvider } = globalThis.ethers;
   const provider = new JsonRpcProvider(url, 1, { staticNetwork: true });
-  return { http: await provider.send("eth_chainId", []).then(Number, () => null) };
+  const http = await provider.send("eth_chainId", []).then(Number, () => null);
+  const socket = new WebSocketProvider(url.replace("http", "ws"));
+  const webSocket = await new Promise((resolve) => {
+    socket.websocket.onerror = () => resolve(null);
+    socket.once("block", async () => resolve(Number(await socket.send("eth_chainId", []))));
+  });
+  return { http, webSocket };
 }
 
 async function main(url, ...hosts) {
@@ -22,7 +28,12 @@ async function main(url, ...hosts) {
   const { port } = server.address();
   const browser = await chromium.launch({
     executablePath: execSync("command -v chromium", { encoding: "utf8" }).trim(),
-    args: ["--disable-gpu", "--disable-quic", "--no-proxy-server", `--host-resolver-rules=MAP *.test 127.0.0.1:${port}`],
+    args: [
+      "--disable-gpu",
+      "--disable-quic",
+      "--no-proxy-server",
+      `--host-resolver-rules=MAP *.test 127.0.0.1:${port}`,
+    ],
   });
   try {
     const answers = [];

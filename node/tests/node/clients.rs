@@ -1,5 +1,6 @@
-//! Real clients use the node: viem, `solc` with an OpenZeppelin ERC-20, Foundry's `cast`, and the Python verifier.
+//! Real clients use the node: viem, ethers, `solc`, Foundry's `cast` and `forge`, and the Python verifier.
 
+use std::fs;
 use std::process::Command;
 
 use colestore::evm::layout;
@@ -7,7 +8,7 @@ use colestore_needs::needs;
 use colestore_node::wallet::{self, TEST_KEYS};
 use serde_json::{Value, json};
 
-use crate::network::{Network, RECIPIENT, output};
+use crate::network::{ALONE, Network, RECIPIENT, output};
 use crate::tools::{self, repository};
 
 #[needs("cast")]
@@ -53,6 +54,43 @@ fn a_certificate_has_the_bytes_that_the_guide_specifies() {
     let answer = network.call(0, "colestore_getProof", json!([RECIPIENT, []]));
     let given = json!({"answer": answer, "keys": keys, "genesisHash": network.block(0, 0)["hash"]});
     output(tools::script("certificate.cjs").arg(given.to_string()));
+}
+
+#[needs("cast")]
+#[test]
+fn ethers_and_viem_get_events_and_traces_and_uniswap_swaps_run_with_their_estimates() {
+    let network = Network::running(&format!("{ALONE} --block-time 50ms"));
+    output(tools::script("dapp.cjs").arg(network.url(0)).arg(TEST_KEYS[0].to_string()));
+}
+
+#[needs("cast")]
+#[test]
+fn websockets_have_limits_and_a_client_that_does_not_read_costs_little() {
+    let network = Network::running(ALONE);
+    let before = network.peak_bytes(0);
+    output(tools::script("sockets.cjs").arg(network.url(0)));
+    assert!(network.peak_bytes(0) - before < 100 << 20);
+}
+
+#[needs("cast")]
+#[test]
+fn a_forge_script_deploys_with_a_salt() {
+    let network = Network::running(ALONE);
+    let [modules, clients] = [tools::ethereum_clients(), repository().join("node/tests/clients")];
+    let project = network.root.path();
+    fs::copy(clients.join("Deploy.s.sol"), project.join("Deploy.s.sol")).unwrap();
+    fs::write(project.join("foundry.toml"), "[profile.default]\n").unwrap();
+    let mut forge = Command::new(modules.join(".bin/forge"));
+    forge.args(["script", "Deploy.s.sol:Deploy", "--broadcast", "--offline", "--rpc-url", &network.url(0)]);
+    forge.args(["--private-key", &TEST_KEYS[0].to_string(), "--use"]).arg(clients.join("solc.cjs"));
+    let printed = forge.env("HOME", project).env("NODE_PATH", modules).current_dir(project).output().unwrap();
+
+    let record = fs::read(project.join("broadcast/Deploy.s.sol/31337/run-latest.json"));
+    let record: Value = serde_json::from_slice(&record.unwrap_or_else(|_| panic!("{printed:?}"))).unwrap();
+    let creation = &record["transactions"][0];
+    assert_eq!(creation["transactionType"], "CREATE2");
+    let count = network.call(0, "eth_getStorageAt", json!([creation["contractAddress"], "0x0"]));
+    assert_eq!(count, json!(alloy_primitives::B256::with_last_byte(42)), "{printed:?}");
 }
 
 #[needs("python/blake3")]

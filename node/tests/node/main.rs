@@ -3,10 +3,16 @@
 //! `COLESTORE_KILLS=N` makes the crash tests kill N times. No test asserts a timing.
 
 mod browser;
+mod calls;
+mod chain;
 mod clients;
 mod commands;
 mod crashes;
+mod directories;
+mod events;
+mod liveness;
 mod network;
+mod pool;
 mod rpc;
 mod spec_cases;
 mod state_sync;

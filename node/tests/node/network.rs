@@ -9,7 +9,7 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use alloy_consensus::TxEip1559;
-use alloy_primitives::{Address, B256, U64, U256};
+use alloy_primitives::{Address, B256, Bytes, U64, U256};
 use colestore_node::client::Client;
 use colestore_node::config::Config;
 use colestore_node::wallet::{self, TEST_KEYS};
@@ -19,6 +19,8 @@ use tempfile::TempDir;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_colestore-node");
 pub const RECIPIENT: Address = Address::repeat_byte(0xbb);
+
+pub const ALONE: &str = "--validators 1";
 
 /// Only keeps a broken test from hanging.
 const PATIENCE: Duration = Duration::from_secs(240);
@@ -88,6 +90,12 @@ impl Network {
         Config::read(&self.dir(index)).unwrap()
     }
 
+    pub fn configure(&self, index: usize, change: impl FnOnce(&mut Config)) {
+        let mut config = self.config(index);
+        change(&mut config);
+        config.write().unwrap();
+    }
+
     pub fn start(&mut self, index: usize, flags: &str) {
         let log = File::options().create(true).append(true).open(self.dir(index).join("node.log")).unwrap();
         let mut command = Command::new(BINARY);
@@ -121,11 +129,21 @@ impl Network {
         self.client(index).call::<Value>(method, params).unwrap_err().downcast().unwrap()
     }
 
+    pub fn get(&self, url: &str, page: &str) -> reqwest::blocking::Response {
+        reqwest::blocking::Client::builder().no_proxy().build().unwrap().get(format!("{url}/{page}")).send().unwrap()
+    }
+
+    /// The most memory that a validator has had so far.
+    pub fn peak_bytes(&self, index: usize) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.processes[index].as_ref().unwrap().0.id()));
+        let kibibytes = |line: &str| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok();
+        status.unwrap().lines().find_map(kibibytes).unwrap() << 10
+    }
+
     /// A series on the store's `/metrics` page.
     pub fn metric(&self, index: usize, name: &str) -> f64 {
-        let url = format!("http://127.0.0.1:{}/metrics", self.first_port + 9 + 2 * index as u16);
-        let client = reqwest::blocking::Client::builder().no_proxy().build().unwrap();
-        let page = client.get(url).send().unwrap().text().unwrap();
+        let url = format!("http://127.0.0.1:{}", self.first_port + 9 + 2 * index as u16);
+        let page = self.get(&url, "metrics").text().unwrap();
         page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).expect(name)
     }
 
@@ -164,11 +182,23 @@ impl Network {
     /// Sends one wei from test account 9, which `load` must not be using, and waits for the receipt.
     pub fn pay(&self, index: usize) -> Value {
         let nonce = self.call(index, "eth_getTransactionCount", json!([wallet::address(TEST_KEYS[9]), "pending"]));
-        let signed = wallet::sign(TEST_KEYS[9], transfer(number(&nonce)));
-        self.receipt(
-            index,
-            serde_json::from_value(self.call(index, "eth_sendRawTransaction", json!([signed]))).unwrap(),
-        )
+        self.receipt(index, self.send(index, &wallet::sign(TEST_KEYS[9], transfer(number(&nonce)))))
+    }
+
+    /// Runs code as the creation of a contract by test account 8, and waits for validator 0's receipt.
+    pub fn execute(&self, code: &[u8], gas_limit: u64) -> Value {
+        let nonce = self.call(0, "eth_getTransactionCount", json!([wallet::address(TEST_KEYS[8]), "pending"]));
+        let creation =
+            TxEip1559 { to: None.into(), input: code.to_vec().into(), gas_limit, ..transfer(number(&nonce)) };
+        self.receipt(0, self.send(0, &wallet::sign(TEST_KEYS[8], creation)))
+    }
+
+    pub fn send(&self, index: usize, signed: &Bytes) -> B256 {
+        self.client(index).call("eth_sendRawTransaction", json!([signed])).unwrap()
+    }
+
+    pub fn drop_reason(&self, index: usize, hash: B256) -> Option<String> {
+        self.client(index).call("colestore_getDropReason", json!([hash])).unwrap()
     }
 
     pub fn receipt(&self, index: usize, hash: B256) -> Value {

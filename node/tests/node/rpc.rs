@@ -8,9 +8,7 @@ use colestore_node::consensus::certificate::CertifiedHeader;
 use colestore_node::wallet::{self, TEST_KEYS};
 use serde_json::{Value, json};
 
-use crate::network::{Network, RECIPIENT, number, transfer};
-
-const ALONE: &str = "--validators 1";
+use crate::network::{ALONE, Network, RECIPIENT, number, transfer};
 
 #[test]
 fn bad_transactions_get_the_usual_errors() {
@@ -80,7 +78,12 @@ fn requests_have_limits_and_bad_ones_get_their_codes() {
         ("eth_getLogs", json!([{"fromBlock": "0x1", "toBlock": "0x0"}]), -32602, "invalid block range"),
         ("eth_feeHistory", json!(["0x1", "latest", [60, 50]]), -32602, "percentiles"),
         ("eth_call", endless_loop, -32000, "out of gas"),
-        ("eth_call", json!([{}, "latest", {}]), -32602, "overrides"),
+        ("eth_call", json!([{}, "latest", []]), -32602, "argument 2"),
+        ("eth_mine", json!([]), -32601, "the method eth_mine does not exist/is not available"),
+        ("eth_subscribe", json!(["newHeads"]), -32601, "notifications not supported"),
+        ("eth_newFilter", json!([{"fromBlock": "0x1", "toBlock": "0x0"}]), -32602, "invalid block range"),
+        ("debug_traceCall", json!([{}, "latest"]), -32602, "callTracer or prestateTracer"),
+        ("debug_traceTransaction", json!([B256::ZERO, {"tracer": "callTracer"}]), -32000, "transaction not found"),
         ("colestore_getProof", json!([RECIPIENT, vec!["0x0"; 65]]), -32005, "at most 64"),
     ];
     for (method, params, code, cause) in cases {
@@ -90,6 +93,8 @@ fn requests_have_limits_and_bad_ones_get_their_codes() {
     assert_eq!(network.call(0, "eth_getBlockByNumber", json!(["0xffffffffffffffff", false])), Value::Null);
     assert_eq!(network.call(0, "eth_getTransactionReceipt", json!([B256::ZERO])), Value::Null);
 
+    let in_a_batch = network.client(0).batch("eth_mine", vec![json!([])]).unwrap().remove(0).unwrap_err();
+    assert_eq!(in_a_batch.message(), "the method eth_mine does not exist/is not available");
     let batch = vec![json!({"jsonrpc": "2.0", "id": 1, "method": "eth_chainId"}); 257];
     assert_eq!(network.client(0).post::<Value>(&json!(batch)).unwrap()["error"]["code"], -32010);
     // This returns the gas that is left, which shows how much a call gets however much it asks for.

@@ -77,9 +77,9 @@ fn the_specifications_cases_about_the_head_state_pass() {
 
     Runner::new(Config::new().with_storage_directory(dir.path().join("history"))).start(|context| async move {
         let history = History::open(&context).await.unwrap();
-        let chain = Arc::new(Chain::new(CHAIN_ID, store, history, header).unwrap());
-        let api = Api { chain, marshal: None, gossip: tokio::sync::mpsc::channel(1).0 };
-        let (_server, address) = rpc::start(([127, 0, 0, 1], 0).into(), &[], api).await.unwrap();
+        let chain = Arc::new(Chain::new(CHAIN_ID, Duration::from_secs(1), store, history, header).unwrap());
+        let api = Api::new(chain, None, tokio::sync::mpsc::channel(1).0, Vec::new());
+        let (_server, address) = rpc::start(([127, 0, 0, 1], 0).into(), api).await.unwrap();
         let check_all = move || {
             let client = Client::new(&format!("http://{address}"), Duration::from_secs(120)).unwrap();
             cases.iter().for_each(|path| check_case(&client, path));
