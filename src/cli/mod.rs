@@ -1,50 +1,43 @@
 //! The `colestore` command: its arguments, and which file runs each command.
 //!
 //! Results go to stdout and everything else to stderr. Names, outputs and exit codes are promises to scripts.
+//!
+//! | Folder | Job |
+//! |---|---|
+//! | `admin` | Commands that create, describe, check and maintain a store |
+//! | `query` | Commands that read keys, blocks and proofs |
+//! | `transfer` | Commands that move blocks and states in and out, and their file formats |
+//! | `serve`, `bench`, `eth` | The commands with those names |
+//! | `target` | The `STORE` argument: a directory or a server |
+//! | `args`, `files`, `output` | Shared flags; writing a file whole; results, progress and exit codes |
 
 mod admin;
 mod args;
 mod bench;
-mod blockfile;
-mod error;
 #[cfg(feature = "evm")]
 mod eth;
-mod export;
 mod files;
-mod import;
-mod interrupt;
-mod local;
-mod open;
 mod output;
-mod ownership;
-mod params;
-mod partial_file;
-mod progress;
-mod proofs;
-mod read;
-#[cfg(feature = "server")]
-mod remote;
-mod retention;
+mod query;
 #[cfg(feature = "server")]
 mod serve;
-#[cfg(feature = "server")]
-mod serve_log;
-mod snapshot;
-mod status;
 mod target;
-#[cfg(feature = "server")]
-mod watch;
-mod writer;
+mod transfer;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::thread;
 
-pub use blockfile::fuzz_block_file;
+use admin::{retention, status};
 use clap::{CommandFactory, Parser, Subcommand};
-use error::{Exit, Failure, Result};
+use output::error::{Exit, Failure, Result};
 use output::{Output, note};
+#[cfg(feature = "server")]
+use query::watch;
+use query::{proofs, read};
 use target::Target;
+pub use transfer::blockfile::fuzz_block_file;
+use transfer::{export, import, snapshot};
 
 const AFTER_HELP: &str = "\
 STORE is a directory, or the URL of a running server. A key that starts with 0x is hex; any other is text.

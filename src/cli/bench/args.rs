@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use clap::{ValueEnum, value_parser};
 
 use crate::MAX_BLOCK_BYTES;
-use crate::cli::open::StoreArgs;
-use crate::cli::writer::WriterArgs;
+use crate::cli::target::open::StoreArgs;
+use crate::cli::target::writer::WriterArgs;
 use crate::cli::{Failure, Result};
 use colestore_workload::ycsb;
 use colestore_workload::{Distribution, Mix, Workload};

@@ -7,7 +7,7 @@ use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
 use super::machine::written_bytes;
 use super::reads::get_present;
 use super::{Call, Executor};
-use crate::cli::progress::block_progress;
+use crate::cli::output::progress::block_progress;
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Result, Target};
 use crate::{Block, Height};

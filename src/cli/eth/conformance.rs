@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 use tempfile::TempDir;
 
-use crate::cli::params::ParamArgs;
+use crate::cli::args::params::ParamArgs;
 use crate::cli::{Exit, Failure, Output, Result, note};
 use crate::{Options, Retention};
 use colestore_ethtest::{Case, Entry, Fault, Recording, read_cases};

@@ -13,9 +13,9 @@ use serde_json::json;
 use super::state::with_state;
 use crate::Height;
 use crate::cli::files::{cannot_read, is_standard_stream};
-use crate::cli::open::StoreArgs;
-use crate::cli::progress::{block_progress, byte_progress};
-use crate::cli::writer::WriterArgs;
+use crate::cli::output::progress::{block_progress, byte_progress};
+use crate::cli::target::open::StoreArgs;
+use crate::cli::target::writer::WriterArgs;
 use crate::cli::{Failure, Output, Result, Target, args, note};
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use serde_json::json;
 
 use super::state::with_state;
 use crate::Height;
-use crate::cli::open::{Access, StoreArgs};
+use crate::cli::target::open::{Access, StoreArgs};
 use crate::cli::{Failure, Output, Result, args, note};
 
 /// One block's state of a store.

@@ -1,0 +1,6 @@
+//! The commands that answer questions about keys and blocks.
+
+pub(super) mod proofs;
+pub(super) mod read;
+#[cfg(feature = "server")]
+pub(super) mod watch;

@@ -1,0 +1,115 @@
+//! What a `STORE` argument can do, whether it names a directory or a server.
+
+mod local;
+pub(super) mod open;
+#[cfg(feature = "server")]
+pub(super) mod remote;
+pub(super) mod writer;
+
+use std::io::Write;
+
+use colestore_engine::internal::{BlockPart, Selection};
+
+use super::Result;
+use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention, Status, Store};
+
+/// A local or remote store. Every call blocks until it is done, and any number of threads may call at once.
+///
+/// Where a call takes the height `at`, `None` means the newest block.
+pub(crate) trait Target: Send + Sync {
+    fn status(&self) -> Result<Status>;
+
+    /// Commits a block, which is durable when this returns.
+    fn commit(&self, block: &Block) -> Result<Committed>;
+
+    /// Commits blocks of consecutive heights with few syncs. After a failure a prefix of them is committed.
+    fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>>;
+
+    fn block(&self, height: Height) -> Result<BlockInfo>;
+
+    fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>>;
+
+    fn get_many(&self, keys: &[&[u8]], at: Option<Height>) -> Result<Vec<Option<Bytes>>>;
+
+    /// Visits live keys and their values in order, until `visit` fails.
+    fn scan(&self, keys: Keys<'_>, at: Option<Height>, visit: &mut VisitPair<'_>) -> Result<()>;
+
+    /// Visits a key's versions, oldest first. Open ends mean the lowest readable height and the newest.
+    fn history(&self, key: &[u8], from: Option<Height>, to: Option<Height>, visit: &mut VisitVersion<'_>)
+    -> Result<()>;
+
+    /// Proves exactly `query`, against the digest of block `against` or of the newest.
+    fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved>;
+
+    /// Returns the lowest readable height.
+    fn set_retention(&self, retention: Retention) -> Result<Option<Height>>;
+
+    /// Drops the history before the last `keep` blocks, and returns when the space is free.
+    fn prune(&self, keep: u64) -> Result<PruneReport>;
+
+    fn rewind(&self, height: Height) -> Result<Committed>;
+
+    /// Writes a snapshot of a block in the reorg window, with a progress bar, and returns that block.
+    fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed>;
+
+    /// Visits a state or a range of blocks, and returns the newest committed block that it covers.
+    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>>;
+
+    /// Returns when no flush or merge is pending.
+    fn wait_for_merges(&self) -> Result<()>;
+
+    /// The store itself, if it is open in this process.
+    fn local(&self) -> Option<&Store> {
+        None
+    }
+}
+
+/// Takes a key and its value.
+pub(crate) type VisitPair<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
+
+/// Takes a height and the value written there; `None` is a delete.
+pub(crate) type VisitVersion<'a> = dyn FnMut(Height, Option<&[u8]>) -> Result<()> + 'a;
+
+/// Takes a write of a block, or its end.
+pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>) -> Result<()> + 'a;
+
+/// The keys of a scan.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Keys<'a> {
+    pub(crate) start: Start<'a>,
+    /// At most this many, which is at least one.
+    pub(crate) limit: Option<u64>,
+    /// Only keys below this one.
+    pub(crate) end: Option<&'a [u8]>,
+    /// From the highest key down.
+    pub(crate) reverse: bool,
+}
+
+impl<'a> Keys<'a> {
+    /// In ascending order, with no upper end.
+    pub(crate) fn new(start: Start<'a>, limit: Option<u64>) -> Self {
+        Self { start, limit, end: None, reverse: false }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Start<'a> {
+    /// The keys with this prefix; all keys if it is empty.
+    Prefix(&'a [u8]),
+    /// This key and all after it.
+    From(&'a [u8]),
+}
+
+/// What a proof is about. A list has a form of proof of its own, even if it holds one key.
+#[derive(Clone, Copy)]
+pub(crate) enum Asked<'a> {
+    Key(&'a Bytes),
+    List(&'a [Bytes]),
+}
+
+/// A proof, and the block whose digest it verifies against.
+pub(crate) struct Proved {
+    pub(crate) proof: Vec<u8>,
+    pub(crate) height: Option<Height>,
+    pub(crate) digest: Digest,
+}
