@@ -5,65 +5,53 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `start`, `open` | The order in which a server starts and stops; opening its store |
-//! | `demo`, `follow` | A made-up chain; being a read replica of another server |
+//! | `lifecycle` | The order in which a server starts and stops; opening its store; its CPUs; the demo's made-up chain |
+//! | `follow` | Being a read replica of another server |
 //! | `net` | From a listening socket to a call, and the HTTP port |
-//! | `rpc` | The calls of the store's service |
-//! | `state` | What all calls share |
-//! | `writer`, `events` | Every change to the blocks; telling subscribers of it |
-//! | `follower_status`, `download`, `client` | A follower's lag; downloading a snapshot; connecting to a server |
-//! | `kept_exports` | Snapshots whose download may go on |
-//! | `access`, `leases`, `limit`, `workers`, `cpus` | Tokens and TLS; pins and proposals; memory budgets; threads; their CPUs |
-//! | `config`, `embedded`, `metrics`, `wire` | Settings; a store that the program opened; what only the server records; the protobuf messages |
+//! | `rpc`, `status_page` | The calls of the store's service; the page for a browser |
+//! | `state` | What all calls share, such as a follower's lag and the snapshots whose download may go on |
+//! | `chain`, `client` | Every change to the blocks, and telling subscribers of it; connecting to a server and downloading from it |
+//! | `access`, `resources` | Tokens and TLS; memory budgets, pins, proposals and threads |
+//! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
 
 #![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod access;
+mod chain;
 pub mod client;
 pub mod config;
-mod cpus;
-mod demo;
-pub mod download;
-mod embedded;
-mod events;
 mod follow;
-mod follower_status;
-mod kept_exports;
-mod leases;
-mod limit;
+mod lifecycle;
 mod metrics;
 mod net;
-mod open;
+mod resources;
 mod rpc;
-mod start;
 mod state;
 mod status_page;
 pub mod wire;
-mod workers;
-mod writer;
 
 use std::net::SocketAddr;
 
 use colestore_engine::{Error, Result};
 
+pub use self::client::download::SnapshotSource;
 pub use self::config::Config;
-pub use self::download::SnapshotSource;
-pub use self::embedded::Embedded;
-pub use self::open::OPENED_EVENT;
+pub use self::lifecycle::open::OPENED_EVENT;
+pub use self::state::embedded::Embedded;
 
 /// A running server. Unless it is embedded, it has its store to itself, so that subscribers hear of every change.
 ///
 /// Dropping it does what [`Server::stop`] does.
 #[must_use = "the server stops when this is dropped"]
-pub struct Server(start::Running);
+pub struct Server(lifecycle::Running);
 
 impl Server {
     /// Opens or creates the store, and serves it on threads of its own. It also applies `metrics.enabled` to the whole
     /// process.
     pub fn start(config: &Config) -> Result<Self> {
-        start::start(config.0.clone(), None).map(Self)
+        lifecycle::start(config.0.clone(), None).map(Self)
     }
 
     /// Serves a store that your program has opened and goes on writing to: reads, proofs, snapshots and the HTTP pages.
@@ -76,7 +64,7 @@ impl Server {
             return Err(Error::InvalidInput("an embedded server cannot follow another; remove follow.url".to_owned()));
         }
         settings.store.read_only = true;
-        start::start(settings, Some(embedded)).map(Self)
+        lifecycle::start(settings, Some(embedded)).map(Self)
     }
 
     /// Where gRPC is served, with the real port if the configuration gave 0.

@@ -16,8 +16,8 @@ use prost::Message;
 use tokio::sync::watch;
 use tonic::Status;
 
-use super::wire::pb::{SubscribeResponse, subscribe_response::Event};
-use super::wire::{OrStatus, encode_block, encode_info, status_of};
+use crate::wire::pb::{SubscribeResponse, subscribe_response::Event};
+use crate::wire::{OrStatus, encode_block, encode_info, status_of};
 
 const MAX_REWINDS: usize = 1024;
 const MAX_REMOVED_BLOCKS: usize = 16_384;
@@ -26,7 +26,7 @@ const MAX_REMOVED_BLOCKS: usize = 16_384;
 const STEP_BLOCKS: usize = 64;
 const STEP_BYTES: usize = 64 << 10;
 
-pub(super) struct EventSource {
+pub(crate) struct EventSource {
     store: Store,
     /// How many of the blocks that one rewind removes are remembered.
     window: usize,
@@ -50,7 +50,7 @@ struct Rewind {
 
 /// How far one subscriber has got.
 #[derive(Clone, Copy)]
-pub(super) struct Cursor {
+pub(crate) struct Cursor {
     /// The height of the subscriber's next block. It is wider than a `Height`, since the newest may be `Height::MAX`.
     next: u128,
     rewinds_seen: u64,
@@ -119,7 +119,7 @@ impl EventSource {
     pub fn resume(&self, known: &[BlockInfo]) -> Result<Cursor, Status> {
         let rewinds = self.rewinds.read();
         let snapshot = self.store.snapshot();
-        let newest = known.iter().max_by_key(|info| info.height).ok_or_else(super::workers::crashed)?;
+        let newest = known.iter().max_by_key(|info| info.height).ok_or_else(crate::resources::workers::crashed)?;
         let mut shared = rewinds.fork_point(newest);
         let mut errors = Vec::new();
         for info in known {

@@ -13,21 +13,21 @@ use parking_lot::Mutex;
 use tonic::Status;
 
 use super::events::EventSource;
-use super::leases::Leases;
-use super::wire::{OrStatus, status_of};
 use crate::metrics::Resource;
+use crate::resources::leases::Leases;
+use crate::wire::{OrStatus, status_of};
 
 /// How many committed proposals are remembered, for retries after a lost reply.
 const REMEMBERED_PROPOSALS: usize = 64;
 
 /// Readers use only `snapshot`. So the writer thread never waits for one when it takes `proposal` to commit it.
 #[derive(Clone)]
-pub(super) struct OpenProposal {
+pub(crate) struct OpenProposal {
     pub snapshot: Snapshot,
     proposal: Arc<Mutex<Option<Proposal>>>,
 }
 
-pub(super) struct StoreWriter {
+pub(crate) struct StoreWriter {
     pub store: Store,
     pub events: EventSource,
     pub proposals: Leases<OpenProposal>,
@@ -82,7 +82,7 @@ impl StoreWriter {
             Some(name) => {
                 let base = self.proposals.get(name)?;
                 check_parent(&base.snapshot, block.height(), parent)?;
-                base.proposal.lock().as_ref().ok_or_else(super::workers::crashed)?.propose(block)
+                base.proposal.lock().as_ref().ok_or_else(crate::resources::workers::crashed)?.propose(block)
             }
         };
         let proposal = proposal.or_status()?;
@@ -103,7 +103,8 @@ impl StoreWriter {
         if self.store.snapshot().height().is_some_and(|tip| height.saturating_sub(tip) > 1) {
             return Err(status_of(replies::stale_proposal(height)));
         }
-        let proposal = self.proposals.remove(name)?.proposal.lock().take().ok_or_else(super::workers::crashed)?;
+        let proposal =
+            self.proposals.remove(name)?.proposal.lock().take().ok_or_else(crate::resources::workers::crashed)?;
         let committed = self.commit_prepared(proposal).or_status()?;
         remembered.truncate(REMEMBERED_PROPOSALS - 1);
         remembered.push_front((name, committed));

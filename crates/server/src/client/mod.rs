@@ -2,6 +2,8 @@
 //!
 //! The command line and the follower both connect through this.
 
+pub mod download;
+
 use std::error::Error as _;
 use std::path::Path;
 use std::time::Duration;

@@ -5,10 +5,10 @@ use std::iter::successors;
 use colestore_engine::{Digest, Height, Store};
 
 use super::interruption::Interruption;
-use crate::follower_status::Tip;
+use crate::chain::writer::StoreWriter;
+use crate::state::follower_status::Tip;
 use crate::wire::pb::{self, subscribe_response::Event};
 use crate::wire::{decode_block, decode_digest, encode_info};
-use crate::writer::StoreWriter;
 
 /// A subscription names this many of the newest blocks one by one, so that after a rewind of up to this depth the leader
 /// finds the exact block where the forks part. Older blocks are named at doubling distances.

@@ -35,9 +35,9 @@ pub(super) use self::snapshot::{install_snapshot, recover_directory};
 pub(super) use self::store_dir::StoreDir;
 use super::client::Endpoint;
 use super::config::{Follow, Settings};
-use super::follower_status::{Loop, POLL_INTERVAL, Phase, Progress, Tip};
 use super::state::{ServerThreads, Shared};
 use super::wire::pb;
+use crate::state::follower_status::{Loop, POLL_INTERVAL, Phase, Progress, Tip};
 use colestore_engine::{Error, Result, Status};
 use colestore_text::Escaped;
 

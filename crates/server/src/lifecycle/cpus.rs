@@ -4,7 +4,7 @@
 
 use colestore_runtime::cores;
 
-use super::config::{Cores, CpuList, Pinned};
+use crate::config::{Cores, CpuList, Pinned};
 use colestore_engine::{Error, Result};
 
 /// More would only matter for loads that deserve an explicit list.

@@ -10,9 +10,9 @@ use colestore_engine::internal::NonblockingReader;
 use colestore_engine::{Error, Height, Options, Result};
 use tonic::Status;
 
-use super::net::router::{Admission, Router};
-use super::state::{Peer, Session, Shared};
-use super::wire::pb::{self, store_client::StoreClient};
+use crate::net::router::{Admission, Router};
+use crate::state::{Peer, Session, Shared};
+use crate::wire::pb::{self, store_client::StoreClient};
 
 /// The metadata of every block, which tells a demo's store from one that matters.
 const MARK: &[u8] = b"colestore demo";

@@ -7,6 +7,10 @@
 //! A follower that has downloaded a snapshot goes through step 3 with its ports left open, puts the snapshot in the
 //! store's place, and goes back to step 2. Clients that connect meanwhile wait in the ports' backlog.
 
+mod cpus;
+mod demo;
+pub(crate) mod open;
+
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc};
@@ -20,16 +24,16 @@ use tokio::task::LocalSet;
 
 use super::access::{self, Credentials};
 use super::config::Settings;
-use super::embedded::Embedded;
+use super::follow;
 use super::follow::StoreDir;
-use super::follower_status::Progress;
 use super::net::control::{Addresses, Control, CoreHandle, Listeners};
 use super::net::core::{Core, LocalTask};
 use super::state::{ServerThreads, Shared};
 use super::status_page::StatusPage;
-use super::workers::Threads;
-use super::{cpus, demo, follow, open};
 use crate::metrics::{self, Exporter};
+use crate::resources::workers::Threads;
+use crate::state::embedded::Embedded;
+use crate::state::follower_status::Progress;
 
 const BACKLOG: u32 = 1024;
 

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use colestore_engine::{Error, Options, Result, Store};
 use colestore_text::Escaped;
 
-use super::config::Settings;
-use super::follow::StoreDir;
-use super::{demo, follow};
+use super::demo;
+use crate::config::Settings;
+use crate::follow;
+use crate::follow::StoreDir;
 
 /// The name of the log event that gives the version, the directory, the height and the digest.
 pub const OPENED_EVENT: &str = "opened";

@@ -14,8 +14,8 @@ use tonic::{Code, Status};
 
 use super::deadline::{Deadline, trailers};
 use super::padding::{PREFIX_LEN, pad};
-use crate::limit::{ConnectionBudget, Reservation, UNCOUNTED_BYTES, expire, refuse};
 use crate::metrics;
+use crate::resources::limit::{ConnectionBudget, Reservation, UNCOUNTED_BYTES, expire, refuse};
 use crate::rpc::RequestSize;
 use crate::state::Shared;
 

@@ -14,7 +14,7 @@ use crate::metrics::{self, Held, Resource};
 /// name from an earlier run of the server finds nothing.
 ///
 /// Dropping a value may be slow, and serving cores take the lock. So values are always dropped outside it.
-pub(super) struct Leases<T> {
+pub(crate) struct Leases<T> {
     resource: Resource,
     /// The name of the limit, which is also the plural noun.
     limit: &'static str,

@@ -17,15 +17,15 @@ use crate::metrics;
 const ALLOWANCE: usize = 512 << 10;
 
 /// Messages up to this size are not counted, because the limit on calls already bounds their total.
-pub(super) const UNCOUNTED_BYTES: usize = 1 << 10;
+pub(crate) const UNCOUNTED_BYTES: usize = 1 << 10;
 
 /// Refuses a call because of the setting `limits.<limit>`.
-pub(super) fn refuse(limit: &'static str, cause: impl Display) -> Status {
+pub(crate) fn refuse(limit: &'static str, cause: impl Display) -> Status {
     Status::resource_exhausted(hit(limit, cause))
 }
 
 /// Ends a call that outlasted the setting `limits.<limit>`.
-pub(super) fn expire(limit: &'static str, cause: impl Display) -> Status {
+pub(crate) fn expire(limit: &'static str, cause: impl Display) -> Status {
     Status::deadline_exceeded(hit(limit, cause))
 }
 
@@ -35,7 +35,7 @@ fn hit(limit: &'static str, cause: impl Display) -> String {
 }
 
 /// A fixed number of bytes that all connections share.
-pub(super) struct BytePool {
+pub(crate) struct BytePool {
     size: usize,
     used: AtomicUsize,
 }
@@ -67,7 +67,7 @@ impl BytePool {
 }
 
 /// Counts the bytes that one connection holds: its read requests, and its replies that are not yet sent.
-pub(super) struct ConnectionBudget {
+pub(crate) struct ConnectionBudget {
     pool: Arc<BytePool>,
     usage: Mutex<Usage>,
     /// Calls in progress.
@@ -126,7 +126,7 @@ impl ConnectionBudget {
 
 /// Bytes that are released when this is dropped.
 #[must_use]
-pub(super) struct Reservation {
+pub(crate) struct Reservation {
     bytes: usize,
     source: Source,
 }

@@ -16,13 +16,13 @@ type Job = Box<dyn FnOnce() + Send>;
 const SHORT_PAUSE: Duration = Duration::from_micros(400);
 
 /// The threads end when this is dropped and the queue is empty.
-pub(super) struct Workers {
+pub(crate) struct Workers {
     jobs: Sender<Job>,
     room: Arc<Semaphore>,
 }
 
 /// Room for one job in a pool's queue.
-pub(super) struct QueueSlot {
+pub(crate) struct QueueSlot {
     jobs: Sender<Job>,
     permit: OwnedSemaphorePermit,
 }
@@ -90,13 +90,13 @@ impl QueueSlot {
     }
 }
 
-pub(super) fn crashed() -> Status {
+pub(crate) fn crashed() -> Status {
     Status::internal("the server failed while handling this call; see its log, and restart it")
 }
 
 /// Threads that are meant to run until the server stops.
 #[derive(Default)]
-pub(super) struct Threads(Vec<JoinHandle<()>>);
+pub(crate) struct Threads(Vec<JoinHandle<()>>);
 
 impl Threads {
     pub fn spawn(&mut self, name: &str, cpu: Option<usize>, body: impl FnOnce() + Send + 'static) -> Result<()> {

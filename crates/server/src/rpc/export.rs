@@ -14,9 +14,9 @@ use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use super::replies::{ReplyStream, StreamPermit};
-use crate::kept_exports::{Kept, KeptExports, StreamHandle};
-use crate::limit::{expire, refuse};
+use crate::resources::limit::{expire, refuse};
 use crate::state::Session;
+use crate::state::kept_exports::{Kept, KeptExports, StreamHandle};
 use crate::wire::{OrStatus, encode_digest, pb};
 
 const CHUNK_BYTES: usize = 64 << 10;

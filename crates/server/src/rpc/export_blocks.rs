@@ -10,7 +10,7 @@ use tokio::sync::mpsc;
 use tonic::Status;
 
 use super::replies::{ReplyStream, StreamPermit, expire_after};
-use crate::limit::refuse;
+use crate::resources::limit::refuse;
 use crate::state::Session;
 use crate::wire::{OrStatus, encode_digest, encode_info, pb};
 

@@ -6,7 +6,7 @@ use colestore_engine::{Query, Snapshot};
 use tonic::Status;
 
 use super::read::{resolve, snapshot_at};
-use crate::limit::refuse;
+use crate::resources::limit::refuse;
 use crate::state::Session;
 use crate::wire::pb::{self, prove_many_request, prove_request};
 use crate::wire::{OrStatus, encode_digest};

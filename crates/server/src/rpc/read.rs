@@ -8,7 +8,7 @@ use colestore_engine::Snapshot;
 use colestore_engine::internal::replies;
 use tonic::Status;
 
-use crate::limit::refuse;
+use crate::resources::limit::refuse;
 use crate::state::Session;
 use crate::wire::pb::{self, view::Base};
 use crate::wire::{OrStatus, encode_block, encode_digest, encode_info, encode_status, status_of};

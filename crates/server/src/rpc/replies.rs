@@ -13,10 +13,10 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tonic::Status;
 
-use crate::limit::{ConnectionBudget, Reservation, expire, refuse};
 use crate::metrics::{self, Resource};
+use crate::resources::limit::{ConnectionBudget, Reservation, expire, refuse};
+use crate::resources::workers::crashed;
 use crate::state::Session;
-use crate::workers::crashed;
 
 /// Messages that are sent together, with the room that they take in the connection's budget.
 struct Batch<M> {

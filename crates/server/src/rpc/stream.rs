@@ -125,7 +125,7 @@ pub(super) async fn subscribe(
             cursor = moved;
             replies.send_all(events).await?;
             if up_to_date {
-                changes.changed().await.map_err(|_| crate::workers::crashed())?;
+                changes.changed().await.map_err(|_| crate::resources::workers::crashed())?;
             }
         }
     }))

@@ -6,11 +6,11 @@ use colestore_engine::{Committed, PruneReport};
 use prost::Message;
 use tonic::Status;
 
-use crate::limit::refuse;
+use crate::chain::writer::StoreWriter;
 use crate::metrics::{self, Resource};
+use crate::resources::limit::refuse;
 use crate::state::Session;
 use crate::wire::{OrStatus, decode_block, decode_digest, decode_retention, encode_digest, pb, required};
-use crate::writer::StoreWriter;
 
 /// Runs `work` on the writer thread. The request stays counted until then, even if its client leaves.
 async fn on_writer<R: Message + 'static, T: Send + 'static>(

@@ -14,20 +14,20 @@ use tokio::sync::oneshot;
 use crate::config::Limits;
 
 /// Exports are dropped outside the lock, which serving cores take.
-pub(super) struct KeptExports {
+pub(crate) struct KeptExports {
     limits: Limits,
     entries: Mutex<Vec<Entry>>,
 }
 
 /// An export, and when it was made.
 #[derive(Clone)]
-pub(super) struct Kept {
+pub(crate) struct Kept {
     pub export: Arc<Export>,
     pub made: Instant,
 }
 
 /// Sending on this ends the stream that is serving an export. It is closed once that stream has ended.
-pub(super) type StreamHandle = oneshot::Sender<()>;
+pub(crate) type StreamHandle = oneshot::Sender<()>;
 
 struct Entry {
     /// Random, so that only the client that was given it can take the export over or release it.

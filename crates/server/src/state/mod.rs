@@ -1,5 +1,9 @@
 //! What calls work with: one [`Shared`] for the open store, and one [`Session`] for each connection.
 
+pub(crate) mod embedded;
+pub(crate) mod follower_status;
+pub(crate) mod kept_exports;
+
 use std::fmt;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -11,17 +15,17 @@ use tokio::sync::{Notify, Semaphore, watch};
 use tonic::Status;
 use tonic_health::server::HealthReporter;
 
+use self::embedded::Embedded;
+use self::follower_status::{FollowerStatus, Phase, Progress};
+use self::kept_exports::KeptExports;
 use super::access::Credentials;
 use super::config::{Limits, Settings};
-use super::embedded::Embedded;
-use super::follower_status::{FollowerStatus, Phase, Progress};
-use super::kept_exports::KeptExports;
-use super::leases::Leases;
-use super::limit::{BytePool, ConnectionBudget};
 use super::wire;
-use super::workers::{Threads, Workers};
-use super::writer::StoreWriter;
+use crate::chain::writer::StoreWriter;
 use crate::metrics::{Resource, ServerGauges};
+use crate::resources::leases::Leases;
+use crate::resources::limit::{BytePool, ConnectionBudget};
+use crate::resources::workers::{Threads, Workers};
 
 /// The state of a server with an open store.
 ///

@@ -9,8 +9,8 @@ use serde::Serialize;
 
 use super::activity::Charts;
 use super::layout::Layout;
-use crate::follower_status::{Contact, FollowerStatus};
 use crate::state::Shared;
+use crate::state::follower_status::{Contact, FollowerStatus};
 
 /// The free space to keep beyond what the largest merge needs, as in the alert `ColestoreDiskLow`.
 const SPARE_DISK_BYTES: u64 = 1 << 30;

@@ -26,10 +26,10 @@ use super::backlog::Backlog;
 use super::interruption::Interruption;
 use super::leader::Leader;
 use super::store_dir::StoreDir;
-use crate::download::{DownloadError, Downloader, Event};
-use crate::follower_status::{Phase, describe_lost_history};
+use crate::chain::writer::StoreWriter;
+use crate::client::download::{DownloadError, Downloader, Event};
+use crate::state::follower_status::{Phase, describe_lost_history};
 use crate::wire::{encode_digest, pb};
-use crate::writer::StoreWriter;
 
 /// The new store serves no reads yet, and its cache comes on top of the old store's.
 const CACHE_BYTES: u64 = 16 << 20;
