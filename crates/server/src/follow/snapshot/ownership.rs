@@ -11,6 +11,8 @@ use rustix::fs::{Dir, Mode, OFlags, openat};
 
 use crate::follow::store_dir::StoreDir;
 
+const ROOT: u32 = 0;
+
 /// Makes the directories at and below `name` like the store's directory, and the files like its manifest.
 ///
 /// Only root can give a file away, so a failure is logged, and the follower goes on.
@@ -52,12 +54,18 @@ impl Models {
 
 fn apply(file: &File, model: &Metadata, mode: u32) -> io::Result<()> {
     let own = file.metadata()?;
-    if (own.uid(), own.gid(), own.mode() & 0o7777) == (model.uid(), model.gid(), mode) {
+    let has_mode = own.mode() & 0o7777 == mode;
+    if has_mode && (own.uid(), own.gid()) == (model.uid(), model.gid()) {
         return Ok(());
     }
-    file.set_permissions(Permissions::from_mode(mode))?;
+    if !has_mode {
+        file.set_permissions(Permissions::from_mode(mode))?;
+    }
     // A user who cannot change the owner may still be in the group.
     let group = fchown(file, None, Some(model.gid()));
-    fchown(file, Some(model.uid()), None).and(group)?;
+    // A volume often belongs to root and is open to the service's user. Root loses nothing by that user's files.
+    if model.uid() != ROOT {
+        fchown(file, Some(model.uid()), None).and(group)?;
+    }
     file.sync_all()
 }
