@@ -66,8 +66,7 @@ async fn check_that_a_snapshot_keeps(owner: Option<u32>) {
     let home = follower.stop().await;
     assert!(home.path("store/retired").is_dir());
     let model = home.path("store").metadata().unwrap();
-    // Elsewhere the store has made files of its own since the installation.
-    for path in tree(&home.path("store/retired")) {
+    for path in tree(&home.path("store")) {
         let found = path.metadata().unwrap();
         let found = (found.uid(), found.gid(), found.mode() & 0o777);
         assert_eq!(found, (model.uid(), model.gid(), mode_of(&path)), "{path:?}");
