@@ -2,11 +2,22 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from verify import U64_MAX, Query, Rejected, Verifier, Version, verify, verify_many
+from verify import (
+    U64_MAX,
+    KeyRange,
+    Query,
+    Rejected,
+    Verifier,
+    Version,
+    verify,
+    verify_key_page,
+    verify_key_range,
+    verify_many,
+)
 
 Asked = bytes | list[bytes]  # One key, or a list of keys.
 
@@ -47,6 +58,10 @@ def true_answer(blocks: list[Any], key: bytes, query: Query, compact: bool) -> l
     if query.start is not None:
         return versions
     return [(height, value) for height, value in versions[-1:] if value is not None or not compact]
+
+
+def answers_in_hex(answers: Iterable[list[Version]]) -> list[Any]:
+    return [[[height, None if value is None else value.hex()] for height, value in answer] for answer in answers]
 
 
 def altered_bytes(proof: bytes) -> Iterator[bytes]:
@@ -107,7 +122,7 @@ def check(case: Any, all_blocks: list[Any]) -> int:
         return [true_answer(blocks, key, attempt.query, compact) for key in keys_of(attempt.asked)]
 
     answers = answers_to(true)
-    in_hex = [[[height, None if value is None else value.hex()] for height, value in answer] for answer in answers]
+    in_hex = answers_in_hex(answers)
     if in_hex != (case["answers"] if "keys" in case else [case["answer"]]) or answers != true_answers(true):
         sys.exit(f"wrong answer {in_hex} for {case}")
     if isinstance(asked, list):
@@ -135,9 +150,54 @@ def check(case: Any, all_blocks: list[Any]) -> int:
     return len(altered)
 
 
+def is_rejected(verifier: Callable[..., object], *arguments: object) -> bool:
+    try:
+        verifier(*arguments)
+    except Rejected:
+        return True
+    return False
+
+
+def check_key_range(case: Any, all_blocks: list[Any]) -> int:
+    """Like `check`, for a proof of a key range."""
+    blocks = [block for block in all_blocks if block["height"] <= case["against"]]
+    low = bytes.fromhex(case["low"])
+    high, next_key = (None if case[name] is None else bytes.fromhex(case[name]) for name in ("high", "next"))
+    keys = KeyRange(low, high)
+    query = Query(case.get("from"), case.get("to", case.get("at")))
+    proof = bytes.fromhex(case["proof"])
+    digest = bytes.fromhex(blocks[-1]["digest"])
+
+    written = sorted({bytes.fromhex(key) for block in blocks for key in block["writes"]})
+    in_page = filter(KeyRange(low, next_key or high).has, written)
+    # A point query about a key range reports no deletes, under either preset.
+    truth = [(key, answer) for key in in_page if (answer := true_answer(blocks, key, query, compact=True))]
+    answers, rest = verify_key_page(proof, digest, keys, query)
+    in_hex = ([key.hex() for key in answers], answers_in_hex(answers.values()))
+    is_as_published = in_hex == (case["keys"], case["answers"])
+    if not is_as_published or list(answers.items()) != truth or rest != (next_key and KeyRange(next_key, high)):
+        sys.exit(f"wrong answer {answers} for {case}")
+    if is_rejected(verify_key_range, proof, digest, keys, query) != (rest is not None):
+        sys.exit(f"a page and a whole range are mistaken for each other in {case}")
+
+    proofs = [*altered_bytes(proof), *map(bytes.fromhex, case["forgeries"])]
+    other_ranges = [KeyRange(low + b"\0", high), KeyRange.prefix(low + b"\xff"), KeyRange(bytes(65536))]
+    altered = [
+        *((other, digest, keys, query) for other in proofs),
+        *((proof, digest, other, query) for other in other_ranges),
+        (proof, digest[::-1], keys, query),
+        (proof, digest, keys, Query(0, 0)),
+    ]
+    for arguments in altered:
+        if not is_rejected(verify_key_page, *arguments):
+            sys.exit(f"accepted the altered proof {arguments}")
+    return len(altered)
+
+
 def main(*paths: Path) -> None:
     chains = [chain for path in paths for chain in json.loads(path.read_text())]
-    rejected = [check(case, chain["blocks"]) for chain in chains for case in chain["proofs"]]
+    cases = [(case, chain["blocks"]) for chain in chains for case in chain["proofs"]]
+    rejected = [(check_key_range if "low" in case else check)(case, blocks) for case, blocks in cases]
     print(f"{len(rejected)} accepted, {sum(rejected)} rejected")
 
 

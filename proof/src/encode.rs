@@ -1,32 +1,38 @@
 //! Writes the parts of a proof, in the order that the verifier reads them.
 
+use alloc::borrow::ToOwned;
 use alloc::vec::Vec;
 
 use crate::era::{EraHeader, RunHeader};
 use crate::hash::{Hash, Link, Subtree, Value};
+use crate::page::Page;
 use crate::params::encode_params;
-use crate::question::{Pending, Question};
+use crate::pending::Pending;
+use crate::question::Question;
 use crate::wire::{put_varint, shared_prefix};
-use crate::{Height, Params, Preset};
+use crate::{Height, Params, Preset, Query};
 
 pub const MAGIC: [u8; 3] = *b"CSP";
 
-/// Whether the caller asks about one key or about a list of them.
+/// Whether the caller asks about one key, a list of keys or a range of keys.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Form {
     OneKey,
     KeyList,
+    KeyRange,
 }
 
-/// What each format version of proofs stands for.
-pub const VERSIONS: [(u8, Preset, Form); 4] = [
+/// What each format version of proofs stands for. Versions 5 and 6 are not in use.
+pub const VERSIONS: [(u8, Preset, Form); 6] = [
     (1, Preset::Classic, Form::OneKey),
     (2, Preset::Compact, Form::OneKey),
     (3, Preset::Classic, Form::KeyList),
     (4, Preset::Compact, Form::KeyList),
+    (7, Preset::Classic, Form::KeyRange),
+    (8, Preset::Compact, Form::KeyRange),
 ];
 
-/// A prover gives up on a proof about a list of keys once it is longer than this.
+/// A prover gives up on a proof about a list or a range of keys once it is longer than this.
 pub const MAX_LIST_PROOF_LEN: usize = 256 << 20;
 
 /// In a tree, starts an entry. A byte below `HIDDEN` starts an opened node of that level.
@@ -45,24 +51,43 @@ pub const ERAS: u8 = 0xfe;
 pub struct Encoder<'a> {
     pub pending: Pending<'a>,
     params: Params,
-    form: Form,
+    /// The prover gives up on a proof that is longer.
+    max_len: usize,
+    /// In a proof of a key range, the key that the next item's is written relative to.
+    previous_key: Vec<u8>,
     out: Vec<u8>,
 }
 
 impl<'a> Encoder<'a> {
     pub fn new(params: &Params, form: Form, question: Question<'a>, lineage: &Hash) -> Self {
+        let max_len = if form == Form::OneKey { usize::MAX } else { MAX_LIST_PROOF_LEN };
+        Self::start(params, form, Pending::new(question), lineage, max_len)
+    }
+
+    /// Starts the proof of a page of a key range, which is too long once it passes `max_len` bytes.
+    pub fn for_page(params: &Params, page: Page<'a>, query: Query, lineage: &Hash, max_len: usize) -> Self {
+        Self::start(params, Form::KeyRange, Pending::for_page(page, query), lineage, max_len)
+    }
+
+    fn start(params: &Params, form: Form, pending: Pending<'a>, lineage: &Hash, max_len: usize) -> Self {
         let mut out = Vec::with_capacity(4096);
         out.extend_from_slice(&MAGIC);
         out.extend(VERSIONS.iter().find(|known| (known.1, known.2) == (params.preset(), form)).map(|known| known.0));
         encode_params(params, &mut out);
-        out.extend_from_slice(&question.tag(params.hash));
+        if let Some(page) = pending.page {
+            let next = page.next.unwrap_or_default();
+            put_varint(&mut out, next.len() as u64);
+            out.extend_from_slice(next);
+        }
+        out.extend_from_slice(&pending.tag(params.hash));
         out.extend_from_slice(lineage);
-        Self { pending: Pending::new(question), params: *params, form, out }
+        let previous_key = pending.page.map_or(Vec::new(), |page| page.range.start().to_vec());
+        Self { pending, params: *params, max_len, previous_key, out }
     }
 
     /// Whether the prover should give up. From then on values are left out, so the bytes are no proof.
     pub fn is_too_long(&self) -> bool {
-        self.form == Form::KeyList && self.out.len() > MAX_LIST_PROOF_LEN
+        self.out.len() > self.max_len
     }
 
     /// Starts a link. One that the question does not open is complete after this.
@@ -90,7 +115,7 @@ impl<'a> Encoder<'a> {
         self.hash(&subtree.hash);
     }
 
-    /// An entry of a tree that is opened for `opened_for`. `value` must be whole if the entry answers that.
+    /// An entry of a tree that is opened for `opened_for`. `value` must be whole if `Pending::is_answer` holds.
     pub fn entry(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>) {
         self.out.push(ENTRY);
         self.item(opened_for, key, height, value);
@@ -177,19 +202,29 @@ impl<'a> Encoder<'a> {
         numbers.iter().for_each(|&number| put_varint(&mut self.out, number));
     }
 
-    fn item(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>) {
+    fn item_key(&mut self, key: &[u8]) {
         let asked = self.pending.question;
-        let reference = asked.reference_for(key);
-        if asked.keys.len() > 1 {
-            self.numbers(&[reference as u64]);
-        }
-        let shared = shared_prefix(key, asked.keys[reference]);
+        let shared = if self.pending.page.is_some() {
+            let shared = shared_prefix(key, &self.previous_key);
+            key.clone_into(&mut self.previous_key);
+            shared
+        } else {
+            let reference = asked.reference_for(key);
+            if asked.keys.len() > 1 {
+                self.numbers(&[reference as u64]);
+            }
+            shared_prefix(key, asked.keys[reference])
+        };
         self.numbers(&[shared as u64, (key.len() - shared) as u64]);
         self.out.extend_from_slice(&key[shared..]);
+    }
+
+    fn item(&mut self, opened_for: &Question<'_>, key: &[u8], height: Height, value: Shown<'_>) {
+        self.item_key(key);
         self.numbers(&[height]);
-        let answers = opened_for.is_answered_by(key, height);
+        let answers = self.pending.is_answer(opened_for, key, height);
         if answers {
-            self.pending.note_answer(key);
+            self.pending.note_answer(key, height);
         }
         let hashed = match value {
             _ if self.is_too_long() => return,

@@ -25,7 +25,7 @@ impl fmt::Display for VerifyError {
         match self {
             Self::InvalidQuestion(cause) => write!(f, "invalid question: {cause}"),
             Self::UnknownVersion(version) => {
-                write!(f, "the proof has format version {version}, and this release reads versions 1 to 4: upgrade it")
+                write!(f, "the proof has format version {version}, and this release reads 1 to 4, 7 and 8: upgrade it")
             }
             Self::OtherQuestion => f.write_str("the proof was made for another key, height or range"),
             Self::Malformed(cause) => write!(f, "the proof is malformed: {cause}"),

@@ -28,7 +28,12 @@ mod era;
 mod error;
 #[allow(missing_docs, reason = "exported only through `internal`")]
 mod hash;
+mod key_range;
+#[allow(missing_docs, reason = "exported only through `internal`")]
+mod page;
 mod params;
+#[allow(missing_docs, reason = "exported only through `internal`")]
+mod pending;
 mod query;
 #[allow(missing_docs, reason = "exported only through `internal`")]
 mod question;
@@ -39,9 +44,10 @@ mod wire;
 
 pub use digest::{Digest, HashFunction, ParseError};
 pub use error::VerifyError;
+pub use key_range::{KeyPage, KeyRange};
 pub use params::{EraParams, InvalidParams, Params, Preset};
 pub use query::{Answer, Query, Version};
-pub use verify::{verify, verify_many};
+pub use verify::{verify, verify_key_page, verify_key_range, verify_many};
 
 /// The number of a block.
 pub type Height = u64;
@@ -52,7 +58,7 @@ pub const MAX_KEY_LEN: usize = 1024;
 /// The longest value, in bytes. A value may be empty.
 pub const MAX_VALUE_LEN: usize = 16 << 20;
 
-/// The most keys that one proof can be about.
+/// The most keys in a list that one proof can be about.
 pub const MAX_PROOF_KEYS: usize = 1024;
 
 /// What the engine shares with the verifier. Not part of the stable API.
@@ -61,8 +67,10 @@ pub mod internal {
     pub use crate::encode::{Encoder, Form, MAX_LIST_PROOF_LEN, Shown};
     pub use crate::era::*;
     pub use crate::hash::*;
+    pub use crate::page::{Page, PageAttempt, check_key_range, fit_page};
     pub use crate::params::{bucket_capacity, decode_params, encode_params, era_buckets, era_length};
-    pub use crate::question::{Pending, Question, sorted_keys};
+    pub use crate::pending::Pending;
+    pub use crate::question::{Question, sorted_keys};
     pub use crate::rank::{MAX_LEVEL, MAX_RANK, rank};
     pub use crate::wire::{Reader, put_varint, shared_prefix};
 }

@@ -4,7 +4,7 @@ use alloc::vec::Vec;
 
 use crate::Height;
 
-/// A question about one key.
+/// What is asked about a key. The same query can be asked about a list of keys, or a [`KeyRange`](crate::KeyRange).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Query {
@@ -12,7 +12,7 @@ pub enum Query {
     Latest,
     /// Its value at the end of a block.
     At(Height),
-    /// Every version written in a range of blocks.
+    /// Its history: every version written in a range of blocks. For a range of keys, see [`KeyRange`](crate::KeyRange).
     Range {
         /// The first block of the range.
         from: Height,

@@ -2,17 +2,16 @@
 //!
 //! Together they leave exactly one valid proof for each digest and question.
 
-use alloc::vec;
 use alloc::vec::Vec;
 
-use crate::era::{EraHeader, key_message};
-use crate::hash::{Domain, Link, hash};
-use crate::{HashFunction, Height, Query};
+use crate::era::EraHeader;
+use crate::hash::Link;
+use crate::{Height, Query};
 
 /// A query about some keys. A group or run is often opened for only some of the keys that the caller asked about.
 #[derive(Clone, Copy, Debug)]
 pub struct Question<'a> {
-    /// Sorted, and each once.
+    /// Sorted, and each once. A question about a key range has none: `Pending` has its page.
     pub keys: &'a [&'a [u8]],
     pub query: Query,
 }
@@ -90,73 +89,15 @@ impl Question<'_> {
     }
 
     /// Whether the proof shows buckets of this era's key directory. It does not if the era has one run, or if a range
-    /// covers only part of the era, since the buckets would cost more bytes than they save.
+    /// covers only part of the era, since the buckets would cost more bytes than they save. A key range has no
+    /// keys to look up.
     pub fn uses_directory(&self, era: &EraHeader) -> bool {
-        self.opens_era(era) && era.runs > 1 && self.from().is_none_or(|from| from <= era.start)
+        let covers_era = self.from().is_none_or(|from| from <= era.start);
+        !self.keys.is_empty() && self.opens_era(era) && era.runs > 1 && covers_era
     }
 
     /// Whether nothing older than this closed or retired era, with its bottom run, matters.
     pub fn ends_at_era(&self, era: &EraHeader) -> bool {
         era.start <= self.from().unwrap_or(self.to())
-    }
-
-    /// A short hash of the question, which goes in the proof's header. Soundness does not rest on it. It lets the
-    /// verifier say that a proof was made for another question, even if that proof happens to answer this one too.
-    pub fn tag(&self, function: HashFunction) -> [u8; 8] {
-        let (kind, from, to) = match self.query {
-            Query::Latest => (0, 0, 0),
-            Query::At(height) => (1, 0, height),
-            Query::Range { from, to } => (2, from, to),
-        };
-        let mut message = [&[kind][..], &from.to_le_bytes(), &to.to_le_bytes()].concat();
-        self.keys.iter().for_each(|key| key_message(&mut message, key));
-        let hash = hash(function, Domain::Question, &message);
-        core::array::from_fn(|at| hash[at])
-    }
-}
-
-/// The caller's question, and which of its keys still wait for an answer. For a range, every key stays pending to the
-/// end, since an older run may have more of its versions.
-pub struct Pending<'a> {
-    pub question: Question<'a>,
-    is_pending: Vec<bool>,
-}
-
-impl<'a> Pending<'a> {
-    pub fn new(question: Question<'a>) -> Self {
-        Self { question, is_pending: vec![true; question.keys.len()] }
-    }
-
-    /// Notes that the proof has shown an answering version of an asked key. Returns that key's position.
-    pub fn note_answer(&mut self, key: &[u8]) -> usize {
-        let position = self.question.reference_for(key);
-        self.is_pending[position] = self.question.from().is_some();
-        position
-    }
-
-    /// The positions of the pending keys among the asked keys.
-    pub fn positions(&self) -> impl Iterator<Item = usize> {
-        (0..self.is_pending.len()).filter(|&position| self.is_pending[position])
-    }
-
-    pub fn keys(&self) -> Vec<&'a [u8]> {
-        self.positions().map(|position| self.question.keys[position]).collect()
-    }
-
-    /// The pending keys that a run can have, if its groups start at `first_group`. For each asked key, `bounds` has the
-    /// newest group that can have written it, or `None` if no group did.
-    pub fn keys_within(&self, bounds: &[Option<u64>], first_group: u64) -> Vec<&'a [u8]> {
-        let positions = self.positions().filter(|&position| bounds[position] >= Some(first_group));
-        positions.map(|position| self.question.keys[position]).collect()
-    }
-
-    /// Whether the question is fully answered, once the proof has shown everything from height `lowest` up.
-    pub fn is_settled_at(&self, lowest: Height) -> bool {
-        self.question.from().map_or_else(|| self.positions().next().is_none(), |from| lowest <= from)
-    }
-
-    /// Whether the proof must look inside the bottom run beneath this era, once it has shown the era.
-    pub fn opens_bottom(&self, era: &EraHeader) -> bool {
-        self.question.from().is_none() && era.start <= self.question.to() && self.positions().next().is_some()
     }
 }

@@ -92,7 +92,7 @@ class EraReader:
 
         bounds = dict.fromkeys(question.pending(), UNLIMITED) if opened else {}
         bucket_hashes: dict[int, bytes] = {}
-        if opened and runs >= 2 and (question.start or 0) <= header.start:
+        if opened and question.keys and runs >= 2 and (question.start or 0) <= header.start:
             bounds, bucket_hashes = self.directory(buckets)
         directory_root = read_path(reader, params, Domain.PAIR, buckets if runs else 0, bucket_hashes)
         runs_root = read_path(reader, params, Domain.PAIR, runs, self.runs(runs, bounds))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 from .encoding import require
 from .hashing import Domain
+from .key_range import KeyRange, PageQuestion
 from .paths import read_path
-from .trees import Context, TreeReader, contains, read_hidden, read_item
+from .question import contains
+from .trees import Context, TreeReader, read_hidden, read_item
 
 
 class Leaf(NamedTuple):
@@ -18,16 +20,23 @@ class Leaf(NamedTuple):
 
 def read_leaves(context: Context, count: int, keys: list[bytes]) -> bytes:
     """Returns the root of a run of `count` leaves that is opened for `keys`."""
-    reader = context.reader
-    leaves: list[Leaf] = []
-    while not leaves or (leaves[-1].position < count - 1 and leaves[-1].key < keys[-1]):
-        first = reader.varint()
-        length = reader.varint()
-        require(length >= 1 and first + length <= count, "leaves out of range")
-        require(not leaves or first > leaves[-1].position + 1, "stretches touch or are out of order")
-        leaves.extend(read_leaf(context, position, keys) for position in range(first, first + length))
-    check_leaves(leaves, keys)
-    return read_path(reader, context.params, Domain.BRANCH, count, {leaf.position: leaf.hash for leaf in leaves})
+    reader, params, question = context
+    leaves = read_stretch(context, count, keys)
+    if isinstance(question, PageQuestion):
+        check_leaves_of_page(leaves, count, question.page)
+    else:
+        while leaves[-1].position < count - 1 and leaves[-1].key < keys[-1]:
+            stretch = read_stretch(context, count, keys)
+            require(stretch[0].position > leaves[-1].position + 1, "stretches touch or are out of order")
+            leaves.extend(stretch)
+        check_leaves(leaves, keys)
+    return read_path(reader, params, Domain.BRANCH, count, {leaf.position: leaf.hash for leaf in leaves})
+
+
+def read_stretch(context: Context, count: int, keys: list[bytes]) -> list[Leaf]:
+    first, end = context.reader.span()
+    require(first < end <= count, "leaves out of range")
+    return [read_leaf(context, position, keys) for position in range(first, end)]
 
 
 def read_leaf(context: Context, position: int, keys: list[bytes]) -> Leaf:
@@ -35,13 +44,21 @@ def read_leaf(context: Context, position: int, keys: list[bytes]) -> Leaf:
     item = read_item(context, keys)
     has_tree = reader.u8()
     require(has_tree <= 1, "bad version tree flag")
+    older_heights_matter = item.height > (question.to if question.start is None else question.start)
     if not has_tree:
         older = b""
-    elif contains(keys, item.key) and item.height > (question.to if question.start is None else question.start):
+    elif older_heights_matter and question.wants_older_versions(keys, item.key):
         older = TreeReader(context, [item.key]).read()
     else:
         older = read_hidden(context, reader.u8())
     return Leaf(position, item.key, params.hash(Domain.LEAF, item.version + bytes([has_tree]) + older))
+
+
+def check_leaves_of_page(leaves: list[Leaf], count: int, page: KeyRange) -> None:
+    require(leaves[0].key < page.low or leaves[0].position == 0, "leaves leave room at the start of the page")
+    require(page.is_below(leaves[-1].key) or leaves[-1].position == count - 1, "leaves leave room at its end")
+    require(all(page.low <= leaf.key for leaf in leaves[1:]), "needless leaf below the page")
+    require(not any(page.is_below(leaf.key) for leaf in leaves[:-1]), "needless leaf above the page")
 
 
 def check_leaves(leaves: list[Leaf], keys: list[bytes]) -> None:

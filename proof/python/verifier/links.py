@@ -6,7 +6,7 @@ from .encoding import ZERO, require
 from .eras import EraReader
 from .hashing import Domain
 from .leaves import read_leaves
-from .trees import Context, TreeReader
+from .trees import Context, read_group
 
 END_OF_CHAIN = 255
 ERAS_FOLLOW = 254
@@ -32,7 +32,7 @@ def read_links(context: Context, links: list[bytes]) -> bytes:
         if first > question.to or last < (question.start or 0):
             root = reader.hash()
         elif level == 0:
-            root = TreeReader(context, question.pending()).read()[2:]
+            root = read_group(context)
         else:
             root = read_leaves(context, count, question.pending())
         links.append(struct.pack("<BQQQ", level, count, first, last) + root)

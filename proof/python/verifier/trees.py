@@ -1,13 +1,14 @@
 """Reads items and chunked trees. A subtree is held as its 34 bytes: level, rank and hash."""
 
 import struct
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple
 
 from .encoding import Reader, require
 from .hashing import Domain, Params
-from .question import MAX_KEY, Question
+from .key_range import KeyRange, PageQuestion
+from .question import Question, contains
 
 MAX_VALUE = 2**24
 MAX_INLINE = 64
@@ -32,32 +33,15 @@ class Item(NamedTuple):
     version: bytes
 
 
-def contains(keys: list[bytes], key: bytes) -> bool:
-    return bisect_left(keys, key) < bisect_right(keys, key)
-
-
-def read_key(reader: Reader, asked: list[bytes]) -> bytes:
-    position = reader.varint() if len(asked) > 1 else 0
-    require(position < len(asked), "no such reference key")
-    reference = asked[position]
-    shared = reader.varint()
-    rest = reader.take(reader.varint())
-    key = reference[:shared] + rest
-    require(shared <= len(reference) and len(key) <= MAX_KEY, "key or shared prefix too long")
-    require(not rest or rest[:1] != reference[shared : shared + 1], "shared prefix too short")
-    require(position == max(bisect_right(asked, key) - 1, 0), "wrong reference key")
-    return key
-
-
 def read_item(context: Context, keys: list[bytes]) -> Item:
     """Reads an item of a group or run that is opened for `keys`, and notes it if it answers."""
     reader, params, question = context
-    key = read_key(reader, question.keys)
+    key = question.read_key(reader)
     height = reader.varint()
     code = reader.varint()
     require(code <= MAX_VALUE + 1, "value too long")
     length = max(code - 1, 0)
-    if contains(keys, key) and question.covers(height):
+    if question.is_answered_by(keys, key, height):
         value = reader.take(length)
         question.shown[key].append((height, value if code else None))
         body = value if length <= MAX_INLINE else params.hash(Domain.VALUE, value)
@@ -94,12 +78,15 @@ class TreeReader:
 
     def read(self) -> bytes:
         root = self.subtree(MAX_LEVEL + 1)
-        cells = [*self.cells, 2 * len(self.keys)]
+        cells = [*self.cells, self.last_cell()]
         require(all(left <= right for left, right in pairwise(cells)), "entries out of order")
         require(all(cells[at] == cells[at + 1] and cells[at] % 2 == 0 for at in self.gaps), "hides too much")
         for left, cell, right in zip(cells, cells[1:], cells[2:]):
             require(cell % 2 == 1 or not left == cell == right, "needless entry")
         return root
+
+    def last_cell(self) -> int:
+        return 2 * len(self.keys)
 
     def cell(self, item: Item) -> int:
         question = self.context.question
@@ -136,3 +123,31 @@ class TreeReader:
         require(len(self.cells) > cells_before, "node without an entry")
         rank = children[-1][1]
         return bytes([level, rank]) + params.hash(Domain.NODE, bytes([level, count]) + b"".join(children))
+
+
+class PageTreeReader(TreeReader):
+    """Reads a group's tree that is opened for a page of a key range. `keys` has the page's key that it showed last."""
+
+    def __init__(self, context: Context, page: KeyRange) -> None:
+        super().__init__(context, [])
+        self.page = page
+        self.keys_of_page = 0
+
+    def last_cell(self) -> int:
+        return 2**64
+
+    def cell(self, item: Item) -> int:
+        if not self.page.has(item.key):
+            return self.last_cell() if self.page.is_below(item.key) else 0
+        if self.keys != [item.key]:
+            self.keys = [item.key]
+            self.keys_of_page += 1
+        return 4 * self.keys_of_page + super().cell(item)
+
+
+def read_group(context: Context) -> bytes:
+    """Returns the root of an opened group."""
+    question = context.question
+    if isinstance(question, PageQuestion):
+        return PageTreeReader(context, question.page).read()[2:]
+    return TreeReader(context, question.pending()).read()[2:]

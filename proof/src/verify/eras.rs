@@ -118,7 +118,7 @@ impl Verifier<'_> {
         let mut shown = Vec::new();
         let mut ceiling = era.runs;
         while ceiling > 0
-            && let Some(bound) = self.pending.positions().filter_map(|position| bounds[position]).max()
+            && let Some(bound) = self.pending.highest_bound(era, bounds)
         {
             let position = self.number()?;
             let run = self.run_header()?;

@@ -1,9 +1,11 @@
 //! The verifier: one pass over the proof that decodes it, checks that it leaves nothing out, and hashes it.
 //!
-//! This file reads the header and the links. Its neighbours read trees, a run's leaves, Merkle paths and eras.
+//! This file reads the header and the links. Its neighbours read trees, a run's leaves, Merkle paths and eras, and
+//! what is special to key ranges.
 //! Memory is proportional to the proof, and recursion stops at `MAX_LEVEL` because levels must fall.
 
 mod eras;
+mod key_range;
 mod leaves;
 mod path;
 mod tree;
@@ -12,11 +14,13 @@ mod window;
 use alloc::vec;
 use alloc::vec::Vec;
 
+pub use self::key_range::{verify_key_page, verify_key_range};
 use crate::VerifyError::{self, InvalidQuestion, Malformed};
 use crate::encode::{END, ERAS, Form, MAGIC, VERSIONS};
 use crate::hash::{self, Hash, Link, ZERO};
 use crate::params::decode_params;
-use crate::question::{Pending, Question, sorted_keys};
+use crate::pending::Pending;
+use crate::question::{Question, sorted_keys};
 use crate::wire::Reader;
 use crate::{Answer, Digest, MAX_KEY_LEN, MAX_PROOF_KEYS, Params, Query, Version};
 
@@ -53,12 +57,24 @@ fn read_params(input: &mut Reader<'_>, form: Form) -> Result<Params> {
         return Err(Malformed("it does not start like a colestore proof"));
     }
     let version = input.byte().ok_or(CUT)?;
-    match VERSIONS.into_iter().find(|known| known.0 == version).ok_or(VerifyError::UnknownVersion(version))? {
-        (_, preset, its_form) if its_form == form => {
-            decode_params(input, preset).ok_or(Malformed("its parameters are invalid"))
-        }
-        (.., Form::OneKey) => Err(Malformed("it is about one key, not a list of keys")),
-        (.., Form::KeyList) => Err(Malformed("it is about a list of keys, not one key")),
+    let known = VERSIONS.into_iter().find(|known| known.0 == version);
+    let (_, preset, its_form) = known.ok_or(VerifyError::UnknownVersion(version))?;
+    let mismatch = match (its_form, form) {
+        (Form::OneKey, Form::KeyList) => "it is about one key, not a list of keys",
+        (Form::OneKey, Form::KeyRange) => "it is about one key, not a key range",
+        (Form::KeyList, Form::OneKey) => "it is about a list of keys, not one key",
+        (Form::KeyList, Form::KeyRange) => "it is about a list of keys, not a key range",
+        (Form::KeyRange, Form::OneKey) => "it is about a key range, not one key",
+        (Form::KeyRange, Form::KeyList) => "it is about a key range, not a list of keys",
+        _ => return decode_params(input, preset).ok_or(Malformed("its parameters are invalid")),
+    };
+    Err(Malformed(mismatch))
+}
+
+fn check_heights(query: Query) -> Result<()> {
+    match query {
+        Query::Range { from, to } if from > to => Err(InvalidQuestion("the range ends before it starts")),
+        _ => Ok(()),
     }
 }
 
@@ -67,32 +83,11 @@ fn check(proof: &[u8], digest: &Digest, form: Form, question: Question<'_>) -> R
     if question.keys.iter().any(|key| key.is_empty() || key.len() > MAX_KEY_LEN) {
         return Err(InvalidQuestion("a key has 1 to 1,024 bytes"));
     }
-    if question.from().is_some_and(|from| from > question.to()) {
-        return Err(InvalidQuestion("the range ends before it starts"));
-    }
+    check_heights(question.query)?;
     let mut input = Reader(proof);
     let params = read_params(&mut input, form)?;
-    if input.array().ok_or(CUT)? != question.tag(params.hash) {
-        return Err(VerifyError::OtherQuestion);
-    }
-    let lineage = input.array().ok_or(CUT)?;
-
-    let mut verifier = Verifier {
-        input,
-        params,
-        pending: Pending::new(question),
-        versions: vec![Vec::new(); question.keys.len()],
-        key_hashes: Vec::new(),
-        key: Vec::new(),
-        message: Vec::new(),
-    };
-    let chain = verifier.links()?;
-    if !verifier.input.0.is_empty() {
-        return Err(Malformed("bytes follow its end"));
-    }
-    if hash::digest(&params, &lineage, &chain) != *digest {
-        return Err(VerifyError::WrongDigest);
-    }
+    let mut verifier = Verifier::new(input, params, Pending::new(question));
+    verifier.check(digest)?;
     Ok(verifier.versions.into_iter().map(|versions| answer(versions, &question, &params)).collect())
 }
 
@@ -111,16 +106,50 @@ struct Verifier<'a> {
     input: Reader<'a>,
     params: Params,
     pending: Pending<'a>,
-    /// The answering versions of each asked key.
+    /// The answering versions of each key, by its position in `pending`.
     versions: Vec<Vec<Version>>,
     /// The hash of each asked key, once a directory has needed them.
     key_hashes: Vec<Hash>,
     /// The key of the item read last.
     key: Vec<u8>,
     message: Vec<u8>,
+    /// Whether an item had the key at which the page of a key range ends early.
+    shows_next: bool,
+    /// Whether an item had a key in that page.
+    shows_key_in_page: bool,
 }
 
-impl Verifier<'_> {
+impl<'a> Verifier<'a> {
+    fn new(input: Reader<'a>, params: Params, pending: Pending<'a>) -> Self {
+        Self {
+            input,
+            params,
+            versions: vec![Vec::new(); pending.question.keys.len()],
+            key_hashes: Vec::new(),
+            key: pending.page.map_or(Vec::new(), |page| page.range.start().to_vec()),
+            message: Vec::new(),
+            shows_next: false,
+            shows_key_in_page: false,
+            pending,
+        }
+    }
+
+    /// Reads the proof from its tag to its end, and checks it against the digest.
+    fn check(&mut self, digest: &Digest) -> Result<()> {
+        if self.input.array().ok_or(CUT)? != self.pending.tag(self.params.hash) {
+            return Err(VerifyError::OtherQuestion);
+        }
+        let lineage = self.hash()?;
+        let chain = self.links()?;
+        if !self.input.0.is_empty() {
+            return Err(Malformed("bytes follow its end"));
+        }
+        if hash::digest(&self.params, &lineage, &chain) != *digest {
+            return Err(VerifyError::WrongDigest);
+        }
+        Ok(())
+    }
+
     /// Reads links, newest first, until the question is settled, and returns the hash of the whole chain.
     fn links(&mut self) -> Result<Hash> {
         let question = self.pending.question;

@@ -1,5 +1,6 @@
 //! Reads the opened part of an RS-tree or a version tree, and the items that entries and leaves are made of.
 
+use alloc::borrow::ToOwned;
 use alloc::vec::Vec;
 
 use super::window::Window;
@@ -12,17 +13,19 @@ use crate::rank::{MAX_LEVEL, rank};
 use crate::{Height, MAX_KEY_LEN, MAX_VALUE_LEN, Version};
 
 const TOO_HIGH: crate::VerifyError = Malformed("a node is not below its parent");
+const SHARES_TOO_LITTLE: crate::VerifyError = Malformed("a key does not share all it can with the key asked for");
 
 impl<'a> Verifier<'a> {
     /// Reads a tree that is opened for `question`, and returns its root.
     pub(super) fn tree(&mut self, question: &Question<'_>) -> Result<Subtree> {
-        let mut window = Window::default();
+        // A version tree is opened for its one key, even in a proof of a key range.
+        let mut window = Window::new(self.pending.page.filter(|_| question.keys.is_empty()));
         let root = self.subtree(question, MAX_LEVEL + 1, &mut window)?;
-        window.finish(question.keys.len())?;
+        window.finish(question)?;
         Ok(root)
     }
 
-    fn subtree(&mut self, question: &Question<'_>, parent_level: u8, window: &mut Window) -> Result<Subtree> {
+    fn subtree(&mut self, question: &Question<'_>, parent_level: u8, window: &mut Window<'_>) -> Result<Subtree> {
         let start = self.input.byte().ok_or(CUT)?;
         if start >= HIDDEN {
             window.hide();
@@ -34,7 +37,7 @@ impl<'a> Verifier<'a> {
         }
         if start == ENTRY {
             let (height, value) = self.item(question)?;
-            window.show(question.cell(&self.key, height))?;
+            window.show(question, &self.key, height)?;
             self.message.clear();
             hash::entry_message(&mut self.message, &self.key, height, &value);
             let hash = hash::hash(self.params.hash, value.domain(), &self.message);
@@ -75,30 +78,47 @@ impl<'a> Verifier<'a> {
         self.item_key()?;
         let height = self.number()?;
         let len = self.input.size(MAX_VALUE_LEN + 1).ok_or(CUT)?.checked_sub(1);
-        let answers = question.is_answered_by(&self.key, height);
+        let answers = self.pending.is_answer(question, &self.key, height);
         if let Some(len) = len.filter(|&len| len > MAX_SHORT_VALUE && !answers) {
             return Ok((height, Value::Long { len: len as u32, hash: self.hash()? }));
         }
         let value = len.map(|len| self.input.bytes(len).ok_or(CUT)).transpose()?;
         if answers {
-            let position = self.pending.note_answer(&self.key);
+            let position = self.pending.note_answer(&self.key, height);
+            if position == self.versions.len() {
+                self.versions.push(Vec::new());
+            }
             self.versions[position].push(Version { height, value: value.map(<[u8]>::to_vec) });
         }
         Ok((height, Value::new(self.params.hash, value)))
     }
 
     fn item_key(&mut self) -> Result<()> {
+        if let Some(page) = self.pending.page {
+            self.key_after_shared_prefix()?;
+            self.shows_next |= page.next == Some(&self.key);
+            self.shows_key_in_page |= page.contains(&self.key);
+            return Ok(());
+        }
         let asked = self.pending.question;
         let position = if asked.keys.len() > 1 { self.input.size(asked.keys.len() - 1).ok_or(CUT)? } else { 0 };
-        let reference = asked.keys[position];
-        let shared = self.input.size(reference.len()).ok_or(CUT)?;
-        let rest = self.input.sized_bytes().filter(|rest| shared + rest.len() <= MAX_KEY_LEN).ok_or(CUT)?;
-        self.key.clear();
-        self.key.extend_from_slice(&reference[..shared]);
-        self.key.extend_from_slice(rest);
-        if !rest.is_empty() && rest.first() == reference.get(shared) || asked.reference_for(&self.key) != position {
-            return Err(Malformed("a key does not share all it can with the key asked for"));
+        asked.keys[position].clone_into(&mut self.key);
+        self.key_after_shared_prefix()?;
+        if asked.reference_for(&self.key) != position {
+            return Err(SHARES_TOO_LITTLE);
         }
+        Ok(())
+    }
+
+    /// Reads a key into `self.key`, which holds its reference key until then.
+    fn key_after_shared_prefix(&mut self) -> Result<()> {
+        let shared = self.input.size(self.key.len()).ok_or(CUT)?;
+        let rest = self.input.sized_bytes().filter(|rest| shared + rest.len() <= MAX_KEY_LEN).ok_or(CUT)?;
+        if !rest.is_empty() && rest.first() == self.key.get(shared) {
+            return Err(SHARES_TOO_LITTLE);
+        }
+        self.key.truncate(shared);
+        self.key.extend_from_slice(rest);
         Ok(())
     }
 }

@@ -1,5 +1,6 @@
-//! Both verifiers against the fixed vectors, and this crate's against hostile bytes.
+//! This verifier and the one in Python against the fixed vectors, and this one against hostile bytes.
 
+mod key_ranges;
 mod vectors;
 
 use std::process::Command;
@@ -7,14 +8,14 @@ use std::process::Command;
 use colestore_needs::needs;
 use colestore_proof::{MAX_PROOF_KEYS, Query, VerifyError, verify, verify_many};
 
-use vectors::{Vector, chains, vectors};
+use vectors::{Vector, all_vectors};
 
 /// Magic, version, parameters, tag and lineage.
 const HEADER_LEN: usize = 3 + 1 + 14 + 8 + 32;
 
 fn all() -> Vec<Vector> {
-    let all: Vec<Vector> = chains().iter().flat_map(vectors).collect();
-    assert_eq!(all.len(), 28 + 27);
+    let all = all_vectors();
+    assert_eq!(all.len(), 28 + 27 + 26);
     all
 }
 
@@ -31,7 +32,7 @@ fn rejection_of_tree(tree: &[u8]) -> VerifyError {
 #[test]
 fn vectors_verify_and_their_forgeries_do_not() {
     for vector in all() {
-        assert_eq!(vector.verify(&vector.proof).unwrap(), vector.answers);
+        assert_eq!(vector.verify(&vector.proof).unwrap(), vector.shown);
         for forgery in &vector.forgeries {
             rejection(&vector, forgery);
         }
@@ -63,10 +64,17 @@ fn any_changed_added_or_removed_byte_is_rejected() {
 fn a_proof_serves_only_its_own_question_and_digest() {
     let all = all();
     for (asked, offered) in all.iter().flat_map(|asked| all.iter().map(move |offered| (asked, offered))) {
-        if asked.is_list != offered.is_list {
+        if (asked.is_list, asked.range.is_some()) != (offered.is_list, offered.range.is_some()) {
             rejection(asked, &offered.proof);
         } else if asked.proof != offered.proof {
-            let same_question = (&asked.keys, asked.query) == (&offered.keys, offered.query);
+            let same_keys =
+                if asked.range.is_some() { asked.range == offered.range } else { asked.keys == offered.keys };
+            let same_question = same_keys && asked.query == offered.query;
+            if same_question && asked.digest == offered.digest {
+                // Another page of the same key range.
+                assert_eq!(asked.verify(&offered.proof).unwrap(), offered.shown);
+                continue;
+            }
             let expected = if same_question { VerifyError::WrongDigest } else { VerifyError::OtherQuestion };
             assert_eq!(rejection(asked, &offered.proof), expected);
         }
@@ -120,7 +128,7 @@ fn lengths_beyond_the_input_are_refused() {
 fn the_python_verifier_agrees() {
     let mut python = Command::new(std::env::var("COLESTORE_PYTHON").unwrap_or_else(|_| "python3".into()));
     python
-        .args(["-B", "python/check_vectors.py", "tests/vectors.json", "tests/vectors-v2.json"])
+        .args(["-B", "python/check_vectors.py", "tests/vectors.json", "tests/vectors-v2.json", "tests/vectors-v3.json"])
         .current_dir(env!("CARGO_MANIFEST_DIR"));
     let output = python.output().unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));

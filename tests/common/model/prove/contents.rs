@@ -1,6 +1,6 @@
 //! What an opened group or run shows: trees, leaves and versions.
 //!
-//! Throughout, `keys` are the keys that the group or run is opened for.
+//! Throughout, `keys` are the keys that the group or run is opened for. A key range goes by its page instead.
 
 use std::cmp::Ordering;
 
@@ -10,7 +10,7 @@ use super::{Lie, Prover};
 
 impl Prover<'_> {
     /// `Less` is before the key, `Equal` inside it, and `Greater` after it.
-    fn place(&self, entry: &Entry, key: &[u8]) -> Ordering {
+    pub(super) fn place(&self, entry: &Entry, key: &[u8]) -> Ordering {
         match entry.key[..].cmp(key) {
             Ordering::Equal if entry.height > self.to => Ordering::Greater,
             Ordering::Equal if self.from.is_none_or(|from| entry.height < from) => Ordering::Less,
@@ -18,16 +18,25 @@ impl Prover<'_> {
         }
     }
 
-    fn omits(&self, entry: &Entry) -> bool {
+    pub(super) fn omits(&self, entry: &Entry) -> bool {
         self.lie == Lie::Omit(entry.height) && self.asked.contains(&&entry.key[..])
     }
 
-    fn overlooks(&self, key: &[u8]) -> bool {
+    pub(super) fn overlooks(&self, key: &[u8]) -> bool {
         matches!(self.lie, Lie::Overlook(at) if self.asked.get(at) == Some(&key))
     }
 
+    pub(super) fn group(&mut self, keys: &[&[u8]], entries: &[&Entry]) {
+        if self.page.is_none() {
+            return self.tree(keys, entries);
+        }
+        let mut shown = self.entries_of_page(entries);
+        shown.sort_unstable();
+        self.subtree(keys, &entry_tree(&self.model.params, entries), 0, entries, &shown);
+    }
+
     /// A group's tree, or a version tree.
-    pub(super) fn tree(&mut self, keys: &[&[u8]], entries: &[&Entry]) {
+    fn tree(&mut self, keys: &[&[u8]], entries: &[&Entry]) {
         let mut shown = Vec::new();
         for key in keys.iter().filter(|key| !self.overlooks(key)) {
             let places: &[Ordering] = &entries.iter().map(|entry| self.place(entry, key)).collect::<Vec<_>>();
@@ -77,6 +86,9 @@ impl Prover<'_> {
         let leaves: Vec<&[&Entry]> = entries.chunk_by(|a, b| a.key == b.key).collect();
         let mut shown = match self.lie {
             Lie::Leaves { link: at, first, second } if Some(at) == link => vec![first, second],
+            _ if self.page.is_some() => {
+                self.leaves_of_page(&leaves.iter().map(|versions| *versions.last().unwrap()).collect::<Vec<_>>())
+            }
             _ => self.leaves_to_show(keys, &leaves),
         };
         shown.dedup();
@@ -110,38 +122,55 @@ impl Prover<'_> {
     /// The leaf of one key, from its versions, oldest first.
     fn leaf(&mut self, keys: &[&[u8]], versions: &[&Entry]) {
         let (newest, older) = versions.split_last().unwrap();
+        let is_wanted = self.wants(keys, &newest.key) && self.answered_height(&newest.key).is_none();
         self.item(keys, newest);
         self.out.push(u8::from(!older.is_empty()));
         if older.is_empty() {
             return;
         }
-        if keys.contains(&&newest.key[..]) && newest.height > self.from.unwrap_or(self.to) {
+        if is_wanted && self.lie != Lie::CloseVersionTrees && newest.height > self.from.unwrap_or(self.to) {
             self.tree(&[&newest.key], older);
         } else {
             self.hidden(&entry_tree(&self.model.params, older));
         }
     }
 
-    fn item(&mut self, keys: &[&[u8]], entry: &Entry) {
-        let key = &entry.key[..];
+    fn wants(&self, keys: &[&[u8]], key: &[u8]) -> bool {
+        if self.page.is_some() { self.asked.contains(&key) } else { keys.contains(&key) }
+    }
+
+    /// The reference key of an item with this key. Writes its position, if a proof has that.
+    fn reference(&mut self, key: &[u8]) -> Vec<u8> {
+        if let Some(page) = &mut self.page {
+            return std::mem::replace(&mut page.reference, key.to_vec());
+        }
         let reference = self.asked.iter().rposition(|&asked| asked <= key);
         let reference = reference.filter(|_| self.lie != Lie::FirstReference).unwrap_or(0);
         if self.asked.len() > 1 {
             self.varints(&[reference as u64]);
         }
-        let shared = key.iter().zip(self.asked[reference]).take_while(|(a, b)| a == b).count();
+        self.asked[reference].to_vec()
+    }
+
+    fn item(&mut self, keys: &[&[u8]], entry: &Entry) {
+        let key = &entry.key[..];
+        let shared = key.iter().zip(&self.reference(key)).take_while(|(a, b)| a == b).count();
+        let shared = if self.lie == Lie::ShareNothing { 0 } else { shared };
         self.varints(&[shared as u64, (key.len() - shared) as u64]);
         self.out.extend(&key[shared..]);
         self.varints(&[entry.height, entry.value.as_ref().map_or(0, |value| value.len() as u64 + 1)]);
 
-        let answers = keys.contains(&key) && (self.from.unwrap_or(0)..=self.to).contains(&entry.height);
-        if !answers {
+        let matches = self.wants(keys, key) && (self.from.unwrap_or(0)..=self.to).contains(&entry.height);
+        if !matches || self.answered_height(key) > Some(entry.height) {
             return self.out.extend(&entry.version[14 + key.len()..]);
         }
         self.out.extend(entry.value.as_deref().unwrap_or_default());
         let passed = self.lie == Lie::PassDeletes && entry.value.is_none();
         if self.from.is_none() && !passed {
             self.pending.retain(|&pending| pending != key);
+            if let Some(page) = &mut self.page {
+                page.answered.insert(entry.key.clone(), entry.height);
+            }
         }
     }
 }

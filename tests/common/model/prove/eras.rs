@@ -69,7 +69,8 @@ impl<'a> Prover<'a> {
         self.varints(&[era.index, era.first_group, era.length, era.buckets, runs, era.start, era.end() - era.start]);
         let overlaps = era.start <= self.to && self.from.is_none_or(|from| from < era.end());
         let opened = runs > 0 && overlaps && self.lie != Lie::CloseEra(era.index);
-        let uses_directory = opened && runs >= 2 && self.from.is_none_or(|from| from <= era.start);
+        let covers_era = self.from.is_none_or(|from| from <= era.start);
+        let uses_directory = opened && runs >= 2 && covers_era && self.page.is_none();
 
         let mut bounds: Bounds = self.pending.iter().map(|&key| (key, u64::MAX)).collect();
         if uses_directory {

@@ -22,6 +22,10 @@ pub enum Lie {
     SplitStretches,
     /// Takes the first asked key as the reference key of every item.
     FirstReference,
+    /// Writes each key in full, whatever it shares with its reference key.
+    ShareNothing,
+    /// Gives only the root of each version tree.
+    CloseVersionTrees,
     /// Under `compact`, writes each hidden subtree in its long form.
     LongHidden,
     /// Leaves this link out.
@@ -66,4 +70,25 @@ pub enum Lie {
     CloseBottom,
     /// Opens each bottom run, even for a range.
     OpenBottom,
+    /// Ends a page early, but says that it has the whole key range.
+    HideNext,
+    /// In each group, moves the first and the last entry that a page shows by this many entries.
+    MoveGroupEnds {
+        first: isize,
+        last: isize,
+    },
+    /// In each run, moves the first and the last leaf that a page shows by this many leaves.
+    MoveRunEnds {
+        first: isize,
+        last: isize,
+    },
+    /// In the group or run that a page opens after `part` others, shows the entries or leaves whose bits are set.
+    ShowOnly {
+        part: usize,
+        positions: u64,
+    },
+    /// In each group, shows all versions of the page's keys.
+    ShowEveryVersion,
+    /// Shows whole values and version trees for keys of a page that a newer group or run has answered.
+    AnswerAgain,
 }

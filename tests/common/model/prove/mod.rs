@@ -1,9 +1,11 @@
 //! The prover of docs/proofs.md. Only one proof is valid, so the engine's must equal this one byte for byte.
 //!
-//! This file has the question and the links, `contents` has what a group or run shows, and `eras` has the rest.
+//! This file has the question and the links, `contents` has what a group or run shows, `eras` has the eras, and
+//! `key_range` has what differs for a range of keys.
 
 mod contents;
 mod eras;
+mod key_range;
 mod lie;
 
 use colestore::{Height, Query};
@@ -13,6 +15,7 @@ use super::hash::{Domain, ZERO, encode_params, hash, u64s};
 use super::layout::Layout;
 use super::tree::Merkle;
 
+use key_range::Page;
 pub use lie::Lie;
 
 impl Model {
@@ -38,26 +41,10 @@ impl Model {
     fn proof(&self, mut asked: Vec<&[u8]>, is_list: bool, query: Query, against: Height, lie: Lie) -> Vec<u8> {
         asked.sort_unstable();
         asked.dedup();
-        let (kind, from, to) = match query {
-            Query::Latest => (0, None, Height::MAX),
-            Query::At(height) => (1, None, height),
-            Query::Range { from, to } => (2, Some(from), to),
-            _ => panic!("the model does not know {query:?}"),
-        };
-        let heights = u64s(&[from.unwrap_or(0), if kind == 0 { 0 } else { to }]);
-        let keys: Vec<u8> = asked.iter().flat_map(|key| [&(key.len() as u16).to_le_bytes(), *key].concat()).collect();
-        let tag = hash(&self.params, Domain::Question, &[&[kind], &heights, &keys]);
-
-        let layout = self.layout_at(against);
-        let version = match (is_list, self.params.eras) {
-            (false, None) => 1,
-            (false, Some(_)) => 2,
-            (true, None) => 3,
-            (true, Some(_)) => 4,
-        };
-        let out = [&b"CSP"[..], &[version], &encode_params(&self.params), &tag[..8], &layout.lineage].concat();
-        let mut prover = Prover { model: self, layout, pending: asked.clone(), asked, from, to, lie, out };
-        prover.links();
+        let keys: Vec<Option<&[u8]>> = asked.iter().copied().map(Some).collect();
+        let mut prover = Prover::new(self, asked, query, against, lie);
+        prover.start(if is_list { 3 } else { 1 });
+        prover.tag_and_links(0, &keys);
         prover.out
     }
 }
@@ -65,10 +52,13 @@ impl Model {
 struct Prover<'a> {
     model: &'a Model,
     layout: &'a Layout,
-    /// Sorted, without repeats.
+    /// Sorted, without repeats. For a key range, all keys of the page that the model knows.
     asked: Vec<&'a [u8]>,
     /// The asked keys that a point query has no answer for yet. Under a range, all of them.
     pending: Vec<&'a [u8]>,
+    page: Option<Page<'a>>,
+    /// 0 for Latest, 1 for At and 2 for a history.
+    kind: u8,
     /// `None` for a point query.
     from: Option<Height>,
     to: Height,
@@ -76,7 +66,36 @@ struct Prover<'a> {
     out: Vec<u8>,
 }
 
-impl Prover<'_> {
+impl<'a> Prover<'a> {
+    fn new(model: &'a Model, asked: Vec<&'a [u8]>, query: Query, against: Height, lie: Lie) -> Self {
+        let (kind, from, to) = match query {
+            Query::Latest => (0, None, Height::MAX),
+            Query::At(height) => (1, None, height),
+            Query::Range { from, to } => (2, Some(from), to),
+            _ => panic!("the model does not know {query:?}"),
+        };
+        let layout = model.layout_at(against);
+        Self { model, layout, pending: asked.clone(), asked, page: None, kind, from, to, lie, out: Vec::new() }
+    }
+
+    /// Writes all up to the parameters. The version under `compact` is the one after that under `classic`.
+    fn start(&mut self, classic_version: u8) {
+        let params = &self.model.params;
+        let version = classic_version + u8::from(params.eras.is_some());
+        self.out = [&b"CSP"[..], &[version], &encode_params(params)].concat();
+    }
+
+    /// Writes all from the tag on. `keys` are the asked keys, or the bounds of a page.
+    fn tag_and_links(&mut self, first_kind: u8, keys: &[Option<&[u8]>]) {
+        let heights = u64s(&[self.from.unwrap_or(0), if self.kind == 0 { 0 } else { self.to }]);
+        let with_length = |key: &[u8]| [&(key.len() as u16).to_le_bytes(), key].concat();
+        let keys: Vec<u8> = keys.iter().flat_map(|key| key.map_or(vec![255, 255], with_length)).collect();
+        let tag = hash(&self.model.params, Domain::Question, &[&[first_kind + self.kind], &heights, &keys]);
+        self.out.extend(&tag[..8]);
+        self.out.extend(self.layout.lineage);
+        self.links();
+    }
+
     fn links(&mut self) {
         let model = self.model;
         let params = &model.params;
@@ -95,7 +114,7 @@ impl Prover<'_> {
             if part.first > self.to || part.last < self.from.unwrap_or(0) || self.lie == Lie::CloseLink(link) {
                 self.out.extend(part.root);
             } else if part.level == 0 {
-                self.tree(&keys, &model.entries(part.first, part.last));
+                self.group(&keys, &model.entries(part.first, part.last));
             } else {
                 self.leaves(&keys, &model.entries(part.first, part.last), Some(link));
             }
