@@ -3,10 +3,51 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use colestore_node::config::Config;
+use colestore_node::config::{Config, Validator};
+use serde_json::{Value, json};
 
-use crate::network::{ALONE, Network, output};
+use crate::network::{ALONE, Network, RECIPIENT, number, output};
+use crate::tools::repository;
+
+/// That release made the fixture: four validators that were killed after one transfer. Never make it again.
+#[test]
+fn the_directories_of_release_0_1_1_start_and_go_on() {
+    let mut network = Network::init("");
+    let addresses: Vec<_> = (0..4).map(|index| network.config(index)).collect();
+    let server_settings: Vec<_> =
+        (0..4).map(|index| fs::read(network.dir(index).join("server.toml")).unwrap()).collect();
+    fs::remove_dir_all(network.root.path().join("net")).unwrap();
+    let fixture = repository().join("node/tests/fixtures/0.1.1.tar.gz");
+    output(Command::new("tar").args(["--no-same-owner", "-xzf"]).arg(fixture).current_dir(network.root.path()));
+    for index in 0..4 {
+        network.configure(index, |config| {
+            config.rpc_listen = addresses[index].rpc_listen;
+            config.p2p_listen = addresses[index].p2p_listen;
+            for (validator, moved) in config.validators.iter_mut().zip(&addresses[index].validators) {
+                *validator = Validator { public_key: validator.public_key, ..moved.clone() };
+            }
+        });
+        fs::write(network.dir(index).join("server.toml"), &server_settings[index]).unwrap();
+        network.start(index, "");
+    }
+
+    let recorded: Value =
+        serde_json::from_slice(&fs::read(network.root.path().join("recorded.json")).unwrap()).unwrap();
+    let block = &recorded["block"];
+    for index in 0..4 {
+        assert_eq!(network.block(index, number(&block["number"])), *block);
+        assert_eq!(
+            network.call(index, "eth_getTransactionReceipt", json!([block["transactions"][0]])),
+            recorded["receipt"]
+        );
+    }
+    // Validator 3 had restored its state from a peer that lagged, and ended at every start.
+    network.wait_until_it_leads(3);
+    network.assert_agreement(number(&network.pay(3)["blockNumber"]));
+    assert_eq!(network.call(3, "eth_getBalance", json!([RECIPIENT])), "0x2");
+}
 
 fn tree(path: &Path) -> Vec<PathBuf> {
     let children = fs::read_dir(path).into_iter().flatten().flat_map(|entry| tree(&entry.unwrap().path()));
