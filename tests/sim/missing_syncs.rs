@@ -44,34 +44,34 @@ const ROWS: &[Row] = &[
     ("log/scan.rs", 2, "", every_step::a_fork_switch_is_all_or_nothing),
     ("log/segments.rs", 0, "", tail::a_spare_segment_is_synced_before_a_commit_needs_it),
     ("log/segments.rs", 1, "", RANDOM),
-    ("run/builder.rs", 0, ".state", RANDOM),
-    ("run/builder.rs", 0, ".version", RANDOM),
-    ("run/builder.rs", 0, ".hash", RANDOM),
-    ("run/builder.rs", 0, ".index", RANDOM),
-    ("run/metadata_table.rs", 0, "", every_step::a_rewrite_of_the_log_loses_no_block_and_no_metadata),
-    ("run/stream.rs", 0, "", tail::a_large_flush_syncs_as_it_goes_while_no_commits_come),
-    ("store/durable.rs", 0, "", RANDOM),
-    ("store/durable.rs", 1, "", RANDOM),
-    ("store/durable.rs", 2, "", RANDOM),
+    ("run/build/mod.rs", 0, ".state", RANDOM),
+    ("run/build/mod.rs", 0, ".version", RANDOM),
+    ("run/build/mod.rs", 0, ".hash", RANDOM),
+    ("run/build/mod.rs", 0, ".index", RANDOM),
+    ("run/format/metadata_table.rs", 0, "", every_step::a_rewrite_of_the_log_loses_no_block_and_no_metadata),
+    ("run/format/stream.rs", 0, "", tail::a_large_flush_syncs_as_it_goes_while_no_commits_come),
+    ("manifest/durable.rs", 0, "", RANDOM),
+    ("manifest/durable.rs", 1, "", RANDOM),
+    ("manifest/durable.rs", 2, "", RANDOM),
     (
-        "store/log_dir.rs",
+        "store/open/log_dir.rs",
         0,
         "",
         log_files::a_segment_that_a_killed_writer_made_in_the_logs_own_directory_is_safe_to_use,
     ),
-    ("store/log_dir.rs", 1, "/", MOVED_LOG),
-    ("store/log_dir.rs", 1, "/fast", MOVED_LOG),
-    ("store/log_dir.rs", 2, "", MOVED_LOG),
-    ("store/log_dir.rs", 3, "", MOVED_LOG),
-    ("store/log_marker.rs", 0, "", MOVED_LOG),
-    ("store/log_marker.rs", 1, "", MOVED_LOG),
-    ("store/open.rs", 0, "/", RANDOM),
-    ("store/open.rs", 0, "/node", RANDOM),
-    ("store/open.rs", 1, "", restore::a_new_store_keeps_nothing_of_an_abandoned_restore),
-    ("store/open.rs", 2, "", RANDOM),
-    ("store/restore/mod.rs", 0, "", restore::a_restore_survives_whatever_a_power_loss_leaves),
-    ("store/restore/mod.rs", 1, "", restore::a_failed_restore_leaves_room_for_the_next_whatever_a_power_loss_leaves),
-    ("store/restore/runs.rs", 0, "", tail::a_restore_syncs_the_runs_that_it_has_received_before_it_judges_them),
+    ("store/open/log_dir.rs", 1, "/", MOVED_LOG),
+    ("store/open/log_dir.rs", 1, "/fast", MOVED_LOG),
+    ("store/open/log_dir.rs", 2, "", MOVED_LOG),
+    ("store/open/log_dir.rs", 3, "", MOVED_LOG),
+    ("store/open/log_marker.rs", 0, "", MOVED_LOG),
+    ("store/open/log_marker.rs", 1, "", MOVED_LOG),
+    ("store/open/mod.rs", 0, "/", RANDOM),
+    ("store/open/mod.rs", 0, "/node", RANDOM),
+    ("store/open/mod.rs", 1, "", restore::a_new_store_keeps_nothing_of_an_abandoned_restore),
+    ("store/open/mod.rs", 2, "", RANDOM),
+    ("transfer/restore/mod.rs", 0, "", restore::a_restore_survives_whatever_a_power_loss_leaves),
+    ("transfer/restore/mod.rs", 1, "", restore::a_failed_restore_leaves_room_for_the_next_whatever_a_power_loss_leaves),
+    ("transfer/restore/runs.rs", 0, "", tail::a_restore_syncs_the_runs_that_it_has_received_before_it_judges_them),
 ];
 
 /// The line of each sync in the source, by its file and its place in that file.
@@ -93,6 +93,7 @@ fn find_syncs() -> BTreeMap<(String, usize), u32> {
 #[test]
 fn every_sync_has_a_row() {
     let mut listed: Vec<_> = ROWS.iter().map(|&(file, place, ..)| (file.to_owned(), place)).collect();
+    listed.sort();
     listed.dedup();
     assert_eq!(find_syncs().into_keys().collect::<Vec<_>>(), listed);
 }

@@ -5,8 +5,9 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `metrics` | Hands the recorded numbers and a store's status to a metrics recorder |
-//! | `store` | The public API, recovery, and the order of durable steps |
+//! | `transfer` | Snapshot files, exports and restores |
+//! | `store` | The public handles: opening, writing, reading, maintenance and status |
+//! | `manifest` | The list of live files, and the order of durable steps |
 //! | `reorg` | The reorg window, and rewinds below it |
 //! | `state` | The state after a block, and the step to the next |
 //! | `merge`, `log` | Flushes and merges; the write-ahead log |
@@ -14,8 +15,9 @@
 //! | `directory` | An era's key directory |
 //! | `run`, `group` | Runs on disk; groups in memory |
 //! | `context` | What all parts of one open store share |
-//! | `block` | Blocks, their sorted writes and their records |
-//! | `telemetry`, `error` | Counters and timings; the error type |
+//! | `block`, `hash` | Blocks, their sorted writes and their records; hashing in bulk |
+//! | `telemetry` | Counters, timings, the status, and their metrics |
+//! | `settings`, `error` | What a user chooses; the error type |
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -29,15 +31,18 @@ mod era;
 // The only file outside a folder: every module uses it, and it uses none.
 mod error;
 mod group;
+mod hash;
 mod log;
+mod manifest;
 mod merge;
-mod metrics;
 mod reorg;
 mod run;
+mod settings;
 mod state;
 mod store;
 #[allow(missing_docs, reason = "shared with the server alone")]
 mod telemetry;
+mod transfer;
 
 #[doc(no_inline)]
 pub use bytes::Bytes;
@@ -47,31 +52,32 @@ pub use colestore_proof::{
 };
 
 pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
-pub use self::context::Damage;
-pub use self::error::{Error, ErrorKind, Result};
-pub use self::metrics::Publisher;
-pub use self::reorg::Retention;
+pub use self::error::{Damage, Error, ErrorKind, Result};
+pub use self::settings::{IoBackend, Pinning, Retention};
 pub use self::store::{
-    BlockInfo, BufferScan, CacheStatus, Cancellation, CheckReport, Committed, EraStatus, History, IoBackend,
-    LevelStatus, Options, Pinning, Proposal, ProposalTree, PruneReport, RestoreTarget, RunsStatus, Savepoint, Scan,
-    Snapshot, SnapshotInfo, Status, Store, WriteBuffer,
+    BlockInfo, BufferScan, CheckReport, Committed, History, Options, Proposal, ProposalTree, PruneReport, Savepoint,
+    Scan, Snapshot, Store, WriteBuffer,
 };
+pub use self::telemetry::{CacheStatus, EraStatus, LevelStatus, Publisher, RunsStatus, Status};
+pub use self::transfer::{Cancellation, RestoreTarget, SnapshotInfo};
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::block::hasher::BatchHasher;
     pub use crate::block::key::after_prefix;
     pub use crate::block::validate_key;
     pub use crate::block::writes::Writes;
     pub use crate::group::Group;
-    pub use crate::run::index::{Index, IndexBuilder};
-    pub use crate::store::block_stream::{BlockPart, Selection, stream_blocks};
-    pub use crate::store::file_names::{MANIFEST_NAME, is_store_file};
-    pub use crate::store::overview::{JobKind, JobOverview, Overview, overview};
-    pub use crate::store::param_choices::{ParamChoices, difference as params_difference};
-    pub use crate::store::{Export, NonblockingReader, replies};
+    pub use crate::hash::batch::BatchHasher;
+    pub use crate::run::format::index::{Index, IndexBuilder};
+    pub use crate::settings::param_choices::{ParamChoices, difference as params_difference};
+    pub use crate::store::NonblockingReader;
+    pub use crate::store::open::file_names::{MANIFEST_NAME, is_store_file};
+    pub use crate::store::status::overview::{JobKind, JobOverview, Overview, overview};
+    pub use crate::store::status::replies;
     pub use crate::telemetry::{
         Family, Samples, Series, Timing, Traffic, collect, collect_traffic, observe, set_enabled,
     };
+    pub use crate::transfer::Export;
+    pub use crate::transfer::block_stream::{BlockPart, Selection, stream_blocks};
 }

@@ -3,8 +3,6 @@
 //! Invariant: a `Block` stores only writes that are within the limits. It remembers the first one that is not, and
 //! `validate` reports it.
 
-pub(crate) mod binary_tree;
-pub(crate) mod hasher;
 pub(crate) mod key;
 pub(crate) mod record;
 pub(crate) mod writes;

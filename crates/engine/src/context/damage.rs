@@ -1,39 +1,12 @@
 //! The damage that reads and background work have met since the store was opened.
 
-use std::path::PathBuf;
-
 use parking_lot::Mutex;
 
 use super::StoreContext;
-use crate::{Error, Result};
+use crate::{Damage, Error, Result};
 
 /// Damage in further files than this is neither kept nor logged.
 const MAX_DAMAGED_FILES: usize = 16;
-
-/// One damaged place.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Damage {
-    /// The file, or the directory if intact files do not fit together.
-    pub path: PathBuf,
-    /// Where in the file the damage starts.
-    pub offset: u64,
-    /// What is wrong.
-    pub cause: String,
-}
-
-impl Damage {
-    pub(crate) fn of(error: &Error) -> Option<Self> {
-        let Error::Damaged { path, offset, cause } = error else { return None };
-        Some(Self { path: path.clone(), offset: *offset, cause: (*cause).to_owned() })
-    }
-}
-
-impl std::fmt::Display for Damage {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} is damaged at offset {}: {}", self.path.display(), self.offset, self.cause)
-    }
-}
 
 /// The first damage that was met in each file.
 #[derive(Default)]

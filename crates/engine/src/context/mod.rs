@@ -14,7 +14,6 @@ use std::sync::{Arc, OnceLock};
 use colestore_runtime::{Disk, Fetcher, Lock, Pool, Workers};
 
 use self::activity::CommitActivity;
-pub use self::damage::Damage;
 use self::damage::KnownDamage;
 use self::deletion::RunSpace;
 pub(crate) use self::format::{COMPACT_VERSION, FORMAT_VERSION, check_version, missing_is_damage};

@@ -25,9 +25,9 @@ use parking_lot::Mutex;
 use self::page::{BUCKETS_PER_PAGE, ParsedPage, ROOT_KEY, page_key};
 use self::table::Table;
 pub(crate) use self::task::{Checkpoint, DirectoryTask, Keys, Update};
-use crate::block::binary_tree::BinaryTree;
-use crate::block::hasher::BatchHasher;
 use crate::context::StoreContext;
+use crate::hash::batch::BatchHasher;
+use crate::hash::binary_tree::BinaryTree;
 use crate::run::Run;
 use crate::{Height, Result};
 

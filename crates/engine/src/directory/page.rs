@@ -5,8 +5,8 @@
 
 use colestore_proof::internal::{Domain, Hash, Reader, bucket_len};
 
-use crate::block::binary_tree::{row_above, sibling_places};
-use crate::block::hasher::BatchHasher;
+use crate::hash::batch::BatchHasher;
+use crate::hash::binary_tree::{row_above, sibling_places};
 
 /// The rows of the Merkle tree that lie inside a page, below its root.
 pub(super) const ROWS_PER_PAGE: usize = 5;

@@ -13,10 +13,10 @@ use super::page::{BUCKETS_PER_PAGE, ParsedPage, ROOT_KEY, ROWS_PER_PAGE, buckets
 use super::table::{Mark, Table};
 use super::{Directory, InMemory, MALFORMED};
 use crate::Result;
-use crate::block::binary_tree::BinaryTree;
-use crate::block::hasher::BatchHasher;
 use crate::context::StoreContext;
 use crate::group::Group;
+use crate::hash::batch::BatchHasher;
+use crate::hash::binary_tree::BinaryTree;
 use crate::run::{Inputs, LeafReader, Run, RunBuilder, RunSpec};
 
 /// What one slice does at most: keys hashed, marks entered, buckets hashed, or pages copied.

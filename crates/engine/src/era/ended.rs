@@ -7,8 +7,8 @@ use colestore_runtime::{Pages, Queue};
 
 use super::{Era, EraPlan};
 use crate::Result;
-use crate::block::binary_tree::Peaks;
 use crate::context::StoreContext;
+use crate::hash::binary_tree::Peaks;
 use crate::run::Run;
 
 pub(crate) struct EndedEra {

@@ -26,10 +26,10 @@ pub(crate) use self::archive::{Archive, ArchiveSpec};
 pub(crate) use self::ended::EndedEra;
 pub(crate) use self::plan::EraPlan;
 pub(crate) use self::sweep::{RETIRED_DIR, Sweeper};
-use crate::block::binary_tree::BinaryTree;
-use crate::block::hasher::BatchHasher;
 use crate::context::StoreContext;
 use crate::directory::{Checkpoint, Directory, DirectoryTask, Keys, Update};
+use crate::hash::batch::BatchHasher;
+use crate::hash::binary_tree::BinaryTree;
 use crate::run::{GroupSize, Position, Run, RunKey, RunSpec};
 use crate::{Height, Result};
 

@@ -12,9 +12,9 @@ use colestore_runtime::{AlignedBuf, FileKind, PAGE, Queue};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{EraPlan, RETIRED_DIR};
-use crate::block::binary_tree::Peaks;
 use crate::block::record::{put_list, take_list};
 use crate::context::{COMPACT_VERSION, StoreContext, missing_is_damage};
+use crate::hash::binary_tree::Peaks;
 use crate::run::{KINDS, RunId};
 use crate::{Error, Height, Result};
 

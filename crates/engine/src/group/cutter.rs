@@ -21,8 +21,8 @@ use colestore_runtime::prefetch;
 use super::Group;
 use super::tree::{Child, Layer, Node};
 use crate::Params;
-use crate::block::hasher::BatchHasher;
 use crate::block::key::is_below;
+use crate::hash::batch::BatchHasher;
 
 /// Buffers for more children than this are not kept for the next block.
 const MAX_KEPT_CHILDREN: usize = 1 << 17;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, Subtree, Value, ZERO, entry_message, rank, writes_hash};
 
-use crate::block::hasher::BatchHasher;
 use crate::block::key::HashedKey;
 use crate::block::writes::Writes;
+use crate::hash::batch::BatchHasher;
 use crate::{HashFunction, Height, Params};
 
 /// Any value may keep a block of this size alive, as one from a run keeps its page.

@@ -12,7 +12,7 @@ use super::Group;
 use super::cutter::{Cutter, sorts_before};
 use super::tree::{Child, Layer};
 use crate::Params;
-use crate::block::hasher::BatchHasher;
+use crate::hash::batch::BatchHasher;
 
 /// A batch is split in the highest row that has this many nodes for each part, so that the parts come out about even.
 const NODES_PER_PART: usize = 16;

@@ -50,8 +50,8 @@ impl Heads {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::block::hasher::BatchHasher;
     use crate::block::writes::Writes;
+    use crate::hash::batch::BatchHasher;
     use crate::{Block, Params};
 
     fn heads_for(keys: &[Vec<u8>]) -> Heads {

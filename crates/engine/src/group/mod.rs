@@ -28,10 +28,10 @@ use self::list::List;
 use self::lookup::Lookup;
 pub(crate) use self::tree::Cursor;
 use self::tree::Layer;
-use crate::block::hasher::BatchHasher;
 use crate::block::record::BlockRecord;
 use crate::block::writes::Writes;
 use crate::context::StoreContext;
+use crate::hash::batch::BatchHasher;
 use crate::{Digest, Height, Params};
 
 /// The most memory that the RS-tree's layers may take for each entry.

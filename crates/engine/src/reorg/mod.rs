@@ -6,5 +6,4 @@ mod read_back;
 mod split;
 mod window;
 
-pub use self::window::Retention;
-pub(crate) use self::window::{SealInterval, Settings, Tip};
+pub(crate) use self::window::{SealInterval, Tip};

@@ -18,33 +18,17 @@
 use std::sync::Arc;
 
 use super::read_back::ReadBack;
-use crate::block::hasher::BatchHasher;
 use crate::era::Archive;
 use crate::group::Group;
+use crate::hash::batch::BatchHasher;
 use crate::log::{Events, LogEnd};
 use crate::run::Run;
+use crate::settings::{Retention, Settings};
 use crate::state::{Layout, State};
 use crate::{Error, Height, Result};
 
 /// Groups older than the waiting one stay in memory up to this many bytes. Others are read back from their runs.
 const OLD_GROUPS_BUDGET: u64 = 28 << 20;
-
-/// How much history a store keeps. A local setting: it never changes the digest.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Retention {
-    /// Every version of every key.
-    Archive,
-    /// What is needed to answer for this many of the newest blocks, at least one.
-    Blocks(u64),
-}
-
-/// The local settings that a store remembers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Settings {
-    pub(crate) retention: Retention,
-    pub(crate) window: u64,
-}
 
 #[derive(Clone)]
 pub(crate) struct SealInterval {

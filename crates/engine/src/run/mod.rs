@@ -1,36 +1,22 @@
 //! A run: the entries of a range of heights, sorted by key, in four files that never change. It is the SSTable of this
 //! LSM tree.
 //!
-//! | File | Holds | Code |
+//! | File | Holds | Code in `format/` |
 //! |---|---|---|
 //! | State | Each key's latest version | `state.rs` |
 //! | Version | Earlier versions, long values and the block table | `item.rs`, `version_tree.rs`, `table.rs` |
 //! | Hash | The upper rows of the Merkle tree over the keys | `merkle.rs` |
 //! | Index | All that stays in memory: the run's metadata, the learned index and the Bloom filter | `metadata.rs`, `index.rs`, `filter.rs` |
 //!
-//! `builder.rs` writes a run, `read.rs` and `prove.rs` read it, and `files.rs` decides when its files are deleted.
+//! `build/` writes a run, `read/` reads it and proves from it, and `audit/` checks it. `files.rs` decides when its files
+//! are deleted.
 
 mod audit;
-mod backlog;
-mod builder;
+mod build;
 mod files;
-mod filter;
-pub(crate) mod index;
-mod input;
-mod item;
-mod merkle;
-mod metadata;
-mod metadata_table;
+pub(crate) mod format;
 mod position;
-mod prove;
 mod read;
-mod reverse;
-mod seals;
-mod state;
-mod stream;
-mod table;
-mod vacancies;
-mod version_tree;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
@@ -40,22 +26,22 @@ use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 use parking_lot::Mutex;
 
 pub(crate) use self::audit::{audit, audit_pages};
-pub(crate) use self::backlog::SLICE_BYTES;
-pub(crate) use self::builder::RunBuilder;
+pub(crate) use self::build::RunBuilder;
+pub(crate) use self::build::backlog::SLICE_BYTES;
+pub(crate) use self::build::input::{Inputs, LeafReader, VersionReader};
 pub(crate) use self::files::{KINDS, RunFilesGuard, RunId};
-use self::filter::Filter;
-use self::index::Index;
-pub(crate) use self::input::{Inputs, LeafReader, VersionReader};
-pub(crate) use self::item::{Item, Items};
-use self::merkle::StoredRow;
-pub(crate) use self::metadata::{GroupSize, RunMetadata, RunSpec};
-pub(crate) use self::metadata_table::{MetadataTable, TableSpec, TableWriter, put_row, take_row};
+use self::format::filter::Filter;
+use self::format::index::Index;
+pub(crate) use self::format::item::{Item, Items};
+use self::format::merkle::StoredRow;
+pub(crate) use self::format::metadata::{GroupSize, RunMetadata, RunSpec};
+pub(crate) use self::format::metadata_table::{MetadataTable, TableSpec, TableWriter, put_row, take_row};
+pub(crate) use self::format::stream::{StreamReader, StreamWriter};
+pub(crate) use self::format::table::BlockTable;
 pub(crate) use self::position::{Position, RunKey};
 pub(crate) use self::read::RunCursor;
-pub(crate) use self::reverse::ReverseCursor;
-pub(crate) use self::stream::{StreamReader, StreamWriter};
-pub(crate) use self::table::BlockTable;
-use self::vacancies::Vacancies;
+pub(crate) use self::read::reverse::ReverseCursor;
+use self::read::vacancies::Vacancies;
 use crate::block::record::{put_list, take_list};
 use crate::context::{StoreContext, missing_is_damage};
 use crate::{Error, Height, Result};
@@ -114,7 +100,7 @@ impl Run {
         let mut reader = StreamReader::new(&file, index_pages);
         files::check_header(&file, FileKind::Index, &reader.page(queue, 0)?)?;
         let start = PAYLOAD as u64;
-        let malformed = || stream::damaged(&file, start, "the description of the run is malformed");
+        let malformed = || format::stream::damaged(&file, start, "the description of the run is malformed");
         let lens = reader.span(queue, start, 16)?;
         let mut lens = Reader(&lens);
         let mut len = || lens.u64().filter(|&len| len > 0 && len < 1 << 40).ok_or_else(malformed);

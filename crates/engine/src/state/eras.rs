@@ -8,10 +8,10 @@ use std::sync::Arc;
 use colestore_proof::internal::{Hash, ZERO, past_hash};
 
 use super::provider::RunProvider;
-use crate::block::binary_tree::Peaks;
 use crate::context::StoreContext;
 use crate::directory::{Checkpoint, Directory, Keys, Update};
 use crate::era::{Archive, EndedEra, Era, checkpoint_key};
+use crate::hash::binary_tree::Peaks;
 use crate::merge::{Job, Source};
 use crate::run::{GroupSize, Run, RunSpec};
 use crate::{Digest, Height, Result};

@@ -7,7 +7,7 @@ use colestore_runtime::Pages;
 
 use super::read::pages_for;
 use super::{Eras, State};
-use crate::block::binary_tree::Peaks;
+use crate::hash::binary_tree::Peaks;
 use crate::{Error, Result};
 
 impl State {

@@ -12,11 +12,11 @@ use super::flushed::FlushedGroup;
 use super::layout::{Layout, Waiting};
 use super::metadata::MetadataTables;
 use super::provider::RunProvider;
-use crate::block::hasher::BatchHasher;
 use crate::block::record::{BlockRecord, Summary};
 use crate::block::writes::Writes;
 use crate::context::StoreContext;
 use crate::group::{Entries, Group};
+use crate::hash::batch::BatchHasher;
 use crate::{Digest, Error, Height, Params, Result};
 
 /// Tells states apart whatever their digests are, across all stores of the process.

@@ -3,42 +3,10 @@
 //! Readers load the current `Tip` and take no lock. A writer locks `Shared::writer` first, and then `Shared::durable`
 //! if it changes the manifest.
 
-mod async_reads;
-mod auto_prune;
-mod background;
-pub mod block_stream;
-mod buffer;
-mod check;
-mod commit_many;
-mod durable;
-mod export;
-pub mod file_names;
-mod history;
-mod log_dir;
-mod log_limit;
-mod log_marker;
-mod manifest;
-mod manifest_eras;
-mod manifest_extras;
-mod nonblocking;
-mod open;
-mod options;
-pub mod overview;
-pub(crate) mod param_choices;
-mod pinning;
-mod proposal;
-mod proposal_tree;
-mod prune;
-mod recover;
-pub mod replies;
-mod restore;
-mod retire;
-mod rewind;
-mod scan;
-mod snapshot;
-mod snapshot_file;
-mod status;
-mod watch;
+pub(crate) mod maintain;
+pub(crate) mod open;
+mod read;
+pub(crate) mod status;
 mod write;
 
 use std::fmt;
@@ -49,31 +17,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use self::auto_prune::AutoPrune;
-use self::background::{Maintenance, Threads};
-pub use self::buffer::{BufferScan, Savepoint, WriteBuffer};
-pub use self::check::CheckReport;
-use self::durable::ManifestWriter;
-pub use self::export::Export;
-pub use self::history::History;
-pub use self::nonblocking::NonblockingReader;
-pub use self::options::{IoBackend, Options};
-pub use self::pinning::Pinning;
-pub use self::proposal::Proposal;
-pub use self::proposal_tree::ProposalTree;
-pub use self::prune::PruneReport;
-pub use self::restore::{Cancellation, RestoreTarget};
-use self::retire::Retirement;
-pub use self::scan::Scan;
-pub use self::snapshot::{BlockInfo, Snapshot};
-pub use self::snapshot_file::SnapshotInfo;
-pub use self::status::{CacheStatus, EraStatus, LevelStatus, RunsStatus, Status};
-use self::watch::Watch;
+use self::maintain::auto_prune::AutoPrune;
+pub use self::maintain::check::CheckReport;
+pub use self::maintain::prune::PruneReport;
+use self::maintain::retire::Retirement;
+use self::maintain::watch::Watch;
+use self::maintain::{Maintenance, Threads};
+pub use self::open::options::Options;
+pub use self::read::{BlockInfo, History, NonblockingReader, Scan, Snapshot};
 pub use self::write::Committed;
 use self::write::Writer;
-use crate::block::hasher::BatchHasher;
+pub use self::write::buffer::{BufferScan, Savepoint, WriteBuffer};
+pub use self::write::proposal::Proposal;
+pub use self::write::proposal_tree::ProposalTree;
 use crate::context::StoreContext;
+use crate::hash::batch::BatchHasher;
 use crate::log::Segments;
+use crate::manifest::durable::ManifestWriter;
 use crate::merge::Scheduler;
 use crate::reorg::Tip;
 use crate::state::RunProvider;
@@ -85,15 +45,15 @@ use crate::{Block, Error, Height, Params, Result};
 /// last clone stops the merge threads; the directory stays locked until the last snapshot is dropped too.
 #[derive(Clone)]
 pub struct Store {
-    shared: Arc<Shared>,
+    pub(crate) shared: Arc<Shared>,
     _threads: Arc<Threads>,
 }
 
-struct Shared {
-    context: Arc<StoreContext>,
-    tip: ArcSwap<Tip>,
+pub(crate) struct Shared {
+    pub(crate) context: Arc<StoreContext>,
+    pub(crate) tip: ArcSwap<Tip>,
     writer: Mutex<Writer>,
-    durable: Mutex<ManifestWriter>,
+    pub(crate) durable: Mutex<ManifestWriter>,
     /// Held for a whole prune.
     pruning: Mutex<()>,
     scheduler: Scheduler,

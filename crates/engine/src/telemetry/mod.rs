@@ -1,4 +1,4 @@
-//! Records counters and timings. The `metrics` module and the server publish them.
+//! Records counters and timings. `Publisher` and the server publish them, with a store's status.
 //!
 //! Hot paths write only to their own thread's counters and histograms. Nothing is shared until somebody collects them,
 //! and memory stays bounded if nobody ever does. The numbers cover the whole process.
@@ -7,8 +7,12 @@
 #![allow(clippy::disallowed_methods)]
 
 mod collect;
+mod era_gauges;
+mod gauges;
+mod publisher;
 mod series;
 mod shard;
+mod status;
 
 use std::time::Duration;
 
@@ -16,10 +20,12 @@ use colestore_runtime::{FileKind, Op};
 
 pub(crate) use self::collect::STATS;
 pub use self::collect::{Timing, Traffic, collect, collect_traffic};
+pub use self::publisher::Publisher;
 pub(crate) use self::series::{COUNTERS, Counter, Timer};
 pub use self::series::{Family, Series};
 pub(crate) use self::shard::entry;
 pub use self::shard::{Samples, observe, set_enabled};
+pub use self::status::{CacheStatus, EraStatus, LevelStatus, RunsStatus, Status};
 
 /// Records how long one operation took.
 #[inline]

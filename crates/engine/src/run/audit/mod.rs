@@ -4,6 +4,7 @@
 //! one that passed, must be in proportion to the run's files.
 
 mod pages;
+mod seals;
 mod versions;
 
 use colestore_proof::internal::{Domain, ZERO};
@@ -11,15 +12,15 @@ use colestore_runtime::{PAYLOAD, Queue};
 
 pub(crate) use self::pages::audit_pages;
 use self::versions::VersionAudit;
-use super::input::{Inputs, LeafReader, VersionReader};
-use super::merkle::MerkleBuilder;
-use super::state::Leaf;
-use super::stream::{StreamReader, damaged};
+use super::build::input::{Inputs, LeafReader, VersionReader};
+use super::format::merkle::MerkleBuilder;
+use super::format::state::Leaf;
+use super::format::stream::{StreamReader, damaged};
 use super::{Body, Run};
 use crate::Result;
-use crate::block::hasher::BatchHasher;
 use crate::block::key::HashedKey;
 use crate::context::StoreContext;
+use crate::hash::batch::BatchHasher;
 
 /// The leaves that are hashed together.
 const BATCH: u64 = 1024;

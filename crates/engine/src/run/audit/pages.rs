@@ -6,7 +6,7 @@ use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, Queue, page_is_inta
 
 use crate::context::StoreContext;
 use crate::run::files::{RunId, check_header};
-use crate::run::stream::damaged;
+use crate::run::format::stream::damaged;
 use crate::{Error, Result};
 
 const PAGES_PER_READ: u64 = 256;

@@ -3,13 +3,13 @@
 use colestore_proof::internal::{Domain, MAX_LEVEL, Subtree, hash};
 use colestore_runtime::PAYLOAD;
 
+use super::seals::SealCheck;
 use crate::block::record::BlockRecord;
 use crate::run::RunMetadata;
-use crate::run::input::Inputs;
-use crate::run::item::{Apart, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, VersionFiles};
-use crate::run::seals::SealCheck;
-use crate::run::state::Leaf;
-use crate::run::version_tree::{CHAIN_START, Purpose, TreeSpec, VersionTrees};
+use crate::run::build::input::Inputs;
+use crate::run::format::item::{Apart, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, VersionFiles};
+use crate::run::format::state::Leaf;
+use crate::run::format::version_tree::{CHAIN_START, Purpose, TreeSpec, VersionTrees};
 use crate::{Error, Height, Params, Result};
 
 pub(super) struct VersionAudit<'a> {

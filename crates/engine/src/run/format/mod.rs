@@ -1,0 +1,12 @@
+//! The bytes of a run's files. `docs/format.md` specifies them.
+
+pub(crate) mod filter;
+pub(crate) mod index;
+pub(crate) mod item;
+pub(crate) mod merkle;
+pub(crate) mod metadata;
+pub(crate) mod metadata_table;
+pub(crate) mod state;
+pub(crate) mod stream;
+pub(crate) mod table;
+pub(crate) mod version_tree;

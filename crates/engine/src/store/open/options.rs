@@ -1,0 +1,186 @@
+//! How to open a store: its parameters if it is new, and the local settings.
+
+use std::fmt;
+use std::path::PathBuf;
+
+use colestore_runtime::{Backend, Disk, SimDisk, Workers, cores};
+
+use crate::settings::{Pinning, Settings, validate_retention};
+use crate::{Error, IoBackend, Params, Result, Retention, telemetry};
+
+const DEFAULT_WINDOW: u64 = 128;
+const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
+/// More threads than this gain little by default, since part of a commit is serial.
+const MAX_DEFAULT_HASH_THREADS: usize = 7;
+
+/// Opens, creates, restores or checks a store. Only [`params`](Self::params) affects digests.
+#[derive(Clone, Default)]
+#[must_use]
+pub struct Options {
+    pub(crate) params: Option<Params>,
+    retention: Option<Retention>,
+    window: Option<u64>,
+    cache_bytes: Option<u64>,
+    backend: Option<IoBackend>,
+    merge_cores: Option<Vec<usize>>,
+    hash_threads: Option<usize>,
+    pinning: Pinning,
+    pub(crate) log_dir: Option<PathBuf>,
+    pub(crate) replaces_log: bool,
+    pub(crate) read_only: bool,
+    simulated: Option<SimDisk>,
+}
+
+impl Options {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The consensus parameters of a new store. An existing store with others is refused.
+    pub fn params(self, params: Params) -> Self {
+        Self { params: Some(params), ..self }
+    }
+
+    /// How much history to keep. The store remembers it; a new one is an archive.
+    pub fn retention(self, retention: Retention) -> Self {
+        Self { retention: Some(retention), ..self }
+    }
+
+    /// How many blocks can be rewound without rebuilding runs, and have proofs made against their digests. The store
+    /// remembers it; a new one has 128. A shorter retention shortens it.
+    pub fn reorg_window(self, blocks: u64) -> Self {
+        Self { window: Some(blocks), ..self }
+    }
+
+    /// Keeps the log in this directory. On a device of its own, flushes and merges cannot delay a commit's sync.
+    ///
+    /// The store remembers it, so later opens need not name it. A writer moves the log to a directory that is new or
+    /// empty, or back to the store's own. A directory that already holds this store's log is taken as its new place.
+    /// Without its log a store does not open, and fails with [`Error::LogUnavailable`].
+    pub fn log_dir(self, dir: impl Into<PathBuf>) -> Self {
+        Self { log_dir: Some(dir.into()), ..self }
+    }
+
+    /// Lets the log replace that of an earlier store in the same directory, as a follower must after it has installed a
+    /// snapshot. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn replaces_log(self, replaces_log: bool) -> Self {
+        Self { replaces_log, ..self }
+    }
+
+    /// The budget of the buffer pool: 256 MiB by default. A value that the caller holds keeps its 4 KiB page alive.
+    pub fn cache_bytes(self, bytes: u64) -> Self {
+        Self { cache_bytes: Some(bytes), ..self }
+    }
+
+    /// The I/O back end: io_uring by default. Where the kernel refuses that, the store falls back and its status says so.
+    pub fn io_backend(self, backend: IoBackend) -> Self {
+        Self { backend: Some(backend), ..self }
+    }
+
+    /// One merge thread is pinned to each of these CPUs. By default there is one thread, which goes to the last CPU that
+    /// the process may use if [`pinning`](Self::pinning) allows.
+    pub fn merge_cores(self, cpus: impl IntoIterator<Item = usize>) -> Self {
+        Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
+    }
+
+    /// How many threads help the caller to hash a block of more than a thousand writes. They start with the first such
+    /// block, and are never pinned. The default is one for each further CPU that the process may use, up to seven.
+    pub fn hash_threads(self, threads: usize) -> Self {
+        Self { hash_threads: Some(threads), ..self }
+    }
+
+    /// Whether merge threads are pinned to their CPUs: [`Pinning::Auto`] by default.
+    pub fn pinning(self, pinning: Pinning) -> Self {
+        Self { pinning, ..self }
+    }
+
+    /// Opens without threads or writes. Many read-only handles can share a store, but none can share it with a writer.
+    ///
+    /// It needs no permission to write, also after a crash. A run that the crash left unrecorded is built again in
+    /// unnamed files in the system's temporary directory, or in memory if that cannot hold such files.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Puts the store on a simulated disk, without threads. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn simulated(self, disk: &SimDisk) -> Self {
+        Self { simulated: Some(disk.clone()), ..self }
+    }
+
+    pub(crate) fn validate(&self) -> Result<()> {
+        self.params.unwrap_or_default().validate().map_err(|error| Error::InvalidInput(error.to_string()))?;
+        self.retention.map_or(Ok(()), validate_retention)?;
+        let (Some(cpus), allowed) = (&self.merge_cores, cores::allowed()) else { return Ok(()) };
+        match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
+            Some(cpu) => {
+                Err(Error::InvalidInput(format!("merge core {cpu} is not among this process's CPUs, {allowed:?}")))
+            }
+            None if cpus.is_empty() => Err(Error::InvalidInput("at least one merge core is needed".to_owned())),
+            None => Ok(()),
+        }
+    }
+
+    /// The settings asked for, or else the stored ones, or else the defaults.
+    pub(crate) fn settings(&self, stored: Option<Settings>) -> Settings {
+        let base = stored.unwrap_or(Settings { retention: Retention::Archive, window: DEFAULT_WINDOW });
+        Settings { retention: self.retention.unwrap_or(base.retention), window: self.window.unwrap_or(base.window) }
+    }
+
+    pub(crate) fn cache_budget(&self) -> u64 {
+        self.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES)
+    }
+
+    /// For each merge thread, the CPU to pin it to, if any.
+    pub(crate) fn merge_threads(&self) -> Vec<Option<usize>> {
+        if self.read_only || self.simulated.is_some() {
+            return Vec::new();
+        }
+        let pins = self.pinning.pins(self.merge_cores.is_some());
+        let cpus = self.merge_cores.clone().unwrap_or_else(|| vec![cores::allowed().pop().unwrap_or(0)]);
+        cpus.into_iter().map(|cpu| pins.then_some(cpu)).collect()
+    }
+
+    pub(crate) fn workers(&self) -> Workers {
+        Workers::new(match self.hash_threads {
+            Some(threads) => threads.min(cores::allowed().len()),
+            None if self.read_only || self.simulated.is_some() => 0,
+            None => (cores::usable() - 1).min(MAX_DEFAULT_HASH_THREADS),
+        })
+    }
+
+    pub(crate) fn disk(&self) -> Disk {
+        let backend = if self.backend == Some(IoBackend::Sync) { Backend::Sync } else { Backend::Uring };
+        self.simulated.as_ref().map_or_else(|| Disk::real(backend, Some(telemetry::observe_io)), Disk::simulated)
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self {
+            params,
+            retention,
+            window,
+            cache_bytes,
+            backend,
+            merge_cores,
+            hash_threads,
+            pinning,
+            log_dir,
+            replaces_log: _,
+            read_only,
+            simulated: _,
+        } = self;
+        (f.debug_struct("Options").field("params", params).field("retention", retention).field("reorg_window", window))
+            .field("cache_bytes", cache_bytes)
+            .field("io_backend", backend)
+            .field("merge_cores", merge_cores)
+            .field("hash_threads", hash_threads)
+            .field("pinning", pinning)
+            .field("log_dir", log_dir)
+            .field("read_only", read_only)
+            .finish()
+    }
+}

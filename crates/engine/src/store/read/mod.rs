@@ -1,0 +1,12 @@
+//! Reads of one block's state: gets, scans, histories and proofs, each blocking or async.
+
+mod async_reads;
+mod history;
+mod nonblocking;
+mod scan;
+mod snapshot;
+
+pub use self::history::History;
+pub use self::nonblocking::NonblockingReader;
+pub use self::scan::Scan;
+pub use self::snapshot::{BlockInfo, Snapshot};

@@ -1,0 +1,129 @@
+//! Proposals: blocks that have a digest and can be read and built on, but are not committed.
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::{Arc, Weak};
+
+use super::{Writer, contents, count_block};
+use crate::block::record::BlockRecord;
+use crate::block::writes::Writes;
+use crate::hash::batch::BatchHasher;
+use crate::reorg::Tip;
+use crate::state::{State, StateId};
+use crate::store::{Committed, Shared, Snapshot, Store};
+use crate::telemetry::{self, Timer};
+use crate::{Block, Error, Result};
+
+/// No pipeline of proposals is deeper than this in practice. A deeper one only takes more memory.
+const MAX_ANCESTORS: usize = 64;
+
+/// A block that is not committed yet. It reads and proves like the [`Snapshot`] that committing it would give.
+///
+/// Give it to [`Store::commit_proposal`], or drop it. Any thread can read or build on it.
+// It must not be `Clone`: programs rely on `clone` reaching the snapshot through `Deref`.
+pub struct Proposal {
+    snapshot: Snapshot,
+    pub(crate) parent: StateId,
+    /// The states that it builds on, newest first, as far as `MAX_ANCESTORS`.
+    ancestors: Vec<StateId>,
+    writes: Writes,
+    pub(crate) record: BlockRecord,
+    store: Weak<Shared>,
+}
+
+impl Proposal {
+    /// Another handle to this proposal, which is cheap. Once one handle is committed, the others are stale, and the
+    /// children of all stay valid.
+    pub fn share(&self) -> Self {
+        Self {
+            snapshot: self.snapshot.clone(),
+            parent: self.parent,
+            ancestors: self.ancestors.clone(),
+            writes: self.writes.clone(),
+            record: self.record.clone(),
+            store: self.store.clone(),
+        }
+    }
+
+    /// A proposal for the block after this one. Commit this one first.
+    pub fn propose(&self, block: &Block) -> Result<Self> {
+        let closed = || Error::Halted { cause: "the store was closed".to_owned() };
+        let shared = self.store.upgrade().ok_or_else(closed)?;
+        let mut child = Self::new(&shared, &self.snapshot.state, block)?;
+        child.ancestors.extend(self.ancestors.iter().take(MAX_ANCESTORS - 1));
+        // A pipeline that never builds on a committed state would otherwise keep the records that have left memory,
+        // and every era that has retired since it began.
+        let committed = shared.tip.load().state.clone();
+        if child.ancestors.contains(&committed.id) {
+            let state = Arc::make_mut(&mut child.snapshot.state);
+            state.adopt_metadata(&committed);
+            state.adopt_archive(&committed);
+        }
+        Ok(child)
+    }
+
+    pub(crate) fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
+        let (writes, metadata) = contents(block)?;
+        let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
+        let mut hasher = BatchHasher::new(shared.context.params.hash).with_workers(&shared.context.workers);
+        let (state, record) = step.apply(&mut hasher, shared.provider());
+        Ok(Self {
+            snapshot: Snapshot::new(Arc::new(state)),
+            parent: parent.id,
+            ancestors: vec![parent.id],
+            writes,
+            record,
+            store: Arc::downgrade(shared),
+        })
+    }
+}
+
+impl Deref for Proposal {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}
+
+impl fmt::Debug for Proposal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Proposal").field(&self.snapshot).finish()
+    }
+}
+
+impl Store {
+    /// Works out the digest and state of the next block without committing it. Proposals do not wait for commits, but one
+    /// that seals a group waits for the flush and merges that its digest covers.
+    pub fn propose(&self, block: &Block) -> Result<Proposal> {
+        Proposal::new(&self.shared, &self.snapshot().state, block)
+    }
+
+    /// Commits a proposal without hashing it again. Its children stay valid; its siblings do not, whatever their digests.
+    pub fn commit_proposal(&self, proposal: Proposal) -> Result<Committed> {
+        let shared = &*self.shared;
+        let started = shared.context.disk.now();
+        let Proposal { snapshot, parent, writes, record, .. } = proposal;
+        let mut writer = shared.writer()?;
+        if shared.tip.load().state.id != parent {
+            return Err(Error::StaleProposal { height: record.height });
+        }
+        let tip = shared.ready_for(&mut writer, [&writes])?;
+        let mut events = writer.events();
+        events.block(&writes, &record.metadata);
+        events.summary(&record);
+
+        let Writer { log, queue, unlogged, .. } = &mut *writer;
+        let number = log.end.next;
+        let submitted = shared.context.disk.now();
+        let next =
+            log.append(events, queue, || tip.extended(State::clone(&snapshot.state).committed_on(&tip.state), number))?;
+        telemetry::record(Timer::CommitSync, shared.context.disk.now() - submitted);
+        *unlogged = None;
+        drop(tip);
+        shared.publish(Tip { log: log.end, ..next });
+        count_block(&writes);
+        telemetry::record(Timer::Commit, shared.context.disk.now() - started);
+        Ok(Committed::new(record.height, record.digest))
+    }
+}

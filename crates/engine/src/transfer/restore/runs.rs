@@ -1,0 +1,82 @@
+//! Takes the runs of a snapshot file to disk, and builds the store's own runs from them.
+//!
+//! The digest binds a run's entries through its root, and its block table through the digests that lead from there to
+//! the newest. A pruned run lacks its oldest records, which breaks that sequence of digests: nothing binds the block
+//! tables of the runs before it. Those runs lie wholly below the floor, so they are pruned too, which drops the tables
+//! that cannot be checked.
+
+use std::io::Read;
+use std::sync::Arc;
+
+use colestore_runtime::{FileKind, Queue};
+
+use crate::context::StoreContext;
+use crate::merge::{Progress, Task};
+use crate::run::{Body, Position, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
+use crate::transfer::snapshot_file::SnapshotReader;
+use crate::{Height, Result};
+
+/// A run's state and version files, as they arrived. They are closed, since an archive may have very many.
+pub(crate) struct ReceivedRun {
+    meta: RunMetadata,
+    /// The floor that it is rebuilt with, if that is above its own.
+    floor: Height,
+    files: RunFilesGuard,
+}
+
+/// Writes all runs of a file to disk, and returns them in the file's order.
+pub(crate) fn receive_runs(
+    context: &Arc<StoreContext>,
+    input: &mut SnapshotReader<impl Read>,
+    queue: &mut Queue,
+) -> Result<Vec<ReceivedRun>> {
+    let mut runs = Vec::new();
+    while let Some(meta) = input.next_run()? {
+        let files = RunFilesGuard::fresh(context);
+        for (kind, pages) in [(FileKind::State, meta.state_pages), (FileKind::Version, meta.version_pages)] {
+            let mut writer = StreamWriter::create(&files, kind)?;
+            input.file(pages, |bytes| context.check_running().and_then(|()| writer.write(queue, bytes)))?;
+            writer.finish(queue)?;
+            // A write that failed later would otherwise look like a forged run.
+            queue.sync(&[writer.file.file()])?;
+        }
+        runs.push(ReceivedRun { meta, floor: 0, files });
+    }
+    if let Some(unlinked) = &input.newest_unlinked {
+        let unbound = runs.iter_mut().filter(|run| run.meta.spec.last() < unlinked.first);
+        unbound.for_each(|run| run.floor = unlinked.floor);
+    }
+    Ok(runs)
+}
+
+impl ReceivedRun {
+    pub(crate) fn position(&self) -> Position {
+        self.meta.spec.key.position
+    }
+
+    /// The floor that it states. No height below that can be read.
+    pub(crate) fn stated_floor(&self) -> Height {
+        self.meta.spec.floor
+    }
+
+    /// Audits the run, writes it anew, and deletes the files that arrived. So only one run at a time is on disk twice.
+    pub(crate) fn rebuild(self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Arc<Run>> {
+        let Self { meta, floor, files } = self;
+        let state = files.id.open(context, FileKind::State)?;
+        let version = files.id.open(context, FileKind::Version)?;
+        let body = Body { meta, state, version };
+        audit(&body, None, context, queue)?;
+        let mut task = Task::merge(context, body.meta.spec.clone(), &[&body], floor, queue)?;
+        let run = loop {
+            context.check_running()?;
+            match task.step(queue)? {
+                Progress::Working(rest) => task = rest,
+                Progress::Done(run) => break run,
+            }
+        };
+        drop(body);
+        drop(files);
+        while context.delete_slice()? {}
+        Ok(run)
+    }
+}
