@@ -41,3 +41,9 @@ pub(crate) fn is_below(a: &[u8], b: &[u8]) -> bool {
     let common = shared_prefix(a, b);
     a.get(common) < b.get(common)
 }
+
+/// Whether `a == b`. Keys that differ nearly always do so in their heads, which spares the call to `memcmp`.
+#[inline]
+pub(crate) fn is_same(a: &[u8], b: &[u8]) -> bool {
+    a.first_chunk::<8>() == b.first_chunk::<8>() && a == b
+}

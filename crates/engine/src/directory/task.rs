@@ -243,7 +243,7 @@ impl DirectoryTask {
         let first_group = run.position().groups(&self.context.params).start - run.position().first_group;
         let mut leaves = self.leaves.take().map_or_else(|| LeafReader::new(&run.body, queue), Ok)?;
         for _ in 0..KEYS_PER_SLICE {
-            let Some((_, key)) = leaves.key() else {
+            let Some(key) = leaves.key() else {
                 self.source += 1;
                 return Ok(self.source < runs.len());
             };

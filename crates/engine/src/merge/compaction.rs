@@ -1,59 +1,32 @@
 //! The inputs of a compaction, which makes the next bottom run from the last one and the closed era's runs.
 //!
-//! Only each key's newest version is kept, and not even that if it is a delete. No version tree is read. An era can have
-//! hundreds of runs, so the inputs are kept in order of their next keys rather than searched for each key.
+//! Only each key's newest version is kept, and not even that if it is a delete. No version tree is read.
 
 use colestore_runtime::Queue;
 use colestore_runtime::cores::give_way;
 
+use super::merger::{Merger, Order};
 use crate::Result;
+use crate::block::key::is_same;
 use crate::run::{Body, Inputs, LeafReader, RunBuilder, VersionReader};
 
 /// The most that one slice reads, in leaves and in bytes of their keys and values.
 const LEAVES_PER_SLICE: u64 = 2048;
 const BYTES_PER_SLICE: u64 = 256 << 10;
 
+/// Both lists are newest first.
 pub(super) struct Compaction {
-    /// Oldest first.
-    leaves: Vec<LeafReader>,
+    leaves: Merger<LeafReader>,
     versions: Vec<VersionReader>,
-    /// The inputs that have leaves left, each with the head of its next key. The last has the lowest key, and is the newest
-    /// of those that have it.
-    order: Vec<(u64, u16)>,
+    key: Vec<u8>,
 }
 
 impl Compaction {
+    /// `bodies` are oldest first.
     pub(super) fn new(bodies: &[&Body], queue: &mut Queue) -> Result<Self> {
-        let mut compaction = Self {
-            leaves: bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?,
-            versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
-            order: Vec::new(),
-        };
-        (0..bodies.len() as u16).for_each(|input| compaction.put_in_order(input));
-        Ok(compaction)
-    }
-
-    #[inline]
-    fn key(&self, input: u16) -> &[u8] {
-        self.leaves[usize::from(input)].key().map_or(&[], |(_, key)| key)
-    }
-
-    #[inline]
-    fn put_in_order(&mut self, input: u16) {
-        let Some((head, key)) = self.leaves[usize::from(input)].key() else { return };
-        let comes_later = |&(other_head, other): &(u64, u16)| {
-            other_head > head || other_head == head && self.key(other).cmp(key).then(input.cmp(&other)).is_gt()
-        };
-        // Most leaves come from the old bottom run, which then stays at or near the end.
-        let place = self.order.iter().rposition(comes_later).map_or(0, |later| later + 1);
-        self.order.insert(place, (head, input));
-    }
-
-    #[inline]
-    fn advance(&mut self, input: u16, queue: &mut Queue) -> Result<()> {
-        self.leaves[usize::from(input)].advance(queue)?;
-        self.put_in_order(input);
-        Ok(())
+        let leaves = bodies.iter().rev().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?;
+        let versions = bodies.iter().rev().map(|body| VersionReader::new(body)).collect();
+        Ok(Self { leaves: Merger::new(leaves, Order::Ascending), versions, key: Vec::new() })
     }
 
     /// Adds the leaves that it reads to `done`. Returns whether anything remains to be written.
@@ -67,29 +40,26 @@ impl Compaction {
         while *done < leaf_limit
             && builder.leaf_bytes() < byte_limit
             && !builder.batch_is_full()
-            && let Some((head, newest)) = self.order.pop()
+            && let Some((input, newest)) = self.leaves.first()
         {
-            let leaves = &self.leaves[usize::from(newest)];
-            match leaves.inline_version().filter(|_| builder.items.list.is_empty()) {
-                Some(version) => builder.copy_leaf(self.key(newest), &version)?,
+            newest.key().unwrap_or_default().clone_into(&mut self.key);
+            match newest.inline_version().filter(|_| builder.items.list.is_empty()) {
+                Some(version) => builder.copy_leaf(&self.key, &version)?,
                 None => {
-                    leaves.load_live_value(newest, &mut builder.items)?;
-                    builder.end_key(self.key(newest));
+                    newest.load_live_value(input as u16, &mut builder.items)?;
+                    builder.end_key(&self.key);
                 }
             }
-            while let Some(&(older_head, older)) = self.order.last()
-                && older_head == head
-                && self.key(older) == self.key(newest)
-            {
-                self.order.pop();
-                self.advance(older, queue)?;
+            loop {
+                self.leaves.move_first(|leaves| leaves.advance(queue))?;
                 *done += 1;
+                if !self.leaves.key().is_some_and(|next| is_same(next, &self.key)) {
+                    break;
+                }
             }
-            self.advance(newest, queue)?;
-            *done += 1;
             give_way(1);
         }
         builder.start_batch(&mut Inputs { queue, readers: &mut self.versions })?;
-        Ok(!self.order.is_empty() || builder.backlog_bytes() > 0)
+        Ok(self.leaves.key().is_some() || builder.backlog_bytes() > 0)
     }
 }

@@ -10,6 +10,7 @@
 
 mod compaction;
 mod job;
+mod merger;
 mod pacer;
 mod task;
 mod work;
@@ -24,6 +25,7 @@ use parking_lot::{Condvar, Mutex};
 
 pub(crate) use self::job::Job;
 use self::job::Outcome;
+pub(crate) use self::merger::{Keyed, Merger, Order};
 pub(crate) use self::pacer::{Due, Pacer, Turn};
 pub(crate) use self::task::{Progress, Task};
 pub(crate) use self::work::{Product, Source};

@@ -3,13 +3,14 @@
 //!
 //! A slice is bounded in keys and in bytes, so that a more urgent job never waits long for the merge thread.
 
-use std::cmp::Ordering;
 use std::mem::replace;
 use std::sync::Arc;
 
 use colestore_runtime::Queue;
 
 use super::compaction::Compaction;
+use super::merger::{Keyed, Merger, Order};
+use crate::block::key::is_same;
 use crate::context::StoreContext;
 use crate::group::{Cursor, Group};
 use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, SLICE_BYTES, VersionReader};
@@ -39,7 +40,8 @@ enum Input {
 }
 
 struct Runs {
-    leaves: Vec<LeafReader>,
+    /// Oldest first.
+    leaves: Merger<LeafReader>,
     versions: Vec<VersionReader>,
     /// The block tables that remain to be copied, the next one last.
     tables: Vec<Table>,
@@ -86,8 +88,9 @@ impl Task {
             parent: body.meta.table.parent,
             next_piece: 0,
         });
+        let leaves = bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?;
         let mut runs = Runs {
-            leaves: bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?,
+            leaves: Merger::new(leaves, Order::Ascending),
             versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
             tables: tables.collect(),
             key: Vec::new(),
@@ -188,6 +191,13 @@ fn flush_slice(
     Ok(more)
 }
 
+impl Keyed for LeafReader {
+    #[inline]
+    fn key(&self) -> Option<&[u8]> {
+        LeafReader::key(self)
+    }
+}
+
 impl Runs {
     /// Returns whether any of the keys remains to be written.
     fn merge_slice(&mut self, builder: &mut RunBuilder, done: &mut u64, queue: &mut Queue) -> Result<bool> {
@@ -196,34 +206,21 @@ impl Runs {
             return builder.continue_batch(&mut inputs).map(|()| true);
         }
         let done_before = *done;
-        let mut more = true;
-        while more && !builder.batch_is_full() {
-            let mut lowest = None;
-            let mut holders = 0u64;
-            for (input, key) in
-                self.leaves.iter().enumerate().filter_map(|(input, leaves)| Some((input, leaves.key()?)))
-            {
-                match lowest.map_or(Ordering::Less, |lowest| key.cmp(&lowest)) {
-                    Ordering::Less => (lowest, holders) = (Some(key), 1 << input),
-                    Ordering::Equal => holders |= 1 << input,
-                    Ordering::Greater => {}
-                }
-            }
-            more = lowest.is_some();
-            lowest.map_or(&[][..], |(_, key)| key).clone_into(&mut self.key);
-            while holders != 0 {
-                let input = holders.trailing_zeros();
-                holders &= holders - 1;
-                let leaves = &mut self.leaves[input as usize];
+        while !builder.batch_is_full()
+            && let Some(key) = self.leaves.key()
+        {
+            key.clone_into(&mut self.key);
+            let has_key = |(_, leaves): &(usize, &LeafReader)| leaves.key().is_some_and(|key| is_same(key, &self.key));
+            while let Some((input, leaves)) = self.leaves.first().filter(has_key) {
                 leaves.load(input as u16, &mut builder.items, &mut inputs)?;
-                leaves.advance(inputs.queue)?;
+                self.leaves.move_first(|leaves| leaves.advance(inputs.queue))?;
                 *done += 1;
             }
             builder.end_key(&self.key);
         }
         builder.start_batch(&mut inputs)?;
         self.leaves_per_byte = (*done - done_before) as f64 / (builder.backlog_bytes() + SLICE_BYTES) as f64;
-        Ok(more || builder.backlog_bytes() > 0)
+        Ok(self.leaves.key().is_some() || builder.backlog_bytes() > 0)
     }
 
     /// Returns whether records remain.

@@ -69,7 +69,7 @@ pub(super) fn split(context: &StoreContext, run: &Run, parts: &mut [Part], queue
     let mut readers = [VersionReader::new(&run.body)];
     let mut inputs = Inputs { queue, readers: &mut readers };
     let mut items = Items::default();
-    while let Some((_, key)) = leaves.key() {
+    while let Some(key) = leaves.key() {
         items.clear();
         leaves.load(0, &mut items, &mut inputs)?;
         let all = 0..items.list.len();

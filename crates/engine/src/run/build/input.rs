@@ -5,7 +5,6 @@
 use bytes::Bytes;
 use colestore_runtime::{PAYLOAD, Queue};
 
-use crate::block::key::head;
 use crate::run::Body;
 use crate::run::format::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
 use crate::run::format::state::{InlineVersion, Leaf, Page, PageCursor};
@@ -19,23 +18,21 @@ pub(crate) struct LeafReader {
     /// The number of the cursor's page.
     pub(crate) page: u64,
     pub(crate) cursor: Option<PageCursor>,
-    head: u64,
 }
 
 impl LeafReader {
     pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
         // An empty bottom run has one page, without leaves.
         let pages = if body.meta.leaves == 0 { 1 } else { body.meta.state_pages };
-        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None, head: 0 };
+        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None };
         reader.advance(queue)?;
         Ok(reader)
     }
 
-    /// The current key's head and the key itself, or `None` at the end. Comparing such pairs mostly compares only the
-    /// heads.
+    /// The current key, or `None` at the end.
     #[inline]
-    pub(crate) fn key(&self) -> Option<(u64, &[u8])> {
-        self.cursor.as_ref().map(|cursor| (self.head, &cursor.key[..]))
+    pub(crate) fn key(&self) -> Option<&[u8]> {
+        self.cursor.as_ref().map(|cursor| &cursor.key[..])
     }
 
     #[inline]
@@ -52,9 +49,7 @@ impl LeafReader {
                 self.cursor.as_ref().map(|_| ())
             }
         };
-        moved.ok_or_else(|| self.damaged("a state page is malformed"))?;
-        self.head = self.cursor.as_ref().map_or(0, |cursor| head(&cursor.key));
-        Ok(())
+        moved.ok_or_else(|| self.damaged("a state page is malformed"))
     }
 
     #[inline]

@@ -4,10 +4,13 @@
 //! that run and all older ones can be left out. A key that has a version in a newer run or in a group is still found there.
 //! Any other key is as it was at the end of that run, where it had no value.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
 use super::direction::Direction;
+use super::source::Source;
 use crate::run::Run;
 use crate::{Height, Result};
 
@@ -35,14 +38,14 @@ impl DeletedKeys {
 
     /// Ends the row of deleted keys.
     #[inline]
-    pub(crate) fn end<'a>(&mut self, runs: impl Iterator<Item = &'a Run>, height: Height) {
+    pub(crate) fn end<'a>(&mut self, runs: impl Iterator<Item = &'a Arc<Run>>, height: Height) {
         if self.count >= KEYS_PER_LOOK {
             self.note(runs, height);
         }
         *self = Self::default();
     }
 
-    fn note<'a>(&self, mut runs: impl Iterator<Item = &'a Run>, height: Height) {
+    pub(crate) fn note<'a>(&self, mut runs: impl Iterator<Item = &'a Arc<Run>>, height: Height) {
         if let Some(((first, last), run)) = self.first_and_last.as_ref().zip(runs.find(|run| run.last() <= height)) {
             run.vacancies.note(first, last);
         }
@@ -54,23 +57,23 @@ impl DeletedKeys {
     }
 
     /// Moves each run's cursor to the end of the vacancy that the scan is in, if that run or a newer one knows of one.
-    pub(crate) fn skip<'a, C: Direction>(
+    pub(super) fn skip<C: Direction>(
         &self,
-        runs: impl Iterator<Item = &'a Run> + Clone,
-        cursors: &mut [C],
+        sources: &mut [Source<C>],
         height: Height,
         pages: &mut Pages<'_>,
     ) -> Result<()> {
         let Some((_, last)) = &self.first_and_last else { return Ok(()) };
-        // The scan may be given up before the row ends.
-        self.note(runs.clone(), height);
-
         let mut target = last.clone();
         let mut moves = Vec::new();
-        for (run, cursor) in runs.zip(cursors).filter(|(run, _)| run.last() <= height) {
+        for source in sources {
+            let Source::Run(run, cursor) = source else { continue };
+            if run.last() > height {
+                continue;
+            }
             let end = run.vacancies.around(last).map(C::far_end);
-            target = end.filter(|end| C::nearer(end, &target) == target).unwrap_or(target);
-            if cursor.key().is_some_and(|key| C::nearer(key, &target) != target) {
+            target = end.filter(|end| C::ORDER.compare(end, &target).is_gt()).unwrap_or(target);
+            if cursor.key().is_some_and(|key| C::ORDER.compare(key, &target).is_lt()) {
                 moves.push((run, cursor, target.clone()));
             }
         }

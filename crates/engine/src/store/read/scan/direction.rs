@@ -1,16 +1,18 @@
 //! What differs between a scan in ascending order and one in descending order.
 
-use std::ops::{Bound, RangeBounds, RangeInclusive};
+use std::ops::RangeInclusive;
 
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
 use crate::group::{Cursor, Group};
+use crate::merge::Order;
 use crate::run::{ReverseCursor, Run, RunCursor};
 use crate::{Height, Result};
 
 /// A cursor in a run, with all else that depends on the direction of a scan.
-pub(crate) trait Direction: Sized {
+pub(super) trait Direction: Sized {
+    const ORDER: Order;
     /// A cursor at `key`, or at the next key in this direction. `None` is the end where the direction starts.
     fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self>;
     fn key(&self) -> Option<&[u8]>;
@@ -18,15 +20,13 @@ pub(crate) trait Direction: Sized {
     fn advance(&mut self, run: &Run, pages: &mut Pages<'_>) -> Result<()>;
     fn seek_in_group(group: &Group, key: Option<&[u8]>) -> Cursor;
     fn advance_in_group(cursor: &mut Cursor, group: &Group);
-    /// The key that comes first in this direction.
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8];
-    /// Whether a key comes before the far end of the range.
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool;
     /// The end of a range that comes last in this direction.
     fn far_end(range: RangeInclusive<Bytes>) -> Bytes;
 }
 
 impl Direction for RunCursor {
+    const ORDER: Order = Order::Ascending;
+
     fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self> {
         run.seek(pages, key.unwrap_or_default())
     }
@@ -55,22 +55,14 @@ impl Direction for RunCursor {
         cursor.advance(group);
     }
 
-    #[inline]
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8] {
-        a.min(b)
-    }
-
-    #[inline]
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool {
-        RangeBounds::<[u8]>::contains(&(Bound::Unbounded, far_end), key)
-    }
-
     fn far_end(range: RangeInclusive<Bytes>) -> Bytes {
         range.into_inner().1
     }
 }
 
 impl Direction for ReverseCursor {
+    const ORDER: Order = Order::Descending;
+
     fn seek(run: &Run, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<Self> {
         run.seek_reverse(pages, key)
     }
@@ -97,16 +89,6 @@ impl Direction for ReverseCursor {
     #[inline]
     fn advance_in_group(cursor: &mut Cursor, group: &Group) {
         cursor.retreat(group);
-    }
-
-    #[inline]
-    fn nearer<'a>(a: &'a [u8], b: &'a [u8]) -> &'a [u8] {
-        a.max(b)
-    }
-
-    #[inline]
-    fn is_within(key: &[u8], far_end: Bound<&[u8]>) -> bool {
-        RangeBounds::<[u8]>::contains(&(far_end, Bound::Unbounded), key)
     }
 
     fn far_end(range: RangeInclusive<Bytes>) -> Bytes {

@@ -4,6 +4,7 @@
 
 mod deleted;
 mod direction;
+mod source;
 
 use std::fmt;
 use std::iter::FusedIterator;
@@ -15,8 +16,9 @@ use colestore_runtime::Pages;
 
 use self::deleted::DeletedKeys;
 use self::direction::Direction;
-use crate::block::key::HashedKey;
-use crate::group::Cursor;
+use self::source::Source;
+use crate::block::key::is_same;
+use crate::merge::{Merger, Order};
 use crate::run::{ReverseCursor, Run, RunCursor};
 use crate::state::State;
 use crate::{Error, Height, Result};
@@ -39,9 +41,9 @@ pub struct Scan {
 /// One end of what remains of the range.
 struct End<C> {
     bound: Bound<Vec<u8>>,
-    /// The cursors that have been opened so far, newest first.
-    groups: Vec<Cursor>,
-    runs: Vec<C>,
+    /// The sources that have been opened so far, newest first. Once all are, they move to `merger`.
+    opened: Vec<Source<C>>,
+    merger: Option<Merger<Source<C>>>,
     deleted: DeletedKeys,
 }
 
@@ -95,7 +97,7 @@ impl Scan {
 
 impl<C: Direction> End<C> {
     fn new(bound: Bound<Vec<u8>>) -> Self {
-        Self { bound, groups: Vec::new(), runs: Vec::new(), deleted: DeletedKeys::default() }
+        Self { bound, opened: Vec::new(), merger: None, deleted: DeletedKeys::default() }
     }
 
     /// Takes the nearest key, unless it lies beyond the `other` end.
@@ -107,33 +109,37 @@ impl<C: Direction> End<C> {
         other: &Bound<Vec<u8>>,
         pages: &mut Pages<'_>,
     ) -> Result<Option<Found>> {
-        let runs = runs.iter().rev().filter(|run| run.spec().first <= height).map(|run| &**run);
-        self.catch_up(state, runs.clone(), pages)?;
-        if self.deleted.is_time_to_skip() {
-            self.deleted.skip(runs.clone(), &mut self.runs, height, pages)?;
+        let runs = runs.iter().rev().filter(|run| run.spec().first <= height);
+        let merger = match &mut self.merger {
+            Some(merger) => merger,
+            unopened => unopened.insert(open_sources(&mut self.opened, state, runs.clone(), &self.bound, pages)?),
+        };
+        if let Bound::Excluded(passed) = &self.bound {
+            while merger.key().is_some_and(|key| is_same(key, passed)) {
+                merger.move_first(|source| source.advance(pages))?;
+            }
         }
-
-        let in_groups = state.groups().zip(&self.groups).filter_map(|(group, cursor)| Some(cursor.entry(group)?.key()));
-        let nearest_in_groups = in_groups.reduce(C::nearer);
-        let nearest = self.runs.iter().filter_map(C::key).chain(nearest_in_groups).reduce(C::nearer);
-        let Some(key) = nearest.filter(|key| C::is_within(key, other.as_ref().map(Vec::as_slice))) else {
+        if self.deleted.is_time_to_skip() {
+            self.deleted.note(runs.clone(), height);
+            merger.move_all(|sources| self.deleted.skip(sources, height, pages))?;
+        }
+        let Some(key) = merger.key().filter(|key| is_before(C::ORDER, key, other)).map(Bytes::copy_from_slice) else {
             self.deleted.end(runs, height);
             return Ok(None);
         };
-        let mut value = nearest_in_groups.filter(|&nearest| nearest == key).and_then(|key| {
-            let probe = HashedKey::new(key, state.context.seed);
-            state.groups().find_map(|group| group.get(probe, height)).map(|entry| entry.shared_value())
-        });
+
+        // The newest source that has a version old enough decides.
+        let mut value = None;
         // Whether the answer is older than the end of the newest run that the height covers whole.
-        let mut is_old = value.is_none();
-        for (run, cursor) in runs.clone().zip(&self.runs) {
-            if value.is_none() && cursor.key() == Some(key) {
-                value = cursor.value_at(run, pages, height)?;
-                is_old = value.is_none() || run.last() <= height;
+        let mut is_old = true;
+        while let Some((_, source)) = merger.first().filter(|_| merger.key() == Some(&key)) {
+            if let Some(found) = source.value_at(&key, height, state.context.seed, pages)? {
+                value = found;
+                is_old = matches!(source, Source::Run(run, _) if run.last() <= height);
+                break;
             }
+            merger.move_first(|source| source.advance(pages))?;
         }
-        let value = value.flatten();
-        let key = Bytes::copy_from_slice(key);
         match value.is_none() && is_old {
             true => self.deleted.push(&key),
             false => self.deleted.end(runs, height),
@@ -144,38 +150,35 @@ impl<C: Direction> End<C> {
         }
         Ok(Some((key, value)))
     }
+}
 
-    /// Opens the cursors that are missing, and moves each one into the range.
-    #[inline]
-    fn catch_up<'a>(
-        &mut self,
-        state: &State,
-        runs: impl Iterator<Item = &'a Run> + Clone,
-        pages: &mut Pages<'_>,
-    ) -> Result<()> {
-        let (from, excluded) = match &self.bound {
-            Bound::Included(key) => (Some(&key[..]), None),
-            Bound::Excluded(key) => (Some(&key[..]), Some(&key[..])),
-            Bound::Unbounded => (None, None),
-        };
-        // The groups are opened last, so that they tell whether all the runs are.
-        if self.groups.is_empty() {
-            for run in runs.clone().skip(self.runs.len()) {
-                self.runs.push(C::seek(run, pages, from)?);
-            }
-            self.groups = state.groups().map(|group| C::seek_in_group(group, from)).collect();
-        }
-        for (group, cursor) in state.groups().zip(&mut self.groups) {
-            while cursor.entry(group).is_some_and(|entry| Some(entry.key()) == excluded) {
-                C::advance_in_group(cursor, group);
-            }
-        }
-        for (run, cursor) in runs.zip(&mut self.runs) {
-            if cursor.key().is_some_and(|key| Some(key) == excluded) {
-                cursor.advance(run, pages)?;
-            }
-        }
-        Ok(())
+/// Opens a cursor in each group and in each of `runs`. After a miss, `opened` keeps those that are open already.
+fn open_sources<'a, C: Direction>(
+    opened: &mut Vec<Source<C>>,
+    state: &State,
+    runs: impl Iterator<Item = &'a Arc<Run>>,
+    start: &Bound<Vec<u8>>,
+    pages: &mut Pages<'_>,
+) -> Result<Merger<Source<C>>> {
+    let from = match start {
+        Bound::Included(key) | Bound::Excluded(key) => Some(&key[..]),
+        Bound::Unbounded => None,
+    };
+    for run in runs.skip(opened.len()) {
+        opened.push(Source::Run(run.clone(), C::seek(run, pages, from)?));
+    }
+    let groups = [&state.dynamic].into_iter().chain(&state.waiting);
+    let groups = groups.map(|group| Source::Group(group.clone(), C::seek_in_group(group, from)));
+    Ok(Merger::new(groups.chain(opened.drain(..)).collect(), C::ORDER))
+}
+
+/// Whether a key comes before the far end of the range.
+#[inline]
+fn is_before(order: Order, key: &[u8], far_end: &Bound<Vec<u8>>) -> bool {
+    match far_end {
+        Bound::Included(end) => order.compare(key, end).is_le(),
+        Bound::Excluded(end) => order.compare(key, end).is_lt(),
+        Bound::Unbounded => true,
     }
 }
 
