@@ -16,10 +16,12 @@ use colestore_runtime::{Disk, Fetcher, Lock, Pool, Workers};
 use self::activity::CommitActivity;
 use self::damage::KnownDamage;
 use self::deletion::RunSpace;
-pub(crate) use self::format::{COMPACT_VERSION, FORMAT_VERSION, check_version, missing_is_damage};
+pub(crate) use self::format::{
+    COMPACT_VERSION, FORMAT_VERSION, check_version, era_params, missing_is_damage, preset_of_snapshot, snapshot_version,
+};
 pub(crate) use self::log_location::LogLocation;
 use self::signal::WorkSignal;
-use crate::{EraParams, Error, Params, Result};
+use crate::{Error, Params, Result};
 
 pub(crate) struct StoreContext {
     pub(crate) disk: Disk,
@@ -67,12 +69,6 @@ impl StoreContext {
             log_location: OnceLock::new(),
             _lock: lock,
         }
-    }
-
-    /// The parameters of eras. Only code that runs under the `compact` preset asks for them.
-    pub(crate) fn era_params(&self) -> EraParams {
-        debug_assert!(self.params.eras.is_some());
-        self.params.eras.unwrap_or_default()
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {

@@ -25,7 +25,7 @@ use parking_lot::Mutex;
 use self::page::{BUCKETS_PER_PAGE, ParsedPage, ROOT_KEY, page_key};
 use self::table::Table;
 pub(crate) use self::task::{Checkpoint, DirectoryTask, Keys, Update};
-use crate::context::StoreContext;
+use crate::context::{StoreContext, era_params};
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::BinaryTree;
 use crate::run::Run;
@@ -91,8 +91,9 @@ impl Directory {
     ) -> Result<()> {
         let function = context.params.hash;
         let keys = out.pending.question.keys;
-        let slot =
-            |position: usize| KeySlot::new(&key_hash(function, keys[position]), self.buckets, &context.era_params());
+        let slot = |position: usize| {
+            KeySlot::new(&key_hash(function, keys[position]), self.buckets, &era_params(&context.params))
+        };
         let mut slots: Vec<(KeySlot, usize)> =
             out.pending.positions().map(|position| (slot(position), position)).collect();
         slots.sort_unstable();

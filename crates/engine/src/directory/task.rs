@@ -13,11 +13,11 @@ use super::page::{BUCKETS_PER_PAGE, ParsedPage, ROOT_KEY, ROWS_PER_PAGE, buckets
 use super::table::{Mark, Table};
 use super::{Directory, InMemory, MALFORMED};
 use crate::Result;
-use crate::context::StoreContext;
+use crate::context::{StoreContext, era_params};
 use crate::group::Group;
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::BinaryTree;
-use crate::run::{Inputs, LeafReader, Run, RunBuilder, RunSpec};
+use crate::run::{GroupSize, Inputs, LeafReader, Run, RunBuilder, RunSpec};
 
 /// What one slice does at most: keys hashed, marks entered, buckets hashed, or pages copied.
 const KEYS_PER_SLICE: usize = 4096;
@@ -46,6 +46,15 @@ pub(crate) enum Keys {
     Group(Arc<Group>),
     /// Runs that hold all those groups. They may hold earlier ones too, and may be pruned.
     Runs(Vec<Arc<Run>>),
+}
+
+impl Keys {
+    pub(crate) fn size_of_newest_group(&self) -> GroupSize {
+        match self {
+            Self::Group(group) => GroupSize { entries: group.fill().entries, bytes: group.fill().bytes },
+            Self::Runs(runs) => runs.last().and_then(|run| run.spec().sizes.last().copied()).unwrap_or_default(),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -100,7 +109,7 @@ impl DirectoryTask {
     pub(crate) fn new(context: &Arc<StoreContext>, update: Update) -> Box<Self> {
         let parent = &update.parent;
         debug_assert!(parent.groups < update.groups && update.groups <= u16::MAX.into());
-        let capacity = bucket_capacity(&context.era_params());
+        let capacity = bucket_capacity(&era_params(&context.params));
         let page_count = parent.page_count() as usize;
         let taken = parent.in_memory.as_ref().and_then(|part| Some((part.table.clone(), part.lower.lock().take()?)));
         let (table, lower, changed, step) = match (&update.checkpoint, taken) {
@@ -209,7 +218,7 @@ impl DirectoryTask {
             Keys::Group(group) => self.read_group(&group, &mut groups),
             Keys::Runs(runs) => self.read_runs(&runs, &mut groups, queue)?,
         };
-        let eras = self.context.era_params();
+        let eras = era_params(&self.context.params);
         let mark = |(hash, group)| Mark::new(KeySlot::new(hash, self.update.parent.buckets, &eras), group);
         self.marks.extend(self.hasher.finish().iter().zip(groups).map(mark));
         if more && self.marks.len() < MARKS_PER_BATCH {

@@ -7,7 +7,7 @@ use colestore_runtime::{Pages, Queue};
 
 use super::{Era, EraPlan};
 use crate::Result;
-use crate::context::StoreContext;
+use crate::context::{StoreContext, era_params};
 use crate::hash::binary_tree::Peaks;
 use crate::run::Run;
 
@@ -57,8 +57,8 @@ impl EndedEra {
         EraPlan {
             index: self.era.plan.index + 1,
             first_group: self.era.plan.first_group + self.era.directory.groups,
-            length: era_length(&context.params, &context.era_params(), leaves, bytes),
-            buckets: era_buckets(&context.params, &context.era_params(), leaves),
+            length: era_length(&context.params, &era_params(&context.params), leaves, bytes),
+            buckets: era_buckets(&context.params, &era_params(&context.params), leaves),
             start: self.era.end(),
         }
     }

@@ -8,7 +8,7 @@
 //! The open era receives runs and merges them. Once an era has ended, its runs, its key directory and the bottom run
 //! beneath it answer for all its heights by themselves, so a read needs one ended era and never those before it.
 //!
-//! `docs/digest.md` has the rule. The types here never change, and start no work: `state/eras.rs` takes a store from one
+//! `docs/digest.md` has the rule. The types here never change, and start no work: `state/runs/compact.rs` takes a store from one
 //! era to the next.
 
 mod archive;

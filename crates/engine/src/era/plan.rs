@@ -2,9 +2,10 @@
 
 use colestore_proof::internal::{Reader, era_buckets, era_length, put_varint};
 
+use crate::context::era_params;
 use crate::directory::Directory;
 use crate::run::GroupSize;
-use crate::{EraParams, Height, Params};
+use crate::{Height, Params};
 
 /// A directory gets about this many checkpoints in its era, which bounds the groups that opening a store replays.
 const CHECKPOINTS_PER_ERA: u64 = 8;
@@ -25,7 +26,8 @@ pub(crate) struct EraPlan {
 
 impl EraPlan {
     /// The plan of era 0.
-    pub(crate) fn first(params: &Params, eras: &EraParams) -> Self {
+    pub(crate) fn first(params: &Params) -> Self {
+        let eras = &era_params(params);
         let length = era_length(params, eras, 0, 0);
         Self { index: 0, first_group: 0, length, buckets: era_buckets(params, eras, 0), start: 0 }
     }
@@ -75,10 +77,10 @@ impl EraPlan {
 
     /// Gives `None` unless the numbers are ones that these parameters can lead to.
     pub(crate) fn decode(input: &mut Reader<'_>, params: &Params) -> Option<Self> {
-        let eras = params.eras?;
+        let eras = era_params(params);
         let index = input.varint()?;
         let first_group = input.varint().filter(|groups| (index..1 << 62).contains(groups))?;
-        let smallest = Self::first(params, &eras);
+        let smallest = Self::first(params);
         let length = input.varint().filter(|length| (smallest.length..=u16::MAX.into()).contains(length))?;
         // The same number of leaves sets the length and the buckets, until the length reaches its limit.
         let most_leaves = if length == u16::MAX.into() {

@@ -25,10 +25,9 @@ pub(crate) struct EraList {
 }
 
 impl EraList {
-    /// The list of a new store, or `None` under `classic`.
-    pub(crate) fn first(params: &Params) -> Option<Self> {
-        let plans = vec![EraPlan::first(params, &params.eras?)];
-        Some(Self { archive: ArchiveSpec::default(), earlier: Peaks::default(), plans })
+    /// The list of a new store.
+    pub(crate) fn first(params: &Params) -> Self {
+        Self { archive: ArchiveSpec::default(), earlier: Peaks::default(), plans: vec![EraPlan::first(params)] }
     }
 
     pub(crate) fn of(eras: &Eras) -> Self {
@@ -55,7 +54,7 @@ impl EraList {
         (are_in_a_row && are_enough).then_some(Self { archive, earlier, plans })
     }
 
-    /// The eras, from the runs that `Layout::stored_runs` listed. Directories without checkpoints are built anew.
+    /// The eras, from the runs that `Runs::stored` listed. Directories without checkpoints are built anew.
     pub(crate) fn assemble(
         &self,
         stored: &[Arc<Run>],
@@ -79,8 +78,7 @@ impl EraList {
         let runs = own().filter(|run| run.position().holds_blocks()).cloned().collect();
         let checkpoint = own().find(|run| run.position().is_checkpoint()).cloned();
         let open = Era::from_runs(context, plan, runs, checkpoint, queue)?;
-        let starts_right =
-            self.archive.end > 0 || self.plans[0] == EraPlan::first(&context.params, &context.era_params());
+        let starts_right = self.archive.end > 0 || self.plans[0] == EraPlan::first(&context.params);
         if plan.is_full(&context.params, open.group_sizes()) || !starts_right {
             return Err(misfit());
         }

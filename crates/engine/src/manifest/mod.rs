@@ -9,6 +9,7 @@ pub(crate) mod eras;
 mod extras;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use colestore_proof::internal::{Reader, decode_params, encode_params, put_varint};
 use colestore_runtime::{AlignedBuf, Disk, FileKind, PAGE, Queue};
@@ -17,13 +18,15 @@ use xxhash_rust::xxh3::xxh3_64;
 use self::eras::EraList;
 use self::extras::Extras;
 use crate::block::record::{put_list, take_list, take_optional};
-use crate::context::{COMPACT_VERSION, FORMAT_VERSION, check_version};
+use crate::context::{COMPACT_VERSION, FORMAT_VERSION, StoreContext, check_version};
+use crate::era::Archive;
 use crate::log::LogEnd;
 use crate::reorg::Tip;
 use crate::run::{Position, Run, RunId};
 use crate::settings::Settings;
 use crate::state::schedule::positions;
-use crate::{Error, Height, Params, Preset, Result, Retention};
+use crate::state::{RunProvider, Runs, empty_digest};
+use crate::{Digest, Error, Height, Params, Preset, Result, Retention};
 
 pub(crate) const NAME: &str = "MANIFEST";
 pub(crate) const DRAFT_NAME: &str = "MANIFEST.new";
@@ -38,7 +41,7 @@ pub(crate) struct Manifest {
     /// The height of the first block, if there was one yet.
     pub(crate) first: Option<Height>,
     pub(crate) floor: Height,
-    /// The seals before the oldest seal interval, and its runs, as `Layout::stored_runs` lists them.
+    /// The seals before the oldest seal interval, and its runs, as `Runs::stored` lists them.
     pub(crate) seals: u64,
     pub(crate) base: Vec<RunId>,
     pub(crate) others: Vec<RunId>,
@@ -52,11 +55,29 @@ pub(crate) struct Manifest {
 }
 
 impl Manifest {
+    /// The manifest of a store without blocks.
+    pub(crate) fn new(params: Params, settings: Settings, disk: &Disk) -> Self {
+        Self {
+            params,
+            seed: disk.entropy(),
+            settings,
+            first: None,
+            floor: 0,
+            seals: 0,
+            base: Vec::new(),
+            others: Vec::new(),
+            log_start: 0,
+            log_end: LogEnd { salt: disk.entropy(), next: 0 },
+            extras: Default::default(),
+            eras: params.eras.map(|_| EraList::first(&params)),
+        }
+    }
+
     /// `runs` are all the runs of `tip`.
-    pub(crate) fn of(tip: &Tip, runs: &[std::sync::Arc<Run>]) -> Self {
+    pub(crate) fn of(tip: &Tip, runs: &[Arc<Run>]) -> Self {
         let state = &tip.state;
         let oldest = &tip.intervals[0];
-        let base: Vec<_> = oldest.layout.stored_runs().map(|run| run.id()).collect();
+        let base: Vec<_> = oldest.layout.runs.stored().map(|run| run.id()).collect();
         Self {
             params: state.context.params,
             seed: state.context.seed,
@@ -69,7 +90,7 @@ impl Manifest {
             log_start: oldest.log_start,
             log_end: tip.log,
             extras: Extras::of(state),
-            eras: oldest.layout.eras.as_ref().map(EraList::of),
+            eras: oldest.layout.runs.eras().map(EraList::of),
         }
     }
 
@@ -77,8 +98,54 @@ impl Manifest {
         self.base.iter().chain(&self.others).copied()
     }
 
+    /// The highest number that it gives to a run or to an archived era.
+    pub(crate) fn highest_number(&self) -> Option<RunId> {
+        self.runs().chain(self.eras.iter().map(|eras| RunId(eras.archive.newest_number))).max()
+    }
+
+    pub(crate) fn open_archive(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Option<Arc<Archive>>> {
+        self.eras.as_ref().map(|eras| Archive::open(context, eras.archive, queue)).transpose()
+    }
+
+    /// The runs of the oldest seal interval. Checks that they are the ones that the schedule lists, and that each follows
+    /// from the one before.
+    pub(crate) fn base_runs(&self, provider: RunProvider<'_>) -> Result<Vec<Arc<Run>>> {
+        let find = |id| provider.existing.iter().find(|run| run.id() == id).cloned();
+        let runs: Vec<_> = self.base.iter().copied().filter_map(find).collect();
+        let with_blocks: Vec<_> = runs.iter().filter(|run| run.position().holds_blocks()).collect();
+        let follows = |run: &Run, before: Digest| run.spec().floor > 0 || run.body.meta.table.parent == before;
+        // A block table may start with empty blocks, below the run's first entry.
+        let lowest = |run: &Run| run.body.meta.table.first_height().min(Some(run.spec().first));
+        let are_in_order = with_blocks
+            .windows(2)
+            .all(|pair| Some(pair[0].last()) < lowest(pair[1]) && follows(pair[1], pair[0].spec().key.digest));
+        let oldest_era = self.eras.as_ref().map(|eras| eras.plans[0]).filter(|plan| plan.index > 0);
+        let starts_right = with_blocks.first().is_none_or(|run| match oldest_era {
+            Some(plan) => Some(plan.start) <= lowest(run),
+            None => follows(run, empty_digest(&self.params)),
+        });
+        match with_blocks.iter().map(|run| run.position()).eq(self.positions()) && are_in_order && starts_right {
+            true => Ok(runs),
+            false => Err(provider.context.inconsistent("the runs do not form the layout that the manifest states")),
+        }
+    }
+
+    /// The runs of the oldest layout, from `base_runs` and `open_archive`.
+    pub(crate) fn arrange(
+        &self,
+        base: Vec<Arc<Run>>,
+        archive: Option<Arc<Archive>>,
+        provider: RunProvider<'_>,
+        queue: &mut Queue,
+    ) -> Result<Runs> {
+        Ok(match self.eras.as_ref().zip(archive) {
+            Some((list, archive)) => Runs::compact(provider.context, list.assemble(&base, archive, provider, queue)?),
+            None => Runs::classic(provider.context, base),
+        })
+    }
+
     /// The positions of those of `base` that hold blocks, as the schedule lists them for each era.
-    pub(crate) fn positions(&self) -> Vec<Position> {
+    fn positions(&self) -> Vec<Position> {
         let first_groups =
             self.eras.as_ref().map_or(vec![0], |eras| eras.plans.iter().map(|plan| plan.first_group).collect());
         // An era's last group arrives at the seal that ends the next era's first.

@@ -11,10 +11,12 @@
 mod compaction;
 mod job;
 mod merger;
+mod pace;
 mod pacer;
 mod task;
 mod work;
 
+use std::any::Any;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
@@ -23,16 +25,17 @@ use std::time::Duration;
 use colestore_runtime::Queue;
 use parking_lot::{Condvar, Mutex};
 
-pub(crate) use self::job::Job;
-use self::job::Outcome;
+use self::job::Job;
+pub(crate) use self::job::{AnyJob, DirectoryJob, RunJob};
 pub(crate) use self::merger::{Keyed, Merger, Order};
 pub(crate) use self::pacer::{Due, Pacer, Turn};
-pub(crate) use self::task::{Progress, Task};
-pub(crate) use self::work::{Product, Source};
+pub(crate) use self::task::Task;
+pub use self::work::JobKind;
+pub(crate) use self::work::RunSource;
+use self::work::Work;
 use crate::Result;
 use crate::context::StoreContext;
-use crate::directory::Directory;
-use crate::run::{Run, RunKey};
+use crate::run::RunKey;
 use crate::telemetry::{self, Counter, Timer};
 
 /// A waiting thread looks again after this long, in case another thread took its wake-up.
@@ -50,7 +53,7 @@ pub(crate) struct Scheduler {
     waiters: AtomicUsize,
     /// While this is set, jobs run only for a thread that waits.
     are_jobs_held: AtomicBool,
-    jobs: Mutex<Vec<Weak<Job>>>,
+    jobs: Mutex<Vec<Weak<dyn AnyJob>>>,
     /// Set when a run is made, so that the manifest records it.
     pub(crate) manifest_is_stale: AtomicBool,
     slices: Mutex<u64>,
@@ -90,19 +93,18 @@ impl Scheduler {
 
     /// Starts a job at seal number `seal`, whose run is needed `seals` seals later. If a proposal or another fork has
     /// already started the same job, this returns that one.
-    pub(crate) fn start(&self, key: RunKey, source: Source, seal: u64, seals: u64) -> Arc<Job> {
-        let job = Job::new(key, source, seal as f64, seal.saturating_add(seals) as f64);
-        let is_equal = |other: &Arc<Job>| other.key == job.key && other.origin == job.origin;
-        if let Some(equal) = self.unfinished().into_iter().find(is_equal) {
+    pub(crate) fn start<W: Work>(&self, key: RunKey, work: W, seal: u64, seals: u64) -> Arc<Job<W>> {
+        let job = Arc::new(Job::new(key, work, seal as f64, seal.saturating_add(seals) as f64));
+        let equal = self.unfinished().into_iter().find(|other| other.key == key && other.identity == job.identity);
+        if let Some(Ok(equal)) = equal.map(|equal| (equal as Arc<dyn Any + Send + Sync>).downcast()) {
             return equal;
         }
-        let job = Arc::new(job);
-        self.jobs.lock().push(Arc::downgrade(&job));
+        self.jobs.lock().push(Arc::downgrade(&job) as Weak<dyn AnyJob>);
         self.context.work_signal.notify();
         job
     }
 
-    pub(crate) fn unfinished(&self) -> Vec<Arc<Job>> {
+    pub(crate) fn unfinished(&self) -> Vec<Arc<dyn AnyJob>> {
         let mut jobs = self.jobs.lock();
         let live: Vec<_> = jobs.iter().filter_map(Weak::upgrade).filter(|job| !job.is_done()).collect();
         if live.len() < jobs.len() {
@@ -141,7 +143,7 @@ impl Scheduler {
     /// Whether somebody waits for a job, or a job is behind.
     pub(crate) fn is_pressed(&self, due: Due) -> bool {
         let clock = self.clock_at(due);
-        self.waiters.load(Relaxed) > 0 || self.unfinished().iter().any(|job| job.deadline() < clock && job.is_pending())
+        self.waiters.load(Relaxed) > 0 || self.unfinished().iter().any(|job| job.is_behind(clock))
     }
 
     /// Does one slice of the most urgent job that is `due`, and that no other thread is working on. Returns whether there
@@ -154,7 +156,7 @@ impl Scheduler {
             jobs.retain(|job| !job.awaits_commit(self.clock()) && !self.are_jobs_held.load(Relaxed));
             match due {
                 Due::All => {}
-                Due::InStep(_) => jobs.retain(|job| job.turn() <= clock),
+                Due::InStep(_) => jobs.retain(|job| job.pace.lock().turn() <= clock),
                 Due::Late => jobs.retain(|job| job.deadline() < clock),
             }
         }
@@ -164,13 +166,13 @@ impl Scheduler {
         if jobs.len() > 1 {
             self.context.work_signal.notify();
         }
-        jobs.iter().any(|(_, job)| self.step_job(job, queue))
+        jobs.iter().any(|(_, job)| self.step_job(&**job, queue))
     }
 
-    fn step_job(&self, job: &Job, queue: &mut Queue) -> bool {
+    fn step_job(&self, job: &dyn AnyJob, queue: &mut Queue) -> bool {
         let stepped = job.step(&self.context, queue);
         if stepped {
-            if job.product().is_some_and(|product| product.run().is_some_and(|run| run.spec().key == job.key)) {
+            if job.stored_run().is_some_and(|run| run.spec().key == job.key) {
                 self.manifest_is_stale.store(true, Relaxed);
             }
             *self.slices.lock() += 1;
@@ -179,27 +181,23 @@ impl Scheduler {
         stepped
     }
 
-    /// What the job makes. If the job has failed, it is tried once more.
-    pub(crate) fn wait(&self, job: &Job) -> Result<Product> {
-        if let Some(product) = job.product() {
-            return Ok(product);
-        }
+    /// Returns once the job is done. If it has failed, it is tried once more.
+    pub(crate) fn wait(&self, job: &dyn AnyJob) -> Result<()> {
         job.retry(Duration::MAX);
         self.waiters.fetch_add(1, Relaxed);
-        let product = self.wait_for_outcome(job);
+        let outcome = self.wait_for_outcome(job);
         self.waiters.fetch_sub(1, Relaxed);
-        product
+        outcome
     }
 
-    fn wait_for_outcome(&self, job: &Job) -> Result<Product> {
+    fn wait_for_outcome(&self, job: &dyn AnyJob) -> Result<()> {
         let mut queue = None;
         loop {
             let seen = *self.slices.lock();
-            match job.outcome() {
-                Outcome::Done(product) => return Ok(product),
-                Outcome::Failed { error, .. } => return Err(error),
-                Outcome::Pending => self.context.check_running()?,
+            if job.is_done() {
+                return Ok(());
             }
+            job.failure().map_or_else(|| self.context.check_running(), Err)?;
             if !self.threaded.load(Relaxed) {
                 // The files of a failed attempt may be what fills the disk.
                 while self.context.delete_slice().unwrap_or(false) {}
@@ -212,30 +210,18 @@ impl Scheduler {
         }
     }
 
-    /// The run of a flush, a merge or a compaction that a seal needs now.
-    pub(crate) fn run_at_seal(&self, job: &Job) -> Result<Arc<Run>> {
-        match self.wait_at_seal(job)? {
-            Product::Run(run) => Ok(run),
-            Product::Directory(_) => unreachable!("the job was started for a run"),
-        }
-    }
-
-    /// The directory that a seal needs now.
-    pub(crate) fn directory_at_seal(&self, job: &Job) -> Result<Arc<Directory>> {
-        match self.wait_at_seal(job)? {
-            Product::Directory(directory) => Ok(directory),
-            Product::Run(_) => unreachable!("the job was started for a directory"),
-        }
-    }
-
-    fn wait_at_seal(&self, job: &Job) -> Result<Product> {
-        job.product().map(Ok).unwrap_or_else(|| {
+    /// The product of a job that a seal needs now.
+    pub(crate) fn product_at_seal<W: Work>(&self, job: &Job<W>) -> Result<Arc<W::Product>> {
+        loop {
+            if let Some(product) = job.product() {
+                return Ok(product);
+            }
             let started = self.context.disk.now();
-            let product = self.wait(job);
+            let outcome = self.wait(job);
             telemetry::add(Counter::MergeStalls, 1);
             telemetry::record(Timer::CommitWait, self.context.disk.now() - started);
-            product
-        })
+            outcome?;
+        }
     }
 
     /// Pauses a writer, for `limit` at most, while one of `jobs` is behind. Many short pauses here spare it one long
@@ -244,12 +230,12 @@ impl Scheduler {
     /// Its CPU would be idle meanwhile, so the writer works on the other jobs and leaves the merge threads the most urgent.
     pub(crate) fn pace<'a>(
         &self,
-        jobs: impl Iterator<Item = &'a Arc<Job>> + Clone,
+        jobs: impl Iterator<Item = &'a dyn AnyJob> + Clone,
         limit: Duration,
         queue: &mut Queue,
     ) {
         let clock = self.clock();
-        let behind = || jobs.clone().any(|job| job.deadline() < clock && job.is_pending());
+        let behind = || jobs.clone().any(|job| job.is_behind(clock));
         if !self.threaded.load(Relaxed) || !behind() {
             return;
         }
@@ -263,7 +249,7 @@ impl Scheduler {
             let mut pending: Vec<_> =
                 jobs.clone().filter(|job| job.is_pending()).map(|job| (job.deadline(), job)).collect();
             pending.sort_by(|a, b| a.0.total_cmp(&b.0));
-            if !pending.iter().skip(1).any(|(_, job)| self.step_job(job, queue)) {
+            if !pending.iter().skip(1).any(|&(_, job)| self.step_job(job, queue)) {
                 self.wait_for_slice(seen, limit - waited);
             }
         }

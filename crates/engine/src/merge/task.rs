@@ -58,9 +58,10 @@ struct Table {
     next_piece: usize,
 }
 
-pub(crate) enum Progress {
-    Working(Box<Task>),
-    Done(Arc<Run>),
+/// What one slice leaves: the rest of the task, or its product.
+pub(crate) enum Progress<T, P> {
+    Working(T),
+    Done(Arc<P>),
 }
 
 impl Task {
@@ -122,7 +123,7 @@ impl Task {
         KEYS_SHARE * (self.done as f64 - unwritten) / self.total.max(1) as f64
     }
 
-    pub(crate) fn step(mut self: Box<Self>, queue: &mut Queue) -> Result<Progress> {
+    pub(crate) fn step(mut self: Box<Self>, queue: &mut Queue) -> Result<Progress<Box<Self>, Run>> {
         let more = match &mut self.input {
             Input::Group(group, cursor) => flush_slice(group, cursor, &mut self.builder, &mut self.done, queue)?,
             Input::Compaction(inputs) => inputs.slice(&mut self.builder, &mut self.done, queue)?,
@@ -141,6 +142,7 @@ impl Task {
     /// Does all the work on this thread.
     pub(crate) fn complete(mut self: Box<Self>, queue: &mut Queue) -> Result<Arc<Run>> {
         loop {
+            self.builder.context().check_running()?;
             match self.step(queue)? {
                 Progress::Working(task) => self = task,
                 Progress::Done(run) => return Ok(run),

@@ -1,4 +1,4 @@
-//! What a job makes, from what, and how far it has got.
+//! The two kinds of work that a job can do: make a run, or make a key directory.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,118 +13,152 @@ use crate::group::Group;
 use crate::run::{Run, RunSpec};
 use crate::{Height, Result};
 
+/// What a job makes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum JobKind {
+    /// A run from the waiting group.
+    Flush,
+    /// A run of this level, from the oldest runs of the level before, or from a copy that is not pruned.
+    Merge(u8),
+    /// The next bottom run.
+    Compaction,
+    /// The key directory that covers the waiting group too.
+    Directory,
+}
+
 /// All that a job needs in order to start, or to start again after a failure.
-pub(crate) enum Source {
+pub(crate) trait Work: Send + 'static {
+    /// The work so far. Dropping it deletes the files that it has written.
+    type Task: Send;
+    type Product: Send + Sync;
+
+    fn kind(&self) -> JobKind;
+    /// Tells apart the inputs that jobs with one key can have.
+    fn identity(&self) -> u128;
+    /// About the size of the inputs, which the product seldom exceeds.
+    fn input_bytes(&self) -> u64;
+    /// Lets go of each input that has a pruned copy, and takes that copy.
+    fn use_newest_copies(&mut self) {}
+    fn start(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Self::Task>;
+    /// Does one slice.
+    fn step(task: Self::Task, queue: &mut Queue) -> Result<Progress<Self::Task, Self::Product>>;
+    /// From 0 to 1.
+    fn progress(task: &Self::Task) -> f64;
+    /// The run that the manifest should name, so that a restart need not make the product again.
+    fn stored_run(product: &Arc<Self::Product>) -> Option<&Arc<Run>>;
+}
+
+/// What a run is made from.
+pub(crate) enum RunSource {
     Flush(RunSpec, Arc<Group>),
     Merge(RunSpec, Vec<Arc<Run>>),
     Compaction(RunSpec, Vec<Arc<Run>>),
     /// A copy of a run, pruned to this floor.
     Prune(Arc<Run>, Height),
-    Directory(Update),
 }
 
-/// What a job has made.
-#[derive(Clone)]
-pub(crate) enum Product {
-    Run(Arc<Run>),
-    Directory(Arc<Directory>),
-}
-
-/// A job's work so far. Dropping it deletes the files that it has written.
-pub(super) enum Started {
-    Run(Box<Task>),
-    Directory(Box<DirectoryTask>),
-}
-
-pub(super) enum Step {
-    Working(Started),
-    Done(Product),
-}
-
-impl Source {
-    /// Tells apart the sources of one key. The digest does not, since it leaves out the blocks' metadata.
-    pub(super) fn identity(&self) -> u128 {
-        let mut hasher = Xxh3Default::new();
+impl RunSource {
+    fn input_runs(&self) -> &[Arc<Run>] {
         match self {
-            Self::Flush(_, group) => group.records().for_each(|record| {
+            Self::Flush(..) => &[],
+            Self::Merge(_, runs) | Self::Compaction(_, runs) => runs,
+            Self::Prune(run, _) => std::slice::from_ref(run),
+        }
+    }
+}
+
+impl Work for RunSource {
+    type Task = Box<Task>;
+    type Product = Run;
+
+    fn kind(&self) -> JobKind {
+        match self {
+            Self::Flush(..) => JobKind::Flush,
+            Self::Merge(spec, _) => JobKind::Merge(spec.key.position.level),
+            Self::Compaction(..) => JobKind::Compaction,
+            Self::Prune(run, _) => JobKind::Merge(run.position().level),
+        }
+    }
+
+    /// A run's key has a digest, but that leaves out the blocks' metadata.
+    fn identity(&self) -> u128 {
+        let mut hasher = Xxh3Default::new();
+        if let Self::Flush(_, group) = self {
+            for record in group.records() {
                 hasher.update([record.height, record.metadata.len() as u64].map(u64::to_le_bytes).as_flattened());
                 hasher.update(&record.metadata);
-            }),
-            Self::Merge(_, runs) | Self::Compaction(_, runs) => {
-                runs.iter().for_each(|run| hasher.update(&run.id().0.to_le_bytes()));
             }
-            Self::Prune(run, _) => hasher.update(&run.id().0.to_le_bytes()),
-            // A directory holds no metadata.
-            Self::Directory(_) => {}
         }
+        self.input_runs().iter().for_each(|run| hasher.update(&run.id().0.to_le_bytes()));
         hasher.digest128()
     }
 
-    /// About the size of the inputs, which the result seldom exceeds.
-    pub(super) fn bytes(&self) -> u64 {
+    fn input_bytes(&self) -> u64 {
         match self {
             Self::Flush(_, group) => 2 * group.log_bytes(),
-            Self::Merge(_, runs) | Self::Compaction(_, runs) => runs.iter().map(|run| run.disk_bytes()).sum(),
-            Self::Prune(run, _) => run.disk_bytes(),
-            Self::Directory(update) => update.parent.checkpoint.as_ref().map_or(0, |run| run.disk_bytes()),
+            _ => self.input_runs().iter().map(|run| run.disk_bytes()).sum(),
         }
     }
 
-    /// Lets go of each input that has a pruned copy, and takes that copy.
-    pub(super) fn use_newest_copies(&mut self) {
+    fn use_newest_copies(&mut self) {
         if let Self::Merge(_, runs) | Self::Compaction(_, runs) = self {
             runs.iter_mut().for_each(|run| *run = run.newest());
         }
     }
 
-    pub(super) fn start(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Started> {
-        let bodies = |runs| <[Arc<Run>]>::iter(runs).map(|run| &run.body).collect::<Vec<_>>();
-        Ok(match self {
-            Self::Flush(spec, group) => Started::Run(Task::flush(context, spec.clone(), group)?),
-            Self::Merge(spec, runs) => {
-                Started::Run(Task::merge(context, spec.clone(), &bodies(runs), context.floor.load(Relaxed), queue)?)
-            }
-            Self::Compaction(spec, runs) => {
-                Started::Run(Task::compaction(context, spec.clone(), &bodies(runs), queue)?)
-            }
-            Self::Prune(run, floor) => {
-                Started::Run(Task::merge(context, run.spec().clone(), &[&run.body], *floor, queue)?)
-            }
-            Self::Directory(update) => Started::Directory(DirectoryTask::new(context, update.clone())),
-        })
+    fn start(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Box<Task>> {
+        let bodies: Vec<_> = self.input_runs().iter().map(|run| &run.body).collect();
+        match self {
+            Self::Flush(spec, group) => Task::flush(context, spec.clone(), group),
+            Self::Merge(spec, _) => Task::merge(context, spec.clone(), &bodies, context.floor.load(Relaxed), queue),
+            Self::Compaction(spec, _) => Task::compaction(context, spec.clone(), &bodies, queue),
+            Self::Prune(run, floor) => Task::merge(context, run.spec().clone(), &bodies, *floor, queue),
+        }
+    }
+
+    fn step(task: Box<Task>, queue: &mut Queue) -> Result<Progress<Box<Task>, Run>> {
+        task.step(queue)
+    }
+
+    fn progress(task: &Box<Task>) -> f64 {
+        task.progress()
+    }
+
+    fn stored_run(run: &Arc<Run>) -> Option<&Arc<Run>> {
+        Some(run)
     }
 }
 
-impl Product {
-    /// The run that was made, or a directory's newest checkpoint.
-    pub(super) fn run(self) -> Option<Arc<Run>> {
-        match self {
-            Self::Run(run) => Some(run),
-            Self::Directory(directory) => directory.checkpoint.clone(),
-        }
-    }
-}
+impl Work for Update {
+    type Task = Box<DirectoryTask>;
+    type Product = Directory;
 
-impl Started {
-    /// Does one slice.
-    pub(super) fn step(self, queue: &mut Queue) -> Result<Step> {
-        Ok(match self {
-            Self::Run(task) => match task.step(queue)? {
-                Progress::Working(task) => Step::Working(Self::Run(task)),
-                Progress::Done(run) => Step::Done(Product::Run(run)),
-            },
-            Self::Directory(mut task) => match task.step(queue)? {
-                None => Step::Working(Self::Directory(task)),
-                Some(directory) => Step::Done(Product::Directory(directory)),
-            },
-        })
+    fn kind(&self) -> JobKind {
+        JobKind::Directory
     }
 
-    /// From 0 to 1.
-    pub(super) fn progress(&self) -> f64 {
-        match self {
-            Self::Run(task) => task.progress(),
-            Self::Directory(task) => task.progress(),
-        }
+    /// A directory holds no metadata, so its key says all.
+    fn identity(&self) -> u128 {
+        0
+    }
+
+    fn input_bytes(&self) -> u64 {
+        self.parent.checkpoint.as_ref().map_or(0, |run| run.disk_bytes())
+    }
+
+    fn start(&self, context: &Arc<StoreContext>, _: &mut Queue) -> Result<Self::Task> {
+        Ok(DirectoryTask::new(context, self.clone()))
+    }
+
+    fn step(mut task: Self::Task, queue: &mut Queue) -> Result<Progress<Self::Task, Directory>> {
+        Ok(task.step(queue)?.map_or(Progress::Working(task), Progress::Done))
+    }
+
+    fn progress(task: &Self::Task) -> f64 {
+        task.progress()
+    }
+
+    fn stored_run(directory: &Arc<Directory>) -> Option<&Arc<Run>> {
+        directory.checkpoint.as_ref()
     }
 }

@@ -26,7 +26,7 @@ impl Tip {
     /// back past the seal at which it arrived. Nor does one go back to a time when a deleted era had not retired.
     pub(crate) fn lowest_rewind(&self) -> Option<Height> {
         let layout = &self.state.layout;
-        let above_pruned = layout.above_pruned(layout.block_runs(), &self.state.context.params);
+        let above_pruned = layout.above_pruned(layout.runs.with_blocks(), &self.state.context.params);
         let above_archived = layout.archive().map(|archive| archive.spec.lowest_rewind);
         above_pruned.max(above_archived).max(self.state.lowest_read()).min(self.window_start())
     }
@@ -50,10 +50,9 @@ impl Tip {
         if waiting.as_ref().is_some_and(|group| group.link().is_none()) || waiting.is_some() != (seals > 0) {
             return Err(context.inconsistent("a run lacks the blocks of one of its groups"));
         }
-        let existing: Vec<_> = now.layout.stored_runs().cloned().collect();
+        let existing: Vec<_> = now.layout.runs.stored().cloned().collect();
         let provider = RunProvider { existing: &existing, ..provider };
-        let (runs, eras) = era.reopen(runs, provider, queue)?;
-        let mut layout = Layout::new(seals, runs, eras, provider);
+        let mut layout = Layout::new(seals, era.reopen(runs, provider, queue)?, provider);
         if let Some((group, &sealed_at)) = waiting.as_ref().zip(rebuild.seal_heights.last()) {
             layout.set_waiting(sealed_at, Waiting::InMemory(group), provider);
         }

@@ -11,7 +11,7 @@ use crate::context::StoreContext;
 use crate::era::{EndedEra, Era, EraPlan};
 use crate::merge::Task;
 use crate::run::Run;
-use crate::state::{Eras, Layout, RunProvider};
+use crate::state::{Eras, Layout, RunProvider, Runs};
 use crate::{Height, Params, Result};
 
 /// Under `classic` this is the one era that a store has.
@@ -28,8 +28,8 @@ pub(super) struct EarlierEra<'a> {
 
 impl<'a> EarlierEra<'a> {
     pub(super) fn open_at(now: &'a Layout, height: Height, params: &Params) -> Result<Self> {
-        let Some(eras) = &now.eras else {
-            return Ok(Self { first_group: 0, start: 0, sources: now.runs.clone(), eras: None });
+        let Some(eras) = now.runs.eras() else {
+            return Ok(Self { first_group: 0, start: 0, sources: now.runs.open().to_vec(), eras: None });
         };
         let era = |index: u64| match index == eras.open.plan.index {
             true => Ok(eras.open.clone()),
@@ -50,15 +50,10 @@ impl<'a> EarlierEra<'a> {
         Ok(Self { first_group: plan.first_group, start: plan.start, sources, eras: Some((eras, plan)) })
     }
 
-    /// Takes the runs that the era had then. Returns them as the store's own, with the eras of that time.
-    pub(super) fn reopen(
-        &self,
-        runs: Vec<Arc<Run>>,
-        provider: RunProvider<'_>,
-        queue: &mut Queue,
-    ) -> Result<(Vec<Arc<Run>>, Option<Eras>)> {
-        let Some((now, plan)) = self.eras else { return Ok((runs, None)) };
+    /// Takes the runs that the era had then. Returns them as the store's own, among the eras of that time.
+    pub(super) fn reopen(&self, runs: Vec<Arc<Run>>, provider: RunProvider<'_>, queue: &mut Queue) -> Result<Runs> {
         let context = provider.context;
+        let Some((now, plan)) = self.eras else { return Ok(Runs::classic(context, runs)) };
         let runs = unarchive(context, runs.iter(), queue)?;
         let mut ended: Vec<_> = now.ended.iter().filter(|ended| ended.era.plan.index < plan.index).cloned().collect();
         if let Some(index) = plan.index.checked_sub(1).filter(|_| ended.is_empty()) {
@@ -68,8 +63,8 @@ impl<'a> EarlierEra<'a> {
             ended.push(Arc::new(closed));
         }
         let archive = now.archive.without_eras_from(ended.first().map_or(0, |oldest| oldest.era.plan.index))?;
-        let open = Era::from_runs(context, plan, runs.clone(), None, queue)?;
-        Ok((runs, Some(Eras::new(open, ended, archive, provider))))
+        let open = Era::from_runs(context, plan, runs, None, queue)?;
+        Ok(Runs::compact(context, Eras::new(open, ended, archive, provider)))
     }
 }
 

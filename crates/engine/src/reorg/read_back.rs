@@ -39,7 +39,8 @@ impl SealInterval {
 
     fn read_from_run(&self, state: &State) -> Result<Option<Arc<Group>>> {
         let Some((_, flush)) = &self.layout.sealed else { return Ok(None) };
-        let run = flush.run().ok_or_else(|| state.context.inconsistent("a group of the reorg window has no run"))?;
+        let run =
+            flush.product().ok_or_else(|| state.context.inconsistent("a group of the reorg window has no run"))?;
         let loaded = state.flushed.as_ref().filter(|flushed| flushed.run.id() == run.id());
         match loaded.and_then(|flushed| flushed.loaded.lock().clone()) {
             Some(group) => Ok(Some(group)),

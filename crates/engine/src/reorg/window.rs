@@ -147,8 +147,8 @@ impl Tip {
     pub(crate) fn runs(&self) -> Vec<Arc<Run>> {
         let layouts = self.intervals.iter().map(|interval| &interval.layout);
         let mut runs = std::collections::BTreeMap::new();
-        for run in
-            layouts.flat_map(|layout| layout.stored_runs().cloned().chain(layout.jobs().filter_map(|job| job.run())))
+        for run in layouts
+            .flat_map(|layout| layout.runs.stored().cloned().chain(layout.jobs().filter_map(|job| job.stored_run())))
         {
             runs.insert(run.id(), run);
         }

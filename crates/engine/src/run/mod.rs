@@ -220,6 +220,11 @@ impl Run {
         (meta.state_pages + meta.version_pages + self.hash_pages + self.index_pages) * PAGE as u64
     }
 
+    /// Whether the sizes of its newest values are stored, so that `bytes_after_pruning` can count the long ones.
+    pub(crate) fn knows_its_live_bytes(&self) -> bool {
+        !self.spec().sizes.is_empty()
+    }
+
     /// About what a copy that is pruned to `floor` would take on disk.
     pub(crate) fn bytes_after_pruning(&self, floor: Height) -> u64 {
         let meta = &self.body.meta;

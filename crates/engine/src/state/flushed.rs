@@ -45,7 +45,7 @@ impl State {
             return Ok(self);
         };
         let missing = || self.context.inconsistent("the waiting group has no run with its last block");
-        let run = flush.run().ok_or_else(missing)?;
+        let run = flush.product().ok_or_else(missing)?;
         let mut pages = Pages::blocking(&self.context.pool);
         let record = run.record(&mut pages, *height)?;
         let parent = match height.checked_sub(1) {

@@ -6,7 +6,7 @@ use super::schedule::arrival;
 use crate::context::StoreContext;
 use crate::era::EndedEra;
 use crate::group::Group;
-use crate::merge::{Job, Scheduler, Source};
+use crate::merge::{RunJob, RunSource, Scheduler};
 use crate::run::{GroupSize, Position, Run, RunKey, RunSpec};
 
 #[derive(Clone, Copy)]
@@ -23,35 +23,35 @@ impl RunProvider<'_> {
     }
 
     /// The flush of the group that ended at seal number `seal`.
-    pub(super) fn flush(&self, key: RunKey, seal: u64, group: &Arc<Group>) -> Arc<Job> {
-        self.find(key).map(Job::done).unwrap_or_else(|| {
+    pub(super) fn flush(&self, key: RunKey, seal: u64, group: &Arc<Group>, size: Option<GroupSize>) -> Arc<RunJob> {
+        self.find(key).map(RunJob::done).unwrap_or_else(|| {
             let link = group.link().expect("a sealed group has entries");
-            let sizes = self.context.params.eras.map(|_| size_of_group(group)).into_iter().collect();
+            let sizes = size.into_iter().collect();
             let spec = RunSpec { key, first: link.first, seals: vec![link.last], sizes, floor: 0 };
-            self.scheduler.start(key, Source::Flush(spec, group.clone()), seal, 1)
+            self.scheduler.start(key, RunSource::Flush(spec, group.clone()), seal, 1)
         })
     }
 
     /// The merge of a level's oldest runs, which starts at seal number `seal`.
-    pub(super) fn merge(&self, seal: u64, inputs: &[Arc<Run>]) -> Arc<Job> {
+    pub(super) fn merge(&self, seal: u64, inputs: &[Arc<Run>]) -> Arc<RunJob> {
         let key = RunKey { position: merged_position(inputs), digest: inputs[inputs.len() - 1].spec().key.digest };
-        self.find(key).map(Job::done).unwrap_or_else(|| {
+        self.find(key).map(RunJob::done).unwrap_or_else(|| {
             let seals = inputs.iter().flat_map(|run| run.spec().seals.iter().copied()).collect();
             let sizes = inputs.iter().flat_map(|run| run.spec().sizes.iter().copied()).collect();
             let spec = RunSpec { key, first: inputs[0].spec().first, seals, sizes, floor: 0 };
             let due = arrival(key.position, &self.context.params);
-            self.scheduler.start(key, Source::Merge(spec, inputs.to_vec()), seal, due.saturating_sub(seal))
+            self.scheduler.start(key, RunSource::Merge(spec, inputs.to_vec()), seal, due.saturating_sub(seal))
         })
     }
 
     /// The compaction that makes the bottom run beneath the era after `closed`. The caller sets when it is due.
-    pub(super) fn compaction(&self, closed: &EndedEra) -> Arc<Job> {
+    pub(super) fn compaction(&self, closed: &EndedEra) -> Arc<RunJob> {
         let first_group = closed.era.plan.first_group + closed.era.directory.groups;
         let newest = &closed.era.runs[closed.era.runs.len() - 1];
         let key = RunKey { position: Position::bottom(first_group), digest: newest.spec().key.digest };
-        self.find(key).map(Job::done).unwrap_or_else(|| {
+        self.find(key).map(RunJob::done).unwrap_or_else(|| {
             let source =
-                Source::Compaction(RunSpec::derived(key, newest.last()), closed.readable_runs().cloned().collect());
+                RunSource::Compaction(RunSpec::derived(key, newest.last()), closed.readable_runs().cloned().collect());
             self.scheduler.start(key, source, first_group + 1, 1)
         })
     }
@@ -61,8 +61,4 @@ impl RunProvider<'_> {
 pub(super) fn merged_position(inputs: &[Arc<Run>]) -> Position {
     let oldest = inputs[0].position();
     Position { level: oldest.level + 1, index: oldest.index / inputs.len() as u64, ..oldest }
-}
-
-pub(super) fn size_of_group(group: &Group) -> GroupSize {
-    GroupSize { entries: group.fill().entries, bytes: group.fill().bytes }
 }

@@ -15,7 +15,6 @@ use super::State;
 use crate::block::key::HashedKey;
 use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
-use crate::era::EndedEra;
 use crate::group::Group;
 use crate::run::Run;
 use crate::{Error, Height, Result, Version};
@@ -30,24 +29,17 @@ impl State {
     /// The runs that reads go through, oldest first, unless their height lies in a retired era.
     #[inline]
     fn recent_runs(&self) -> impl DoubleEndedIterator<Item = &Arc<Run>> + Clone {
-        self.layout.readable.iter().chain(self.flushed.as_ref().map(|flushed| &flushed.run))
-    }
-
-    /// The retired era that covers a readable height, if one does.
-    #[inline]
-    fn retired_at(&self, height: Height) -> Result<Option<Arc<EndedEra>>> {
-        self.layout.eras.as_ref().map_or(Ok(None), |eras| eras.retired_at(height))
+        self.layout.runs.readable().iter().chain(self.flushed.as_ref().map(|flushed| &flushed.run))
     }
 
     /// Whether a height lies in an archived era.
     pub(crate) fn is_archived(&self, height: Height) -> bool {
-        let oldest_in_manifest = self.layout.eras.as_ref().and_then(|eras| eras.ended.first());
-        oldest_in_manifest.is_some_and(|ended| (self.floor..ended.era.plan.start).contains(&height))
+        (self.floor..self.layout.runs.first_unarchived()).contains(&height)
     }
 
     /// The runs that the state at a readable height is read from, oldest first. The groups come after them.
     pub(crate) fn runs_at(&self, height: Height) -> Result<Vec<Arc<Run>>> {
-        Ok(match self.retired_at(height)? {
+        Ok(match self.layout.runs.retired_at(height)? {
             Some(retired) => retired.readable_runs().cloned().collect(),
             None => self.recent_runs().cloned().collect(),
         })
@@ -57,7 +49,7 @@ impl State {
     pub(crate) fn run_holding(&self, height: Height) -> Result<Option<Arc<Run>>> {
         // A bottom run ends below every height that is read from it.
         let holds = |run: &&Arc<Run>| run.last() >= height;
-        Ok(match self.retired_at(height)? {
+        Ok(match self.layout.runs.retired_at(height)? {
             Some(retired) => retired.era.runs.iter().find(holds).cloned(),
             None => self.recent_runs().find(holds).cloned(),
         })
@@ -81,7 +73,9 @@ impl State {
         if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
             return Ok(entry.shared_value());
         }
-        let Some(retired) = self.retired_at(height)? else { return get_from(self.recent_runs(), pages, probe, height) };
+        let Some(retired) = self.layout.runs.retired_at(height)? else {
+            return get_from(self.recent_runs(), pages, probe, height);
+        };
         pages_for(&self.context, retired.is_archived(), pages, |pages| {
             get_from(retired.readable_runs(), pages, probe, height)
         })
@@ -98,7 +92,7 @@ impl State {
         let probe = HashedKey::new(key, self.context.seed);
         let mut next = from;
         while next <= to
-            && let Some(retired) = self.retired_at(next)?
+            && let Some(retired) = self.layout.runs.retired_at(next)?
         {
             let read = |pages: &mut Pages<'_>| versions_from(retired.era.runs.iter(), pages, probe, (from, to), take);
             if pages_for(&self.context, retired.is_archived(), pages, read)?.is_break() {

@@ -118,11 +118,9 @@ impl Shared {
             if !sealed_only {
                 self.scheduler.manifest_is_stale.store(true, Relaxed);
             }
-            let groups = old.intervals.iter().filter_map(|interval| interval.waiting.clone()).collect();
-            let eras = old.intervals.iter().filter_map(|interval| interval.layout.eras.as_ref());
-            let directories = eras.map(|eras| eras.open.directory.clone()).collect();
+            let replaced = old.intervals.clone();
             drop(old);
-            self.maintenance.free_later((groups, directories));
+            self.maintenance.free_later(replaced);
             self.context.work_signal.notify();
         }
     }

@@ -19,6 +19,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 use super::snapshot_file::{
     ChunkChecksums, ChunkWriter, EraStart, Head, SnapshotInfo, era_section, file_len, metadata_sections, section_len,
 };
+use crate::context::snapshot_version;
 use crate::hash::batch::BatchHasher;
 use crate::log::{LogEnd, cut_between_blocks};
 use crate::manifest::Manifest;
@@ -115,7 +116,7 @@ impl Export {
             return Err(Error::InvalidInput(format!("offset {offset} is beyond the snapshot's {bytes} bytes")));
         }
         let mut queue = self.tip.state.context.disk.queue(&[]);
-        let mut out = ChunkWriter::new(output, params.preset(), offset, &self.checksums)?;
+        let mut out = ChunkWriter::new(output, snapshot_version(&params), offset, &self.checksums)?;
         out.section(&self.head)?;
         visit_runs(&self.tip, self.eras.as_ref(), |section, body| {
             out.section(section)?;
@@ -164,7 +165,7 @@ fn tip_at(store: &Store, height: Option<Height>) -> Result<Arc<Tip>> {
 /// Where the eras of a `compact` file start. Retired eras below the floor are left out, even if they are not deleted yet.
 fn era_start(tip: &Tip) -> Result<Option<EraStart>> {
     let base = &tip.intervals[0].layout;
-    let Some(eras) = &base.eras else { return Ok(None) };
+    let Some(eras) = base.runs.eras() else { return Ok(None) };
     let index = eras.index_at(tip.state.floor)?.min(eras.retired_count());
     let oldest = eras.closed().map(|_| eras.ended_era(index)).transpose()?;
     let waiting = base.sealed_at().map(|height| tip.group_of(height)).transpose()?;
@@ -190,7 +191,7 @@ fn visit_runs(
         section.extend(params.eras.iter().flat_map(|_| run.link().root));
         section
     };
-    if let Some((eras, start)) = base.eras.as_ref().zip(start) {
+    if let Some((eras, start)) = base.runs.eras().zip(start) {
         for index in start.plan.index..eras.open.plan.index {
             let ended = eras.ended_era(index)?;
             take(&era_section(&ended.era), None)?;
@@ -198,5 +199,5 @@ fn visit_runs(
         }
         take(&era_section(&eras.open), None)?;
     }
-    base.runs.iter().try_for_each(|run| take(&description(run), Some(&run.body)))
+    base.runs.open().iter().try_for_each(|run| take(&description(run), Some(&run.body)))
 }

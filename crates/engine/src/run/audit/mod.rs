@@ -14,6 +14,7 @@ pub(crate) use self::pages::audit_pages;
 use self::versions::VersionAudit;
 use super::build::input::{Inputs, LeafReader, VersionReader};
 use super::format::merkle::MerkleBuilder;
+use super::format::metadata::stores_leaf_bytes;
 use super::format::state::Leaf;
 use super::format::stream::{StreamReader, damaged};
 use super::{Body, Run};
@@ -60,7 +61,7 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queu
         }
         leaves.advance(versions.inputs.queue)?;
     }
-    if count != body.meta.leaves || context.params.eras.is_some() && bytes != body.meta.leaf_bytes {
+    if count != body.meta.leaves || stores_leaf_bytes(&context.params) && bytes != body.meta.leaf_bytes {
         return Err(leaves.damaged("the run does not have the number of keys or bytes that it states"));
     }
     // A pruned run lacks the entries to check its seals by. It is never taken apart, so they are not used either.

@@ -90,6 +90,10 @@ impl RunBuilder {
         })
     }
 
+    pub(crate) fn context(&self) -> &StoreContext {
+        &self.files_guard.context
+    }
+
     /// Ends a key: the items pushed since the last call are those of `key`. If there are none, the key is left out of
     /// the run.
     #[inline]

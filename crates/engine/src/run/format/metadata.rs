@@ -8,7 +8,7 @@ use crate::run::position::{Position, RunKey};
 use crate::{Digest, Height, Params};
 
 /// How much a group held when it was sealed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct GroupSize {
     pub(crate) entries: u64,
     pub(crate) bytes: u64,
@@ -63,6 +63,10 @@ pub(crate) struct RunMetadata {
     pub(crate) state_pages: u64,
     pub(crate) version_pages: u64,
     pub(crate) table: BlockTable,
+}
+
+pub(crate) fn stores_leaf_bytes(params: &Params) -> bool {
+    params.eras.is_some()
 }
 
 impl RunMetadata {

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::prune::needs_pruning;
 use crate::Result;
-use crate::merge::{Job, Source};
+use crate::merge::{RunJob, RunSource};
 use crate::reorg::Tip;
 use crate::run::Run;
 use crate::store::Shared;
@@ -21,7 +21,7 @@ const LEAST_BYTES_FREED: u64 = 512 << 10;
 
 /// The run that is being pruned, and the job that makes its copy.
 #[derive(Default)]
-pub(crate) struct AutoPrune(Mutex<Option<(Arc<Run>, Arc<Job>)>>);
+pub(crate) struct AutoPrune(Mutex<Option<(Arc<Run>, Arc<RunJob>)>>);
 
 impl Shared {
     /// Starts to prune the next run, or publishes the one that is done. Returns whether there was anything to do.
@@ -35,7 +35,7 @@ impl Shared {
 
     pub(crate) fn finish_auto_pruning(&self) -> Result<()> {
         while let Some(job) = self.auto_prune_job() {
-            self.scheduler.wait(&job)?;
+            self.scheduler.wait(&*job)?;
             let _writer = self.writer()?;
             self.publish(Tip::clone(&self.tip.load()));
         }
@@ -43,14 +43,14 @@ impl Shared {
     }
 
     /// The job under way. If there is none, this starts one for the oldest run that is worth it.
-    fn auto_prune_job(&self) -> Option<Arc<Job>> {
+    fn auto_prune_job(&self) -> Option<Arc<RunJob>> {
         let mut current = self.auto_prune.0.lock();
         let tip = self.tip.load();
         // A merge, a prune or the end of an era may have taken the run away meanwhile.
-        current.take_if(|(run, _)| !tip.state.layout.readable.iter().any(|other| Arc::ptr_eq(other, run)));
-        if current.is_none() && tip.state.layout.eras.is_some() && self.context.check_running().is_ok() {
-            let run = tip.state.layout.readable.iter().find(|run| is_worth_pruning(run, &tip))?;
-            let source = Source::Prune(run.clone(), tip.state.floor);
+        current.take_if(|(run, _)| !tip.state.layout.runs.readable().iter().any(|other| Arc::ptr_eq(other, run)));
+        if current.is_none() && self.context.check_running().is_ok() {
+            let run = tip.state.layout.runs.readable().iter().find(|run| is_worth_pruning(run, &tip))?;
+            let source = RunSource::Prune(run.clone(), tip.state.floor);
             *current = Some((run.clone(), self.scheduler.start(run.spec().key, source, tip.state.layout.seals, 1)));
         }
         current.as_ref().map(|(_, job)| job.clone())
@@ -59,7 +59,7 @@ impl Shared {
     /// The tip with the pruned copy, if one is done. The caller holds `writer`, and publishes the result.
     pub(crate) fn adopt_pruned_copy(&self, tip: Tip) -> Tip {
         let done = self.auto_prune.0.lock().take_if(|(_, job)| job.is_done());
-        let Some((run, pruned)) = done.and_then(|(run, job)| Some((run, job.run()?))) else { return tip };
+        let Some((run, pruned)) = done.and_then(|(run, job)| Some((run, job.product()?))) else { return tip };
         if let Err(error) = run.supersede(&pruned) {
             self.context.halt(&error);
             return tip;
@@ -73,7 +73,8 @@ impl Shared {
 fn is_worth_pruning(run: &Arc<Run>, tip: &Tip) -> bool {
     let state = &tip.state;
     let kept = run.bytes_after_pruning(state.floor);
-    run.disk_bytes() >= kept + kept.max(LEAST_BYTES_FREED)
+    run.knows_its_live_bytes()
+        && run.disk_bytes() >= kept + kept.max(LEAST_BYTES_FREED)
         && needs_pruning(run, state.floor, tip)
         && state.layout.arrival_height(run, &state.context.params).is_some_and(|arrival| arrival <= state.floor)
 }

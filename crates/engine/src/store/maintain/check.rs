@@ -4,7 +4,6 @@
 //! recovered and every run is hashed again, which ties all of it to the newest digest.
 
 use std::path::Path;
-use std::sync::Arc;
 
 use colestore_runtime::{FileKind, PAGE, Queue};
 
@@ -12,7 +11,6 @@ use crate::context::{StoreContext, missing_is_damage};
 use crate::era::Archive;
 use crate::log::Scanned;
 use crate::run::{KINDS, RunId, audit, audit_pages};
-use crate::state::Eras;
 use crate::store::Options;
 use crate::store::open::Locked;
 use crate::{Damage, Digest, Height, Result};
@@ -71,23 +69,6 @@ impl CheckReport {
         }
         Ok(())
     }
-
-    /// Rebuilds each era's directory, hashes the archived runs again, and ties each retired era to the digest.
-    fn check_eras(&mut self, context: &Arc<StoreContext>, eras: &Eras, queue: &mut Queue) -> Result<()> {
-        self.note(eras.open.audit_directory(context, queue))?;
-        let mut expected_peaks = None;
-        for index in eras.archive.spec.start..eras.open.plan.index {
-            let Some(ended) = self.note(eras.ended_era(index))? else { break };
-            if expected_peaks.replace(ended.peaks_after(context)).is_some_and(|peaks| peaks != ended.earlier) {
-                self.note::<()>(Err(context.inconsistent("a retired era is not the one that the digest covers")))?;
-            }
-            for run in ended.stored_runs().filter(|run| run.is_archived()) {
-                self.note(audit(&run.body, Some(run), context, queue))?;
-            }
-            self.note(ended.era.audit_directory(context, queue))?;
-        }
-        Ok(())
-    }
 }
 
 impl Options {
@@ -111,9 +92,7 @@ impl Options {
         for run in &store.shared.durable.lock().runs {
             report.note(audit(&run.body, Some(run), context, &mut queue))?;
         }
-        if let Some(eras) = &newest.state.layout.eras {
-            report.check_eras(context, eras, &mut queue)?;
-        }
+        newest.state.layout.runs.audit_eras(context, &mut queue, &mut |result| report.note(result).map(drop))?;
         Ok(report)
     }
 
@@ -131,9 +110,7 @@ impl Options {
         for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
             report.check_file(&context, &context.dir, id, kind, &mut queue)?;
         }
-        if let Some(eras) = &manifest.eras
-            && let Some(archive) = report.note(Archive::open(&context, eras.archive, &mut queue))?
-        {
+        if let Some(archive) = report.note(manifest.open_archive(&context, &mut queue))?.flatten() {
             report.check_archived_files(&context, &archive, &mut queue)?;
         }
         if let Some(log) =

@@ -19,9 +19,8 @@ use parking_lot::Mutex;
 
 use super::write::Writer;
 use super::{Shared, Store};
-use crate::directory::Directory;
-use crate::group::Group;
 use crate::merge::{Pacer, Turn};
+use crate::reorg::SealInterval;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Result};
 
@@ -31,24 +30,38 @@ const RETRY: Duration = Duration::from_secs(1);
 /// With more runs than this to delete, deletions no longer wait for their turn.
 const MAX_DISCARDED: usize = 100;
 
-type Garbage = (Vec<Arc<Group>>, Vec<Arc<Directory>>);
+/// The reorg window of a tip that has been replaced.
+type Garbage = Arc<Vec<SealInterval>>;
 
 pub(super) struct Maintenance {
     stop: AtomicBool,
-    /// Groups and directories that the writer has let go of. Freeing one takes too long for a commit.
+    /// Freeing a group or a key directory takes too long for a commit.
     garbage: (Sender<Garbage>, Receiver<Garbage>),
+    freeing: Mutex<()>,
     /// The last failure, and when to try again.
     failure: Mutex<Option<(Error, Duration)>>,
 }
 
 impl Maintenance {
     pub(super) fn new() -> Self {
-        Self { stop: AtomicBool::new(false), garbage: crossbeam_channel::bounded(1), failure: Mutex::default() }
+        Self {
+            stop: AtomicBool::new(false),
+            garbage: crossbeam_channel::bounded(1),
+            freeing: Mutex::default(),
+            failure: Mutex::default(),
+        }
     }
 
     pub(super) fn free_later(&self, garbage: Garbage) {
         // With the queue full, they are freed here after all.
         let _ = self.garbage.0.try_send(garbage);
+    }
+
+    /// Returns whether there was any.
+    fn free_garbage(&self) -> bool {
+        // Whoever finds nothing to free must know that the runs in it have been let go of.
+        let _freeing = self.freeing.lock();
+        self.garbage.1.try_recv().is_ok()
     }
 
     pub(super) fn failure(&self) -> Option<Error> {
@@ -59,7 +72,7 @@ impl Maintenance {
 impl Shared {
     /// One slice of everything that is waiting and has its turn. Returns whether there was any.
     fn step(&self, queue: &mut Queue, turn: Turn) -> bool {
-        let freed = self.maintenance.garbage.1.try_recv().is_ok();
+        let freed = self.maintenance.free_garbage();
         if self.read_only || self.context.check_running().is_err() {
             return freed;
         }
@@ -107,8 +120,9 @@ impl Shared {
     }
 
     pub(super) fn finish_background_work(&self, queue: &mut Queue) -> Result<()> {
-        let jobs: Vec<_> = self.tip.load().state.layout.jobs().cloned().collect();
-        jobs.into_iter().try_for_each(|job| self.scheduler.wait(&job).map(drop))?;
+        let layout = self.tip.load().state.layout.clone();
+        layout.jobs().try_for_each(|job| self.scheduler.wait(job))?;
+        drop(layout);
         self.finish_retiring(queue)?;
         self.finish_auto_pruning()?;
         self.tidy(queue)
@@ -126,6 +140,7 @@ impl Shared {
 
     /// Brings the manifest up to the tip, and deletes all that this frees.
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
+        self.maintenance.free_garbage();
         while self.context.delete_slice()? {}
         self.update_manifest(queue)?;
         while self.context.delete_slice()? || self.sweep_slice()? {}

@@ -11,11 +11,10 @@ use std::sync::Arc;
 use colestore_runtime::Queue;
 use parking_lot::Mutex;
 
+use crate::Result;
 use crate::era::Archive;
 use crate::reorg::Tip;
-use crate::state::Eras;
 use crate::store::Shared;
-use crate::{Height, Result};
 
 #[derive(Default)]
 pub(crate) struct Retirement {
@@ -84,31 +83,9 @@ impl Shared {
         }
         let tip = self.tip.load_full();
         let base = &tip.intervals[0].layout;
-        let Some(eras) = &base.eras else { return Ok(false) };
-        let from = eras.archive.clone();
-        let oldest_retired = eras.ended.first().filter(|_| eras.ended.len() > 1);
-        let oldest_end = from.oldest_end().or(oldest_retired.map(|oldest| oldest.era.end()));
-        let to = if oldest_end.is_some_and(|end| end <= tip.state.floor) {
-            let first_kept = eras.index_at(tip.state.floor)?.min(eras.retired_count());
-            // The newest era to go retired when the era after `first_kept` opened.
-            from.without_eras_below(first_kept, self.opened_at(eras, first_kept + 1, base.sealed_at())?)?
-        } else if let Some(oldest) = oldest_retired {
-            let above_pruned = base.above_pruned(oldest.era.runs.iter(), &self.context.params);
-            from.with_era(oldest, above_pruned.unwrap_or(0), queue)?
-        } else {
-            return Ok(false);
-        };
+        let Some(from) = base.archive().cloned() else { return Ok(false) };
+        let Some(to) = base.next_archive(&self.context, tip.state.floor, queue)? else { return Ok(false) };
         *self.retirement.prepared.lock() = Some(Prepared { from, to });
         Ok(true)
-    }
-
-    /// The height that sealed an era's first group. In an open era without runs, that is the last seal.
-    fn opened_at(&self, eras: &Eras, index: u64, last_seal: Option<Height>) -> Result<Height> {
-        if index < eras.archive.spec.end {
-            return Ok(eras.archive.record(index)?.first_seal);
-        }
-        let era = eras.unarchived(index).map_or(&eras.open, |ended| &ended.era);
-        let first_seal = era.runs.first().map(|run| run.spec().seals[0]).or(last_seal);
-        first_seal.ok_or_else(|| self.context.inconsistent("an era has opened without a seal"))
     }
 }

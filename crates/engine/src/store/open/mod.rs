@@ -19,10 +19,9 @@ use self::recover::{Recovered, recover};
 use super::write::Writer;
 use super::{Options, Shared, Store};
 use crate::context::{StoreContext, missing_is_damage};
-use crate::era::{Archive, RETIRED_DIR};
-use crate::log::{LogEnd, SEGMENT_DRAFT, Scanned, Segments};
+use crate::era::RETIRED_DIR;
+use crate::log::{SEGMENT_DRAFT, Scanned, Segments};
 use crate::manifest::durable::{ManifestWriter, replace_manifest};
-use crate::manifest::eras::EraList;
 use crate::manifest::{DRAFT_NAME, Manifest, NAME};
 use crate::merge::Scheduler;
 use crate::run::{MetadataTable, Run, RunId};
@@ -121,8 +120,7 @@ impl Locked {
         );
         context.read_only = options.read_only;
         context.workers = Arc::new(options.workers());
-        let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.runs());
-        let ids = ids.chain(manifest.eras.iter().map(|eras| RunId(eras.archive.newest_number)));
+        let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.highest_number());
         context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
         context.floor.store(manifest.floor, Relaxed);
         Arc::new(context)
@@ -178,20 +176,7 @@ impl Options {
     fn create_in(&self, locked: Locked, dir: &Path) -> Result<Store> {
         locked.clear(dir)?;
         self.check_new_log_dir(&locked.disk)?;
-        let manifest = Manifest {
-            params: self.params.unwrap_or_default(),
-            seed: locked.disk.entropy(),
-            settings: self.settings(None),
-            first: None,
-            floor: 0,
-            seals: 0,
-            base: Vec::new(),
-            others: Vec::new(),
-            log_start: 0,
-            log_end: LogEnd { salt: locked.disk.entropy(), next: 0 },
-            extras: Default::default(),
-            eras: EraList::first(&self.params.unwrap_or_default()),
-        };
+        let manifest = Manifest::new(self.params.unwrap_or_default(), self.settings(None), &locked.disk);
         let mut queue = locked.disk.queue(&[]);
         let context = locked.into_context(self, &manifest);
         replace_manifest(&context, &manifest, &mut queue)?;
@@ -231,8 +216,7 @@ impl Options {
         mut queue: Queue,
     ) -> Result<Shared> {
         runs.sort_by_key(|run| run.id());
-        let archive =
-            manifest.eras.as_ref().map(|eras| Archive::open(context, eras.archive, &mut queue)).transpose()?;
+        let archive = manifest.open_archive(context, &mut queue)?;
         let mut log = Scanned::read(context, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
         if !self.read_only {
             // The last writer may have been killed between renaming the manifest and syncing the directory.

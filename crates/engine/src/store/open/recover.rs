@@ -21,7 +21,6 @@ use crate::hash::batch::BatchHasher;
 use crate::log::{Logged, Replayed, Scanned};
 use crate::manifest::Manifest;
 use crate::reorg::{SealInterval, Tip};
-use crate::run::Run;
 use crate::state::{Layout, MetadataTables, RunProvider, State, Waiting, add_block, empty_digest, is_oversized};
 use crate::{Digest, Height, Result};
 
@@ -41,7 +40,7 @@ pub(crate) fn recover(
     queue: &mut Queue,
 ) -> Result<Recovered> {
     let context = provider.context;
-    let base = base_runs(manifest, provider)?;
+    let base = manifest.base_runs(provider)?;
     let newest_run = base.iter().rfind(|run| run.position().holds_blocks());
     let covered = newest_run.map(|run| run.last());
     let mut digest = newest_run.map_or(empty_digest(&context.params), |run| run.spec().key.digest);
@@ -61,11 +60,7 @@ pub(crate) fn recover(
     }
 
     let (sealed, open) = cut_into_groups(&blocks, context);
-    let eras =
-        manifest.eras.as_ref().zip(archive).map(|(list, archive)| list.assemble(&base, archive, provider, queue));
-    let eras = eras.transpose()?;
-    let open_runs = eras.as_ref().map_or(base, |eras| eras.open.runs.clone());
-    let mut layout = Layout::new(manifest.seals, open_runs, eras, provider);
+    let mut layout = Layout::new(manifest.seals, manifest.arrange(base, archive, provider, queue)?, provider);
     let mut reader = LogReader { context, log, queue };
     let mut intervals = Vec::<SealInterval>::new();
     let mut log_start = manifest.log_start;
@@ -112,35 +107,18 @@ pub(crate) fn recover(
     let unlogged = state.last_change().map(|(_, record)| record).filter(|_| log_lacks_summary);
     let mut tip = Tip::trimmed(state, Arc::new(intervals), manifest.settings, reader.log.end());
     tip.evict_groups();
-    let lowest_entry =
-        tip.state.layout.block_runs().next().map(|run| run.spec().first).or(blocks.first().map(|block| block.height));
+    let lowest_entry = tip
+        .state
+        .layout
+        .runs
+        .with_blocks()
+        .next()
+        .map(|run| run.spec().first)
+        .or(blocks.first().map(|block| block.height));
     if tip.state.lowest_read() > tip.state.height() || lowest_entry.is_some_and(|lowest| first > Some(lowest)) {
         return Err(context.inconsistent("the first height or the pruning floor does not fit the blocks"));
     }
     Ok(Recovered { tip, unlogged })
-}
-
-/// The runs of the oldest seal interval. Checks that they are the ones that the schedule lists, and that each follows
-/// from the one before.
-fn base_runs(manifest: &Manifest, provider: RunProvider<'_>) -> Result<Vec<Arc<Run>>> {
-    let find = |id| provider.existing.iter().find(|run| run.id() == id).cloned();
-    let runs: Vec<_> = manifest.base.iter().copied().filter_map(find).collect();
-    let with_blocks: Vec<_> = runs.iter().filter(|run| run.position().holds_blocks()).collect();
-    let follows = |run: &Run, before: Digest| run.spec().floor > 0 || run.body.meta.table.parent == before;
-    // A block table may start with empty blocks, below the run's first entry.
-    let lowest = |run: &Run| run.body.meta.table.first_height().min(Some(run.spec().first));
-    let are_in_order = with_blocks
-        .windows(2)
-        .all(|pair| Some(pair[0].last()) < lowest(pair[1]) && follows(pair[1], pair[0].spec().key.digest));
-    let oldest_era = manifest.eras.as_ref().map(|eras| eras.plans[0]).filter(|plan| plan.index > 0);
-    let starts_right = with_blocks.first().is_none_or(|run| match oldest_era {
-        Some(plan) => Some(plan.start) <= lowest(run),
-        None => follows(run, empty_digest(&manifest.params)),
-    });
-    match with_blocks.iter().map(|run| run.position()).eq(manifest.positions()) && are_in_order && starts_right {
-        true => Ok(runs),
-        false => Err(provider.context.inconsistent("the runs do not form the layout that the manifest states")),
-    }
 }
 
 /// The sealed groups with their fills, and the blocks after the last seal.

@@ -8,41 +8,17 @@ use std::sync::Arc;
 use colestore_runtime::{Backend, PAGE};
 
 use super::Store;
-use crate::directory::Directory;
-use crate::reorg::Tip;
 use crate::run::Run;
-use crate::state::Eras;
-use crate::{CacheStatus, EraStatus, IoBackend, LevelStatus, RunsStatus, Status};
+use crate::{CacheStatus, IoBackend, LevelStatus, RunsStatus, Status};
 
-impl RunsStatus {
-    fn of<'a>(runs: impl IntoIterator<Item = &'a Arc<Run>>) -> Self {
-        let add = |sum: Self, run: &Arc<Run>| Self {
-            runs: sum.runs + 1,
-            keys: sum.keys + run.body.meta.leaves,
-            bytes: sum.bytes + run.disk_bytes(),
-        };
-        runs.into_iter().fold(Self::default(), add)
-    }
-}
-
-impl EraStatus {
-    fn of(eras: &Eras, tip: &Tip) -> Self {
-        let retired = &eras.ended[..eras.ended.len().saturating_sub(1)];
-        let window = tip.intervals.iter().filter_map(|interval| interval.layout.eras.as_ref());
-        Self {
-            open_index: eras.open.plan.index,
-            open_groups: eras.open.directory.groups,
-            expected_groups: eras.open.plan.expected_groups(&tip.state.context.params, eras.open.group_sizes()),
-            open: RunsStatus::of(&eras.open.runs),
-            closed: RunsStatus::of(eras.closed().into_iter().flat_map(|closed| &closed.era.runs)),
-            bottom: RunsStatus::of(eras.closed().and_then(|closed| closed.bottom.as_ref())),
-            retired_eras: eras.retired_count(),
-            kept_eras: eras.retired_count() - eras.archive.spec.start,
-            kept_bytes: eras.archive.disk_bytes()
-                + RunsStatus::of(retired.iter().flat_map(|ended| ended.stored_runs())).bytes,
-            directory_memory_bytes: Directory::memory(window.map(|eras| &eras.open.directory)),
-        }
-    }
+/// From level 1 to the deepest. A bottom run is in no level.
+fn levels(runs: &[Arc<Run>]) -> Vec<LevelStatus> {
+    let in_levels = || runs.iter().filter(|run| run.position().holds_blocks());
+    let level = |level| {
+        let RunsStatus { runs, keys, bytes } = RunsStatus::of(in_levels().filter(|run| run.position().level == level));
+        LevelStatus { level, runs, keys, bytes }
+    };
+    (1..=in_levels().map(|run| run.position().level).max().unwrap_or(0)).map(level).collect()
 }
 
 impl Store {
@@ -53,13 +29,7 @@ impl Store {
         let tip = shared.tip.load_full();
         let state = &tip.state;
         let pool = context.pool.stats();
-        let in_levels = || state.layout.readable.iter().filter(|run| run.position().holds_blocks());
-        let deepest = in_levels().map(|run| run.position().level).max().unwrap_or(0);
-        let level = |level| {
-            let RunsStatus { runs, keys, bytes } =
-                RunsStatus::of(in_levels().filter(|run| run.position().level == level));
-            LevelStatus { level, runs, keys, bytes }
-        };
+        let window = tip.intervals.iter().map(|interval| &interval.layout.runs);
         let archived_bytes = state.layout.archive().map_or(0, |archive| archive.disk_bytes());
         let failure = context.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
         Status {
@@ -80,8 +50,8 @@ impl Store {
             damage: context.damage(),
             group_memory_bytes: state.groups().map(|group| group.memory()).sum(),
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
-            levels: (1..=deepest).map(level).collect(),
-            eras: state.layout.eras.as_ref().map(|eras| EraStatus::of(eras, &tip)),
+            levels: levels(state.layout.runs.readable()),
+            eras: state.layout.runs.era_status(window, &context.params),
             cache: CacheStatus {
                 budget_bytes: shared.cache_budget,
                 resident_bytes: pool.resident_bytes,

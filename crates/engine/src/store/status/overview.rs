@@ -1,10 +1,10 @@
 //! What the server's status page shows of a store beyond its `Status`. None of it is public API.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
+use super::levels;
 use crate::LevelStatus;
-use crate::run::{Position, Run};
+use crate::merge::JobKind;
 use crate::store::Store;
 
 /// The groups and the background work of a store at one moment.
@@ -23,30 +23,6 @@ pub struct Overview {
     pub jobs: Vec<JobOverview>,
 }
 
-/// What a job makes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum JobKind {
-    /// A run from the waiting group.
-    Flush,
-    /// A run of this level, from the oldest runs of the level before.
-    Merge(u8),
-    /// The next bottom run.
-    Compaction,
-    /// The key directory that covers the waiting group too.
-    Directory,
-}
-
-impl JobKind {
-    fn of(position: Position) -> Self {
-        match position.level {
-            _ if position.is_bottom() => Self::Compaction,
-            _ if position.is_checkpoint() => Self::Directory,
-            1 => Self::Flush,
-            level => Self::Merge(level),
-        }
-    }
-}
-
 /// A job that is not finished.
 pub struct JobOverview {
     /// What it makes.
@@ -62,29 +38,15 @@ pub fn overview(store: &Store) -> Overview {
     let tip = store.shared.tip.load_full();
     let state = &tip.state;
     let unfinished = state.layout.jobs().filter(|job| !job.is_done());
-    let jobs = unfinished.map(|job| JobOverview {
-        kind: JobKind::of(job.key.position),
-        progress: job.progress(),
-        has_failed: job.failure().is_some(),
+    let jobs = unfinished.filter_map(|job| {
+        Some(JobOverview { kind: job.kind?, progress: job.progress(), has_failed: job.failure().is_some() })
     });
     Overview {
         dir: state.context.dir.clone(),
         dynamic_entries: state.dynamic.fill().entries,
         dynamic_filled: state.dynamic.fill().share(&state.context.params),
         waiting_entries: state.waiting.as_ref().map(|group| group.fill().entries),
-        open_levels: levels(&state.layout.runs),
+        open_levels: levels(state.layout.runs.open()),
         jobs: jobs.collect(),
     }
-}
-
-fn levels(runs: &[Arc<Run>]) -> Vec<LevelStatus> {
-    let deepest = runs.iter().map(|run| run.position().level).max().unwrap_or(0);
-    let mut levels: Vec<_> = (1..=deepest).map(|level| LevelStatus { level, ..LevelStatus::default() }).collect();
-    for run in runs {
-        let level = &mut levels[usize::from(run.position().level) - 1];
-        level.runs += 1;
-        level.keys += run.body.meta.leaves;
-        level.bytes += run.disk_bytes();
-    }
-    levels
 }

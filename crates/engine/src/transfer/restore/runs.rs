@@ -11,7 +11,7 @@ use std::sync::Arc;
 use colestore_runtime::{FileKind, Queue};
 
 use crate::context::StoreContext;
-use crate::merge::{Progress, Task};
+use crate::merge::Task;
 use crate::run::{Body, Position, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
 use crate::transfer::snapshot_file::SnapshotReader;
 use crate::{Height, Result};
@@ -66,14 +66,7 @@ impl ReceivedRun {
         let version = files.id.open(context, FileKind::Version)?;
         let body = Body { meta, state, version };
         audit(&body, None, context, queue)?;
-        let mut task = Task::merge(context, body.meta.spec.clone(), &[&body], floor, queue)?;
-        let run = loop {
-            context.check_running()?;
-            match task.step(queue)? {
-                Progress::Working(rest) => task = rest,
-                Progress::Done(run) => break run,
-            }
-        };
+        let run = Task::merge(context, body.meta.spec.clone(), &[&body], floor, queue)?.complete(queue)?;
         drop(body);
         drop(files);
         while context.delete_slice()? {}

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::rejected;
-use crate::context::{COMPACT_VERSION, FORMAT_VERSION, check_version};
+use crate::context::preset_of_snapshot;
 use crate::{Error, Preset, Result};
 
 const MAGIC: [u8; 4] = *b"CSSN";
@@ -52,7 +52,7 @@ pub(crate) struct ChunkWriter<'a, W> {
 
 impl<'a, W: Write> ChunkWriter<'a, W> {
     /// A writer that takes all the contents, and puts out the file from `offset` on.
-    pub(crate) fn new(output: W, preset: Preset, offset: u64, checksums: &'a ChunkChecksums) -> Result<Self> {
+    pub(crate) fn new(output: W, version: u32, offset: u64, checksums: &'a ChunkChecksums) -> Result<Self> {
         let stride = CHUNK_HEADER + CHUNK as u64;
         let known = checksums.0.lock();
         let number = (offset.saturating_sub(FILE_HEADER) / stride).min(known.len() as u64) as usize;
@@ -67,7 +67,6 @@ impl<'a, W: Write> ChunkWriter<'a, W> {
             contents_to_skip: (number * CHUNK) as u64,
             output_to_skip: offset - number as u64 * stride,
         };
-        let version = if preset == Preset::Classic { FORMAT_VERSION } else { COMPACT_VERSION };
         writer.put_out(&[MAGIC, version.to_le_bytes()].concat())?;
         Ok(writer)
     }
@@ -154,9 +153,8 @@ impl<R: Read> ChunkReader<R> {
             return Err(rejected("it does not start like a colestore snapshot"));
         }
         match u32::from_le_bytes(reader.array()?) {
-            COMPACT_VERSION => Ok((reader, Preset::Compact)),
             0 => Err(rejected("it has no format version")),
-            version => check_version(Path::new(NAME), version).map(|()| (reader, Preset::Classic)),
+            version => Ok((reader, preset_of_snapshot(Path::new(NAME), version)?)),
         }
     }
 

@@ -11,6 +11,7 @@ use colestore_proof::internal::{
 };
 
 use crate::block::record::{put_list, take_optional};
+use crate::context::era_params;
 use crate::era::{Era, EraPlan};
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::{BinaryTree, Peaks};
@@ -55,7 +56,7 @@ impl EraStart {
             })
         })?;
         // After era 0 there is always a closed era.
-        let starts_right = if plan.index == 0 { plan == EraPlan::first(params, &params.eras?) } else { ended > 0 };
+        let starts_right = if plan.index == 0 { plan == EraPlan::first(params) } else { ended > 0 };
         starts_right.then_some(Self { plan, earlier, ended, waiting })
     }
 }
@@ -178,7 +179,8 @@ impl EraReader {
 
     /// Hashes the era being read, if there is one, and works out the plan of the next.
     pub(crate) fn end(&mut self) {
-        let (Some(era), Some(era_params)) = (self.current.take(), self.params.eras) else { return };
+        let Some(era) = self.current.take() else { return };
+        let era_params = era_params(&self.params);
         let function = self.params.hash;
         let plan = self.plan;
         let EraPlan { index, first_group, length, buckets, start } = plan;

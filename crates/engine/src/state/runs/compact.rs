@@ -1,4 +1,4 @@
-//! The eras of one layout, and the step from one era to the next.
+//! The runs of a `compact` store: its eras, and the step from one era to the next.
 //!
 //! Two kinds of job start here. An update of the key directory is due at the next seal, like the flush of the same
 //! group. A compaction is due when the open era ends.
@@ -6,14 +6,15 @@
 use std::sync::Arc;
 
 use colestore_proof::internal::{Hash, ZERO, past_hash};
+use colestore_runtime::Queue;
 
-use super::provider::RunProvider;
 use crate::context::StoreContext;
 use crate::directory::{Checkpoint, Directory, Keys, Update};
 use crate::era::{Archive, EndedEra, Era, checkpoint_key};
 use crate::hash::binary_tree::Peaks;
-use crate::merge::{Job, Source};
-use crate::run::{GroupSize, Run, RunSpec};
+use crate::merge::{AnyJob, DirectoryJob, RunJob};
+use crate::run::{Run, RunSpec, audit};
+use crate::state::provider::RunProvider;
 use crate::{Digest, Height, Result};
 
 #[derive(Clone)]
@@ -23,9 +24,9 @@ pub(crate) struct Eras {
     pub(crate) ended: Vec<Arc<EndedEra>>,
     pub(crate) archive: Arc<Archive>,
     /// Makes the directory that covers the waiting group too.
-    directory_job: Option<Arc<Job>>,
+    directory_job: Option<Arc<DirectoryJob>>,
     /// Makes the bottom run beneath the open era.
-    compaction: Option<Arc<Job>>,
+    compaction: Option<Arc<RunJob>>,
 }
 
 impl Eras {
@@ -52,16 +53,10 @@ impl Eras {
     }
 
     /// Starts to enter the waiting group in the directory. A block at `height` with `digest` has sealed it.
-    pub(super) fn expect_group(
-        &mut self,
-        height: Height,
-        digest: Digest,
-        size: GroupSize,
-        keys: Keys,
-        provider: RunProvider<'_>,
-    ) {
+    pub(super) fn expect_group(&mut self, height: Height, digest: Digest, keys: Keys, provider: RunProvider<'_>) {
         let params = &provider.context.params;
         let Era { plan, directory: parent, .. } = &self.open;
+        let size = keys.size_of_newest_group();
         let sizes = || self.open.group_sizes().chain([size]);
         let groups = parent.groups + 1;
         let is_last = plan.is_full(params, sizes());
@@ -77,20 +72,19 @@ impl Eras {
             compaction.set_due(plan.first_group + plan.expected_groups(params, sizes()) + 1);
         }
         let update = Update { parent: parent.clone(), keys, groups, checkpoint, is_last };
-        self.directory_job =
-            Some(provider.scheduler.start(key, Source::Directory(update), plan.first_group + groups, 1));
+        self.directory_job = Some(provider.scheduler.start(key, update, plan.first_group + groups, 1));
     }
 
-    /// Takes the open era's runs as they are after a seal, and ends the era if it is full. Waits for the jobs that are due.
-    pub(super) fn advance(&mut self, runs: Vec<Arc<Run>>, provider: RunProvider<'_>) -> Result<()> {
+    /// The eras after a seal that left these runs in the open one. That ends if it is full. Waits for the jobs that are due.
+    pub(super) fn advanced(mut self, runs: Vec<Arc<Run>>, provider: RunProvider<'_>) -> Result<Self> {
         let RunProvider { context, scheduler, .. } = provider;
         // No group arrives at a store's first seal.
-        let Some(job) = self.directory_job.take() else { return Ok(()) };
-        self.open = Era::new(context, self.open.plan, runs, scheduler.directory_at_seal(&job)?);
+        let Some(job) = self.directory_job.take() else { return Ok(self) };
+        self.open = Era::new(context, self.open.plan, runs, scheduler.product_at_seal(&job)?);
         if !self.open.plan.is_full(&context.params, self.open.group_sizes()) {
-            return Ok(());
+            return Ok(self);
         }
-        let bottom = self.compaction.as_ref().map(|job| scheduler.run_at_seal(job)).transpose()?;
+        let bottom = self.compaction.as_ref().map(|job| scheduler.product_at_seal(job)).transpose()?;
         let earlier = self.closed().map_or_else(Peaks::default, |closed| closed.peaks_after(context));
         let closed = Arc::new(EndedEra::new(context, self.open.clone(), bottom, earlier));
         let plan = closed.next_plan(context);
@@ -98,7 +92,7 @@ impl Eras {
         self.compaction = Some(provider.compaction(&closed));
         self.ended.push(closed);
         self.check_invariants();
-        Ok(())
+        Ok(self)
     }
 
     /// The hash that the groups are linked onto.
@@ -148,10 +142,55 @@ impl Eras {
         unarchived.map_or_else(|| self.archive.era_at(height), Ok).map(Some)
     }
 
+    /// The archive without the retired eras that lie below `floor`.
+    pub(super) fn archive_above(
+        &self,
+        context: &StoreContext,
+        floor: Height,
+        last_seal: Option<Height>,
+    ) -> Result<Arc<Archive>> {
+        let first_kept = self.index_at(floor)?.min(self.retired_count());
+        // The newest era to go retired when the era after `first_kept` opened. No rewind can go back before that.
+        let opened_at = match first_kept + 1 {
+            index if index < self.archive.spec.end => Some(self.archive.record(index)?.first_seal),
+            index => {
+                let era = self.unarchived(index).map_or(&self.open, |ended| &ended.era);
+                era.runs.first().map(|run| run.spec().seals[0]).or(last_seal)
+            }
+        };
+        let opened_at = opened_at.ok_or_else(|| context.inconsistent("an era has opened without a seal"))?;
+        self.archive.without_eras_below(first_kept, opened_at)
+    }
+
     pub(super) fn set_archive(&mut self, archive: &Arc<Archive>) {
         self.ended.retain(|ended| ended.era.plan.index >= archive.spec.end);
         self.archive = archive.clone();
         self.check_invariants();
+    }
+
+    /// Rebuilds each era's directory, hashes the archived runs again, and ties each retired era to the digest.
+    pub(super) fn audit(
+        &self,
+        context: &Arc<StoreContext>,
+        queue: &mut Queue,
+        note: &mut dyn FnMut(Result<()>) -> Result<()>,
+    ) -> Result<()> {
+        note(self.open.audit_directory(context, queue))?;
+        let mut expected_peaks = None;
+        for index in self.archive.spec.start..self.open.plan.index {
+            let ended = match self.ended_era(index) {
+                Ok(ended) => ended,
+                Err(error) => return note(Err(error)),
+            };
+            if expected_peaks.replace(ended.peaks_after(context)).is_some_and(|peaks| peaks != ended.earlier) {
+                note(Err(context.inconsistent("a retired era is not the one that the digest covers")))?;
+            }
+            for run in ended.stored_runs().filter(|run| run.is_archived()) {
+                note(audit(&run.body, Some(run), context, queue))?;
+            }
+            note(ended.era.audit_directory(context, queue))?;
+        }
+        Ok(())
     }
 
     pub(super) fn refreshed(&self) -> Self {
@@ -162,7 +201,8 @@ impl Eras {
         }
     }
 
-    pub(super) fn jobs(&self) -> impl Iterator<Item = &Arc<Job>> + Clone {
-        self.directory_job.iter().chain(&self.compaction)
+    pub(super) fn jobs(&self) -> impl Iterator<Item = &dyn AnyJob> + Clone {
+        let directory = self.directory_job.as_deref().map(|job| job as &dyn AnyJob);
+        directory.into_iter().chain(self.compaction.as_deref().map(|job| job as &dyn AnyJob))
     }
 }

@@ -1,0 +1,62 @@
+//! The part of a proof that covers the eras, from the open one back to the one that settles the question.
+
+use colestore_proof::internal::{Encoder, Hash};
+use colestore_runtime::Pages;
+
+use super::Eras;
+use crate::Result;
+use crate::context::StoreContext;
+use crate::hash::binary_tree::Peaks;
+use crate::state::read::pages_for;
+
+impl Eras {
+    pub(super) fn prove(&self, context: &StoreContext, pages: &mut Pages<'_>, out: &mut Encoder<'_>) -> Result<()> {
+        if self.is_empty() {
+            out.end();
+            return Ok(());
+        }
+        out.start_eras();
+        self.open.prove(context, pages, out)?;
+        let Some(closed) = self.closed() else { return Ok(()) };
+        if out.pending.is_settled_at(self.open.plan.start) {
+            out.hash(&self.past_hash(context));
+            return Ok(());
+        }
+        closed.prove(context, pages, out)?;
+        if !out.pending.question.ends_at_era(&closed.era.header()) {
+            return self.prove_retired(context, pages, out);
+        }
+        out.path(Vec::new(), self.retired_count(), 2, |_, _| Ok(closed.earlier.root(context.params.hash)))
+    }
+
+    /// Shows the retired eras from the newest that the question reaches down to the one that settles it, and their path.
+    fn prove_retired(&self, context: &StoreContext, pages: &mut Pages<'_>, out: &mut Encoder<'_>) -> Result<()> {
+        let question = out.pending.question;
+        let retired = self.retired_count();
+        let newest = self.index_at(question.to())?.min(retired - 1);
+        let mut oldest = self.ended_era(newest)?;
+        loop {
+            pages_for(context, oldest.is_archived(), pages, |pages| oldest.prove(context, pages, out))?;
+            if question.ends_at_era(&oldest.era.header()) || out.is_too_long() {
+                break;
+            }
+            oldest = self.ended_era(oldest.era.plan.index - 1)?;
+        }
+        let first_shown = oldest.era.plan.index;
+        out.path((first_shown..=newest).collect(), retired, 2, |row, position| {
+            if position << row < first_shown {
+                return Ok(oldest.earlier.peak_in_row(row));
+            }
+            let (earlier, hash) = peaks_and_hash(self, retired.min((position + 1) << row) - 1)?;
+            Ok(earlier.node_ending_in(context.params.hash, row, &hash))
+        })
+    }
+}
+
+/// The peaks before a retired era, and its hash. This does not open the runs of an archived one.
+fn peaks_and_hash(eras: &Eras, index: u64) -> Result<(Peaks, Hash)> {
+    match eras.unarchived(index) {
+        Some(ended) => Ok((ended.earlier.clone(), ended.hash)),
+        None => eras.archive.record(index).map(|record| (record.earlier.clone(), record.hash)),
+    }
+}
