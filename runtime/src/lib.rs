@@ -54,7 +54,7 @@ on_linux! {
     pub use error::{Error, Op, Result};
     pub use file_kind::{FileKind, Naming};
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
-    pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats};
+    pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats, ThreadFetcher};
     pub use prefetch::prefetch;
     pub use queue::{Queue, Transfer};
     pub use sim::{Fault, SimDisk, SyncSite};

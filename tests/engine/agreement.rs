@@ -107,7 +107,7 @@ fn order_cores_back_end_and_merge_timing_leave_the_digest_alone() {
         let mut nodes = [
             Node::simulated(params, options()),
             Node::simulated(params, options()),
-            Node::new(Medium::real(IoBackend::Uring), params, options().merge_cores(cpus.iter().copied().take(4))),
+            Node::new(Medium::real(IoBackend::Uring), params, options().merge_threads(cpus.len() + 2)),
             Node::new(Medium::real(IoBackend::Sync), params, options().merge_cores([cpus[0]])),
         ];
         for block in source.chain(80) {

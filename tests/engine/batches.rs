@@ -71,3 +71,29 @@ fn a_batch_that_is_repeated_in_part_goes_on_and_a_wrong_one_commits_nothing() {
     assert_eq!(refusal(&[blocks[6].clone(), invalid]).kind(), ErrorKind::InvalidInput);
     commit_many(&mut node, &blocks);
 }
+
+#[test]
+fn a_line_of_proposals_shares_one_sync_and_a_broken_line_commits_nothing() {
+    let mut node = Node::simulated(Params::default(), options());
+    node.commit(Block::new(1).put("a", "1"));
+    let store = node.store().clone();
+    let blocks: Vec<_> = (2..7).map(|height| Block::new(height).put("a", height.to_string()).clone()).collect();
+    let mut line = vec![store.propose(&blocks[0]).unwrap()];
+    blocks[1..].iter().for_each(|block| line.push(line.last().unwrap().propose(block).unwrap()));
+
+    let with_a_gap = [line[0].share(), line[2].share()];
+    assert!(matches!(store.commit_proposals(with_a_gap), Err(Error::StaleProposal { height: 4, .. })));
+    assert_eq!(store.snapshot().height(), Some(1));
+
+    let steps = |work: &mut dyn FnMut()| {
+        let before = node.medium.disk().steps();
+        work();
+        node.medium.disk().steps() - before
+    };
+    let of_one = steps(&mut || _ = store.commit_proposal(line.remove(0)).unwrap());
+    let tree = colestore::ProposalTree::new(&store, 2);
+    (3..).zip(line).for_each(|(id, proposal)| tree.insert(id, proposal).unwrap());
+    assert_eq!(steps(&mut || assert_eq!(tree.commit(&6).unwrap().height, 6)), of_one);
+    blocks.iter().for_each(|block| _ = node.model.commit(block));
+    node.fork().compare(&mut Generator::new(1), 2);
+}

@@ -72,7 +72,6 @@ pub mod internal {
     pub use crate::merge::JobKind;
     pub use crate::run::format::index::{Index, IndexBuilder};
     pub use crate::settings::param_choices::{ParamChoices, difference as params_difference};
-    pub use crate::store::NonblockingReader;
     pub use crate::store::open::file_names::{MANIFEST_NAME, is_store_file};
     pub use crate::store::status::overview::{JobOverview, Overview, overview};
     pub use crate::store::status::replies;

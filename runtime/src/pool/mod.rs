@@ -17,6 +17,7 @@ mod load;
 mod pages;
 mod reader;
 mod registry;
+mod thread_fetcher;
 
 use std::fmt;
 use std::sync::Arc;
@@ -33,6 +34,7 @@ use self::key::{Key, KeyMap};
 use self::load::PendingRead;
 pub use self::pages::Pages;
 use self::reader::Reader;
+pub use self::thread_fetcher::ThreadFetcher;
 use crate::disk::descriptors;
 use crate::{Backend, Disk, PAGE};
 

@@ -6,15 +6,13 @@
 
 use std::sync::Arc;
 
-use blake3::IncrementCounter;
-use blake3::platform::Platform;
 use colestore_proof::internal::{Domain, Hash, ZERO, hash};
 use colestore_runtime::Workers;
 use colestore_runtime::cores::give_way;
 
+use super::blake3_lanes::{BLOCK, Lanes, WIDTH};
 use crate::HashFunction;
 
-const BLOCK: usize = 64;
 /// A SIMD lane can hash one BLAKE3 chunk, which is this many blocks. Longer messages are hashed one by one.
 const MAX_BLOCKS: usize = 16;
 /// Messages are hashed once this many bytes wait, while they are still in the CPU's cache.
@@ -24,16 +22,11 @@ const WAITING_LIMIT: usize = 96 << 10;
 const MIN_PART: usize = 512;
 const PARTS_PER_THREAD: usize = 4;
 
-// Flags of the BLAKE3 specification.
-const CHUNK_START: u8 = 1;
-const CHUNK_END: u8 = 2;
-const ROOT: u8 = 8;
-const KEYED_HASH: u8 = 16;
-
 /// A batch of messages. Reuse it to keep its buffers.
 pub struct BatchHasher {
     function: HashFunction,
-    platform: Platform,
+    /// `None` if messages are hashed one by one.
+    lanes: Option<Lanes>,
     messages: Vec<u8>,
     buckets: Vec<Bucket>,
     hashes: Vec<Hash>,
@@ -55,7 +48,7 @@ impl BatchHasher {
     pub fn new(function: HashFunction) -> Self {
         Self {
             function,
-            platform: Platform::detect(),
+            lanes: Lanes::detect().filter(|_| function == HashFunction::Blake3),
             messages: Vec::new(),
             buckets: Vec::new(),
             hashes: Vec::new(),
@@ -85,7 +78,7 @@ impl BatchHasher {
         let start = self.messages.len();
         write(&mut self.messages);
         let blocks = (self.messages.len() - start).div_ceil(BLOCK);
-        if self.function != HashFunction::Blake3 || blocks > MAX_BLOCKS {
+        if self.lanes.is_none() || blocks > MAX_BLOCKS {
             self.hashes.push(hash(self.function, domain, &self.messages[start..]));
             give_way(1);
             return self.messages.truncate(start);
@@ -120,10 +113,11 @@ impl BatchHasher {
     }
 
     fn hash_waiting(&mut self) {
+        let Some(lanes) = self.lanes else { return };
         macro_rules! by_length {
             ($bucket:ident, $($blocks:literal)*) => {
                 match $bucket.blocks {
-                    $($blocks => $bucket.hash::<{ $blocks * BLOCK }>(self.platform, &self.messages, &mut self.hashes),)*
+                    $($blocks => $bucket.hash::<{ $blocks * BLOCK }>(lanes, &self.messages, &mut self.hashes),)*
                     _ => unreachable!("a message has 1 to {MAX_BLOCKS} blocks"),
                 }
             };
@@ -137,23 +131,12 @@ impl BatchHasher {
 }
 
 impl Bucket {
-    fn hash<const LEN: usize>(&self, platform: Platform, messages: &[u8], hashes: &mut [Hash]) {
-        const WIDTH: usize = 16;
-        let key = blake3::platform::words_from_le_bytes_32(&self.domain.key());
+    fn hash<const LEN: usize>(&self, lanes: Lanes, messages: &[u8], hashes: &mut [Hash]) {
+        let key = self.domain.key();
         let message = |start: u32| messages[start as usize..].first_chunk::<LEN>().expect("padded when pushed");
         for members in self.members.chunks(WIDTH) {
             let inputs: [_; WIDTH] = std::array::from_fn(|lane| message(members[lane.min(members.len() - 1)].0));
-            let mut out = [ZERO; WIDTH];
-            platform.hash_many(
-                &inputs[..members.len()],
-                &key,
-                0,
-                IncrementCounter::No,
-                KEYED_HASH,
-                CHUNK_START,
-                CHUNK_END | ROOT,
-                out.as_flattened_mut(),
-            );
+            let out = lanes.hash(&key, &inputs[..members.len()]);
             give_way(WIDTH as u32);
             for (&(_, place), hash) in members.iter().zip(out) {
                 hashes[place as usize] = hash;
@@ -170,6 +153,7 @@ mod tests {
     fn lanes_equal_the_standard_keyed_hash_at_every_length() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut hasher = BatchHasher::new(HashFunction::Blake3);
+        assert!(hasher.lanes.is_some());
         for _ in 0..2 {
             let mut expected = Vec::new();
             for len in 1..1200 {

@@ -2,3 +2,4 @@
 
 pub(crate) mod batch;
 pub(crate) mod binary_tree;
+mod blake3_lanes;

@@ -125,6 +125,14 @@ impl Tip {
         }
     }
 
+    /// The same tip, ready to be published after a rewind. The dynamic group's lookup table still has the abandoned
+    /// blocks, and gets would be slow until the next commit had made a new one.
+    pub(crate) fn with_own_lookup(&self) -> Self {
+        let mut state = State::clone(&self.state);
+        Arc::make_mut(&mut state.dynamic).update_lookup(&state.context.params);
+        Self { state: Arc::new(state), ..self.clone() }
+    }
+
     /// The same tip with the most pruned copy of each run.
     pub(crate) fn refreshed(&self) -> Self {
         self.with_layouts(Layout::refreshed)

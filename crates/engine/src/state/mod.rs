@@ -16,4 +16,4 @@ pub(crate) use self::layout::{Layout, Waiting};
 pub(crate) use self::metadata::{MAX_TABLE_PAGES, MetadataTables};
 pub(crate) use self::provider::RunProvider;
 pub(crate) use self::runs::{Eras, Runs};
-pub(crate) use self::step::{State, StateId, add_block, chain_over, empty_digest};
+pub(crate) use self::step::{State, StateId, Step, add_block, chain_over, empty_digest};

@@ -1,5 +1,6 @@
-//! The state after one block, and the step to the next. Commits, proposals, fork switches and recovery all take this
-//! one step, which is why they agree on every digest.
+//! The state after one block, and the step to the next. Commits, proposals and fork switches all take this one
+//! step, which is why they agree on every digest. Recovery has a loop of its own, since it need not hash most blocks
+//! again. It shares `Layout::next` and `add_block` with this step, and checks its result against the logged digests.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;

@@ -1,6 +1,6 @@
 //! The public store, and what its handles and threads share.
 //!
-//! Readers load the current `Tip` and take no lock. A writer locks `Shared::writer` first, and then `Shared::durable`
+//! Readers load the current `Tip`, and take no lock that a writer holds. A writer locks `Shared::writer` first, and then `Shared::durable`
 //! if it changes the manifest.
 
 pub(crate) mod maintain;
@@ -24,7 +24,7 @@ use self::maintain::retire::Retirement;
 use self::maintain::watch::Watch;
 use self::maintain::{Maintenance, Threads};
 pub use self::open::options::Options;
-pub use self::read::{BlockInfo, History, NonblockingReader, Scan, Snapshot};
+pub use self::read::{BlockInfo, History, Scan, Snapshot};
 pub use self::write::Committed;
 use self::write::Writer;
 pub use self::write::buffer::{BufferScan, Savepoint, WriteBuffer};

@@ -209,7 +209,8 @@ fn work(shared: &Shared, cpu: Option<usize>) {
         if shared.step(&mut queue, turn) {
             pacer.worked(now, context.disk.now());
         } else {
-            // Only slices are gentle. A rewind or a prune that somebody waits for must not be.
+            // Small, synced pieces are for this thread's own slices. A rewind or a prune writes on its caller's thread and
+            // reads the same flag. Somebody waits for those, so they must not be slowed while this thread rests.
             context.activity.set_gentle(false);
             let poll = turn.poll.filter(|_| shared.has_work_left());
             let _ = context.work_signal.receiver.recv_timeout(poll.unwrap_or(RETRY));

@@ -86,13 +86,13 @@ impl Shared {
         }
     }
 
-    /// Writes a whole new log if a part of the old one is lost. Returns whether it did.
-    pub(crate) fn rewrite_lost_log(&self, writer: &mut Writer) -> Result<bool> {
-        let Some(path) = self.segments.lost_segment() else { return Ok(false) };
+    /// Writes a whole new log if a part of the old one is lost.
+    pub(crate) fn rewrite_lost_log(&self, writer: &mut Writer) -> Result<()> {
+        let Some(path) = self.segments.lost_segment() else { return Ok(()) };
         let rewritten = self.publish_on_new_log(writer, &self.tip.load_full());
         self.halt_unless_rewritten(&path, rewritten)?;
         self.segments.forget_loss();
-        Ok(true)
+        Ok(())
     }
 
     /// A full disk does not halt the store, since the attempt is repeated, and no block is acknowledged meanwhile.

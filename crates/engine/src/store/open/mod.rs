@@ -247,7 +247,7 @@ impl Options {
                 return self.open(dir);
             }
         }
-        Store::start(shared, &self.merge_threads())
+        Store::start(shared, &self.merge_thread_cpus())
     }
 }
 

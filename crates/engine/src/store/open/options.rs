@@ -8,6 +8,7 @@ use colestore_runtime::{Backend, Disk, SimDisk, Workers, cores};
 use crate::settings::{Pinning, Settings, validate_retention};
 use crate::{Error, IoBackend, Params, Result, Retention, telemetry};
 
+const MAX_MERGE_THREADS: usize = 256;
 const DEFAULT_WINDOW: u64 = 128;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 /// More threads than this gain little by default, since part of a commit is serial.
@@ -23,6 +24,7 @@ pub struct Options {
     cache_bytes: Option<u64>,
     backend: Option<IoBackend>,
     merge_cores: Option<Vec<usize>>,
+    merge_threads: Option<usize>,
     hash_threads: Option<usize>,
     pinning: Pinning,
     pub(crate) log_dir: Option<PathBuf>,
@@ -85,6 +87,12 @@ impl Options {
         Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
     }
 
+    /// How many threads flush and merge: 1 to 256. Each runs on a CPU of its own, counted from the last, if
+    /// [`pinning`](Self::pinning) allows. With [`merge_cores`](Self::merge_cores), the threads take those CPUs in turn.
+    pub fn merge_threads(self, threads: usize) -> Self {
+        Self { merge_threads: Some(threads), ..self }
+    }
+
     /// How many threads help the caller to hash a block of more than a thousand writes. They start with the first such
     /// block, and are never pinned. The default is one for each further CPU that the process may use, up to seven.
     pub fn hash_threads(self, threads: usize) -> Self {
@@ -113,6 +121,11 @@ impl Options {
     pub(crate) fn validate(&self) -> Result<()> {
         self.params.unwrap_or_default().validate().map_err(|error| Error::InvalidInput(error.to_string()))?;
         self.retention.map_or(Ok(()), validate_retention)?;
+        if let Some(threads) = self.merge_threads.filter(|threads| !(1..=MAX_MERGE_THREADS).contains(threads)) {
+            return Err(Error::InvalidInput(format!(
+                "there must be 1 to {MAX_MERGE_THREADS} merge threads, not {threads}"
+            )));
+        }
         let (Some(cpus), allowed) = (&self.merge_cores, cores::allowed()) else { return Ok(()) };
         match cpus.iter().find(|cpu| !allowed.contains(cpu)) {
             Some(cpu) => {
@@ -134,13 +147,14 @@ impl Options {
     }
 
     /// For each merge thread, the CPU to pin it to, if any.
-    pub(crate) fn merge_threads(&self) -> Vec<Option<usize>> {
+    pub(crate) fn merge_thread_cpus(&self) -> Vec<Option<usize>> {
         if self.read_only || self.simulated.is_some() {
             return Vec::new();
         }
         let pins = self.pinning.pins(self.merge_cores.is_some());
-        let cpus = self.merge_cores.clone().unwrap_or_else(|| vec![cores::allowed().pop().unwrap_or(0)]);
-        cpus.into_iter().map(|cpu| pins.then_some(cpu)).collect()
+        let cpus = self.merge_cores.clone().unwrap_or_else(|| cores::allowed().into_iter().rev().collect());
+        let threads = self.merge_threads.or(self.merge_cores.as_ref().map(Vec::len)).unwrap_or(1);
+        cpus.into_iter().cycle().take(threads).map(|cpu| pins.then_some(cpu)).collect()
     }
 
     pub(crate) fn workers(&self) -> Workers {
@@ -166,6 +180,7 @@ impl fmt::Debug for Options {
             cache_bytes,
             backend,
             merge_cores,
+            merge_threads,
             hash_threads,
             pinning,
             log_dir,
@@ -177,6 +192,7 @@ impl fmt::Debug for Options {
             .field("cache_bytes", cache_bytes)
             .field("io_backend", backend)
             .field("merge_cores", merge_cores)
+            .field("merge_threads", merge_threads)
             .field("hash_threads", hash_threads)
             .field("pinning", pinning)
             .field("log_dir", log_dir)

@@ -5,8 +5,9 @@
 //! 3. Each sealed group takes the layout one seal further, as its commit did.
 //! 4. The result is checked against the digest that the log records.
 //!
-//! Only the waiting and the dynamic group are hashed again, and any older group whose run is missing. So the work does
-//! not grow with the chain. An oversized waiting group whose run exists is not loaded either.
+//! The waiting and the dynamic group are hashed again, and so is any older group whose run is missing. An oversized
+//! waiting group whose run exists is not loaded. Under `compact`, the open era's key directory is also brought up to date
+//! from its last checkpoint. None of this work grows with the length of the chain.
 
 use std::sync::Arc;
 

@@ -1,15 +1,43 @@
-//! Reads for any async executor. A cached read is ready at once, and a miss is read by one of the store's own threads.
+//! Reads for any async executor. A page that is not cached suspends only the task that needs it.
+//!
+//! Each read first runs against the cache alone. If it misses, the pages are fetched and the read is repeated. It holds
+//! the pages that it has fetched, so it gets further each time.
 
 use bytes::Bytes;
-use colestore_runtime::Fetcher;
+use colestore_runtime::{Fetcher, Pages, ThreadFetcher};
 
-use super::nonblocking::{get_many, read};
+use super::snapshot::BATCH;
+use super::{BlockInfo, History, Scan, Snapshot};
 use crate::context::StoreContext;
-use crate::store::{History, Scan, Snapshot};
-use crate::{Height, Query, Result, Version};
+use crate::store::Store;
+use crate::{Error, Height, Query, Result, Version};
 
-fn fetcher(context: &StoreContext) -> &Fetcher {
-    context.async_fetcher.get_or_init(|| Fetcher::with_threads(&context.pool))
+/// Repeats `attempt`, with the pages that it missed, until it misses none.
+async fn read<T>(context: &StoreContext, mut attempt: impl FnMut(&mut Pages<'_>) -> Result<T>) -> Result<T> {
+    let shared = || context.async_fetcher.get_or_init(|| Fetcher::with_threads(&context.pool));
+    // The threads start with the first read, hit or miss, so that a program can choose where they are started.
+    if context.async_fetcher.get().is_none() && ThreadFetcher::current(&context.pool).is_none() {
+        shared();
+    }
+    let mut pages = Pages::deferred(&context.pool);
+    loop {
+        match attempt(&mut pages) {
+            Err(Error::Miss) => {}
+            result => return result,
+        }
+        let own = ThreadFetcher::current(&context.pool);
+        let fetched = pages.fetch_async(own.as_deref().unwrap_or_else(shared)).await;
+        context.noting_damage(fetched.map_err(Error::from))?;
+    }
+}
+
+impl Store {
+    /// Has this thread's async reads go through a ring of its own, and not through the store's threads, for as long as the
+    /// result is held. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn fetch_on_this_thread(&self) -> ThreadFetcher {
+        ThreadFetcher::install(&self.shared.context.pool)
+    }
 }
 
 impl Snapshot {
@@ -21,48 +49,80 @@ impl Snapshot {
     /// Under `compact`, a read in a retired era that has moved to the store's `retired/` directory does block.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let key = key.as_ref();
-        read(&self.state.context, fetcher(&self.state.context), |pages| self.get_in(pages, key)).await
+        read(&self.state.context, |pages| self.get_in(pages, key)).await
     }
 
     /// Like [`get_many`](Self::get_many), without blocking the thread.
     pub async fn get_many_async<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        get_many(fetcher(&self.state.context), self, keys).await
+        let mut values = vec![None; keys.len()];
+        for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
+            let mut open: Vec<usize> = (0..keys.len()).collect();
+            let attempt = |pages: &mut Pages<'_>| {
+                for at in std::mem::take(&mut open) {
+                    if !self.try_get(pages, keys[at].as_ref(), &mut values[at])? {
+                        open.push(at);
+                    }
+                }
+                if open.is_empty() { Ok(()) } else { Err(Error::Miss) }
+            };
+            read(&self.state.context, attempt).await?;
+        }
+        Ok(values)
+    }
+
+    /// Like [`block`](Self::block), without blocking the thread.
+    pub async fn block_async(&self, height: Height) -> Result<BlockInfo> {
+        read(&self.state.context, |pages| self.block_in(pages, height)).await
     }
 
     /// Like [`at`](Self::at), without blocking the thread.
     pub async fn at_async(&self, height: Height) -> Result<Self> {
-        read(&self.state.context, fetcher(&self.state.context), |pages| self.at_in(pages, height)).await
+        read(&self.state.context, |pages| self.at_in(pages, height)).await
     }
 
     /// Like [`prove`](Self::prove), without blocking the thread.
     pub async fn prove_async(&self, key: impl AsRef<[u8]>, query: Query) -> Result<Vec<u8>> {
         let key = key.as_ref();
-        read(&self.state.context, fetcher(&self.state.context), |pages| self.prove_in(pages, key, query)).await
+        read(&self.state.context, |pages| self.prove_in(pages, key, query)).await
     }
 
     /// Like [`prove_many`](Self::prove_many), without blocking the thread.
     pub async fn prove_many_async<K: AsRef<[u8]>>(&self, keys: &[K], query: Query) -> Result<Vec<u8>> {
-        read(&self.state.context, fetcher(&self.state.context), |pages| self.prove_many_in(pages, keys, query)).await
+        read(&self.state.context, |pages| self.prove_many_in(pages, keys, query)).await
+    }
+
+    /// Whether a read at `height`, or else at the snapshot's own, needs an archived era. Such a read may open the era's
+    /// files, and blocks even if it is async. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn reads_archive(&self, height: Option<Height>) -> bool {
+        height.or(self.height()).is_some_and(|height| self.state.is_archived(height))
+    }
+
+    /// Whether a proof would first have to load an oversized group, which blocks too. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn must_load_to_prove(&self) -> bool {
+        self.state.flushed.as_ref().is_some_and(|flushed| flushed.loaded.try_lock().is_none_or(|group| group.is_none()))
     }
 }
 
 impl Scan {
+    /// The next key, even if it has no value, so that each call does bounded work. Not part of the stable API.
+    #[doc(hidden)]
+    pub async fn next_key_async(&mut self, reverse: bool) -> Result<Option<(Bytes, Option<Bytes>)>> {
+        let context = self.state.context.clone();
+        read(&context, |pages| self.next_key(pages, reverse)).await
+    }
+
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no key.
     pub async fn next_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
         let context = self.state.context.clone();
-        read(&context, fetcher(&context), |pages| self.next_in(pages, false))
-            .await
-            .inspect_err(|_| self.end())
-            .transpose()
+        read(&context, |pages| self.next_in(pages, false)).await.inspect_err(|_| self.end()).transpose()
     }
 
     /// Like [`next_async`](Self::next_async), from the upper end of the range.
     pub async fn next_back_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
         let context = self.state.context.clone();
-        read(&context, fetcher(&context), |pages| self.next_in(pages, true))
-            .await
-            .inspect_err(|_| self.end())
-            .transpose()
+        read(&context, |pages| self.next_in(pages, true)).await.inspect_err(|_| self.end()).transpose()
     }
 }
 
@@ -70,6 +130,6 @@ impl History {
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no version.
     pub async fn next_async(&mut self) -> Option<Result<Version<Bytes>>> {
         let context = self.state.context.clone();
-        read(&context, fetcher(&context), |pages| self.next_in(pages)).await.inspect_err(|_| self.end()).transpose()
+        read(&context, |pages| self.next_in(pages)).await.inspect_err(|_| self.end()).transpose()
     }
 }

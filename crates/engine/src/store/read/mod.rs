@@ -2,11 +2,9 @@
 
 mod async_reads;
 mod history;
-mod nonblocking;
 mod scan;
 mod snapshot;
 
 pub use self::history::History;
-pub use self::nonblocking::NonblockingReader;
 pub use self::scan::Scan;
 pub use self::snapshot::{BlockInfo, Snapshot};

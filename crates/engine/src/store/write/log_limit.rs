@@ -14,7 +14,8 @@ use crate::store::Shared;
 /// The log may be this many times larger than its blocks. Ordinary blocks stay below that, whatever their size.
 const MAX_RATIO: u64 = 3;
 
-/// Rewriting a kibibyte of log is worth it for each record of an empty block that then leaves memory.
+/// Empty blocks' records stay in memory until the log is rewritten. So rewrite it once there is one such record for each
+/// KiB of log.
 const LOG_BYTES_PER_EMPTY_RECORD: u64 = 1 << 10;
 
 struct Limits {
@@ -31,12 +32,11 @@ const REAL: Limits = Limits { spare_log_bytes: 16 << 20, most_empty_records: 819
 const SIMULATED: Limits = Limits { spare_log_bytes: 1 << 20, most_empty_records: 16, least_empty_records: 8 };
 
 impl Shared {
-    /// Rewrites the log if it is too long or a part of it is lost, and returns whether it did.
-    pub(crate) fn limit_log(&self, writer: &mut Writer, tip: &Tip) -> Result<bool> {
+    /// Rewrites the log if it is too long, or if a part of it is lost.
+    pub(super) fn limit_log(&self, writer: &mut Writer) -> Result<()> {
         writer.log.look_at_tail()?;
-        if self.rewrite_lost_log(writer)? {
-            return Ok(true);
-        }
+        self.rewrite_lost_log(writer)?;
+        let tip = self.tip.load_full();
         let limits = if self.context.disk.backend() == Backend::Simulated { &SIMULATED } else { &REAL };
         let empty_records = tip.state.dynamic.empty_record_count();
         let has_too_many_records = empty_records > limits.most_empty_records
@@ -45,13 +45,12 @@ impl Shared {
             && self.segments.filled_bytes(tip.log.salt, tip.intervals[0].log_start)
                 > MAX_RATIO * tip.needed_log_bytes() + limits.spare_log_bytes;
         if !has_too_many_records && !is_too_long {
-            return Ok(false);
+            return Ok(());
         }
-        let mut tip = tip.clone();
+        let mut tip = Tip::clone(&tip);
         if empty_records >= limits.least_empty_records {
             tip.state = tip.state.with_metadata_moved(&mut writer.queue)?.into();
         }
-        self.publish_on_new_log(writer, &tip)?;
-        Ok(true)
+        self.publish_on_new_log(writer, &tip)
     }
 }

@@ -4,14 +4,12 @@ use std::fmt;
 use std::ops::Deref;
 use std::sync::{Arc, Weak};
 
-use super::{Writer, contents, count_block};
+use super::commit::NextBlock;
 use crate::block::record::BlockRecord;
 use crate::block::writes::Writes;
 use crate::hash::batch::BatchHasher;
-use crate::reorg::Tip;
 use crate::state::{State, StateId};
 use crate::store::{Committed, Shared, Snapshot, Store};
-use crate::telemetry::{self, Timer};
 use crate::{Block, Error, Result};
 
 /// No pipeline of proposals is deeper than this in practice. A deeper one only takes more memory.
@@ -63,7 +61,7 @@ impl Proposal {
     }
 
     pub(crate) fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
-        let (writes, metadata) = contents(block)?;
+        let NextBlock { writes, metadata, .. } = NextBlock::of(block)?;
         let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
         let mut hasher = BatchHasher::new(shared.context.params.hash).with_workers(&shared.context.workers);
         let (state, record) = step.apply(&mut hasher, shared.provider());
@@ -101,29 +99,28 @@ impl Store {
 
     /// Commits a proposal without hashing it again. Its children stay valid; its siblings do not, whatever their digests.
     pub fn commit_proposal(&self, proposal: Proposal) -> Result<Committed> {
+        Ok(self.commit_proposals([proposal])?[0])
+    }
+
+    /// Commits a line of proposals, oldest first, with few syncs, as [`commit_many`](Self::commit_many) does for blocks.
+    ///
+    /// The first must be built on the newest committed block, and each other on the one before it. Otherwise this fails
+    /// with [`Error::StaleProposal`] and commits nothing. After any other error, or a crash, the store holds a prefix.
+    pub fn commit_proposals(&self, proposals: impl IntoIterator<Item = Proposal>) -> Result<Vec<Committed>> {
         let shared = &*self.shared;
         let started = shared.context.disk.now();
-        let Proposal { snapshot, parent, writes, record, .. } = proposal;
-        let mut writer = shared.writer()?;
-        if shared.tip.load().state.id != parent {
-            return Err(Error::StaleProposal { height: record.height });
+        let proposals: Vec<_> = proposals.into_iter().collect();
+        let writer = &mut *shared.writer()?;
+        let parents =
+            [shared.tip.load().state.id].into_iter().chain(proposals.iter().map(|proposal| proposal.state.id));
+        if let Some((stale, _)) = proposals.iter().zip(parents).find(|(proposal, parent)| proposal.parent != *parent) {
+            return Err(Error::StaleProposal { height: stale.record.height });
         }
-        let tip = shared.ready_for(&mut writer, [&writes])?;
-        let mut events = writer.events();
-        events.block(&writes, &record.metadata);
-        events.summary(&record);
-
-        let Writer { log, queue, unlogged, .. } = &mut *writer;
-        let number = log.end.next;
-        let submitted = shared.context.disk.now();
-        let next =
-            log.append(events, queue, || tip.extended(State::clone(&snapshot.state).committed_on(&tip.state), number))?;
-        telemetry::record(Timer::CommitSync, shared.context.disk.now() - submitted);
-        *unlogged = None;
-        drop(tip);
-        shared.publish(Tip { log: log.end, ..next });
-        count_block(&writes);
-        telemetry::record(Timer::Commit, shared.context.disk.now() - started);
-        Ok(Committed::new(record.height, record.digest))
+        let blocks = proposals.into_iter().map(|Proposal { snapshot, writes, record, .. }| {
+            Ok(NextBlock { writes, metadata: record.metadata.clone(), proposed: Some((snapshot.state, record)) })
+        });
+        let mut results = Vec::new();
+        shared.commit_in_records(writer, blocks, started, &mut results)?;
+        Ok(results)
     }
 }

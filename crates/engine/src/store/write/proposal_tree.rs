@@ -76,19 +76,22 @@ impl<Id: Clone + Eq + Hash> ProposalTree<Id> {
         Ok(())
     }
 
-    /// Commits a block and its ancestors, oldest first. It becomes the root, and all but its descendants are dropped.
+    /// Commits a block and its ancestors, which share a sync. It becomes the root, and all but its descendants are dropped.
     ///
     /// Committing the root again is harmless. After an error, the ancestors that were committed stay committed.
     pub fn commit(&self, id: &Id) -> Result<Committed> {
         let _committing = self.committing.lock();
         let branch = self.blocks.lock().branch_to(id)?;
         let repeated = branch.is_empty();
-        for (id, proposal) in branch {
-            self.store.commit_proposal(proposal)?;
-            let dropped = self.blocks.lock().move_root(id, self.store.snapshot());
+        let states: Vec<_> = branch.iter().map(|(id, proposal)| (id.clone(), proposal.state.id)).collect();
+        let committed = self.store.commit_proposals(branch.into_iter().map(|(_, proposal)| proposal));
+        let newest = self.store.snapshot();
+        if let Some((id, _)) = states.into_iter().find(|(_, state)| *state == newest.state.id) {
+            let dropped = self.blocks.lock().move_root(id, newest);
             // Freeing a proposal can take a while, so it is done without the lock.
             drop(dropped);
         }
+        committed?;
         let root = self.blocks.lock().root.clone();
         let height = root.height().ok_or(Error::NotCommitted { height: 0, tip: None })?;
         Ok(Committed { height, digest: root.digest(), repeated })
@@ -119,7 +122,7 @@ impl<Id: Clone + Eq + Hash> Blocks<Id> {
         Ok(branch)
     }
 
-    /// Makes a committed child of the root the new root, and returns the proposals that do not descend from it.
+    /// Makes a committed descendant of the root the new root, and returns the proposals that do not descend from it.
     fn move_root(&mut self, id: Id, committed: Snapshot) -> Vec<Node<Id>> {
         let mut oldest_first: Vec<_> = self.proposals.iter().collect();
         oldest_first.sort_by_key(|(_, node)| node.proposal.height());
