@@ -21,10 +21,15 @@ pub fn allowed() -> Vec<usize> {
 ///
 /// That takes a mask which leaves out some of the machine's CPUs, and no quota below the size of the mask. Processes that
 /// see the whole machine, or that share its time under quotas, would all pick the same CPUs.
+///
+/// Under Kubernetes the answer is no. Its pool of shared CPUs is also smaller than the machine and may have no quota, so
+/// it looks just like a set of our own.
 pub fn are_exclusive() -> bool {
     let allowed = allowed().len();
     let online = std::fs::read_to_string("/sys/devices/system/cpu/online").ok().and_then(|list| count_cpus(&list));
-    is_exclusive(allowed, online, usable)
+    // The kubelet sets this variable in every container.
+    let in_kubernetes = std::env::var_os("KUBERNETES_SERVICE_HOST").is_some();
+    !in_kubernetes && is_exclusive(allowed, online, usable)
 }
 
 fn is_exclusive(allowed: usize, online: Option<usize>, usable: impl FnOnce() -> usize) -> bool {

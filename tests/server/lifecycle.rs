@@ -166,6 +166,27 @@ fn threads_are_pinned_only_on_request_or_within_cpus_of_their_own() {
     }
 }
 
+#[test]
+fn kubernetes_shared_pool_is_not_taken_for_cpus_of_its_own() {
+    let cpus = colestore_runtime::cores::allowed();
+    let is_pinned = |in_kubernetes: bool| {
+        let home = Home::new("");
+        let mut command = home.command("taskset");
+        command.args(["--cpu-list", &cpus[0].to_string(), BINARY, "serve", "store"]).args(ANY_PORTS);
+        command.env_remove("KUBERNETES_SERVICE_HOST");
+        command.envs(in_kubernetes.then_some(("KUBERNETES_SERVICE_HOST", "127.0.0.1")));
+        let log = std::fs::File::create(home.path("log")).unwrap();
+        let mut server = Process(command.stdout(std::process::Stdio::null()).stderr(log).spawn().unwrap());
+        while !home.log().contains("pinned=") {
+            assert!(server.0.try_wait().unwrap().is_none(), "{}", home.log());
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        home.log().contains("serving: true")
+    };
+    assert!(!is_pinned(true));
+    assert!(is_pinned(false) || cpus.len() == 1);
+}
+
 #[tokio::test]
 async fn it_works_on_one_core_and_on_all() {
     let mut cpus: Vec<_> = colestore_runtime::cores::allowed().iter().map(usize::to_string).collect();

@@ -12,7 +12,7 @@ use crate::{Error, Result};
 #[non_exhaustive]
 pub enum Pinning {
     /// Threads are pinned to CPUs that a setting names. Others are pinned only if the process has CPUs of its own: a CPU
-    /// set smaller than the machine, and no quota below that set.
+    /// set smaller than the machine, and no quota below that set. Under Kubernetes it is never taken to have any.
     #[default]
     Auto,
     /// All threads are pinned.
