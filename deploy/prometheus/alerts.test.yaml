@@ -41,6 +41,16 @@ tests:
         eval_time: 24m
         exp_samples: [{labels: '{alertname="ColestoreDamage", instance="bad"}', value: 1}]
 
+  - name: damage that only a merge has met counts too
+    interval: 1m
+    input_series:
+      - {series: 'colestore_damaged_files{instance="bad"}', values: 0 0 1 1}
+      - {series: 'colestore_damaged_files{instance="good"}', values: 0x3}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 3m
+        exp_samples: [{labels: '{alertname="ColestoreDamage", instance="bad"}', value: 1}]
+
   - name: the largest level would not fit twice
     interval: 1m
     input_series:

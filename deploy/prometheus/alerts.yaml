@@ -19,7 +19,8 @@ groups:
 
       - alert: ColestoreDamage
         expr: |
-          sum without (method, code) (
+          colestore_damaged_files > 0
+          or sum without (method, code) (
             increase(colestore_rpc_duration_seconds_count{code="DATA_LOSS"}[15m]) > 0
             # A series that has just appeared has no increase yet.
             or (

@@ -1,6 +1,6 @@
 //! Every documented item of every release, named with its exact type. These tests pass by compiling.
 //!
-//! The files beside this one have the items of release 0.1.0, and `v0_1_1/` has those that release 0.1.1 added.
+//! The files beside this one have the items of release 0.1.0, and each folder has those that a later release added.
 //!
 //! `docs/compatibility.md` promises that these items stay. So when a line here stops compiling, mend the library and
 //! leave the line alone. A later release adds its own items, in a folder of its own.
@@ -40,6 +40,7 @@ mod released;
 mod server;
 mod store;
 mod v0_1_1;
+mod v0_2_0;
 
 use std::fmt::Debug;
 use std::panic::{RefUnwindSafe, UnwindSafe};

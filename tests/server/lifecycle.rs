@@ -275,3 +275,26 @@ async fn the_demo_feeds_itself_and_leaves_real_stores_alone() {
     commit(&mut server.client().await, &one(1, "real", "data")).await;
     server.stop().await.fail_to_serve("--demo").fails(2, "blocks that the demo did not make");
 }
+
+#[tokio::test]
+async fn damage_that_a_read_meets_shows_in_the_log_the_health_check_the_page_and_the_status() {
+    let server = Home::new("").serve();
+    commit_all(&mut server.client().await, &(1..=40).map(|height| bulky(height, 20, 200)).collect::<Vec<_>>()).await;
+    let home = server.stop().await;
+    let files = std::fs::read_dir(home.path("store")).unwrap().map(|entry| entry.unwrap().path());
+    let state_files = files.filter(|path| path.extension().is_some_and(|extension| extension == "state"));
+    let largest = state_files.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
+    let mut contents = std::fs::read(&largest).unwrap();
+    contents[4096 + 100] ^= 1;
+    std::fs::write(&largest, contents).unwrap();
+    let name = largest.file_name().unwrap().to_str().unwrap();
+
+    let server = home.serve();
+    let mut client = server.client().await;
+    refused(scan(&mut client, Default::default()).await, tonic::Code::DataLoss, name);
+    assert!(server.page("/healthz").contains(name));
+    assert_eq!(server.metric("colestore_damaged_files"), 1.0);
+    assert!(server.page("/status.json").contains(r#""is_failure":true"#));
+    assert!(server.run("status URL").ok().lines().any(|line| line.starts_with("damaged") && line.contains(name)));
+    assert!(server.stop().await.log().contains(name));
+}

@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::output::{or_none, print_block};
 use super::{Failure, Output, Result, args};
+use crate::Damage;
 use crate::cli::args::params::{ParamArgs, params_json, params_rows};
 use crate::cli::target::open::{Access, IoArgs, StoreArgs, report_notices, require_directory};
 use crate::{Height, Options};
@@ -68,12 +69,8 @@ pub(super) fn check(args: CheckArgs, out: &mut Output) -> Result<()> {
         ("digest", or_none(report.digest)),
         ("checked", format!("{} files, {}", report.files, Size(report.bytes))),
     ];
-    let damage = report.damage.iter();
-    rows.extend(
-        damage.clone().map(|it| ("damaged", format!("{} at offset {}: {}", it.path.display(), it.offset, it.cause))),
-    );
+    rows.extend(report.damage.iter().map(damage_row));
     rows.push(("result", if report.damage.is_empty() { "ok" } else { "damaged" }.to_owned()));
-    let damage = damage.map(|it| json!({"file": it.path.to_string_lossy(), "offset": it.offset, "cause": it.cause}));
     let printed = out.table(&rows, || {
         json!({
             "ok": report.damage.is_empty(),
@@ -81,7 +78,7 @@ pub(super) fn check(args: CheckArgs, out: &mut Output) -> Result<()> {
             "digest": report.digest.map(|digest| digest.to_string()),
             "files": report.files,
             "bytes": report.bytes,
-            "damage": damage.collect::<Value>(),
+            "damage": damage_json(&report.damage),
         })
     });
     // Damage decides the exit code even if nobody reads the list.
@@ -90,4 +87,12 @@ pub(super) fn check(args: CheckArgs, out: &mut Output) -> Result<()> {
     } else {
         Err(Failure::no("the store is damaged; restore it from a snapshot"))
     }
+}
+
+fn damage_row(damage: &Damage) -> (&'static str, String) {
+    ("damaged", format!("{} at offset {}: {}", damage.path.display(), damage.offset, damage.cause))
+}
+
+fn damage_json(damage: &[Damage]) -> Value {
+    damage.iter().map(|it| json!({"file": it.path.to_string_lossy(), "offset": it.offset, "cause": it.cause})).collect()
 }

@@ -3,6 +3,7 @@
 use serde_json::{Value, json};
 
 use super::retention::{describe_retention, kept_blocks};
+use super::{damage_json, damage_row};
 use crate::cli::args::params::{params_json, params_rows};
 use crate::cli::output::or_none;
 use crate::cli::target::open::{Access, StoreArgs};
@@ -39,6 +40,7 @@ pub(in crate::cli) fn run(args: Args, out: &mut Output) -> Result<()> {
     rows.extend(status.log_dir.iter().map(|dir| ("log dir", dir.display().to_string())));
     rows.extend(status.notices.iter().map(|notice| ("notice", notice.clone())));
     rows.extend(status.failure.iter().map(|failure| ("failure", failure.clone())));
+    rows.extend(status.damage.iter().map(damage_row));
     out.table(&rows, || status_json(&status))
 }
 
@@ -102,5 +104,6 @@ fn status_json(status: &Status) -> Value {
         "log_dir": status.log_dir.as_ref().map(|dir| dir.display().to_string()),
         "notices": status.notices,
         "failure": status.failure,
+        "damage": damage_json(&status.damage),
     })
 }

@@ -42,7 +42,16 @@ impl Lanes {
         let mut out = [ZERO; WIDTH];
         let key = words_from_le_bytes_32(key);
         let last_flags = CHUNK_END | ROOT;
-        self.0.hash_many(messages, &key, 0, IncrementCounter::No, KEYED_HASH, CHUNK_START, last_flags, out.as_flattened_mut());
+        self.0.hash_many(
+            messages,
+            &key,
+            0,
+            IncrementCounter::No,
+            KEYED_HASH,
+            CHUNK_START,
+            last_flags,
+            out.as_flattened_mut(),
+        );
         out
     }
 
@@ -51,6 +60,8 @@ impl Lanes {
         let key = [7; 32];
         let messages: [[u8; LEN]; WIDTH] = std::array::from_fn(|lane| std::array::from_fn(|at| (lane * 31 + at) as u8));
         let expected = messages.map(|message| *blake3::keyed_hash(&key, &message).as_bytes());
-        [WIDTH, WIDTH - 1].into_iter().all(|count| self.hash(&key, &messages.each_ref()[..count])[..count] == expected[..count])
+        [WIDTH, WIDTH - 1]
+            .into_iter()
+            .all(|count| self.hash(&key, &messages.each_ref()[..count])[..count] == expected[..count])
     }
 }

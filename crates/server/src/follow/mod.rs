@@ -38,6 +38,7 @@ use super::config::{Follow, Settings};
 use super::state::{ServerThreads, Shared};
 use super::wire::pb;
 use crate::state::follower_status::{Loop, POLL_INTERVAL, Phase, Progress, Tip};
+use colestore_engine::internal::params_difference;
 use colestore_engine::{Error, Result, Status};
 use colestore_text::Escaped;
 
@@ -196,11 +197,10 @@ impl Follower {
         let params = self.shared.store().params();
         let trusted = self.settings.follow.digest;
         match (own.height, leader.height) {
-            (Some(_), Some(_)) if leader.params == params => Ok(()),
-            (Some(_), Some(_)) => Err(Interruption::Stop(format!(
-                "the leader is on another chain: its consensus parameters are {:?}, and this store's are {params:?}",
-                leader.params
-            ))),
+            (Some(_), Some(_)) => match params_difference(&leader.params, &params) {
+                None => Ok(()),
+                Some(difference) => Err(Interruption::Stop(format!("the leader is on another chain: {difference}"))),
+            },
             (None, Some(_)) => Err(Interruption::NeedsSnapshot("this store is empty".to_owned())),
             // Without `trusted`, an empty follower may take the chain's first block from an empty leader.
             // The leader's digest is only its word, so what counts is the digest of this store.

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use colestore_engine::internal::NonblockingReader;
 use colestore_engine::{Error, Height, Options, Result};
 use tonic::Status;
 
@@ -42,8 +41,8 @@ pub(super) fn check_store(dir: &Path) -> Result<()> {
 }
 
 /// Starts the demo on the calling serving core.
-pub(super) fn spawn(shared: Arc<Shared>, reader: Rc<NonblockingReader>) {
-    tokio::task::spawn_local(run(Session::new(shared, reader, Peer::Demo)));
+pub(super) fn spawn(shared: Arc<Shared>) {
+    tokio::task::spawn_local(run(Session::new(shared, Peer::Demo)));
 }
 
 async fn run(session: Rc<Session>) {

@@ -2,11 +2,10 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::sync::{Arc, mpsc::SyncSender};
 
 use colestore_engine::IoBackend;
-use colestore_engine::internal::NonblockingReader;
+use colestore_runtime::ThreadFetcher;
 use tokio::io::{Interest, unix::AsyncFd};
 use tokio::sync::mpsc::Receiver;
 use tokio::task::{JoinSet, LocalSet, spawn_local};
@@ -16,7 +15,7 @@ use super::connection;
 use super::router::Admission;
 use crate::state::{Peer, Session, Shared};
 
-/// tokio-uring's ring only wakes the core. The store's reads go through the reader's own.
+/// tokio-uring's ring only wakes the core. The store's reads go through the core's [`ThreadFetcher`].
 const RING_ENTRIES: u32 = 8;
 
 /// A connection on its way from the control thread.
@@ -28,7 +27,7 @@ pub(crate) struct NewConnection {
 }
 
 /// Spawns a task that runs on a serving core beside its connections.
-pub(crate) type LocalTask = fn(Arc<Shared>, Rc<NonblockingReader>);
+pub(crate) type LocalTask = fn(Arc<Shared>);
 
 pub(crate) struct Core {
     pub backend: IoBackend,
@@ -53,20 +52,19 @@ impl Core {
     }
 
     async fn serve(mut self, ready: SyncSender<io::Result<()>>) {
-        let reader = Rc::new(self.shared.store().nonblocking_reader());
-        let started = complete_reads(&reader);
+        let started = complete_reads(self.shared.store().fetch_on_this_thread());
         let failed = started.is_err();
         if ready.send(started).is_err() || failed {
             return;
         }
         if let Some(spawn) = self.task {
-            spawn(self.shared.clone(), reader.clone());
+            spawn(self.shared.clone());
         }
 
         let mut connections = JoinSet::new();
         while let Some(NewConnection { socket, peer, admission, guard }) = self.connections.recv().await {
             while connections.try_join_next().is_some() {}
-            let session = Session::new(self.shared.clone(), reader.clone(), Peer::Client(peer));
+            let session = Session::new(self.shared.clone(), Peer::Client(peer));
             connections.spawn_local(async move {
                 let _guard = guard;
                 match socket.set_nodelay(true).and_then(|()| tokio::net::TcpStream::from_std(socket)) {
@@ -79,17 +77,22 @@ impl Core {
     }
 }
 
-/// Starts the task that wakes calls whose pages have arrived.
-fn complete_reads(reader: &Rc<NonblockingReader>) -> io::Result<()> {
-    let Some(events) = reader.event_fd() else { return Ok(()) };
+/// Starts the task that holds the core's fetcher, and wakes calls whose pages have arrived.
+fn complete_reads(fetcher: ThreadFetcher) -> io::Result<()> {
+    let Some(events) = fetcher.event_fd() else {
+        spawn_local(async move {
+            let _held = fetcher;
+            std::future::pending::<()>().await;
+        });
+        return Ok(());
+    };
     #[allow(deprecated, reason = "its replacement is unsafe, and an `OwnedFd` keeps the contract by itself")]
     let events = AsyncFd::with_interest(events.try_clone_to_owned()?, Interest::READABLE)?;
-    let reader = reader.clone();
     spawn_local(async move {
         while let Ok(mut ready) = events.readable().await {
             // Cleared first, so that a read that finishes during `complete` is not missed.
             ready.clear_ready();
-            reader.complete();
+            fetcher.complete();
         }
     });
     Ok(())

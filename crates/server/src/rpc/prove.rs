@@ -24,10 +24,10 @@ pub(super) async fn prove(session: &Session, request: pb::ProveRequest) -> Resul
     let snapshot = state_to_prove(session, request.against).await?;
     let digest = encode_digest(snapshot.digest());
     let height = snapshot.height();
-    let proof = if is_slow(session, &snapshot, query) {
+    let proof = if is_slow(&snapshot, query) {
         session.shared.slow_reads.run(move || snapshot.prove(&request.key, query).or_status()).await?
     } else {
-        session.reader.prove(&snapshot, &request.key, query).await.or_status()?
+        snapshot.prove_async(&request.key, query).await.or_status()?
     };
     Ok(pb::ProveResponse { proof: proof.into(), digest, height })
 }
@@ -47,22 +47,22 @@ pub(super) async fn prove_many(session: &Session, request: pb::ProveManyRequest)
     let snapshot = state_to_prove(session, request.against).await?;
     let digest = encode_digest(snapshot.digest());
     let height = snapshot.height();
-    let proof = if is_slow(session, &snapshot, query) || keys.len() > KEYS_ON_SERVING_CORE {
+    let proof = if is_slow(&snapshot, query) || keys.len() > KEYS_ON_SERVING_CORE {
         session.shared.slow_reads.run(move || snapshot.prove_many(&keys, query).or_status()).await?
     } else {
-        session.reader.prove_many(&snapshot, &keys, query).await.or_status()?
+        snapshot.prove_many_async(&keys, query).await.or_status()?
     };
     Ok(pb::ProveResponse { proof: proof.into(), digest, height })
 }
 
 /// Whether a proof may block, or has no small bound on its work.
-fn is_slow(session: &Session, snapshot: &Snapshot, query: Query) -> bool {
+fn is_slow(snapshot: &Snapshot, query: Query) -> bool {
     let is_slow_query = match query {
         Query::Latest => false,
         Query::At(height) => snapshot.reads_archive(Some(height)),
         _ => true,
     };
-    is_slow_query || session.reader.must_load_to_prove(snapshot)
+    is_slow_query || snapshot.must_load_to_prove()
 }
 
 fn range_query(range: pb::HeightRange) -> Query {

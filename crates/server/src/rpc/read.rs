@@ -33,7 +33,7 @@ pub(super) async fn resolve(session: &Session, view: Option<pb::View>) -> Result
         Some(height) if base.reads_archive(Some(height)) => {
             shared.slow_reads.run(move || base.at(height).or_status()).await
         }
-        Some(height) => session.reader.at(&base, height).await.or_status(),
+        Some(height) => base.at_async(height).await.or_status(),
     }
 }
 
@@ -56,7 +56,7 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
     if !request.with_writes {
         let info = match snapshot.reads_archive(Some(height)) {
             true => shared.slow_reads.run(move || snapshot.block(height).or_status()).await?,
-            false => session.reader.block(&snapshot, height).await.or_status()?,
+            false => snapshot.block_async(height).await.or_status()?,
         };
         return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });
     }
@@ -71,7 +71,7 @@ pub(super) async fn get(session: &Session, request: pb::GetRequest) -> Result<pb
     let height = snapshot.height();
     let value = match snapshot.reads_archive(None) {
         true => session.shared.slow_reads.run(move || snapshot.get(&request.key).or_status()).await?,
-        false => session.reader.get(&snapshot, &request.key).await.or_status()?,
+        false => snapshot.get_async(&request.key).await.or_status()?,
     };
     Ok(pb::GetResponse { value, height })
 }
@@ -95,7 +95,7 @@ pub(super) async fn get_many(session: &Session, request: pb::GetManyRequest) -> 
             let keys = keys.to_vec();
             session.shared.slow_reads.run(move || snapshot.get_many(&keys).or_status()).await?
         } else {
-            session.reader.get_many(&snapshot, keys).await.or_status()?
+            snapshot.get_many_async(keys).await.or_status()?
         };
         let bytes: usize = values.iter().flatten().map(|value| value.len()).sum();
         total += bytes;

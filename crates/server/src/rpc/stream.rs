@@ -25,7 +25,6 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
     let snapshot = resolve(session, request.view).await?;
     let height = snapshot.height();
     let reverse = request.reverse;
-    let reader = session.reader.clone();
     let start = request.start.max(request.prefix.clone());
     let end = after_prefix(&request.prefix)
         .map(Bytes::from)
@@ -39,7 +38,7 @@ pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<
         let mut pairs = Vec::new();
         let mut bytes = 0;
         while left > 0
-            && let Some((key, value)) = reader.next_key(&mut scan, reverse).await.or_status()?
+            && let Some((key, value)) = scan.next_key_async(reverse).await.or_status()?
         {
             // Keys without a value count too, or a long stretch of them would keep the core.
             bytes += key.len() + value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;
@@ -65,7 +64,6 @@ pub(super) async fn history(
     let bound = |height: Option<u64>| height.map_or(Bound::Unbounded, Bound::Included);
     let heights = (bound(request.from_height), bound(request.to_height));
     let mut history = resolve(session, request.view).await?.history(&request.key, heights).or_status()?;
-    let reader = session.reader.clone();
     let shared = session.shared.clone();
     Ok(permit.run(expire_after("snapshot_age", session.shared.limits.snapshot_age), |replies| async move {
         let mut versions = Vec::new();
@@ -75,7 +73,7 @@ pub(super) async fn history(
             if history.reads_archive() {
                 (next, history) = shared.slow_reads.run(move || Ok((history.next().transpose(), history))).await?;
             } else {
-                next = reader.next_version(&mut history).await;
+                next = history.next_async().await.transpose();
             }
             let Some(version) = next.or_status()? else { break };
             bytes += version.value.as_ref().map_or(0, Bytes::len) + ENTRY_BYTES;

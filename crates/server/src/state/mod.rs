@@ -9,7 +9,6 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
-use colestore_engine::internal::NonblockingReader;
 use colestore_engine::{Result, Snapshot, Store};
 use tokio::sync::{Notify, Semaphore, watch};
 use tonic::Status;
@@ -140,7 +139,9 @@ impl Shared {
 
     /// Why the server needs its operator, if it does.
     pub fn failure(&self) -> Option<String> {
-        self.crash().or_else(|| self.store().status().failure).or_else(|| self.follower_status()?.failure())
+        let status = self.store().status();
+        let damage = || status.damage.first().map(|damage| format!("{damage}; restore the store from a backup"));
+        self.crash().or(status.failure).or_else(damage).or_else(|| self.follower_status()?.failure())
     }
 
     /// Whether reads should be sent here, or else why not. A store that refuses writes still takes reads.
@@ -194,14 +195,13 @@ impl Shared {
 /// A connection's view of the server. It stays on the connection's core.
 pub(super) struct Session {
     pub shared: Arc<Shared>,
-    pub reader: Rc<NonblockingReader>,
     pub budget: Arc<ConnectionBudget>,
     pub peer: Peer,
 }
 
 impl Session {
-    pub fn new(shared: Arc<Shared>, reader: Rc<NonblockingReader>, peer: Peer) -> Rc<Self> {
-        Rc::new(Self { budget: ConnectionBudget::new(shared.read_buffer.clone()), shared, reader, peer })
+    pub fn new(shared: Arc<Shared>, peer: Peer) -> Rc<Self> {
+        Rc::new(Self { budget: ConnectionBudget::new(shared.read_buffer.clone()), shared, peer })
     }
 }
 

@@ -1,7 +1,7 @@
 //! A store's status, to and from its message. A follower compares the decoded parameters with its own, so none may be lost.
 
 use colestore_engine::internal::replies;
-use colestore_engine::{EraParams, EraStatus, LevelStatus, Params, Preset, RunsStatus, Status};
+use colestore_engine::{Damage, EraParams, EraStatus, LevelStatus, Params, Preset, RunsStatus, Status};
 
 use super::{decode_digest, decode_retention, encode_digest, encode_retention, pb};
 
@@ -22,6 +22,7 @@ pub(crate) fn encode_status(status: Status) -> pb::StatusResponse {
         log_dir: status.log_dir.map(|dir| dir.display().to_string()),
         notices: status.notices,
         failure: status.failure,
+        damage: status.damage.into_iter().map(encode_damage).collect(),
         group_memory_bytes: status.group_memory_bytes,
         pending_merges: status.pending_merges,
         levels: (status.levels.iter())
@@ -63,6 +64,7 @@ pub fn decode_status(message: pb::StatusResponse) -> Option<Status> {
     status.log_dir = message.log_dir.map(Into::into);
     status.notices = message.notices;
     status.failure = message.failure;
+    status.damage = message.damage.into_iter().map(decode_damage).collect();
     status.group_memory_bytes = message.group_memory_bytes;
     status.pending_merges = message.pending_merges;
     for sent in message.levels {
@@ -83,6 +85,14 @@ pub fn decode_status(message: pb::StatusResponse) -> Option<Status> {
     status.cache.evictions = cache.evictions;
     status.cache.page_reads = cache.page_reads;
     Some(status)
+}
+
+fn encode_damage(damage: Damage) -> pb::Damage {
+    pb::Damage { file: damage.path.display().to_string(), offset: damage.offset, cause: damage.cause }
+}
+
+fn decode_damage(sent: pb::Damage) -> Damage {
+    replies::damage(sent.file.into(), sent.offset, sent.cause)
 }
 
 fn encode_params(params: &Params) -> pb::Params {

@@ -26,7 +26,7 @@ async fn read<T>(context: &StoreContext, mut attempt: impl FnMut(&mut Pages<'_>)
             result => return result,
         }
         let own = ThreadFetcher::current(&context.pool);
-        let fetched = pages.fetch_async(own.as_deref().unwrap_or_else(shared)).await;
+        let fetched = pages.fetch_async(own.as_deref().unwrap_or_else(|| shared())).await;
         context.noting_damage(fetched.map_err(Error::from))?;
     }
 }

@@ -1,0 +1,3 @@
+//! The documented items that release 0.2.0 added.
+
+mod store;

@@ -1,0 +1,24 @@
+//! The store's new options, calls and reports.
+
+use std::fmt::Display;
+
+use colestore::{BlockInfo, Committed, Damage, Height, Options, Proposal, Result, Snapshot, Status, Store};
+
+#[test]
+fn options_keep_their_types() {
+    let _: fn(Options, usize) -> Options = Options::merge_threads;
+}
+
+#[test]
+fn stores_and_snapshots_keep_their_types() {
+    async fn _block(snapshot: &Snapshot, height: Height) -> Result<BlockInfo> {
+        snapshot.block_async(height).await
+    }
+    let _: fn(&Store, Vec<Proposal>) -> Result<Vec<Committed>> = Store::commit_proposals;
+}
+
+#[test]
+fn reports_keep_their_fields() {
+    has_fields!(Status { damage: Vec<Damage> });
+    implements!(Damage: Display);
+}
