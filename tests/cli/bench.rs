@@ -56,6 +56,27 @@ fn churn_replaces_every_key_and_keeps_their_number() {
 }
 
 #[test]
+fn blocks_that_read_first_read_every_key_and_write_what_blind_blocks_write() {
+    let sandbox = Sandbox::new();
+    let churn = format!("--workload churn --distribution zipfian --keys 200 --block-size 90 --blocks 10 {QUICK}");
+    let blind = sandbox.json(&format!("bench blind {churn}"));
+    assert!(blind["reads"] == 0 && blind["share_of_reads"].is_null());
+    for mode in ["batched", "single"] {
+        let report = sandbox.json(&format!("bench {mode} {churn} --read-first {mode} --absent-reads 0.1"));
+        assert_eq!(report["digest"], blind["digest"]);
+        // In each block, 18 new keys are absent too.
+        assert_eq!([&report["writes"], &report["reads"], &report["absent_reads"]], [900, 1_000, 100 + 180]);
+        assert!((0.0..1.0).contains(&number(&report["share_of_reads"])));
+        for part in ["commit_us", "block_reads_us"] {
+            assert!(number(&report["block_us"]["p50"]) >= number(&report[part]["p50"]), "{report}");
+            assert!(number(&report[part]["p50"]) > 0.0);
+        }
+    }
+    sandbox.run("bench s --absent-reads 0.1").exits(2).says("--read-first");
+    sandbox.run("bench s --read-first single --absent-reads 10").exits(2).says("0.1 for a tenth");
+}
+
+#[test]
 fn the_papers_mixes_have_their_share_of_writes() {
     let sandbox = Sandbox::new();
     for (mix, share) in [("read-only", 0.0), ("read-write", 0.5), ("write-heavy", 0.75), ("write-only", 1.0)] {

@@ -80,6 +80,17 @@ fn bench_drives_a_server() {
     assert!(report["writes_per_s"].as_f64().unwrap() > 0.0, "{report}");
 }
 
+#[test]
+fn bench_reads_first_from_a_server() {
+    for mode in ["batched", "single"] {
+        let server = Home::new("").serve();
+        let flags = format!("--keys 300 --block-size 90 --blocks 3 --read-first {mode} --absent-reads 0.1");
+        let report = server.run(&format!("bench URL {flags} --sample-time 0.01 --json")).ok();
+        let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+        assert_eq!([&report["reads"], &report["absent_reads"]], [300, 30]);
+    }
+}
+
 #[tokio::test]
 async fn a_bad_url_and_a_stopped_server_are_different_errors() {
     let server = Home::new("").serve();

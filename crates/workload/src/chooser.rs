@@ -22,6 +22,19 @@ pub enum Distribution {
     },
 }
 
+impl Distribution {
+    /// The name that a YCSB file gives it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Uniform => "uniform",
+            Self::Zipfian => "zipfian",
+            Self::Latest => "latest",
+            Self::Sequential => "sequential",
+            Self::Hotspot { .. } => "hotspot",
+        }
+    }
+}
+
 pub(super) struct Chooser {
     distribution: Distribution,
     keys: u64,

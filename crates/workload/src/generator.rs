@@ -28,6 +28,8 @@ pub struct Generator {
     ends: [f64; 4],
     /// The indexes of the keys that have been added and not deleted.
     live: Range<u64>,
+    /// The index of the first key that the newest block added, if it added any.
+    first_added: u64,
     value: Vec<u8>,
 }
 
@@ -42,6 +44,7 @@ impl Generator {
             chooser: Chooser::new(workload.distribution, workload.keys),
             ends: std::array::from_fn(end),
             live: 0..workload.keys,
+            first_added: workload.keys,
             value: vec![0; workload.value_len],
         }
     }
@@ -49,6 +52,11 @@ impl Generator {
     /// The indexes of the keys that exist after the operations so far.
     pub fn live(&self) -> Range<u64> {
         self.live.clone()
+    }
+
+    /// The indexes of the keys that the newest block added, in the order of its operations.
+    pub fn added(&self) -> Range<u64> {
+        self.first_added..self.live.end
     }
 
     /// The key with this index.
@@ -72,6 +80,7 @@ impl Generator {
     pub fn next_ops(&mut self, count: u64, ops: &mut Vec<Op>) {
         // One key must stay, for the other operations to choose.
         let replaced = ((count as f64 * self.workload.turnover) as u64).min(self.live.end - self.live.start - 1);
+        self.first_added = self.live.end;
         ops.clear();
         ops.extend(self.live().take(replaced as usize).map(|index| Op::Delete(self.key(index))));
         self.live.start += replaced;

@@ -5,12 +5,14 @@
 #![forbid(unsafe_code)]
 
 mod chooser;
+mod first_reads;
 mod generator;
 mod random;
 mod workload;
 pub mod ycsb;
 
 pub use chooser::Distribution;
+pub use first_reads::{FirstRead, FirstReads};
 pub use generator::{Generator, Op};
 pub use random::{Key, Random, key};
 pub use workload::{Mix, Workload};

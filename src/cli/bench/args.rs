@@ -17,6 +17,7 @@ Every block is durable before the next begins. Loading is not timed; merges stil
 Examples:
   colestore bench scratch
   colestore bench scratch --workload validator --blocks 400 --json
+  colestore bench scratch --workload validator --read-first batched --absent-reads 0.1
   colestore bench scratch --mix read-write --distribution zipfian --keep 128
   colestore bench http://127.0.0.1:7600 --rate 1000 --read-rate 2000 --hdr-log latency.hlog";
 
@@ -53,6 +54,15 @@ pub(crate) struct Args {
     /// How keys are chosen [default: the workload's]
     #[arg(long, help_heading = WORKLOAD)]
     distribution: Option<DistributionName>,
+
+    /// Each block reads the keys that it then writes: with one batched get, or one by one [default: it writes blind]
+    #[arg(long, conflicts_with = "evm", help_heading = WORKLOAD)]
+    pub(super) read_first: Option<ReadFirst>,
+
+    /// Add reads of keys that do not exist, so that they make up this share of a block's reads
+    #[arg(long, value_name = "SHARE", default_value_t = 0.0, value_parser = share, help_heading = WORKLOAD)]
+    #[arg(requires = "read_first")]
+    pub(super) absent_reads: f64,
 
     /// Run each operation as a transaction of a key/value contract
     #[arg(long, help_heading = WORKLOAD)]
@@ -97,6 +107,21 @@ pub(crate) struct Args {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
+pub(super) enum ReadFirst {
+    Batched,
+    Single,
+}
+
+impl ReadFirst {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Batched => "batched",
+            Self::Single => "single",
+        }
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
 enum MixName {
     ReadOnly,
     ReadWrite,
@@ -113,6 +138,11 @@ enum DistributionName {
 fn positive(text: &str) -> Result<f64, String> {
     let number = text.parse().ok().filter(|number| (1e-3..=1e9).contains(number));
     number.ok_or_else(|| "expected a number from 0.001 to 1000000000".to_owned())
+}
+
+fn share(text: &str) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number| (0.0..=0.9).contains(number));
+    number.ok_or_else(|| "expected a number from 0 to 0.9, such as 0.1 for a tenth".to_owned())
 }
 
 impl Args {

@@ -1,10 +1,11 @@
 //! Loads the store and runs the timed blocks. Each block is durable before the next begins.
 
 use std::hint::black_box;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
 use super::machine::written_bytes;
+use super::read_first::BlockReader;
 use super::reads::get_present;
 use super::{Call, Executor};
 use crate::cli::output::progress::block_progress;
@@ -17,6 +18,8 @@ use colestore_workload::{Generator, Op, Workload};
 #[derive(Default)]
 pub(super) struct Counts {
     pub(super) reads: u64,
+    /// The reads that found no value, as they had to.
+    pub(super) absent_reads: u64,
     pub(super) writes: u64,
     pub(super) scans: u64,
     pub(super) scanned_keys: u64,
@@ -34,7 +37,18 @@ pub(super) struct Timed {
     pub(super) commit: Percentiles,
     /// The latency of commits, counted from when `commit` was called.
     pub(super) commit_call: Percentiles,
+    pub(super) read_first: Option<ReadFirstTimes>,
     pub(super) written_bytes: Option<u64>,
+}
+
+/// The times of blocks that read their keys first.
+pub(super) struct ReadFirstTimes {
+    /// The latency of a block's reads and its commit. With `--rate`, it counts from when the block was due.
+    pub(super) block: Percentiles,
+    /// The latency of all of a block's reads.
+    pub(super) reads: Percentiles,
+    /// The time that the reads of all blocks took.
+    pub(super) seconds: f64,
 }
 
 pub(super) struct BlockRunner<'a> {
@@ -72,10 +86,18 @@ impl<'a> BlockRunner<'a> {
     }
 
     /// Runs the blocks back to back, or `rate` a second.
-    pub(super) fn run(&mut self, rate: Option<f64>, log: Option<&HdrLog>) -> Result<Timed> {
+    pub(super) fn run(
+        &mut self,
+        mut reader: Option<BlockReader>,
+        rate: Option<f64>,
+        log: Option<&HdrLog>,
+    ) -> Result<Timed> {
         let progress = block_progress("running", self.workload.blocks());
         let mut commit = Latencies::logged(log, "commit");
         let mut commit_call = Latencies::new();
+        let mut whole_block = Latencies::logged(log, "block");
+        let mut block_reads = Latencies::new();
+        let mut reading = Duration::ZERO;
         let mut ops = Vec::new();
         let mut left = self.workload.operations;
         let written_before = written_bytes();
@@ -84,13 +106,30 @@ impl<'a> BlockRunner<'a> {
         while left > 0 {
             self.generator.next_ops(left.min(self.workload.block_size), &mut ops);
             left -= ops.len() as u64;
-            let block = self.execute(&ops)?;
+            let block = match &mut reader {
+                Some(reader) => self.plan(reader, &ops),
+                None => self.execute(&ops)?,
+            };
+            self.count_writes(&ops, &block);
+
             let due = schedule.as_mut().map(Schedule::wait);
+            let begun = Instant::now();
+            if let Some(reader) = &reader {
+                reader.read(self.target)?;
+                ops.iter().filter(|op| matches!(op, Op::Scan(..))).try_for_each(|op| self.read(op))?;
+            }
             let called = Instant::now();
             self.target.commit(&block)?;
             let done = Instant::now();
-            commit.record(done - due.unwrap_or(called));
+
+            let overdue = due.map_or(Duration::ZERO, |due| begun - due);
+            commit.record(overdue + (done - called));
             commit_call.record(done - called);
+            if reader.is_some() {
+                whole_block.record(overdue + (done - begun));
+                block_reads.record(called - begun);
+                reading += called - begun;
+            }
             progress.inc(1);
         }
         let ended = Instant::now();
@@ -101,30 +140,45 @@ impl<'a> BlockRunner<'a> {
             counts: std::mem::take(&mut self.counts),
             commit: commit.finish(),
             commit_call: commit_call.finish(),
+            read_first: reader.map(|_| ReadFirstTimes {
+                block: whole_block.finish(),
+                reads: block_reads.finish(),
+                seconds: reading.as_secs_f64(),
+            }),
             written_bytes: self.target.local().and(written_bytes().zip(written_before)).map(|(now, then)| now - then),
         })
+    }
+
+    /// Returns the writes as the next block, and leaves the reads to `reader`.
+    fn plan(&mut self, reader: &mut BlockReader, ops: &[Op]) -> Block {
+        self.height += 1;
+        let reads = reader.plan(&self.generator, ops);
+        self.counts.reads += reads.len() as u64;
+        self.counts.absent_reads += reads.iter().filter(|read| !read.is_present).count() as u64;
+        self.generator.block(self.height, ops)
     }
 
     /// Does the reads, and returns the writes as the next block.
     fn execute(&mut self, ops: &[Op]) -> Result<Block> {
         self.height += 1;
-        for op in ops {
-            self.counts.reads += u64::from(matches!(op, Op::Read(_) | Op::ReadModifyWrite(_)));
-            self.counts.writes += u64::from(matches!(op, Op::Write(_) | Op::Delete(_) | Op::ReadModifyWrite(_)));
-        }
-        let block = match &mut self.executor {
+        self.counts.reads += ops.iter().filter(|op| matches!(op, Op::Read(_) | Op::ReadModifyWrite(_))).count() as u64;
+        match &mut self.executor {
             Some(executor) => {
                 let calls = calls(ops, self.workload, &mut self.generator, &mut self.counts);
-                executor.execute(self.target, self.height, &calls)?
+                executor.execute(self.target, self.height, &calls)
             }
             None => {
                 ops.iter().try_for_each(|op| self.read(op))?;
-                self.generator.block(self.height, ops)
+                Ok(self.generator.block(self.height, ops))
             }
-        };
+        }
+    }
+
+    fn count_writes(&mut self, ops: &[Op], block: &Block) {
+        let writes = ops.iter().filter(|op| matches!(op, Op::Write(_) | Op::Delete(_) | Op::ReadModifyWrite(_)));
+        self.counts.writes += writes.count() as u64;
         let lengths = block.writes().map(|(key, value)| key.len() + value.map_or(0, <[u8]>::len));
         self.counts.committed_bytes += lengths.sum::<usize>() as u64;
-        Ok(block)
     }
 
     fn read(&mut self, op: &Op) -> Result<()> {

@@ -7,6 +7,7 @@ mod contract;
 mod executor;
 mod latency;
 mod machine;
+mod read_first;
 mod reads;
 mod report;
 
@@ -17,10 +18,11 @@ pub(super) use self::args::Args;
 use self::blocks::BlockRunner;
 pub(super) use self::executor::{Call, Executor};
 use self::latency::HdrLog;
+use self::read_first::BlockReader;
 use self::reads::{KeySet, Reads};
 use self::report::Report;
 use super::{Failure, Output, Result, Target, note};
-use colestore_workload::Generator;
+use colestore_workload::{FirstReads, Generator};
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let workload = args.workload()?;
@@ -46,7 +48,9 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
     let disk_dir = args.disk_dir.as_ref().or(target.local().map(|_| &args.store.store));
     let disk = disk_dir.map(|directory| machine::disk_rate(directory, duration)).transpose()?;
 
-    let mut run_blocks = || runner.run(args.rate, log.as_ref());
+    let reader =
+        args.read_first.map(|mode| BlockReader::new(mode, FirstReads::new(&workload, args.absent_reads, args.seed)));
+    let run_blocks = || runner.run(reader, args.rate, log.as_ref());
     let (timed, gets) = match args.read_rate {
         None => (run_blocks()?, None),
         Some(rate) => {
@@ -76,6 +80,8 @@ pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
         name: args.workload.to_string_lossy().into_owned(),
         workload: workload.clone(),
         evm: args.evm,
+        read_first: args.read_first,
+        absent_reads: args.absent_reads,
         rate: args.rate,
         batch,
         disk,

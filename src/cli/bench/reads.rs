@@ -216,6 +216,6 @@ pub(super) fn get_present(target: &dyn Target, key: &[u8]) -> Result<()> {
     black_box(target.get(key, None)?).map(drop).ok_or_else(|| missing(key))
 }
 
-fn missing(key: &[u8]) -> Failure {
+pub(super) fn missing(key: &[u8]) -> Failure {
     Failure::failed(format_args!("the store has no value for {}, which the benchmark wrote", Hex(key)))
 }

@@ -2,6 +2,7 @@
 
 use serde_json::{Value, json};
 
+use super::args::ReadFirst;
 use super::blocks::Timed;
 use super::latency::Percentiles;
 use super::machine::DiskRate;
@@ -18,6 +19,9 @@ pub(super) struct Report {
     pub(super) name: String,
     pub(super) workload: Workload,
     pub(super) evm: bool,
+    pub(super) read_first: Option<ReadFirst>,
+    /// The share of a block's reads that are for keys that are never written.
+    pub(super) absent_reads: f64,
     pub(super) rate: Option<f64>,
     pub(super) batch: usize,
     pub(super) disk: Option<DiskRate>,
@@ -47,6 +51,11 @@ impl Report {
         self.disk.as_ref().map(|disk| self.per_s(self.workload.blocks()) / disk.syncs_per_s)
     }
 
+    /// The share of the time that went to the blocks' reads.
+    fn share_of_reads(&self) -> Option<f64> {
+        self.timed.read_first.as_ref().map(|reads| reads.seconds / self.timed.seconds)
+    }
+
     fn write_amplification(&self) -> Option<f64> {
         let committed = Some(self.timed.counts.committed_bytes).filter(|bytes| *bytes > 0)?;
         Some(self.timed.written_bytes? as f64 / committed as f64)
@@ -58,12 +67,16 @@ impl Report {
         let blocks = workload.blocks();
         let size = workload.block_size;
         let rate = |rate: &Rate| format!("{:.0}/s, {:.2} page reads each", rate.keys_per_s, rate.page_reads_per_key);
+        let read_first = timed.read_first.as_ref();
         let rows = [
             ("workload", Some(format!("{name}: {keys} keys, {blocks} blocks of {size} operations"))),
             ("time", Some(format!("{:.3} s, with {:.3} s for merges at the end", timed.seconds, timed.owed_seconds))),
             ("operations", Some(format!("{:.0}/s", self.per_s(workload.operations)))),
             ("writes", Some(format!("{:.0}/s", self.per_s(timed.counts.writes)))),
             ("blocks", Some(format!("{:.0}/s", self.per_s(blocks)))),
+            ("block", read_first.map(|times| times.block.to_string())),
+            ("block's reads", read_first.map(|times| times.reads.to_string())),
+            ("share of reads", self.share_of_reads().map(|share| format!("{:.1}% of the time", share * 100.0))),
             ("commit", Some(timed.commit.to_string())),
             ("commit call", self.rate.map(|_| timed.commit_call.to_string())),
             ("bare disk", self.disk.as_ref().map(|disk| format!("{:.0} syncs/s ({})", disk.syncs_per_s, disk.method))),
@@ -97,6 +110,9 @@ impl Report {
             "keys": workload.keys,
             "block_size": workload.block_size,
             "value_bytes": workload.value_len,
+            "distribution": workload.distribution.name(),
+            "read_first": self.read_first.map(ReadFirst::name),
+            "absent_reads": self.absent_reads,
             "evm": self.evm,
             "rate": self.rate,
             "batch": self.batch,
@@ -119,6 +135,7 @@ impl Report {
             "blocks": workload.blocks(),
             "writes": timed.counts.writes,
             "reads": timed.counts.reads,
+            "absent_reads": timed.counts.absent_reads,
             "scans": timed.counts.scans,
             "scanned_keys": timed.counts.scanned_keys,
             "seconds": timed.seconds,
@@ -127,6 +144,9 @@ impl Report {
             "writes_per_s": self.per_s(timed.counts.writes),
             "blocks_per_s": self.per_s(workload.blocks()),
             "reads_per_s": self.single.keys_per_s,
+            "block_us": timed.read_first.as_ref().map(|times| times.block.json()),
+            "block_reads_us": timed.read_first.as_ref().map(|times| times.reads.json()),
+            "share_of_reads": self.share_of_reads(),
             "commit_us": timed.commit.json(),
             "commit_call_us": timed.commit_call.json(),
             "bare_disk": disk,
