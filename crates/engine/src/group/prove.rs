@@ -1,13 +1,15 @@
 //! The part of a proof that covers one group.
 //!
 //! For each key it shows the entries that answer the question, and the entry on each side of them, which proves that
-//! there are no more. Every subtree outside those stretches appears as its hash.
+//! there are no more. For a key range it also shows the two entries at each change of key, which prove that no key lies
+//! between. Every subtree outside those stretches appears as its hash.
 
-use colestore_proof::internal::{Encoder, Question, Shown};
+use colestore_proof::internal::{Encoder, Page, Question, Shown};
 
 use super::Group;
 use super::entries::Entry;
 use super::tree::Child;
+use crate::Height;
 
 /// The first and the last entry to show for one key. `None` stands for that end of the tree.
 struct Stretch<'a> {
@@ -18,16 +20,38 @@ struct Stretch<'a> {
 impl Group {
     /// Shows the entries that answer the question, and their neighbours.
     pub(crate) fn prove(&self, question: &Question<'_>, out: &mut Encoder<'_>) {
-        let stretch = |key: &&[u8]| Stretch {
-            low: match question.from() {
-                Some(from) => self.predecessor(key, from),
-                None => self.floor(key, question.to()),
-            },
-            high: self.seek_after(key, question.to()).entry(self),
+        let stretches: Vec<_> = match out.pending.page {
+            None => question.keys.iter().map(|key| self.around_answer(key, question)).collect(),
+            Some(page) => {
+                let for_key = |key| [self.around_bound(Some(key)), self.around_answer(key, question)];
+                self.keys_in(page).flat_map(for_key).chain([self.around_bound(page.end())]).collect()
+            }
         };
-        let stretches: Vec<_> = question.keys.iter().map(stretch).collect();
         if let Some(top) = self.layers.last() {
             self.open(top.root, top.depth, &stretches, question, out);
+        }
+    }
+
+    /// The group's keys in the page, each once.
+    pub(crate) fn keys_in<'a>(&'a self, page: Page<'a>) -> impl Iterator<Item = &'a [u8]> {
+        let first = self.seek(page.range.start(), 0).entry(self);
+        let entries = std::iter::successors(first, |entry| self.seek_after(entry.key(), Height::MAX).entry(self));
+        entries.map(Entry::key).take_while(move |key| page.contains(key))
+    }
+
+    fn around_answer(&self, key: &[u8], question: &Question<'_>) -> Stretch<'_> {
+        let low = match question.from() {
+            Some(from) => self.predecessor(key, from),
+            None => self.floor(key, question.to()),
+        };
+        Stretch { low, high: self.seek_after(key, question.to()).entry(self) }
+    }
+
+    /// The last entry below a key, and the one after it. `None` stands for a key above all others.
+    fn around_bound(&self, key: Option<&[u8]>) -> Stretch<'_> {
+        match key {
+            Some(key) => Stretch { low: self.predecessor(key, 0), high: self.seek(key, 0).entry(self) },
+            None => Stretch { low: self.seek_last(None).entry(self), high: None },
         }
     }
 

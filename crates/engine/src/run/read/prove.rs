@@ -2,7 +2,7 @@
 
 use std::ops::{ControlFlow, Range};
 
-use colestore_proof::internal::{Domain, Encoder, Hash, Question, Shown};
+use colestore_proof::internal::{Domain, Encoder, Hash, Page, Question, Shown};
 use colestore_runtime::Pages;
 
 use super::{Cached, LeafPlace, RunCursor};
@@ -24,16 +24,19 @@ struct Recomputed {
 }
 
 impl Run {
-    /// Shows each key's leaf or its neighbours, and the path from them to the root.
+    /// Shows each key's leaf or its neighbours, or the leaves of a key range with theirs, and the path from them to the root.
     pub(crate) fn prove(&self, pages: &mut Pages<'_>, question: &Question<'_>, out: &mut Encoder<'_>) -> Result<()> {
         let params = &self.files_guard.context.params;
         let count = self.body.meta.leaves;
         let (lowest_stored, span) = lowest_stored_row(params);
         let mut stretches: Vec<Range<u64>> = Vec::new();
-        // The leaves to hash, each range with a leaf_place at or after its start.
+        // The leaves to hash, each range with a place at or after its start.
         let mut to_hash: Vec<(Range<u64>, LeafPlace)> = Vec::new();
-        for key in question.keys {
-            let (shown, leaf_place) = self.leaves_to_show(pages, key)?;
+        let wanted = match out.pending.page {
+            Some(page) => vec![self.leaves_of_page(pages, &page)?],
+            None => question.keys.iter().map(|key| self.leaves_to_show(pages, key)).collect::<Result<_>>()?,
+        };
+        for (shown, leaf_place) in wanted {
             let around = shown.start / span * span..count.min(shown.end.next_multiple_of(span));
             match stretches.last_mut() {
                 Some(last) if shown.start < last.start || shown.end < last.end => {
@@ -53,6 +56,9 @@ impl Run {
         let mut recomputed = Vec::with_capacity(to_hash.len());
         for (leaves, leaf_place) in to_hash {
             prover.leaves(leaves.clone(), leaf_place, &stretches, &mut hasher)?;
+            if prover.out.is_too_long() {
+                return Ok(());
+            }
             let mut rows = vec![hasher.finish().to_vec()];
             while rows.len() < lowest_stored {
                 rows.push(row_above(&rows[rows.len() - 1], params, &mut hasher));
@@ -71,7 +77,7 @@ impl Run {
         })
     }
 
-    /// The position of a key's leaf, or those of its neighbours, and the leaf_place where the key is or would be.
+    /// The position of a key's leaf, or those of its neighbours, and the place where the key is or would be.
     fn leaves_to_show(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<(Range<u64>, LeafPlace)> {
         let count = self.body.meta.leaves;
         let leaf_place = self.find(pages, key)?;
@@ -81,6 +87,18 @@ impl Run {
         let position = leaf_place.page.first + leaf_place.slot as u64;
         let first = if leaf_place.body.is_some() { position } else { position.saturating_sub(1) };
         Ok((first..count.min(position + 1), leaf_place))
+    }
+
+    /// The positions from the last leaf below the page to the first above it, and the place of the page's start.
+    fn leaves_of_page(&self, pages: &mut Pages<'_>, page: &Page<'_>) -> Result<(Range<u64>, LeafPlace)> {
+        let count = self.body.meta.leaves;
+        let position = |place: &LeafPlace| place.page.first + place.slot as u64;
+        let start = self.find(pages, page.range.start())?;
+        let above = page.end().map(|end| self.find(pages, end)).transpose()?.map_or(count, |end| position(&end));
+        if position(&start) > above || above > count {
+            return Err(self.malformed(start.number));
+        }
+        Ok((position(&start).saturating_sub(1)..count.min(above + 1), start))
     }
 
     /// A cursor at a leaf that is not after `leaf_place`.
@@ -126,6 +144,10 @@ impl Prover<'_, '_, '_> {
         let run = self.files.run;
         let mut cursor = run.seek_position(self.files.pages, leaf_place, positions.start)?;
         for position in positions.clone() {
+            // The proof will be refused, so nothing more is read for it.
+            if self.out.is_too_long() {
+                break;
+            }
             if position > positions.start {
                 cursor.advance(run, self.files.pages)?;
             }
@@ -144,11 +166,7 @@ impl Prover<'_, '_, '_> {
     }
 
     fn leaf(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Result<()> {
-        // The proof will be refused, so no more values are read for it.
-        if self.out.is_too_long() {
-            return Ok(());
-        }
-        let answers = self.question.is_answered_by(key, leaf.height);
+        let answers = self.out.pending.is_answer(self.question, key, leaf.height);
         let read;
         let value = match leaf.value {
             PlacedValue::Inline(bytes) => Shown::Whole(Some(bytes)),
@@ -160,7 +178,7 @@ impl Prover<'_, '_, '_> {
         };
         self.out.leaf(self.question, key, leaf.height, value, leaf.history.is_some());
         match leaf.history {
-            Some((_, extent)) if self.question.has_key(key) && self.question.opens_history(leaf.height) => {
+            Some((_, extent)) if self.out.pending.opens_version_tree(self.question, key, leaf.height) => {
                 return self.history(key, extent, leaf.height);
             }
             Some((root, _)) => self.out.hidden(&root),
@@ -209,7 +227,7 @@ impl Prover<'_, '_, '_> {
                     .try_for_each(|&child| self.subtree(key, trees, items, child, (low, high)))?;
             }
             Kind::Item(item) if is_shown && let Item::Version(height, value) = &items.list[item as usize] => {
-                if self.question.is_answered_by(key, *height) {
+                if self.out.pending.is_answer(self.question, key, *height) {
                     self.out.entry(
                         self.question,
                         key,

@@ -1,12 +1,13 @@
 //! The part of a proof that covers the eras, from the open one back to the one that settles the question.
 
-use colestore_proof::internal::{Encoder, Hash};
+use colestore_proof::internal::{Encoder, Hash, Question};
 use colestore_runtime::Pages;
 
 use super::Eras;
 use crate::Result;
 use crate::context::StoreContext;
 use crate::hash::binary_tree::Peaks;
+use crate::run::Run;
 use crate::state::read::pages_for;
 
 impl Eras {
@@ -27,6 +28,34 @@ impl Eras {
             return self.prove_retired(context, pages, out);
         }
         out.path(Vec::new(), self.retired_count(), 2, |_, _| Ok(closed.earlier.root(context.params.hash)))
+    }
+
+    /// Visits the runs that `prove` opens for a key range, oldest first. It has one archived era open at a time.
+    pub(crate) fn visit_runs_opened_for_page(
+        &self,
+        question: &Question<'_>,
+        visit: &mut dyn FnMut(&Run) -> Result<()>,
+    ) -> Result<()> {
+        let newest = self.index_at(question.to())?;
+        let oldest = match question.from() {
+            Some(from) => self.index_at(from)?,
+            // The open era has no bottom run yet, so a point query goes on to the closed one.
+            None => newest.min(self.retired_count()),
+        };
+        for index in oldest..=newest {
+            let ended = (index < self.open.plan.index).then(|| self.ended_era(index)).transpose()?;
+            let bottom = ended.iter().flat_map(|ended| &ended.bottom).filter(|run| run.body.meta.leaves > 0);
+            bottom.filter(|_| question.from().is_none()).try_for_each(|run| visit(run))?;
+            let era = ended.as_ref().map_or(&self.open, |ended| &ended.era);
+            let mut start = era.plan.start;
+            for run in &era.runs {
+                if start <= question.to() && question.from().is_none_or(|from| from <= run.last()) {
+                    visit(run)?;
+                }
+                start = run.last().saturating_add(1);
+            }
+        }
+        Ok(())
     }
 
     /// Shows the retired eras from the newest that the question reaches down to the one that settles it, and their path.
