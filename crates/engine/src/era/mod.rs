@@ -128,7 +128,8 @@ impl Era {
         for (position, run) in self.runs.iter().enumerate().rev() {
             let run_header = run_header(&self.plan, &self.runs, position, context);
             let keys = out.pending.keys_within(&bounds, run_header.first_group);
-            if keys.is_empty() || run_header.start > question.to() {
+            let is_ruled_out = out.pending.highest_bound(&header, &bounds) < Some(run_header.first_group);
+            if is_ruled_out || run_header.start > question.to() {
                 continue;
             }
             out.run(position as u64, &run_header);

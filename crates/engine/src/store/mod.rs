@@ -24,7 +24,7 @@ use self::maintain::retire::Retirement;
 use self::maintain::watch::Watch;
 use self::maintain::{Maintenance, Threads};
 pub use self::open::options::Options;
-pub use self::read::{BlockInfo, History, Scan, Snapshot};
+pub use self::read::{BlockInfo, History, PageLimits, Scan, Snapshot};
 pub use self::write::Committed;
 use self::write::Writer;
 pub use self::write::buffer::{BufferScan, Savepoint, WriteBuffer};

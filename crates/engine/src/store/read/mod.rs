@@ -2,9 +2,11 @@
 
 mod async_reads;
 mod history;
+mod key_proofs;
 mod scan;
 mod snapshot;
 
 pub use self::history::History;
+pub use self::key_proofs::PageLimits;
 pub use self::scan::Scan;
 pub use self::snapshot::{BlockInfo, Snapshot};

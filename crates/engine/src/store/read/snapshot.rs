@@ -150,7 +150,7 @@ impl Snapshot {
         self.prove_many_in(&mut self.pages(), keys, query)
     }
 
-    fn pages(&self) -> Pages<'_> {
+    pub(super) fn pages(&self) -> Pages<'_> {
         Pages::blocking(&self.state.context.pool)
     }
 
@@ -208,10 +208,14 @@ impl Snapshot {
         self.answer(pages, Form::KeyList, Question { keys: &sorted_keys(keys), query })
     }
 
-    /// Checks that the question is one that this snapshot can prove, and proves it.
     fn answer(&self, pages: &mut Pages<'_>, form: Form, question: Question<'_>) -> Result<Vec<u8>> {
         question.keys.iter().try_for_each(|key| validate_key(key))?;
-        match question.query {
+        self.state.context.noting_damage(self.state_to_prove(question.query)?.prove(pages, form, question))
+    }
+
+    /// Checks that this snapshot can prove `query`, and gives the state to prove it from.
+    pub(super) fn state_to_prove(&self, query: Query) -> Result<Arc<State>> {
+        match query {
             Query::At(height) => self.state.check_readable(height, self.height)?,
             Query::Range { from: 0, to: Height::MAX } if self.height.is_none() => {}
             Query::Range { from, to } => self.check_range(Some(from), Some(to).filter(|&to| to < Height::MAX))?,
@@ -220,8 +224,7 @@ impl Snapshot {
         match self.height.zip(self.window_start) {
             Some((height, lowest)) => Err(Error::OutsideWindow { height, lowest }),
             None if self.digest == self.state.digest() => {
-                let proof = self.state.with_waiting_group().and_then(|state| state.prove(pages, form, question));
-                self.state.context.noting_damage(proof)
+                self.state.context.noting_damage(self.state.with_waiting_group())
             }
             None => Err(Error::InvalidInput(
                 "to prove against an earlier block, take its snapshot with Store::snapshot_at".to_owned(),
