@@ -47,16 +47,17 @@ mod transfer;
 #[doc(no_inline)]
 pub use bytes::Bytes;
 pub use colestore_proof::{
-    Answer, Digest, EraParams, HashFunction, Height, InvalidParams, MAX_KEY_LEN, MAX_PROOF_KEYS, MAX_VALUE_LEN, Params,
-    ParseError, Preset, Query, VerifyError, Version, verify, verify_many,
+    Answer, Digest, EraParams, HashFunction, Height, InvalidParams, KeyPage, KeyRange, MAX_KEY_LEN, MAX_PROOF_KEYS,
+    MAX_VALUE_LEN, Params, ParseError, Preset, Query, VerifyError, Version, verify, verify_key_page, verify_key_range,
+    verify_many,
 };
 
 pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
 pub use self::error::{Damage, Error, ErrorKind, Result};
 pub use self::settings::{IoBackend, Pinning, Retention};
 pub use self::store::{
-    BlockInfo, BufferScan, CheckReport, Committed, History, Options, Proposal, ProposalTree, PruneReport, Savepoint,
-    Scan, Snapshot, Store, WriteBuffer,
+    BlockInfo, BufferScan, CheckReport, Committed, History, Options, PageLimits, Proposal, ProposalTree, PruneReport,
+    Savepoint, Scan, Snapshot, Store, WriteBuffer,
 };
 pub use self::telemetry::{CacheStatus, EraStatus, LevelStatus, Publisher, RunsStatus, Status};
 pub use self::transfer::{Cancellation, RestoreTarget, SnapshotInfo};

@@ -1,3 +1,4 @@
 //! The documented items that release 0.2.0 added.
 
+mod key_ranges;
 mod store;

@@ -1,7 +1,8 @@
-//! Proofs of a key range: the verifier and the choice of a page against the model.
+//! Proofs of a key range: the verifier, the choice of a page and the store's prover, against the model.
 
 mod forgeries;
 mod paging;
+mod store;
 mod vectors;
 
 use std::ops::Bound;
