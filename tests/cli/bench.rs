@@ -9,10 +9,10 @@ use serde_json::Value;
 use crate::common::data::test_data;
 use crate::sandbox::Sandbox;
 
-const QUICK: &str = "--sample-time 0.01";
+pub const QUICK: &str = "--sample-time 0.01";
 const YCSB: &str = "# Half reads.\nrecordcount=300\noperationcount=450\nreadproportion=0.5\nupdateproportion=0.5\n";
 
-fn number(value: &Value) -> f64 {
+pub fn number(value: &Value) -> f64 {
     value.as_f64().unwrap_or_else(|| panic!("{value} is not a number"))
 }
 

@@ -5,6 +5,7 @@ mod common;
 
 mod bad_input;
 mod bench;
+mod bench_results;
 mod commands;
 mod export;
 mod failures;

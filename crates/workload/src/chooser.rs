@@ -35,6 +35,7 @@ impl Distribution {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct Chooser {
     distribution: Distribution,
     keys: u64,
@@ -77,6 +78,7 @@ impl Chooser {
 }
 
 /// The method that YCSB uses: the first two ranks exactly, and a continuous curve for the others.
+#[derive(Clone)]
 struct Zipf {
     items: f64,
     zeta: f64,

@@ -20,6 +20,7 @@ pub enum Op {
 /// Produces a workload's operations, block by block.
 ///
 /// Reads, updates and scans choose only live keys of earlier blocks, so a read that finds nothing is a fault.
+#[derive(Clone)]
 pub struct Generator {
     workload: Workload,
     random: Random,

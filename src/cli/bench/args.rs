@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use clap::{ValueEnum, value_parser};
+use serde_json::{Value, json};
 
 use crate::MAX_BLOCK_BYTES;
-use crate::cli::target::open::StoreArgs;
+use crate::cli::target::open::{StoreArgs, as_url};
 use crate::cli::target::writer::WriterArgs;
 use crate::cli::{Failure, Result};
 use colestore_workload::ycsb;
@@ -19,6 +20,7 @@ Examples:
   colestore bench scratch --workload validator --blocks 400 --json
   colestore bench scratch --workload validator --read-first batched --absent-reads 0.1
   colestore bench scratch --mix read-write --distribution zipfian --keep 128
+  colestore bench scratch --workload validator --rate 20 --blocks 400 --runs 3 --report disk.html
   colestore bench http://127.0.0.1:7600 --rate 1000 --read-rate 2000 --hdr-log latency.hlog";
 
 const WORKLOAD: &str = "Workload";
@@ -72,6 +74,15 @@ pub(crate) struct Args {
     #[arg(long, value_name = "N", default_value_t = 0, help_heading = WORKLOAD)]
     pub(super) seed: u64,
 
+    /// Measure N times, and show the spread. A store that keeps its history is rewound, to repeat the same blocks
+    #[arg(long, value_name = "N", default_value_t = 1, help_heading = MEASUREMENT)]
+    #[arg(value_parser = value_parser!(u8).range(1..=100))]
+    pub(super) runs: u8,
+
+    /// Also write the result, with plots of its latencies, as one HTML file
+    #[arg(long, value_name = "FILE.html", help_heading = MEASUREMENT)]
+    pub(super) report: Option<PathBuf>,
+
     /// Commit R blocks a second, timing each from when it was due [default: back to back]
     #[arg(long, value_name = "R", value_parser = positive, help_heading = MEASUREMENT)]
     pub(super) rate: Option<f64>,
@@ -98,7 +109,7 @@ pub(crate) struct Args {
     #[arg(value_parser = value_parser!(u16).range(1..=1024))]
     pub(super) readers: u16,
 
-    /// Measure the bare disk in this directory [default: the store's; none for a server]
+    /// Measure the bare disk in this directory [default: that of the store's log; none for a server]
     #[arg(long, value_name = "DIR", help_heading = MEASUREMENT)]
     pub(super) disk_dir: Option<PathBuf>,
 
@@ -113,7 +124,7 @@ pub(super) enum ReadFirst {
 }
 
 impl ReadFirst {
-    pub(super) fn name(self) -> &'static str {
+    fn name(self) -> &'static str {
         match self {
             Self::Batched => "batched",
             Self::Single => "single",
@@ -146,6 +157,28 @@ fn share(text: &str) -> Result<f64, String> {
 }
 
 impl Args {
+    /// The `workload` field of a result.
+    pub(super) fn settings(&self, workload: &Workload) -> Value {
+        let Mix { read, update, insert, scan, read_modify_write } = workload.mix;
+        json!({
+            "name": self.workload.to_string_lossy(),
+            "keys": workload.keys,
+            "block_size": workload.block_size,
+            "value_bytes": workload.value_len,
+            "mix": {"read": read, "update": update, "insert": insert, "scan": scan, "read_modify_write": read_modify_write},
+            "distribution": workload.distribution.name(),
+            "read_first": self.read_first.map(ReadFirst::name),
+            "absent_reads": self.absent_reads,
+            "evm": self.evm,
+            "seed": self.seed,
+            "rate": self.rate,
+            "read_rate": self.read_rate,
+            "batch": self.batch,
+            "readers": self.readers,
+            "server": as_url(&self.store.store),
+        })
+    }
+
     pub(super) fn workload(&self) -> Result<Workload> {
         let named = self.workload.to_str().and_then(Workload::named);
         let is_named = named.is_some();

@@ -3,10 +3,11 @@
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
+use super::latency::{HdrLog, Latencies, Summary};
 use super::machine::written_bytes;
 use super::read_first::BlockReader;
 use super::reads::get_present;
+use super::schedule::{Pace, Schedule};
 use super::{Call, Executor};
 use crate::cli::output::progress::block_progress;
 use crate::cli::target::{Keys, Start};
@@ -34,9 +35,11 @@ pub(super) struct Timed {
     /// The wait for background work after the last block.
     pub(super) owed_seconds: f64,
     /// The latency of commits. With `--rate`, it counts from when the block was due.
-    pub(super) commit: Percentiles,
+    pub(super) commit: Summary,
     /// The latency of commits, counted from when `commit` was called.
-    pub(super) commit_call: Percentiles,
+    pub(super) commit_call: Summary,
+    /// With `--rate`, whether it was held.
+    pub(super) pace: Option<Pace>,
     pub(super) read_first: Option<ReadFirstTimes>,
     pub(super) written_bytes: Option<u64>,
 }
@@ -44,11 +47,17 @@ pub(super) struct Timed {
 /// The times of blocks that read their keys first.
 pub(super) struct ReadFirstTimes {
     /// The latency of a block's reads and its commit. With `--rate`, it counts from when the block was due.
-    pub(super) block: Percentiles,
+    pub(super) block: Summary,
     /// The latency of all of a block's reads.
-    pub(super) reads: Percentiles,
+    pub(super) reads: Summary,
     /// The time that the reads of all blocks took.
     pub(super) seconds: f64,
+}
+
+/// The place from which the first run starts.
+pub(super) struct Loaded {
+    height: Height,
+    generator: Generator,
 }
 
 pub(super) struct BlockRunner<'a> {
@@ -72,7 +81,7 @@ impl<'a> BlockRunner<'a> {
     }
 
     /// Writes every key once, and lets the merges come to rest.
-    pub(super) fn load(&mut self) -> Result<()> {
+    pub(super) fn load(&mut self) -> Result<Loaded> {
         let progress = block_progress("loading", self.workload.load_ranges().len() as u64);
         let mut ops = Vec::new();
         for indexes in self.workload.load_ranges() {
@@ -82,7 +91,21 @@ impl<'a> BlockRunner<'a> {
             progress.inc(1);
         }
         self.counts = Counts::default();
-        self.target.wait_for_merges()
+        self.target.wait_for_merges()?;
+        Ok(Loaded { height: self.height, generator: self.generator.clone() })
+    }
+
+    /// Undoes the timed blocks, so that the next run repeats them. Returns `false` if the store has pruned too much for
+    /// that; the next run then goes on from the last.
+    pub(super) fn go_back_to(&mut self, loaded: &Loaded) -> Result<bool> {
+        if self.target.status()?.lowest_rewind.is_none_or(|lowest| lowest > loaded.height) {
+            return Ok(false);
+        }
+        self.target.rewind(loaded.height)?;
+        self.target.wait_for_merges()?;
+        self.height = loaded.height;
+        self.generator = loaded.generator.clone();
+        Ok(true)
     }
 
     /// Runs the blocks back to back, or `rate` a second.
@@ -140,6 +163,7 @@ impl<'a> BlockRunner<'a> {
             counts: std::mem::take(&mut self.counts),
             commit: commit.finish(),
             commit_call: commit_call.finish(),
+            pace: schedule.map(Schedule::finish),
             read_first: reader.map(|_| ReadFirstTimes {
                 block: whole_block.finish(),
                 reads: block_reads.finish(),

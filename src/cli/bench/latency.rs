@@ -1,6 +1,4 @@
-//! Latencies: their percentiles, the HdrHistogram log, and the schedule of an open loop.
-//!
-//! In an open loop, requests are due at fixed times, however long earlier ones took. Latency counts from the due time.
+//! Latencies: their percentiles, their course over time, and the HdrHistogram log.
 
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
@@ -15,13 +13,11 @@ use hdrhistogram::serialization::V2DeflateSerializer;
 use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use serde_json::{Value, json};
 
+use super::timeline::Timeline;
 use crate::cli::Result;
 use crate::cli::files::cannot_write;
 
 const INTERVAL: Duration = Duration::from_secs(1);
-
-/// A sleep overshoots by about this much, which must not count as latency.
-const SLEEP_SLACK: Duration = Duration::from_micros(150);
 
 /// A histogram of nanoseconds, up to a day, with three significant digits.
 fn histogram() -> Histogram<u64> {
@@ -31,12 +27,14 @@ fn histogram() -> Histogram<u64> {
 /// The latencies of one kind of request.
 pub(super) struct Latencies {
     histogram: Histogram<u64>,
+    started: Instant,
+    timeline: Timeline,
     log: Option<(Sender<Interval>, Interval)>,
 }
 
 impl Latencies {
     pub(super) fn new() -> Self {
-        Self { histogram: histogram(), log: None }
+        Self { histogram: histogram(), started: Instant::now(), timeline: Timeline::new(), log: None }
     }
 
     /// Also goes to the log, if there is one, under `tag`.
@@ -52,6 +50,7 @@ impl Latencies {
 
     pub(super) fn record(&mut self, latency: Duration) {
         self.histogram.saturating_record(latency.as_nanos() as u64);
+        self.timeline.record(self.started.elapsed(), latency);
         if let Some((_, interval)) = &mut self.log {
             interval.nanos.push(latency.as_nanos() as u64);
             if interval.start.elapsed() >= INTERVAL {
@@ -60,10 +59,23 @@ impl Latencies {
         }
     }
 
-    pub(super) fn finish(mut self) -> Percentiles {
+    pub(super) fn finish(mut self) -> Summary {
         self.end_interval();
         let micros = |quantile| self.histogram.value_at_quantile(quantile) as f64 / 1e3;
-        Percentiles { p50: micros(0.5), p99: micros(0.99), p999: micros(0.999), max: micros(1.0) }
+        // Ten steps lead to each further nine, up to the share that stands for the one slowest request.
+        let slowest = 1.0 / self.histogram.len().max(1) as f64;
+        let tails = (0..).map(|step| 10f64.powf(f64::from(step) / -10.0)).take_while(|tail| *tail > slowest);
+        let point = |tail: f64, micros| [((1.0 - tail) * 1e10).round() / 1e8, micros];
+        let mut by_percentile: Vec<[f64; 2]> = tails.map(|tail| point(tail, micros(1.0 - tail))).collect();
+        by_percentile.push(point(slowest, micros(1.0)));
+        Summary {
+            p50: micros(0.5),
+            p99: micros(0.99),
+            p999: micros(0.999),
+            max: micros(1.0),
+            by_percentile,
+            timeline: self.timeline,
+        }
     }
 
     fn end_interval(&mut self) {
@@ -76,22 +88,29 @@ impl Latencies {
     }
 }
 
-/// Percentiles of latency, in microseconds.
-#[derive(Clone, Copy)]
-pub(super) struct Percentiles {
+/// What is kept of the latencies, in microseconds.
+pub(super) struct Summary {
     p50: f64,
     p99: f64,
     p999: f64,
     max: f64,
+    /// Pairs of a percentile and its latency.
+    by_percentile: Vec<[f64; 2]>,
+    timeline: Timeline,
 }
 
-impl Percentiles {
-    pub(super) fn json(self) -> Value {
+impl Summary {
+    pub(super) fn json(&self) -> Value {
         json!({"p50": self.p50, "p99": self.p99, "p999": self.p999, "max": self.max})
+    }
+
+    /// The points to plot.
+    pub(super) fn curves(&self) -> Value {
+        json!({"percentiles": self.by_percentile, "over_time": self.timeline.json()})
     }
 }
 
-impl fmt::Display for Percentiles {
+impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "p50 {:.1}, p99 {:.1}, p99.9 {:.1}, max {:.1} µs", self.p50, self.p99, self.p999, self.max)
     }
@@ -154,28 +173,4 @@ fn write_log(
         log.write_histogram(&histogram, start - base, end - start, Tag::new(tag)).map_err(io::Error::other)?;
     }
     file.flush()
-}
-
-/// When each request of an open loop is due. A slow reply moves no later request.
-pub(super) struct Schedule {
-    start: Instant,
-    per_second: f64,
-    sent: u64,
-}
-
-impl Schedule {
-    pub(super) fn new(per_second: f64) -> Self {
-        Self { start: Instant::now(), per_second, sent: 0 }
-    }
-
-    /// Waits until the next request is due, and returns when that was.
-    pub(super) fn wait(&mut self) -> Instant {
-        let due = self.start + Duration::from_secs_f64(self.sent as f64 / self.per_second);
-        self.sent += 1;
-        thread::sleep(due.saturating_duration_since(Instant::now()).saturating_sub(SLEEP_SLACK));
-        while Instant::now() < due {
-            std::hint::spin_loop();
-        }
-        due
-    }
 }

@@ -1,4 +1,4 @@
-//! `bench`: loads an empty store, measures the bare disk, times blocks, then times gets.
+//! `bench`: measures a workload on an empty store, or compares two results.
 
 mod args;
 mod blocks;
@@ -10,86 +10,87 @@ mod machine;
 mod read_first;
 mod reads;
 mod report;
+mod runs;
+mod schedule;
+mod timeline;
 
-use std::ops::Range;
-use std::time::Duration;
+use clap::{ArgMatches, FromArgMatches};
+use serde_json::Value;
 
-pub(super) use self::args::Args;
-use self::blocks::BlockRunner;
-pub(super) use self::executor::{Call, Executor};
+use self::executor::{Call, Executor};
 use self::latency::HdrLog;
-use self::read_first::BlockReader;
-use self::reads::{KeySet, Reads};
-use self::report::Report;
+use self::report::compare;
+use self::report::html::{self, Page};
+use self::runs::Bench;
+use super::files::{cannot_write, write_whole};
 use super::{Failure, Output, Result, Target, note};
-use colestore_workload::{FirstReads, Generator};
+
+/// Clap cannot derive a command that has either required arguments or a subcommand.
+pub(super) enum Args {
+    Measure(Box<args::Args>),
+    Compare(compare::Args),
+}
+
+impl clap::Args for Args {
+    fn augment_args(command: clap::Command) -> clap::Command {
+        let compare = compare::Args::augment_args(clap::Command::new("compare"));
+        args::Args::augment_args(command)
+            .subcommand(compare.about("Show two results of `bench --json` side by side"))
+            .args_conflicts_with_subcommands(true)
+            .subcommand_negates_reqs(true)
+            .disable_help_subcommand(true)
+    }
+
+    fn augment_args_for_update(command: clap::Command) -> clap::Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Args {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        match matches.subcommand() {
+            Some((_, compare)) => FromArgMatches::from_arg_matches(compare).map(Self::Compare),
+            None => FromArgMatches::from_arg_matches(matches).map(Self::Measure),
+        }
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|args| *self = args)
+    }
+}
 
 pub(super) fn run(args: Args, out: &mut Output) -> Result<()> {
-    let workload = args.workload()?;
+    match args {
+        Args::Compare(args) => compare::run(&args, out),
+        Args::Measure(args) => match &args.report {
+            None => measure(&args, out).map(drop),
+            // The file is begun first, so that a wrong path does not cost a whole benchmark.
+            Some(path) => write_whole(path, |file| html::write(&Page::of(&measure(&args, out)?), path, file)),
+        },
+    }
+}
+
+/// Prints the result, and returns it.
+fn measure(args: &args::Args, out: &mut Output) -> Result<Value> {
+    let workload = &args.workload()?;
     let executor = args.evm.then(executor).transpose()?;
     // The log's thread starts before this one is pinned, so that it may run on another CPU.
     let log = args.hdr_log.as_deref().map(HdrLog::create).transpose()?;
-    let target = &*args.writer.open(&args.store, require_empty)?;
+    let accept = |target: &dyn Target| {
+        require_empty(target)?;
+        // The disk is measured after the blocks, which is too late to learn of a wrong path.
+        let try_file = |dir| tempfile::tempfile_in(dir).map(drop).map_err(|error| cannot_write(dir, error));
+        args.disk_dir.as_deref().map_or(Ok(()), try_file)
+    };
+    let target = &*args.writer.open(&args.store, accept)?;
     if cfg!(debug_assertions) {
         note("note: this is a debug build, which is many times slower; build with --release");
     }
-    let duration = Duration::from_secs_f64(args.sample_time);
-    let reads_of = |live: Range<u64>| -> Result<Reads<'_>> {
-        let keys = if args.evm {
-            KeySet::listed(target)?
-        } else {
-            KeySet::Generated(Generator::new(&workload, 0).into(), live)
-        };
-        Ok(Reads { target, keys, threads: args.readers.into(), duration })
-    };
-
-    let mut runner = BlockRunner::new(target, &workload, executor, args.seed);
-    runner.load()?;
-    let disk_dir = args.disk_dir.as_ref().or(target.local().map(|_| &args.store.store));
-    let disk = disk_dir.map(|directory| machine::disk_rate(directory, duration)).transpose()?;
-
-    let reader =
-        args.read_first.map(|mode| BlockReader::new(mode, FirstReads::new(&workload, args.absent_reads, args.seed)));
-    let run_blocks = || runner.run(reader, args.rate, log.as_ref());
-    let (timed, gets) = match args.read_rate {
-        None => (run_blocks()?, None),
-        Some(rate) => {
-            let reads = reads_of(0..workload.keys)?;
-            let rest = || {
-                std::thread::sleep(duration);
-                Ok(())
-            };
-            let ((), idle) = reads.open_loop_during(rate, log.as_ref(), "get-idle", rest)?;
-            let (timed, loaded) = reads.open_loop_during(rate, log.as_ref(), "get", run_blocks)?;
-            (timed, Some((idle, loaded)))
-        }
-    };
+    let report = Bench { args, workload, target, log: log.as_ref() }.measure(executor)?;
     log.map(HdrLog::finish).transpose()?;
-
-    let status = target.status()?;
-    let reads = reads_of(runner.generator.live())?;
-    let batch = args.batch.into();
-    // In this order, since each step warms the cache for the next.
-    let report = Report {
-        uncached: reads.uncached()?,
-        batched: reads.all_keys(batch)?,
-        single: reads.all_keys(1)?,
-        cached: reads.cached(1)?,
-        cached_batched: reads.cached(batch)?,
-        peak_rss_bytes: machine::peak_rss_bytes(),
-        name: args.workload.to_string_lossy().into_owned(),
-        workload: workload.clone(),
-        evm: args.evm,
-        read_first: args.read_first,
-        absent_reads: args.absent_reads,
-        rate: args.rate,
-        batch,
-        disk,
-        timed,
-        gets,
-        status,
-    };
-    report.print(out)
+    let result = report.json();
+    report.print(&result, out)?;
+    Ok(result)
 }
 
 fn require_empty(target: &dyn Target) -> Result<()> {

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use colestore_runtime::cores;
 
-use super::latency::{HdrLog, Latencies, Percentiles, Schedule};
+use super::latency::{HdrLog, Latencies, Summary};
+use super::schedule::{Pace, Schedule};
 use crate::cli::target::{Keys, Start};
 use crate::cli::{Failure, Result, Target};
 use colestore_text::Hex;
@@ -72,7 +73,13 @@ pub(super) struct Rate {
 pub(super) struct Uncached {
     pub(super) gets: u64,
     pub(super) page_reads_per_get: f64,
-    pub(super) latency: Percentiles,
+    pub(super) latency: Summary,
+}
+
+/// Gets on a schedule.
+pub(super) struct OpenLoop {
+    pub(super) latency: Summary,
+    pub(super) pace: Pace,
 }
 
 impl Reads<'_> {
@@ -119,7 +126,7 @@ impl Reads<'_> {
         log: Option<&HdrLog>,
         tag: &'static str,
         work: impl FnOnce() -> Result<T>,
-    ) -> Result<(T, Percentiles)> {
+    ) -> Result<(T, OpenLoop)> {
         let done = AtomicBool::new(false);
         let read = || {
             let mut latencies = Latencies::logged(log, tag);
@@ -130,7 +137,7 @@ impl Reads<'_> {
                 self.get(random.below(self.keys.len()))?;
                 latencies.record_since(due);
                 if done.load(Ordering::Relaxed) {
-                    return Ok(latencies.finish());
+                    return Ok(OpenLoop { latency: latencies.finish(), pace: schedule.finish() });
                 }
             }
         };
