@@ -281,13 +281,15 @@ async fn damage_that_a_read_meets_shows_in_the_log_the_health_check_the_page_and
     let server = Home::new("").serve();
     commit_all(&mut server.client().await, &(1..=40).map(|height| bulky(height, 20, 200)).collect::<Vec<_>>()).await;
     let home = server.stop().await;
+    // No merge is then owed that could meet the damage first.
+    colestore::Store::open(home.path("store")).unwrap().wait_for_merges().unwrap();
     let files = std::fs::read_dir(home.path("store")).unwrap().map(|entry| entry.unwrap().path());
-    let state_files = files.filter(|path| path.extension().is_some_and(|extension| extension == "state"));
-    let largest = state_files.max_by_key(|path| path.metadata().unwrap().len()).unwrap();
-    let mut contents = std::fs::read(&largest).unwrap();
-    contents[4096 + 100] ^= 1;
-    std::fs::write(&largest, contents).unwrap();
-    let name = largest.file_name().unwrap().to_str().unwrap();
+    for path in files.filter(|path| path.extension().is_some_and(|extension| extension == "state")) {
+        let mut contents = std::fs::read(&path).unwrap();
+        contents[4096 + 100] ^= 1;
+        std::fs::write(&path, contents).unwrap();
+    }
+    let name = ".state";
 
     let server = home.serve();
     let mut client = server.client().await;

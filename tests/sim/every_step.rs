@@ -65,15 +65,19 @@ pub fn lose_power_at_each_step(world: &World, run: impl Fn(&mut World), mut afte
         let struck = world.sim.is_down();
         let undisturbed = world.fork(0);
         world.sim.power_off();
-        let has_draft = world.sim.files().iter().any(|(path, _)| path.extension().is_some_and(|end| end == "new"));
-        let outcomes = if had_draft && !has_draft { OUTCOMES_AFTER_A_RENAME } else { OUTCOMES };
-        had_draft = has_draft;
+        let outcomes = outcomes_to_try(&world, &mut had_draft);
         (0..outcomes).for_each(|outcome| after(world.fork(step << 8 | outcome)));
         if !struck {
             return undisturbed;
         }
     }
     unreachable!()
+}
+
+/// `had_draft` says whether the step before left a draft, and is brought up to date.
+fn outcomes_to_try(world: &World, had_draft: &mut bool) -> u64 {
+    let has_draft = world.sim.files().iter().any(|(path, _)| path.extension().is_some_and(|end| end == "new"));
+    if std::mem::replace(had_draft, has_draft) && !has_draft { OUTCOMES_AFTER_A_RENAME } else { OUTCOMES }
 }
 
 pub fn assert_all_or_nothing(world: &World, action: &Action) {
@@ -282,5 +286,27 @@ fn power_loss_during_creation_again_and_again() {
         world.lose_power();
         world.open();
         world.compare_everything();
+    });
+}
+
+#[test]
+pub fn a_manifest_that_a_killed_writer_left_unsynced_is_safe_to_rely_on() {
+    let mut world = grown(1, Retention::Archive);
+    world.act(&Action::WaitForMerges).unwrap();
+    for _ in 0..12 {
+        let commit = world.next_commit();
+        world.act(&commit).unwrap();
+    }
+    let mut had_draft = false;
+    strike_each_step(&world, &Action::WaitForMerges, Fault::Kill, |mut world| {
+        let outcomes = outcomes_to_try(&world, &mut had_draft);
+        // Opening deletes the runs that only the manifest before names.
+        world.open();
+        world.sim.power_off();
+        for outcome in 0..outcomes {
+            let mut world = world.fork(outcome);
+            world.open();
+            world.compare_some(2);
+        }
     });
 }

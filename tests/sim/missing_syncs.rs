@@ -68,7 +68,7 @@ const ROWS: &[Row] = &[
     ("store/open/mod.rs", 0, "/", RANDOM),
     ("store/open/mod.rs", 0, "/node", RANDOM),
     ("store/open/mod.rs", 1, "", restore::a_new_store_keeps_nothing_of_an_abandoned_restore),
-    ("store/open/mod.rs", 2, "", RANDOM),
+    ("store/open/mod.rs", 2, "", every_step::a_manifest_that_a_killed_writer_left_unsynced_is_safe_to_rely_on),
     ("transfer/restore/mod.rs", 0, "", restore::a_restore_survives_whatever_a_power_loss_leaves),
     ("transfer/restore/mod.rs", 1, "", restore::a_failed_restore_leaves_room_for_the_next_whatever_a_power_loss_leaves),
     ("transfer/restore/runs.rs", 0, "", tail::a_restore_syncs_the_runs_that_it_has_received_before_it_judges_them),

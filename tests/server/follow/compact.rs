@@ -33,7 +33,9 @@ async fn a_snapshot_replaces_a_followers_store_with_its_retired_eras() {
         let follower = follow(home, &leader.url);
         catches_up(&follower, &leader).await;
         assert_eq!(snapshots(&follower), 1.0);
-        assert_eq!(eras(&follower).await.kept_eras, eras(&leader).await.kept_eras);
+        // The leader deletes its old eras in the background.
+        let agree = async || eras(&follower).await.kept_eras == eras(&leader).await.kept_eras;
+        eventually("both keep the same eras", agree).await;
         assert_eq!(follower.run("history URL height").ok(), leader.run("history URL height").ok());
         home = follower.stop().await;
         home.run("check store").ok();

@@ -199,7 +199,9 @@ impl Follower {
         match (own.height, leader.height) {
             (Some(_), Some(_)) => match params_difference(&leader.params, &params) {
                 None => Ok(()),
-                Some(difference) => Err(Interruption::Stop(format!("the leader is on another chain: {difference}"))),
+                Some(difference) => Err(Interruption::Stop(format!(
+                    "the leader is on a chain with other consensus parameters: {difference}"
+                ))),
             },
             (None, Some(_)) => Err(Interruption::NeedsSnapshot("this store is empty".to_owned())),
             // Without `trusted`, an empty follower may take the chain's first block from an empty leader.

@@ -73,7 +73,7 @@ impl Report {
         Self {
             version: env!("CARGO_PKG_VERSION"),
             directory: visible(&overview.dir.to_string_lossy()),
-            role: role(shared, status.failure.is_some()),
+            role: role(shared, status.failure.is_some() || shared.crashed_thread.get().is_some()),
             preset: status.params.preset().to_string(),
             io_backend: status.io_backend.to_string(),
             warnings: warnings(failure, &status, follower.as_ref(), shared.read_only),

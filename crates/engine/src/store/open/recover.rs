@@ -92,6 +92,10 @@ pub(crate) fn recover(
         if waiting.is_some() {
             State::new(context, layout.clone(), waiting.clone(), Group::new(digest), None, 0).verified()?;
         }
+        if Some(seal.height) <= newest.and_then(|newest| newest.checked_sub(manifest.settings.window)) {
+            // The earlier intervals have left the window. On a full disk, their runs must make room for those that follow.
+            intervals.clear();
+        }
         intervals.push(SealInterval::new(layout, waiting, fill.log_bytes(group.len()), log_start, seal.record));
         log_start = seal.record;
     }
