@@ -3,9 +3,10 @@
 //! Readers load the current `Tip`, and take no lock that a writer holds. A writer locks `Shared::writer` first, and then `Shared::durable`
 //! if it changes the manifest.
 
+mod announce;
 pub(crate) mod maintain;
 pub(crate) mod open;
-mod read;
+pub(crate) mod read;
 pub(crate) mod status;
 mod write;
 
@@ -17,6 +18,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
+use self::announce::Announcer;
+pub use self::announce::{ChainEvent, Subscription};
 use self::maintain::auto_prune::AutoPrune;
 pub use self::maintain::check::CheckReport;
 pub use self::maintain::prune::PruneReport;
@@ -24,7 +27,7 @@ use self::maintain::retire::Retirement;
 use self::maintain::watch::Watch;
 use self::maintain::{Maintenance, Threads};
 pub use self::open::options::Options;
-pub use self::read::{BlockInfo, History, PageLimits, Scan, Snapshot};
+pub use self::read::{BlockInfo, Diff, History, KeyChange, PageLimits, Scan, Snapshot};
 pub use self::write::Committed;
 use self::write::Writer;
 pub use self::write::buffer::{BufferScan, Savepoint, WriteBuffer};
@@ -37,7 +40,7 @@ use crate::manifest::durable::ManifestWriter;
 use crate::merge::Scheduler;
 use crate::reorg::Tip;
 use crate::state::RunProvider;
-use crate::{Block, Error, Height, Params, Result};
+use crate::{Height, Params, Result};
 
 /// An open store. Clones are cheap and share it, across threads too.
 ///
@@ -62,6 +65,7 @@ pub(crate) struct Shared {
     retirement: Retirement,
     auto_prune: AutoPrune,
     watch: Watch,
+    announcer: Announcer,
     read_only: bool,
     cache_budget: u64,
 }
@@ -91,6 +95,7 @@ impl Shared {
             retirement: Retirement::default(),
             auto_prune: AutoPrune::default(),
             watch: Watch::default(),
+            announcer: Announcer::default(),
             read_only: options.read_only,
             cache_budget: options.cache_budget(),
         }
@@ -106,7 +111,7 @@ impl Shared {
         let floor = tip.state.floor;
         let clock = tip.state.clock();
         let intervals = tip.intervals.clone();
-        let old = self.tip.swap(Arc::new(tip));
+        let old = self.announcer.announce(|| self.tip.swap(Arc::new(tip)));
         self.context.floor.store(floor, Relaxed);
         self.scheduler.set_clock(clock);
         if !Arc::ptr_eq(&old.intervals, &intervals) {
@@ -166,20 +171,6 @@ impl Store {
                 Ok(Snapshot::new(self.shared.context.noting_damage(earlier)?.state))
             }
         }
-    }
-
-    /// A committed block from [`Status::lowest_proof`] up, with its writes in key order.
-    pub fn read_block(&self, height: Height) -> Result<Block> {
-        let tip = self.shared.tip.load_full();
-        tip.state.check_readable(height, tip.state.height())?;
-        if let Some(lowest) = tip.window_start().filter(|&lowest| height < lowest) {
-            return Err(Error::OutsideWindow { height, lowest });
-        }
-        let group = self.shared.context.noting_damage(tip.group_of(height))?;
-        let mut block = Block::new(height);
-        group.writes(height).iter().fold(&mut block, |block, (key, value)| block.write(key, value));
-        block.set_metadata(Snapshot::new(tip.state.clone()).block(height)?.metadata);
-        Ok(block)
     }
 }
 

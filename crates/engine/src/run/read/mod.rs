@@ -3,6 +3,7 @@
 //! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It has then changed nothing,
 //! so the caller can fetch the page and repeat it.
 
+mod heights;
 mod prove;
 pub(crate) mod reverse;
 pub(crate) mod vacancies;

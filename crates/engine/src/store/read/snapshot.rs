@@ -154,7 +154,7 @@ impl Snapshot {
         Pages::blocking(&self.state.context.pool)
     }
 
-    fn check_range(&self, from: Option<Height>, to: Option<Height>) -> Result<()> {
+    pub(super) fn check_range(&self, from: Option<Height>, to: Option<Height>) -> Result<()> {
         if let Some((from, to)) = from.zip(to).filter(|(from, to)| from > to) {
             return Err(Error::InvalidInput(format!("the range of heights ends at {to}, before its start at {from}")));
         }

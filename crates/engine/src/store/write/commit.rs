@@ -56,6 +56,7 @@ impl Shared {
         writer.unlogged.iter().for_each(|record| events.summary(record));
 
         // 2. Go back to the ancestor.
+        let _planned = ancestor.map(|height| self.announcer.plan_rewind(&tip, height));
         let is_deep = ancestor.is_some_and(|height| Some(height) < tip.window_start());
         if let Some(height) = ancestor {
             events.rewind(height);
