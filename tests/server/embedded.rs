@@ -5,12 +5,11 @@ use std::net::TcpStream;
 
 use colestore::server::{Config, Embedded, Server, SnapshotSource};
 use colestore::{Error, Options, RestoreTarget, Store};
-use tonic::Code;
 use tonic::transport::Endpoint;
 
 use crate::harness::*;
 
-fn any_ports() -> Config {
+pub fn any_ports() -> Config {
     "listen = { grpc = '127.0.0.1:0', http = '127.0.0.1:0' }".parse().unwrap()
 }
 
@@ -27,7 +26,6 @@ async fn an_embedded_server_shows_the_programs_commits_and_metrics_and_changes_n
     assert_eq!(get(&mut client, "alice", None).await.unwrap(), Some(bytes("100")));
     assert!(client.commit(commit_request(&one(2, "alice", "0"))).await.unwrap_err().message().contains("read-only"));
     assert!(rewind(&mut client, 1).await.unwrap_err().message().contains("read-only"));
-    refused(client.subscribe(pb::SubscribeRequest::default()).await, Code::Unimplemented, "embedded");
 
     let mut socket = TcpStream::connect(server.http_address()).unwrap();
     socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();

@@ -56,8 +56,8 @@ pub use self::block::{Block, MAX_BLOCK_BYTES, MAX_METADATA_LEN};
 pub use self::error::{Damage, Error, ErrorKind, Result};
 pub use self::settings::{IoBackend, Pinning, Retention};
 pub use self::store::{
-    BlockInfo, BufferScan, CheckReport, Committed, History, Options, PageLimits, Proposal, ProposalTree, PruneReport,
-    Savepoint, Scan, Snapshot, Store, WriteBuffer,
+    BlockInfo, BufferScan, ChainEvent, CheckReport, Committed, Diff, History, KeyChange, Options, PageLimits, Proposal,
+    ProposalTree, PruneReport, Savepoint, Scan, Snapshot, Store, Subscription, WriteBuffer,
 };
 pub use self::telemetry::{CacheStatus, EraStatus, LevelStatus, Publisher, RunsStatus, Status};
 pub use self::transfer::{Cancellation, RestoreTarget, SnapshotInfo};
@@ -74,6 +74,7 @@ pub mod internal {
     pub use crate::run::format::index::{Index, IndexBuilder};
     pub use crate::settings::param_choices::{ParamChoices, difference as params_difference};
     pub use crate::store::open::file_names::{MANIFEST_NAME, is_store_file};
+    pub use crate::store::read::usage::{Usage, visit_usage};
     pub use crate::store::status::overview::{JobOverview, Overview, overview};
     pub use crate::store::status::replies;
     pub use crate::telemetry::{

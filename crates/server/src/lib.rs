@@ -10,7 +10,7 @@
 //! | `net` | From a listening socket to a call, and the HTTP port |
 //! | `rpc`, `status_page` | The calls of the store's service; the page for a browser |
 //! | `state` | What all calls share, such as a follower's lag and the snapshots whose download may go on |
-//! | `chain`, `client` | Every change to the blocks, and telling subscribers of it; connecting to a server and downloading from it |
+//! | `chain`, `client` | Every change to the blocks; connecting to a server and downloading from it |
 //! | `access`, `resources` | Tokens and TLS; memory budgets, pins, proposals and threads |
 //! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
 
@@ -41,7 +41,7 @@ pub use self::config::Config;
 pub use self::lifecycle::open::OPENED_EVENT;
 pub use self::state::embedded::Embedded;
 
-/// A running server. Unless it is embedded, it has its store to itself, so that subscribers hear of every change.
+/// A running server. Unless it is embedded, it has its store to itself.
 ///
 /// Dropping it does what [`Server::stop`] does.
 #[must_use = "the server stops when this is dropped"]
@@ -54,10 +54,10 @@ impl Server {
         lifecycle::start(config.0.clone(), None).map(Self)
     }
 
-    /// Serves a store that your program has opened and goes on writing to: reads, proofs, snapshots and the HTTP pages.
+    /// Serves a store that your program has opened and goes on writing to: reads, proofs, snapshots, subscriptions and
+    /// the HTTP pages.
     ///
-    /// Every call that would change the store is refused. So is `Subscribe`, since the server would not hear of your
-    /// program's rewinds. The settings in `store` that say how to open one are not used.
+    /// Every call that would change the store is refused. The settings in `store` that say how to open one are not used.
     pub fn start_embedded(config: &Config, embedded: Embedded) -> Result<Self> {
         let mut settings = config.0.clone();
         if settings.follow.url.is_some() {

@@ -1,4 +1,5 @@
 //! The documented items that release 0.2.0 added.
 
+mod changes;
 mod key_ranges;
 mod store;

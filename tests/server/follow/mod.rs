@@ -4,6 +4,7 @@ mod catching_up;
 mod compact;
 mod directory;
 mod distrust;
+mod embedded;
 mod gap;
 mod lines;
 mod relay;

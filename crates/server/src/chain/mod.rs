@@ -1,4 +1,3 @@
-//! Every change to the store's blocks, and telling subscribers of it.
+//! Every change that the server makes to the store's blocks.
 
-mod events;
 pub(crate) mod writer;

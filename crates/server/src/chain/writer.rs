@@ -1,7 +1,7 @@
 //! Every change that the server makes to its store's blocks: commits, proposals, rewinds and fork switches.
 //!
 //! These calls block, and only the writer thread makes them. So nothing comes between a check and the change that
-//! depends on it, and subscribers hear of changes in the order in which they were made.
+//! depends on it.
 
 use std::collections::VecDeque;
 use std::fmt::Display;
@@ -12,7 +12,6 @@ use colestore_engine::{Block, Committed, Digest, ErrorKind, Height, Proposal, Sn
 use parking_lot::Mutex;
 use tonic::Status;
 
-use super::events::EventSource;
 use crate::metrics::Resource;
 use crate::resources::leases::Leases;
 use crate::wire::{OrStatus, status_of};
@@ -29,7 +28,6 @@ pub(crate) struct OpenProposal {
 
 pub(crate) struct StoreWriter {
     pub store: Store,
-    pub events: EventSource,
     pub proposals: Leases<OpenProposal>,
     committed_proposals: Mutex<VecDeque<(u64, Committed)>>,
 }
@@ -37,7 +35,6 @@ pub(crate) struct StoreWriter {
 impl StoreWriter {
     pub fn new(store: Store, max_proposals: usize) -> Self {
         Self {
-            events: EventSource::new(store.clone()),
             store,
             proposals: Leases::new(Resource::Proposal, "proposals", max_proposals),
             committed_proposals: Mutex::default(),
@@ -137,7 +134,7 @@ impl StoreWriter {
         change: impl FnOnce() -> colestore_engine::Result<Committed>,
     ) -> colestore_engine::Result<Committed> {
         let removes_blocks = self.store.snapshot().height() > Some(ancestor);
-        let committed = if removes_blocks { self.events.rewinding(ancestor, change) } else { change() }?;
+        let committed = change()?;
         if removes_blocks {
             self.proposals.close_if(|_| true);
             self.committed_proposals.lock().retain(|(_, committed)| committed.height <= ancestor);
@@ -146,10 +143,9 @@ impl StoreWriter {
         Ok(committed)
     }
 
-    /// Wakes the subscribers, and closes the proposals at or below `height`, which can no longer be committed.
+    /// Closes the proposals at or below `height`, which can no longer be committed.
     fn advanced(&self, height: Height) {
         self.proposals.close_if(|proposal| proposal.snapshot.height() <= Some(height));
-        self.events.wake();
     }
 }
 

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot};
 use tonic::Status;
 
 use super::replies::{ReplyStream, StreamPermit};
-use crate::resources::limit::{expire, refuse};
+use crate::resources::limit::expire;
 use crate::state::Session;
 use crate::state::kept_exports::{Kept, KeptExports, StreamHandle};
 use crate::wire::{OrStatus, encode_digest, pb};
@@ -37,8 +37,7 @@ pub(super) async fn export(
     };
     let made = kept.as_ref().map_or_else(|_| Instant::now(), |kept| kept.made);
     let permit = StreamPermit::take(session)?;
-    let full = || refuse("exports", format_args!("{} exports are running already; try again", shared.limits.exports));
-    let slot = shared.exports.try_reserve().ok_or_else(full)?;
+    let slot = shared.export_slot()?;
 
     let (sender, mut messages) = mpsc::channel(2);
     let job = Job { store: shared.store().clone(), kept_exports: shared.kept_exports.clone(), request, made, sender };

@@ -10,7 +10,6 @@ use tokio::sync::mpsc;
 use tonic::Status;
 
 use super::replies::{ReplyStream, StreamPermit, expire_after};
-use crate::resources::limit::refuse;
 use crate::state::Session;
 use crate::wire::{OrStatus, encode_digest, encode_info, pb};
 
@@ -33,8 +32,7 @@ pub(super) async fn export_blocks(
     };
     let permit = StreamPermit::take(session)?;
     let shared = &session.shared;
-    let full = || refuse("exports", format_args!("{} exports are running already; try again", shared.limits.exports));
-    let slot = shared.exports.try_reserve().ok_or_else(full)?;
+    let slot = shared.export_slot()?;
     let snapshot = shared.store().snapshot();
     let peer = session.peer;
     let (sender, mut messages) = mpsc::channel(1);

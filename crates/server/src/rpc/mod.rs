@@ -6,6 +6,7 @@ mod prove;
 mod read;
 mod replies;
 mod stream;
+mod subscribe;
 mod write;
 
 use std::rc::Rc;
@@ -88,7 +89,7 @@ calls! {
 
     Scan, Read, Small: stream::scan(pb::ScanRequest) -> Self::ScanStream;
     History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;
-    Subscribe, Read, Small: stream::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
+    Subscribe, Read, Small: subscribe::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
     Export, Read, Small: export::export(pb::ExportRequest) -> Self::ExportStream;
     ExportBlocks, Read, Small: export_blocks::export_blocks(pb::ExportBlocksRequest) -> Self::ExportBlocksStream;
 }

@@ -61,8 +61,13 @@ pub(super) async fn get_block(session: &Session, request: pb::GetBlockRequest) -
         return Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: None });
     }
     drop(snapshot);
-    let writer = shared.writer.clone();
-    let (info, block) = shared.subscribers.run(move || writer.events.whole_block(height).or_status()).await?;
+    let store = shared.store().clone();
+    let needs_pass_over_run = Some(height) < store.status().lowest_proof;
+    let read = move || store.read_block_with_info(height).or_status();
+    let (info, block) = match needs_pass_over_run {
+        true => shared.export_slot()?.start(read).await?,
+        false => shared.subscribers.run(read).await?,
+    };
     Ok(pb::GetBlockResponse { info: Some(encode_info(info)), block: Some(encode_block(&block)) })
 }
 

@@ -1,4 +1,4 @@
-//! Calls with a stream of replies. Each produces only as fast as its client reads.
+//! Reads with a stream of replies. Each produces only as fast as its client reads.
 
 use std::mem::take;
 use std::ops::Bound;
@@ -10,15 +10,13 @@ use tonic::Status;
 use super::read::resolve;
 use super::replies::{ReplyStream, StreamPermit, expire_after};
 use crate::state::Session;
-use crate::wire::{OrStatus, decode_info, pb};
+use crate::wire::{OrStatus, pb};
 
 /// A message is sent once this much was read for it. Larger ones would delay the core's other calls.
 const CHUNK_BYTES: usize = 32 << 10;
 
 /// About what an entry takes besides its key and value.
 const ENTRY_BYTES: usize = 16;
-
-const MAX_KNOWN_BLOCKS: usize = 1024;
 
 pub(super) async fn scan(session: &Session, request: pb::ScanRequest) -> Result<ReplyStream<pb::ScanResponse>, Status> {
     let permit = StreamPermit::take(session)?;
@@ -85,46 +83,5 @@ pub(super) async fn history(
         }
         drop(history);
         replies.send(pb::HistoryResponse { versions }).await
-    }))
-}
-
-pub(super) async fn subscribe(
-    session: &Session,
-    request: pb::SubscribeRequest,
-) -> Result<ReplyStream<pb::SubscribeResponse>, Status> {
-    if session.shared.embedded.is_some() {
-        return Err(Status::unimplemented(
-            "this server is embedded in another program, and does not hear of its commits",
-        ));
-    }
-    let pb::SubscribeRequest { known, from_height, with_writes } = request;
-    if known.len() > MAX_KNOWN_BLOCKS || (!known.is_empty() && from_height.is_some()) {
-        let message = format!("set `from_height`, or up to {MAX_KNOWN_BLOCKS} blocks in `known`, but not both");
-        return Err(Status::invalid_argument(message));
-    }
-    let known = known.into_iter().map(decode_info).collect::<Result<Vec<_>, _>>()?;
-    let permit = StreamPermit::take(session)?;
-    let shared = session.shared.clone();
-    let writer = shared.writer.clone();
-    let start = move || if known.is_empty() { writer.events.start(from_height) } else { writer.events.resume(&known) };
-    let mut cursor = shared.subscribers.run(start).await?;
-    let stopping = shared.stopping();
-    let end = async {
-        stopping.await;
-        Status::unavailable("the server is stopping; subscribe again with `known`")
-    };
-    Ok(permit.run(end, |replies| async move {
-        let mut changes = shared.writer.events.changes();
-        loop {
-            changes.mark_unchanged();
-            let writer = shared.writer.clone();
-            let step = move || writer.events.step(&mut cursor, with_writes).map(|events| (events, cursor));
-            let ((events, up_to_date), moved) = shared.subscribers.run(step).await?;
-            cursor = moved;
-            replies.send_all(events).await?;
-            if up_to_date {
-                changes.changed().await.map_err(|_| crate::resources::workers::crashed())?;
-            }
-        }
     }))
 }

@@ -23,8 +23,8 @@ use super::wire;
 use crate::chain::writer::StoreWriter;
 use crate::metrics::{Resource, ServerGauges};
 use crate::resources::leases::Leases;
-use crate::resources::limit::{BytePool, ConnectionBudget};
-use crate::resources::workers::{Threads, Workers};
+use crate::resources::limit::{BytePool, ConnectionBudget, refuse};
+use crate::resources::workers::{QueueSlot, Threads, Workers};
 
 /// The state of a server with an open store.
 ///
@@ -56,9 +56,10 @@ pub(super) struct Shared {
     pub writer_thread: Workers,
     /// Proofs and past states that take too long for a serving core.
     pub slow_reads: Workers,
-    /// Reads of events and of blocks' writes. They wait for rewinds, and must not hold up `slow_reads` meanwhile.
+    /// Reads of events and of blocks' writes. They have threads of their own, so that proofs do not delay followers.
     pub subscribers: Workers,
-    pub exports: Workers,
+    /// Passes over whole runs, which may take hours.
+    exports: Workers,
     /// Pruning and waiting for merges, which may take hours.
     pub upkeep: Workers,
 }
@@ -119,6 +120,12 @@ impl Shared {
 
     pub fn store(&self) -> &Store {
         &self.writer.store
+    }
+
+    /// Room for one of the calls that `limits.exports` counts.
+    pub fn export_slot(&self) -> Result<QueueSlot, Status> {
+        let full = || refuse("exports", format_args!("{} exports are running already; try again", self.limits.exports));
+        self.exports.try_reserve().ok_or_else(full)
     }
 
     /// Tells the connections to finish their calls and close.
