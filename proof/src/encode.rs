@@ -8,7 +8,7 @@ use crate::hash::{Hash, Link, Subtree, Value};
 use crate::page::Page;
 use crate::params::encode_params;
 use crate::pending::Pending;
-use crate::question::Question;
+use crate::question::{MAX_LIST_PROOF_LEN, Question};
 use crate::wire::{put_varint, shared_prefix};
 use crate::{Height, Params, Preset, Query};
 
@@ -31,9 +31,6 @@ pub const VERSIONS: [(u8, Preset, Form); 6] = [
     (7, Preset::Classic, Form::KeyRange),
     (8, Preset::Compact, Form::KeyRange),
 ];
-
-/// A prover gives up on a proof about a list or a range of keys once it is longer than this.
-pub const MAX_LIST_PROOF_LEN: usize = 256 << 20;
 
 /// In a tree, starts an entry. A byte below `HIDDEN` starts an opened node of that level.
 pub const ENTRY: u8 = 0;

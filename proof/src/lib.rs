@@ -64,13 +64,13 @@ pub const MAX_PROOF_KEYS: usize = 1024;
 /// What the engine shares with the verifier. Not part of the stable API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::encode::{Encoder, Form, MAX_LIST_PROOF_LEN, Shown};
+    pub use crate::encode::{Encoder, Form, Shown};
     pub use crate::era::*;
     pub use crate::hash::*;
     pub use crate::page::{Page, PageAttempt, check_key_range, fit_page};
     pub use crate::params::{bucket_capacity, decode_params, encode_params, era_buckets, era_length};
     pub use crate::pending::Pending;
-    pub use crate::question::{Question, sorted_keys};
+    pub use crate::question::{MAX_LIST_PROOF_LEN, Question, sorted_keys};
     pub use crate::rank::{MAX_LEVEL, MAX_RANK, rank};
     pub use crate::wire::{Reader, put_varint, shared_prefix};
 }

@@ -4,8 +4,8 @@ use alloc::vec::Vec;
 use core::cmp::Ordering;
 
 use crate::VerifyError::{self, InvalidQuestion};
-use crate::encode::MAX_LIST_PROOF_LEN;
 use crate::era::key_message;
+use crate::question::MAX_LIST_PROOF_LEN;
 use crate::{KeyRange, MAX_KEY_LEN};
 
 /// The bound just above a key has one more byte.

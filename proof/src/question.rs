@@ -8,6 +8,9 @@ use crate::era::EraHeader;
 use crate::hash::Link;
 use crate::{Height, Query};
 
+/// A prover gives up on a proof about a list or a range of keys once it is longer than this.
+pub const MAX_LIST_PROOF_LEN: usize = 256 << 20;
+
 /// A query about some keys. A group or run is often opened for only some of the keys that the caller asked about.
 #[derive(Clone, Copy, Debug)]
 pub struct Question<'a> {
