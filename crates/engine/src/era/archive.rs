@@ -119,6 +119,11 @@ impl Archive {
         EraRecord::read(self.context(), name, &mut self.context().disk.queue(&[])).map(Arc::new)
     }
 
+    /// Like `record`, but from the disk even if it is in memory.
+    pub(crate) fn read_record(&self, index: u64, queue: &mut Queue) -> Result<EraRecord> {
+        EraRecord::read(self.context(), self.record(index)?.name, queue)
+    }
+
     /// The record of the archived era that covers a height.
     pub(crate) fn record_at(&self, height: Height) -> Result<Arc<EraRecord>> {
         let found = self.follow_pointers(|pointer| pointer.end > height)?;

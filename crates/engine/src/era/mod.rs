@@ -30,7 +30,7 @@ use crate::context::StoreContext;
 use crate::directory::{Checkpoint, Directory, DirectoryTask, Keys, Update};
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::BinaryTree;
-use crate::run::{GroupSize, Position, Run, RunKey, RunSpec};
+use crate::run::{GroupSize, Pause, Position, Run, RunKey, RunSpec};
 use crate::{Height, Result};
 
 /// An era's runs and its directory.
@@ -144,7 +144,12 @@ impl Era {
     }
 
     /// Checks the directory against one that is built anew from the runs.
-    pub(crate) fn audit_directory(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<()> {
+    pub(crate) fn audit_directory(
+        &self,
+        context: &Arc<StoreContext>,
+        queue: &mut Queue,
+        pause: &mut Pause<'_>,
+    ) -> Result<()> {
         let groups = self.directory.groups;
         if groups == 0 {
             return Ok(());
@@ -152,7 +157,14 @@ impl Era {
         let parent = Arc::new(Directory::empty(self.plan.buckets));
         let keys = Keys::Runs(self.runs.clone());
         let update = Update { parent, keys, groups, checkpoint: Checkpoint::NotDue, is_last: false };
-        match DirectoryTask::new(context, update).complete(queue)?.equals(&self.directory, context)? {
+        let mut task = DirectoryTask::new(context, update);
+        let rebuilt = loop {
+            match task.step(queue)? {
+                Some(directory) => break directory,
+                None => pause(0)?,
+            }
+        };
+        match rebuilt.equals(&self.directory, context)? {
             true => Ok(()),
             false => Err(context.inconsistent("an era's directory does not match its runs")),
         }

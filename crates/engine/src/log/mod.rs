@@ -15,6 +15,7 @@
 //! - Every record is checksummed with its log's random *salt*, and the manifest names one salt. To replace the log,
 //!   write a new one with another salt and then switch the manifest to it.
 
+mod audit;
 mod event;
 mod frame;
 mod links;

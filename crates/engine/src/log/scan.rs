@@ -25,16 +25,16 @@ const WINDOW: u64 = 1 << 20;
 
 /// Where a record lies.
 #[derive(Clone, Copy)]
-struct Location {
-    segment: usize,
-    offset: u64,
-    len: u64,
+pub(super) struct Location {
+    pub(super) segment: usize,
+    pub(super) offset: u64,
+    pub(super) len: u64,
 }
 
 #[derive(Clone, Copy)]
-struct Found {
+pub(super) struct Found {
     at: Location,
-    intact: bool,
+    pub(super) intact: bool,
     /// Whether every sector has its stamp.
     written: bool,
 }
@@ -54,7 +54,7 @@ pub(crate) struct Scanned {
 }
 
 /// The log's files, read through one window.
-struct Files {
+pub(super) struct Files {
     segments: Vec<Segment>,
     next_id: u64,
     window: AlignedBuf,
@@ -64,7 +64,11 @@ struct Files {
 }
 
 impl Files {
-    fn read(&mut self, queue: &mut Queue, at: Location) -> Result<&[u8]> {
+    pub(super) fn of(segments: Vec<Segment>) -> Self {
+        Self { segments, next_id: 1, window: AlignedBuf::default(), window_at: None, piece: Vec::new() }
+    }
+
+    pub(super) fn read(&mut self, queue: &mut Queue, at: Location) -> Result<&[u8]> {
         let covers = |&(segment, start): &(usize, u64)| {
             segment == at.segment && start <= at.offset && at.offset + at.len <= start + self.window.len() as u64
         };
@@ -82,7 +86,7 @@ impl Files {
     }
 
     /// Reads the record at `at` a window at a time, and passes the pieces of its body to `take`.
-    fn read_record(
+    pub(super) fn read_record(
         &mut self,
         queue: &mut Queue,
         at: Location,
@@ -118,13 +122,7 @@ impl Scanned {
         writable: bool,
         queue: &mut Queue,
     ) -> Result<Self> {
-        let mut files = Files {
-            segments: Vec::new(),
-            next_id: 1,
-            window: AlignedBuf::default(),
-            window_at: None,
-            piece: Vec::new(),
-        };
+        let mut files = Files::of(Vec::new());
         let mut linked = Vec::new();
         for name in context.disk.list(context.log_dir())? {
             if let Some(id) = segment_id(&name) {

@@ -25,7 +25,7 @@ use colestore_proof::internal::{Hash, Link, Reader, details_hash};
 use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 use parking_lot::Mutex;
 
-pub(crate) use self::audit::{audit, audit_pages};
+pub(crate) use self::audit::{Pause, audit, audit_in_slices, audit_pages};
 pub(crate) use self::build::RunBuilder;
 pub(crate) use self::build::backlog::SLICE_BYTES;
 pub(crate) use self::build::input::{Inputs, LeafReader, VersionReader};

@@ -26,9 +26,24 @@ use crate::hash::batch::BatchHasher;
 /// The leaves that are hashed together.
 const BATCH: u64 = 1024;
 
+/// An audit calls this between its small steps, with about the bytes that it has read since the last call. It may rest,
+/// and ends the audit by failing.
+pub(crate) type Pause<'a> = dyn FnMut(u64) -> Result<()> + 'a;
+
 /// Checks that the state and version files are well formed and agree with their own hashes. With `run`, also checks
 /// that its root, hash file, filter and index follow from them.
 pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queue: &mut Queue) -> Result<()> {
+    audit_in_slices(body, run, context, queue, &mut |_| context.check_running())
+}
+
+/// Like `audit`, for a caller that sets the pace.
+pub(crate) fn audit_in_slices(
+    body: &Body,
+    run: Option<&Run>,
+    context: &StoreContext,
+    queue: &mut Queue,
+    pause: &mut Pause<'_>,
+) -> Result<()> {
     let spec = &body.meta.spec;
     // A floor that drops nothing is stored as 0. Any other would make a whole run pass for pruned, and skip its checks.
     if spec.floor != 0 && spec.floor <= spec.first {
@@ -48,15 +63,15 @@ pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queu
         if *key <= previous_key || cursor.page.first + cursor.slot as u64 != count || !in_range {
             return Err(leaves.damaged("a key is out of order or out of the run's heights"));
         }
-        versions.check_leaf(key, &leaf)?;
+        versions.check_leaf(key, &leaf, pause)?;
         if derived.as_mut().is_some_and(|derived| !derived.add_leaf(key, &leaf, leaves.page)) {
             return Err(leaves.damaged("the run's index or filter misses a key of this page"));
         }
         previous_key.clone_from(key);
         count += 1;
         bytes += key.len() as u64 + leaf.value.len();
+        pause(key.len() as u64 + leaf.value.len() + leaf.history.map_or(0, |(_, extent)| extent.len))?;
         if count % BATCH == 0 {
-            context.check_running()?;
             derived.iter_mut().try_for_each(|derived| derived.hash_leaves(versions.inputs.queue))?;
         }
         leaves.advance(versions.inputs.queue)?;

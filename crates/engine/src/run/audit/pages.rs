@@ -4,28 +4,30 @@ use std::path::Path;
 
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, Queue, page_is_intact};
 
+use super::Pause;
 use crate::context::StoreContext;
 use crate::run::files::{RunId, check_header};
 use crate::run::format::stream::damaged;
 use crate::{Error, Result};
 
-const PAGES_PER_READ: u64 = 256;
-
 /// Reports each stretch of bad pages in one file, and returns the file's size.
 pub(crate) fn audit_pages(
     context: &StoreContext,
     dir: &Path,
-    id: RunId,
-    kind: FileKind,
+    (id, kind): (RunId, FileKind),
     queue: &mut Queue,
+    pause: &mut Pause<'_>,
     report: &mut impl FnMut(Error),
 ) -> Result<u64> {
     let file = id.open_in(context, dir, kind)?;
     let pages = file.file().len()? / PAGE as u64;
     let mut buffer = AlignedBuf::default();
     let mut previous_intact = true;
-    for first in (0..pages).step_by(PAGES_PER_READ as usize) {
-        buffer.resize((pages - first).min(PAGES_PER_READ) as usize * PAGE);
+    let mut first = 0;
+    while first < pages {
+        // A commit's sync waits for the disk, so the reads are no longer than a merge's writes.
+        let count = (pages - first).min(context.activity.piece() / PAGE as u64);
+        buffer.resize(count as usize * PAGE);
         queue.read(file.file(), first * PAGE as u64, &mut buffer)?;
         for (page, number) in buffer.chunks(PAGE).zip(first..) {
             let intact = page_is_intact(page, file.salt(), number);
@@ -36,6 +38,8 @@ pub(crate) fn audit_pages(
             }
             previous_intact = intact;
         }
+        first += count;
+        pause(count * PAGE as u64)?;
     }
     Ok(pages * PAGE as u64)
 }

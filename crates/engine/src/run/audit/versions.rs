@@ -3,6 +3,7 @@
 use colestore_proof::internal::{Domain, MAX_LEVEL, Subtree, hash};
 use colestore_runtime::PAYLOAD;
 
+use super::Pause;
 use super::seals::SealCheck;
 use crate::block::record::BlockRecord;
 use crate::run::RunMetadata;
@@ -45,7 +46,7 @@ impl<'a> VersionAudit<'a> {
     }
 
     /// Checks all that a leaf points to. Call it for each leaf in order.
-    pub(super) fn check_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>) -> Result<()> {
+    pub(super) fn check_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>, pause: &mut Pause<'_>) -> Result<()> {
         self.seals.add_leaf(key, leaf.height, &leaf.value);
         if let Some((root, extent)) = leaf.history {
             self.use_bytes(extent.place, extent.len)?;
@@ -53,7 +54,7 @@ impl<'a> VersionAudit<'a> {
             items.load(&mut self.inputs, extent)?;
             self.items_left = items.allowance();
             let anchor = if self.meta.spec.key.position.index == 0 { CHAIN_START } else { 0 };
-            if self.check_tree(key, &mut items, leaf.height, anchor)?.0 != root {
+            if self.check_tree(key, &mut items, leaf.height, anchor, pause)?.0 != root {
                 return Err(self.inputs.damaged(extent.place, "a key's versions do not hash to their root"));
             }
         }
@@ -77,8 +78,18 @@ impl<'a> VersionAudit<'a> {
     }
 
     /// Checks all that a record's items point to. Returns their root, and whether it ends by the cut rule.
-    fn check_tree(&mut self, key: &[u8], items: &mut Items, next: Height, anchor: u8) -> Result<(Subtree, bool)> {
+    fn check_tree(
+        &mut self,
+        key: &[u8],
+        items: &mut Items,
+        next: Height,
+        anchor: u8,
+        pause: &mut Pause<'_>,
+    ) -> Result<(Subtree, bool)> {
         for item in &items.list {
+            if matches!(item, Item::Stored(_) | Item::Version(_, ItemValue::Apart(_))) {
+                pause(0)?;
+            }
             match item {
                 Item::Version(height, value) => {
                     self.seals.add_item(key, *height, value);
@@ -93,7 +104,7 @@ impl<'a> VersionAudit<'a> {
                     inner.load_stored(&mut self.inputs, stored)?;
                     self.items_left = inner.allowance();
                     // Whether its pruned parts are settled depends on what precedes it. The outermost call checks that.
-                    if self.check_tree(key, &mut inner, Height::MAX, CHAIN_START)? != (stored.subtree, true) {
+                    if self.check_tree(key, &mut inner, Height::MAX, CHAIN_START, pause)? != (stored.subtree, true) {
                         return Err(self.inputs.damaged(stored.extent.place, "a subtree does not match its hash"));
                     }
                 }

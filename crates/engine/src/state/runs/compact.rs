@@ -6,14 +6,13 @@
 use std::sync::Arc;
 
 use colestore_proof::internal::{Hash, ZERO, past_hash};
-use colestore_runtime::Queue;
 
 use crate::context::StoreContext;
 use crate::directory::{Checkpoint, Directory, Keys, Update};
 use crate::era::{Archive, EndedEra, Era, checkpoint_key};
 use crate::hash::binary_tree::Peaks;
 use crate::merge::{AnyJob, DirectoryJob, RunJob};
-use crate::run::{Run, RunSpec, audit};
+use crate::run::{Run, RunSpec};
 use crate::state::provider::RunProvider;
 use crate::{Digest, Height, Result};
 
@@ -166,31 +165,6 @@ impl Eras {
         self.ended.retain(|ended| ended.era.plan.index >= archive.spec.end);
         self.archive = archive.clone();
         self.check_invariants();
-    }
-
-    /// Rebuilds each era's directory, hashes the archived runs again, and ties each retired era to the digest.
-    pub(super) fn audit(
-        &self,
-        context: &Arc<StoreContext>,
-        queue: &mut Queue,
-        note: &mut dyn FnMut(Result<()>) -> Result<()>,
-    ) -> Result<()> {
-        note(self.open.audit_directory(context, queue))?;
-        let mut expected_peaks = None;
-        for index in self.archive.spec.start..self.open.plan.index {
-            let ended = match self.ended_era(index) {
-                Ok(ended) => ended,
-                Err(error) => return note(Err(error)),
-            };
-            if expected_peaks.replace(ended.peaks_after(context)).is_some_and(|peaks| peaks != ended.earlier) {
-                note(Err(context.inconsistent("a retired era is not the one that the digest covers")))?;
-            }
-            for run in ended.stored_runs().filter(|run| run.is_archived()) {
-                note(audit(&run.body, Some(run), context, queue))?;
-            }
-            note(ended.era.audit_directory(context, queue))?;
-        }
-        Ok(())
     }
 
     pub(super) fn refreshed(&self) -> Self {

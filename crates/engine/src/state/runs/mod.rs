@@ -187,16 +187,6 @@ impl Runs {
         self.eras().map(|eras| EraStatus::of(eras, window.filter_map(Self::eras), params))
     }
 
-    /// Checks what an audit of each stored run leaves out. `note` gets each result, and decides whether to go on.
-    pub(crate) fn audit_eras(
-        &self,
-        context: &Arc<StoreContext>,
-        queue: &mut Queue,
-        note: &mut dyn FnMut(Result<()>) -> Result<()>,
-    ) -> Result<()> {
-        self.eras().map_or(Ok(()), |eras| eras.audit(context, queue, note))
-    }
-
     /// Writes the part of a proof that follows the groups.
     pub(super) fn prove(&self, context: &StoreContext, pages: &mut Pages<'_>, out: &mut Encoder<'_>) -> Result<()> {
         match &self.arrangement {

@@ -76,16 +76,16 @@ impl Eras {
             if position << row < first_shown {
                 return Ok(oldest.earlier.peak_in_row(row));
             }
-            let (earlier, hash) = peaks_and_hash(self, retired.min((position + 1) << row) - 1)?;
+            let (earlier, hash) = self.peaks_and_hash(retired.min((position + 1) << row) - 1)?;
             Ok(earlier.node_ending_in(context.params.hash, row, &hash))
         })
     }
-}
 
-/// The peaks before a retired era, and its hash. This does not open the runs of an archived one.
-fn peaks_and_hash(eras: &Eras, index: u64) -> Result<(Peaks, Hash)> {
-    match eras.unarchived(index) {
-        Some(ended) => Ok((ended.earlier.clone(), ended.hash)),
-        None => eras.archive.record(index).map(|record| (record.earlier.clone(), record.hash)),
+    /// The peaks before an ended era, and its hash. This does not open the runs of an archived one.
+    pub(crate) fn peaks_and_hash(&self, index: u64) -> Result<(Peaks, Hash)> {
+        match self.unarchived(index) {
+            Some(ended) => Ok((ended.earlier.clone(), ended.hash)),
+            None => self.archive.record(index).map(|record| (record.earlier.clone(), record.hash)),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! Reads and re-hashes a whole store.
+//! Reads and re-hashes a whole store that no writer has open. `live_check.rs` takes the same steps on one that is in use.
 //!
 //! The checksum of every page is checked first, so that each damaged file is named. If all are intact, the store is
 //! recovered and every run is hashed again, which ties all of it to the newest digest.
@@ -8,14 +8,15 @@ use std::path::Path;
 use colestore_runtime::{FileKind, PAGE, Queue};
 
 use crate::context::{StoreContext, missing_is_damage};
-use crate::era::Archive;
+use crate::era::{Archive, EndedEra};
 use crate::log::Scanned;
-use crate::run::{KINDS, RunId, audit, audit_pages};
-use crate::store::Options;
+use crate::run::{KINDS, Pause, RunId, audit, audit_in_slices, audit_pages};
+use crate::state::Eras;
 use crate::store::open::Locked;
+use crate::store::{Options, Shared, Snapshot};
 use crate::{Damage, Digest, Height, Result};
 
-/// What [`Options::check`] found.
+/// What [`Options::check`] or [`Store::check`](crate::Store::check) found.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CheckReport {
@@ -32,43 +33,112 @@ pub struct CheckReport {
 }
 
 impl CheckReport {
-    /// Notes damage, and passes on any other error.
+    pub(super) fn of(newest: &Snapshot) -> Self {
+        Self { height: newest.height(), digest: Some(newest.digest()), ..Self::default() }
+    }
+
+    /// Notes damage, and passes on any other error. Several steps may meet one place, which is noted once.
     fn note<T>(&mut self, result: Result<T>) -> Result<Option<T>> {
-        match result.map_err(missing_is_damage) {
-            Err(error) => self.damage.push(Damage::of(&error).ok_or(error)?),
+        let damage = match result.map_err(missing_is_damage) {
+            Err(error) => Damage::of(&error).ok_or(error)?,
             other => return other.map(Some),
+        };
+        let is_same = |known: &Damage| known.offset == damage.offset && known.path == damage.path;
+        if !self.damage.iter().any(|known| is_same(known) && known.cause == damage.cause) {
+            self.damage.push(damage);
         }
         Ok(None)
     }
 
+    /// Like `note`, and also puts damage in the store's status.
+    pub(super) fn note_in<T>(&mut self, context: &StoreContext, result: Result<T>) -> Result<Option<T>> {
+        self.note(context.noting_damage(result.map_err(missing_is_damage)))
+    }
+
+    pub(super) fn add_file(&mut self, bytes: u64) {
+        self.files += 1;
+        self.bytes += bytes;
+    }
+
     /// Checks the checksums of one file of a run.
-    fn check_file(
+    pub(super) fn check_file(
         &mut self,
         context: &StoreContext,
         dir: &Path,
-        id: RunId,
-        kind: FileKind,
+        file: (RunId, FileKind),
         queue: &mut Queue,
+        pause: &mut Pause<'_>,
     ) -> Result<()> {
         let mut bad_pages = Vec::new();
-        let size = audit_pages(context, dir, id, kind, queue, &mut |error| bad_pages.push(error));
-        bad_pages.into_iter().try_for_each(|error| self.note::<()>(Err(error)).map(drop))?;
-        self.bytes += self.note(size)?.unwrap_or(0);
-        self.files += 1;
+        let size = audit_pages(context, dir, file, queue, pause, &mut |error| bad_pages.push(error));
+        bad_pages.into_iter().try_for_each(|error| self.note_in::<()>(context, Err(error)).map(drop))?;
+        let size = self.note_in(context, size)?;
+        self.add_file(size.unwrap_or(0));
         Ok(())
     }
 
-    fn check_archived_files(&mut self, context: &StoreContext, archive: &Archive, queue: &mut Queue) -> Result<()> {
-        for index in (archive.spec.start..archive.spec.end).rev() {
-            let Some(record) = self.note(archive.record(index))? else { continue };
-            self.files += 1;
-            self.bytes += PAGE as u64;
-            for (&id, (kind, ..)) in record.runs.iter().flat_map(|id| KINDS.map(|kind| (id, kind))) {
-                self.check_file(context, &record.name.dir(context), id, kind, queue)?;
+    /// Checks the checksums of an archived era's record and runs.
+    fn check_archived_files(
+        &mut self,
+        context: &StoreContext,
+        archive: &Archive,
+        index: u64,
+        queue: &mut Queue,
+        pause: &mut Pause<'_>,
+    ) -> Result<()> {
+        let Some(record) = self.note_in(context, archive.read_record(index, queue))? else { return Ok(()) };
+        self.add_file(PAGE as u64);
+        let mut files = record.runs.iter().flat_map(|&id| KINDS.map(|(kind, ..)| (id, kind)));
+        files.try_for_each(|file| self.check_file(context, &record.name.dir(context), file, queue, pause))
+    }
+
+    /// Rebuilds each era's directory, hashes the archived runs again, and ties each retired era to the digest. With
+    /// `with_checksums`, an archived era's checksums come first.
+    pub(super) fn check_eras(
+        &mut self,
+        shared: &Shared,
+        with_checksums: bool,
+        queue: &mut Queue,
+        pause: &mut Pause<'_>,
+    ) -> Result<()> {
+        let context = &shared.context;
+        // The store may be in use, so each step takes the eras as they are then, and keeps only what it reads.
+        let newest_eras = || shared.tip.load().state.layout.runs.eras().cloned();
+        let Some(indexes) = newest_eras().map(|eras| eras.archive.spec.start..eras.open.plan.index) else {
+            return Ok(());
+        };
+        for index in indexes {
+            let is_kept = |eras: &Eras| (eras.archive.spec.start..eras.open.plan.index).contains(&index);
+            let Some(eras) = newest_eras().filter(is_kept) else { continue };
+            let ended = eras.ended_era(index).and_then(|ended| check_peaks(context, &eras, &ended).map(|()| ended));
+            let archive = eras.archive.clone();
+            drop(eras);
+
+            let known = self.damage.len();
+            if with_checksums && index < archive.spec.end {
+                self.check_archived_files(context, &archive, index, queue, pause)?;
+            }
+            if self.damage.len() == known
+                && let Some(ended) = self.note_in(context, ended)?
+            {
+                for run in ended.stored_runs().filter(|run| run.is_archived()) {
+                    self.note_in(context, audit_in_slices(&run.body, Some(run), context, queue, pause))?;
+                }
+                self.note_in(context, ended.era.audit_directory(context, queue, pause))?;
             }
         }
-        Ok(())
+        let Some(open) = newest_eras().map(|eras| eras.open) else { return Ok(()) };
+        self.note_in(context, open.audit_directory(context, queue, pause)).map(drop)
     }
+}
+
+/// Checks that the era after `ended` covers it. The digest covers the closed era, and so all earlier ones.
+fn check_peaks(context: &StoreContext, eras: &Eras, ended: &EndedEra) -> Result<()> {
+    let next = ended.era.plan.index + 1;
+    if next == eras.open.plan.index || eras.peaks_and_hash(next)?.0 == ended.peaks_after(context) {
+        return Ok(());
+    }
+    Err(context.inconsistent("a retired era is not the one that the digest covers"))
 }
 
 impl Options {
@@ -84,15 +154,14 @@ impl Options {
         }
         let Some(store) = report.note(options.open(dir))? else { return Ok(report) };
         let newest = store.snapshot();
-        report.height = newest.height();
-        report.digest = Some(newest.digest());
+        report = CheckReport { files: report.files, bytes: report.bytes, ..CheckReport::of(&newest) };
         report.note(newest.state.with_waiting_group())?;
         let context = &store.shared.context;
         let mut queue = context.disk.queue(&[]);
         for run in &store.shared.durable.lock().runs {
             report.note(audit(&run.body, Some(run), context, &mut queue))?;
         }
-        newest.state.layout.runs.audit_eras(context, &mut queue, &mut |result| report.note(result).map(drop))?;
+        report.check_eras(&store.shared, false, &mut queue, &mut |_| Ok(()))?;
         Ok(report)
     }
 
@@ -100,18 +169,20 @@ impl Options {
         let locked = Locked::existing(self, dir)?;
         let mut queue = locked.disk.queue(&[]);
         let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
-        report.files = 1;
-        report.bytes = PAGE as u64;
+        report.add_file(PAGE as u64);
+        let no_pause = &mut |_| Ok(());
         let context = locked.into_context(self, &manifest);
         if report.note(self.attach_log(&context, &manifest, &mut queue))?.is_none() {
             return Ok(());
         }
         let tables = manifest.extras.tables.iter().map(|table| (table.id, FileKind::Version));
-        for (id, kind) in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
-            report.check_file(&context, &context.dir, id, kind, &mut queue)?;
+        for file in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
+            report.check_file(&context, &context.dir, file, &mut queue, no_pause)?;
         }
         if let Some(archive) = report.note(manifest.open_archive(&context, &mut queue))?.flatten() {
-            report.check_archived_files(&context, &archive, &mut queue)?;
+            for index in (archive.spec.start..archive.spec.end).rev() {
+                report.check_archived_files(&context, &archive, index, &mut queue, no_pause)?;
+            }
         }
         if let Some(log) =
             report.note(Scanned::read(&context, manifest.log_start, manifest.log_end, false, &mut queue))?
