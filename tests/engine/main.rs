@@ -24,6 +24,7 @@ mod fixtures;
 mod forgery;
 mod grinding;
 mod key_ranges;
+mod live_check;
 mod log_dir;
 mod lookups;
 mod lost_files;

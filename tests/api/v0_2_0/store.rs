@@ -15,6 +15,7 @@ fn stores_and_snapshots_keep_their_types() {
         snapshot.block_async(height).await
     }
     let _: fn(&Store, Vec<Proposal>) -> Result<Vec<Committed>> = Store::commit_proposals;
+    let _: fn(&Store) -> Result<colestore::CheckReport> = Store::check;
 }
 
 #[test]
