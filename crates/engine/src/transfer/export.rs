@@ -10,7 +10,7 @@
 //! meanwhile, and gives the same bytes each time that it is written.
 
 use std::fmt;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::Arc;
 
 use colestore_runtime::PAYLOAD;
@@ -21,7 +21,7 @@ use super::snapshot_file::{
 };
 use crate::context::snapshot_version;
 use crate::hash::batch::BatchHasher;
-use crate::log::{LogEnd, cut_between_blocks};
+use crate::log::{Events, LogEnd, cut_between_blocks};
 use crate::manifest::Manifest;
 use crate::reorg::Tip;
 use crate::run::{Body, Run, StreamReader};
@@ -41,7 +41,10 @@ impl Store {
     }
 }
 
-/// A snapshot file that can be written any number of times, from any offset. It keeps its runs from being deleted.
+/// A snapshot file that is made as it is read, any number of times and from any offset. With it, a program can serve
+/// snapshots over a network of its own.
+///
+/// Commits, prunes and rewinds do not affect it. It keeps its runs from being deleted, so do not hold one for ever.
 pub struct Export {
     tip: Arc<Tip>,
     /// `None` under `classic`.
@@ -50,6 +53,8 @@ pub struct Export {
     info: SnapshotInfo,
     id: u64,
     checksums: ChunkChecksums,
+    /// The bytes of contents that each group's blocks take, oldest first.
+    group_lens: Vec<u64>,
 }
 
 impl Export {
@@ -83,7 +88,8 @@ impl Export {
             pages += body.map_or(0, |body| body.meta.state_pages + body.meta.version_pages - 2);
             add_section(section)
         })?;
-        block_sections(&tip, &mut add_section)?;
+        let group_lens = tip.log_records().map(|events| group_sections(&events?, &mut add_section));
+        let group_lens = group_lens.collect::<Result<_>>()?;
         add_section(&[])?;
         metadata_sections(&tip.state, &mut tip.state.context.disk.queue(&[]), &mut add_section)?;
 
@@ -92,7 +98,7 @@ impl Export {
             .and_then(|head| head.info)
             .filter(|info| info.digest == tip.state.digest());
         let info = info.ok_or_else(|| tip.state.context.inconsistent("the newest block does not have its digest"))?;
-        Ok(Self { tip, eras, head, info, id: id.digest(), checksums: ChunkChecksums::default() })
+        Ok(Self { tip, eras, head, info, id: id.digest(), checksums: ChunkChecksums::default(), group_lens })
     }
 
     /// What the file's head states.
@@ -110,6 +116,20 @@ impl Export {
         self.tip.state.context.noting_damage(self.write_chunks(offset, output))
     }
 
+    /// The `len` bytes of the file at `offset`, or fewer where it ends.
+    ///
+    /// A checksum covers all before it. So a call that starts beyond what has been read so far also reads the gap.
+    pub fn read_at(&self, offset: u64, len: usize) -> Result<Vec<u8>> {
+        let left = self.info.bytes.saturating_sub(offset);
+        let mut piece = vec![0; left.min(len as u64) as usize];
+        let mut room = &mut piece[..];
+        match self.write_from(offset, &mut room) {
+            // A slice refuses more bytes once it is full.
+            Err(Error::Io { error, .. }) if error.kind() == io::ErrorKind::WriteZero && room.is_empty() => Ok(piece),
+            written => written.map(|_| piece),
+        }
+    }
+
     fn write_chunks(&self, offset: u64, output: impl Write) -> Result<Committed> {
         let SnapshotInfo { height, digest, bytes, params, .. } = self.info;
         if offset > bytes {
@@ -122,6 +142,9 @@ impl Export {
             out.section(section)?;
             let Some(body) = body else { return Ok(()) };
             for (file, pages) in [(&body.state, body.meta.state_pages), (&body.version, body.meta.version_pages)] {
+                if out.skips((pages - 1) * PAYLOAD as u64) {
+                    continue;
+                }
                 let mut reader = StreamReader::new(file, pages);
                 for page in 1..pages {
                     if !out.skips(PAYLOAD as u64) {
@@ -131,7 +154,12 @@ impl Export {
             }
             Ok(())
         })?;
-        block_sections(&self.tip, |section| out.section(section))?;
+        let skipped = self.group_lens.iter().take_while(|&&len| out.skips(len)).count();
+        if skipped < self.group_lens.len() {
+            for events in without_oldest_groups(&self.tip, skipped).log_records() {
+                group_sections(&events?, |section| out.section(section))?;
+            }
+        }
         out.section(&[])?;
         metadata_sections(&self.tip.state, &mut queue, |section| out.section(section))?;
         out.finish()?;
@@ -145,11 +173,17 @@ impl fmt::Debug for Export {
     }
 }
 
-/// Passes on the blocks, a section for each group. A group can have any number of empty blocks, so it is cut where it
-/// would be too long for a restore.
-fn block_sections(tip: &Tip, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
-    tip.log_records()
-        .try_for_each(|events| cut_between_blocks(&events?.0, crate::MAX_BLOCK_BYTES).try_for_each(&mut take))
+/// Passes on a group's blocks as a section, and returns the bytes of contents that they take. A group can have any
+/// number of empty blocks, so it is cut where it would be too long for a restore.
+fn group_sections(group: &Events, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<u64> {
+    let sections = cut_between_blocks(&group.0, crate::MAX_BLOCK_BYTES);
+    sections.map(|section| take(section).map(|()| section_len(section))).sum()
+}
+
+/// A tip whose `log_records` leave out the first `count`. Those groups then need not be read back from their runs.
+fn without_oldest_groups(tip: &Tip, count: usize) -> Tip {
+    let with_groups = tip.intervals.iter().filter(|interval| interval.layout.sealed_at().is_some());
+    Tip { intervals: Arc::new(with_groups.skip(count).cloned().collect()), ..tip.clone() }
 }
 
 fn tip_at(store: &Store, height: Option<Height>) -> Result<Arc<Tip>> {

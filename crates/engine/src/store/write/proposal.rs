@@ -43,6 +43,19 @@ impl Proposal {
         }
     }
 
+    /// Whether it was made on this very state. It can be committed only if that holds for the store's newest one.
+    pub fn is_built_on(&self, parent: &Snapshot) -> bool {
+        self.parent == parent.state.id && parent.height() == parent.state.height()
+    }
+
+    /// Its block, with each key's last write, in key order. With it, a stale proposal can be made again.
+    pub fn to_block(&self) -> Block {
+        let mut block = Block::new(self.record.height);
+        self.writes.iter().fold(&mut block, |block, (key, value)| block.write(key, value));
+        block.set_metadata(&self.record.metadata);
+        block
+    }
+
     /// A proposal for the block after this one. Commit this one first.
     pub fn propose(&self, block: &Block) -> Result<Self> {
         let closed = || Error::Halted { cause: "the store was closed".to_owned() };
@@ -95,6 +108,19 @@ impl Store {
     /// that seals a group waits for the flush and merges that its digest covers.
     pub fn propose(&self, block: &Block) -> Result<Proposal> {
         Proposal::new(&self.shared, &self.snapshot().state, block)
+    }
+
+    /// Like [`propose`](Self::propose), on the snapshot that the block was executed on, whatever has been committed since.
+    ///
+    /// The snapshot must be this store's, and not one from [`Snapshot::at`]. On a proposal, use [`Proposal::propose`].
+    pub fn propose_on(&self, parent: &Snapshot, block: &Block) -> Result<Proposal> {
+        if !Arc::ptr_eq(&parent.state.context, &self.shared.context) {
+            return Err(Error::InvalidInput("the snapshot belongs to another store".to_owned()));
+        }
+        if parent.height() != parent.state.height() {
+            return Err(Error::InvalidInput("a snapshot for plain reads of past state cannot be built on".to_owned()));
+        }
+        Proposal::new(&self.shared, &parent.state, block)
     }
 
     /// Commits a proposal without hashing it again. Its children stay valid; its siblings do not, whatever their digests.

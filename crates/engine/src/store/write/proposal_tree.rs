@@ -52,7 +52,7 @@ impl<Id: Clone + Eq + Hash> ProposalTree<Id> {
         if *parent == blocks.root_id {
             let root = blocks.root.clone();
             drop(blocks);
-            return Proposal::new(&self.store.shared, &root.state, block);
+            return self.store.propose_on(&root, block);
         }
         let parent = blocks.proposals.get(parent).ok_or_else(unknown_block)?.proposal.share();
         drop(blocks);
