@@ -52,11 +52,11 @@ pub use colestore_engine::internal;
 #[doc(inline)]
 pub use colestore_engine::{
     Answer, Block, BlockInfo, BufferScan, CacheStatus, Cancellation, ChainEvent, CheckReport, Committed, Damage, Diff,
-    Digest, EraParams, EraStatus, Error, ErrorKind, HashFunction, Height, History, InvalidParams, IoBackend, KeyChange,
-    KeyPage, KeyRange, LevelStatus, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_PROOF_KEYS, MAX_VALUE_LEN,
-    Options, PageLimits, Params, ParseError, Pinning, Preset, Proposal, ProposalTree, PruneReport, Query,
-    RestoreTarget, Result, Retention, RunsStatus, Savepoint, Scan, Snapshot, SnapshotInfo, Status, Store, Subscription,
-    VerifyError, Version, WriteBuffer, verify, verify_key_page, verify_key_range, verify_many,
+    Digest, EraParams, EraStatus, Error, ErrorKind, Export, HashFunction, Height, History, InvalidParams, IoBackend,
+    KeyChange, KeyPage, KeyRange, LevelStatus, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_PROOF_KEYS,
+    MAX_VALUE_LEN, Options, PageLimits, Params, ParseError, Pinning, Preset, Proposal, ProposalTree, PruneReport,
+    Query, RestoreTarget, Result, Retention, RunsStatus, Savepoint, Scan, Snapshot, SnapshotInfo, Status, Store,
+    Subscription, VerifyError, Version, WriteBuffer, verify, verify_key_page, verify_key_range, verify_many,
 };
 
 /// Runs the README's example as a test.

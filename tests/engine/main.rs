@@ -12,6 +12,7 @@ mod async_reads;
 mod batches;
 mod bounds;
 mod commits;
+mod consensus;
 mod corpus;
 mod damage;
 mod diffs;

@@ -60,7 +60,7 @@ pub use self::store::{
     ProposalTree, PruneReport, Savepoint, Scan, Snapshot, Store, Subscription, WriteBuffer,
 };
 pub use self::telemetry::{CacheStatus, EraStatus, LevelStatus, Publisher, RunsStatus, Status};
-pub use self::transfer::{Cancellation, RestoreTarget, SnapshotInfo};
+pub use self::transfer::{Cancellation, Export, RestoreTarget, SnapshotInfo};
 
 /// What the project's other crates and benchmarks need of the engine, and users must not rely on.
 #[doc(hidden)]

@@ -1,5 +1,6 @@
 //! The documented items that release 0.2.0 added.
 
 mod changes;
+mod consensus;
 mod key_ranges;
 mod store;

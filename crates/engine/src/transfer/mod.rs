@@ -1,5 +1,6 @@
 //! Takes state and blocks out of a store, and makes a store from them.
 
+mod block_digest;
 pub(crate) mod block_stream;
 mod export;
 mod restore;

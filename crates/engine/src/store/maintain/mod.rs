@@ -3,6 +3,7 @@
 
 pub(crate) mod auto_prune;
 pub(crate) mod check;
+mod floor;
 mod live_check;
 pub(crate) mod prune;
 pub(crate) mod retire;

@@ -11,13 +11,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
+use super::buffer_scan::{BufferScan, Write};
 use crate::block::key::after_prefix;
 use crate::block::validate_key;
-use crate::store::{Scan, Snapshot};
+use crate::store::Snapshot;
 use crate::{Block, Error, Height, MAX_VALUE_LEN, Result};
-
-/// The value that a write gives its key. `None` is a delete.
-type Write = Option<Bytes>;
 
 /// Writes that are held in memory over a [`Snapshot`] or a [`Proposal`](crate::Proposal), until they become a [`Block`].
 ///
@@ -63,6 +61,16 @@ impl WriteBuffer {
             Some(write) => Ok(write.clone()),
             None => self.parent.get_async(key).await,
         }
+    }
+
+    /// The values of many keys, in their order. Those that it has not written are read as by [`Snapshot::get_many`].
+    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+        Ok(self.lay_writes_over(keys, self.parent.get_many(&self.unwritten(keys))?))
+    }
+
+    /// Like [`get_many`](Self::get_many), without blocking the thread.
+    pub async fn get_many_async<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
+        Ok(self.lay_writes_over(keys, self.parent.get_many_async(&self.unwritten(keys)).await?))
     }
 
     /// The keys that start with `prefix` and have a value, in order, or in reverse with `rev`. It ends after an error.
@@ -137,6 +145,16 @@ impl WriteBuffer {
         Ok(block)
     }
 
+    fn unwritten<'k, K: AsRef<[u8]>>(&self, keys: &'k [K]) -> Vec<&'k [u8]> {
+        keys.iter().map(K::as_ref).filter(|&key| !self.writes.contains_key(key)).collect()
+    }
+
+    /// The values of `keys`, where `stored` has those of the `unwritten` ones.
+    fn lay_writes_over<K: AsRef<[u8]>>(&self, keys: &[K], stored: Vec<Option<Bytes>>) -> Vec<Option<Bytes>> {
+        let mut stored = stored.into_iter();
+        keys.iter().map(|key| self.writes.get(key.as_ref()).cloned().or_else(|| stored.next()).flatten()).collect()
+    }
+
     fn writes_between(&self, start: Bound<&[u8]>, end: Bound<&[u8]>) -> Range<'_, Bytes, Write> {
         // A `BTreeMap` panics at a range that ends before it starts.
         let is_empty = match (start, end) {
@@ -170,95 +188,6 @@ impl WriteBuffer {
         let undo_len = self.savepoints[position].undo_len;
         self.savepoints.truncate(position);
         Ok(undo_len)
-    }
-}
-
-/// A scan of a [`WriteBuffer`]: its parent's keys and values, with the buffered writes laid over them.
-pub struct BufferScan<'a> {
-    stored: PeekableEnds<Scan>,
-    buffered: PeekableEnds<Range<'a, Bytes, Write>>,
-    failed: bool,
-}
-
-impl<'a> BufferScan<'a> {
-    fn new(stored: Scan, buffered: Range<'a, Bytes, Write>) -> Self {
-        Self { stored: PeekableEnds::new(stored), buffered: PeekableEnds::new(buffered), failed: false }
-    }
-
-    fn take_from(&mut self, end: End) -> Option<Result<(Bytes, Bytes)>> {
-        while !self.failed {
-            let stored = self.stored.peek(end);
-            let buffered = self.buffered.peek(end);
-            let stored_comes_first = match (&*stored, *buffered, end) {
-                (Some(Ok((stored_key, _))), Some((buffered_key, _)), End::Front) => stored_key < buffered_key,
-                (Some(Ok((stored_key, _))), Some((buffered_key, _)), End::Back) => stored_key > buffered_key,
-                _ => stored.is_some(),
-            };
-            if stored_comes_first {
-                return stored.take().inspect(|item| self.failed = item.is_err());
-            }
-            let (key, write) = buffered.take()?;
-            stored.take_if(|item| item.as_ref().is_ok_and(|(stored_key, _)| stored_key == key));
-            if let Some(value) = write {
-                return Some(Ok((key.clone(), value.clone())));
-            }
-        }
-        None
-    }
-}
-
-impl Iterator for BufferScan<'_> {
-    type Item = Result<(Bytes, Bytes)>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        self.take_from(End::Front)
-    }
-}
-
-impl DoubleEndedIterator for BufferScan<'_> {
-    fn next_back(&mut self) -> Option<Self::Item> {
-        self.take_from(End::Back)
-    }
-}
-
-impl fmt::Debug for BufferScan<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("BufferScan").finish_non_exhaustive()
-    }
-}
-
-#[derive(Clone, Copy)]
-enum End {
-    Front,
-    Back,
-}
-
-/// An iterator whose next item can be looked at from either end.
-struct PeekableEnds<I: Iterator> {
-    front: Option<I::Item>,
-    middle: I,
-    back: Option<I::Item>,
-}
-
-impl<I: DoubleEndedIterator> PeekableEnds<I> {
-    fn new(items: I) -> Self {
-        Self { front: None, middle: items, back: None }
-    }
-
-    /// The next item at this end. It stays the next until the caller takes it out.
-    fn peek(&mut self, end: End) -> &mut Option<I::Item> {
-        let (near, far) = match end {
-            End::Front => (&mut self.front, &mut self.back),
-            End::Back => (&mut self.back, &mut self.front),
-        };
-        if near.is_none() {
-            let next = match end {
-                End::Front => self.middle.next(),
-                End::Back => self.middle.next_back(),
-            };
-            *near = next.or_else(|| far.take());
-        }
-        near
     }
 }
 

@@ -2,6 +2,7 @@
 
 mod blocks;
 pub(crate) mod buffer;
+pub(crate) mod buffer_scan;
 mod commit;
 mod log_limit;
 pub(crate) mod proposal;
