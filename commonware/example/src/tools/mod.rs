@@ -1,0 +1,5 @@
+//! The commands of the `transfers` program.
+
+pub mod compare;
+pub mod process;
+pub mod run;
