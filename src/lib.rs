@@ -68,3 +68,8 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../docs/chain.md")]
 struct ChainGuide;
+
+/// Runs the Rust example of the guide for light clients as a test.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/light-clients.md")]
+struct LightClientGuide;

@@ -4,7 +4,7 @@
 //!
 //! | Folder | Job |
 //! |---|---|
-//! | `admin` | Commands that create, describe, check and maintain a store |
+//! | `admin` | Commands that create, describe, check, compare and maintain a store |
 //! | `query` | Commands that read keys, blocks and proofs |
 //! | `transfer` | Commands that move blocks and states in and out, and their file formats |
 //! | `serve`, `bench`, `eth` | The commands with those names |
@@ -28,13 +28,13 @@ use std::io::{self, Write};
 use std::process::ExitCode;
 use std::thread;
 
-use admin::{retention, status};
+use admin::{compare, retention, status, usage};
 use clap::{CommandFactory, Parser, Subcommand};
 use output::error::{Exit, Failure, Result};
 use output::{Output, note};
 #[cfg(feature = "server")]
 use query::watch;
-use query::{proofs, read};
+use query::{diff, proofs, read};
 use target::Target;
 pub use transfer::blockfile::fuzz_block_file;
 use transfer::{export, import, snapshot};
@@ -50,7 +50,7 @@ Examples:
 
 Exit codes:
   0  done
-  1  the answer is no: key absent, proof rejected, damage found, test failed
+  1  the answer is no: key absent, proof rejected, damage found, stores differ, test failed
   2  bad arguments or input
   3  that height is pruned or not yet committed
   4  the store or server failed";
@@ -85,7 +85,9 @@ enum Command {
     Scan(read::ScanArgs),
     /// Print a key's versions, oldest first
     History(read::HistoryArgs),
-    /// Write a proof of a key's value, absence or history
+    /// Print the keys whose values differ between two heights
+    Diff(diff::Args),
+    /// Write a proof of the values or the history of a key, a list of keys or a range of keys
     Prove(proofs::ProveArgs),
     /// Check a proof against a digest, without a store
     Verify(proofs::VerifyArgs),
@@ -97,6 +99,10 @@ enum Command {
     Rewind(admin::RewindArgs),
     /// Read and re-hash a whole store, and name any damage
     Check(admin::CheckArgs),
+    /// Say whether two stores have the same digests, and if not, since when and why
+    Compare(compare::Args),
+    /// Show which prefixes fill the store
+    Usage(usage::Args),
     /// Serve a store over gRPC, with metrics
     #[cfg(feature = "server")]
     Serve(Box<serve::Args>),
@@ -148,12 +154,15 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         Command::Get(args) => read::get(args, out),
         Command::Scan(args) => read::scan(args, out),
         Command::History(args) => read::history(args, out),
+        Command::Diff(args) => diff::run(args, out),
         Command::Prove(args) => proofs::prove(args, out),
         Command::Verify(args) => proofs::verify(args, out),
         Command::Prune(args) => retention::prune(args, out),
         Command::Retention(args) => retention::set(args, out),
         Command::Rewind(args) => admin::rewind(args, out),
         Command::Check(args) => admin::check(args, out),
+        Command::Compare(args) => compare::run(args, out),
+        Command::Usage(args) => usage::run(args, out),
         #[cfg(feature = "server")]
         Command::Serve(args) => serve::run(*args, out),
         #[cfg(feature = "server")]

@@ -180,3 +180,35 @@ fn a_server_exports_the_same_as_its_directory() {
     let addresses: Value = serde_json::from_str(&line).unwrap();
     assert!(run_all(addresses["grpc"].as_str().unwrap()) == local);
 }
+
+#[test]
+fn an_import_stops_before_a_block_that_would_not_give_its_digest() {
+    let sandbox = with_blocks(&random_blocks(1), TINY);
+    let blocks = export(&sandbox, "s --from 0 --digests");
+    assert_eq!(blocks[50]["digest"], sandbox.ok("digest s --at 60"));
+    let write =
+        |blocks: &[Value]| sandbox.write("file", blocks.iter().map(|block| format!("{block}\n")).collect::<String>());
+
+    let mut changed = blocks.clone();
+    changed[50]["writes"]["0x01"] = "0xbad0".into();
+    write(&changed);
+    sandbox.run(&format!("import copy file {TINY}")).exits(2).says("file: line 51: block 60 gives the digest");
+    assert_eq!(sandbox.json("digest copy")["height"], 59);
+    write(&blocks);
+    assert_eq!(sandbox.json("import copy file")["digest"], sandbox.ok("digest s"));
+
+    // A block that is committed already must have its stated digest too.
+    let mut misstated = blocks.clone();
+    misstated[3]["digest"] = blocks[100]["digest"].clone();
+    write(&misstated);
+    sandbox.run("import copy file").exits(2).says("line 4: block 13 gives the digest");
+    write(&blocks);
+    sandbox.run("import other file").exits(2).says("other parameters");
+    assert_eq!(sandbox.json("digest other")["height"], Value::Null);
+
+    sandbox.run("export s --digests").exits(2).says("give --from or --to");
+    for (digest, cause) in [(json!("0x12"), "64 hex digits"), (json!(7), "a digest in double quotes")] {
+        write(&[json!({"height": 1, "writes": {}, "digest": digest})]);
+        sandbox.run("import bad file").exits(2).says(cause);
+    }
+}

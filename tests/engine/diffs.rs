@@ -129,7 +129,10 @@ fn usage_counts_each_live_key_once_and_all_readable_versions() {
         prefix.truncate(pick(&mut source.rng, &[0, 0, 1, 3]));
         let depth = pick(&mut source.rng, &[0, 1, 2, 30, 1_021]);
         let mut rows = Vec::new();
-        let mut keep = |prefix: &[u8], usage| Ok::<_, Error>(rows.push((prefix.to_vec(), usage)));
+        let mut keep = |prefix: &[u8], usage| {
+            rows.push((prefix.to_vec(), usage));
+            Ok::<_, Error>(())
+        };
         visit_usage(&node.store().snapshot(), &prefix, depth, &|| Ok(()), &mut keep).unwrap();
         assert!(rows.is_sorted_by(|a, b| a.0 < b.0) && rows.iter().all(|row| row.0.starts_with(&prefix)));
 

@@ -44,6 +44,17 @@ fn every_command_treats_a_url_like_a_directory() {
         ("prove STORE k7 alice nobody --out three --at 20", 0, true),
         ("prove STORE bob --list --out listed --from 3 --against 50 --json", 0, true),
         ("prove STORE alice bob --out none --at 61", 3, true),
+        ("prove STORE --prefix k --out keys --at 30", 0, true),
+        ("prove STORE --start b --end k4 --from 3 --limit 4 --out page --against 50 --json", 0, true),
+        ("prove STORE --prefix 0x --limit-bytes 0 --out one --json", 0, true),
+        ("prove STORE --prefix k --out none --at 61", 3, true),
+        ("diff STORE --from 0 --to 9", 0, true),
+        ("diff STORE --from 41 --prefix k5 --json", 0, true),
+        ("diff STORE --from 61", 3, true),
+        ("usage STORE --depth 2 --json", 0, true),
+        ("usage STORE --prefix k --depth 2000", 2, true),
+        ("export STORE --from 58 --digests", 0, true),
+        ("compare STORE STORE", 0, true),
         ("snapshot create STORE snapshot", 0, true),
         ("rewind STORE --to 61", 3, true),
         ("rewind STORE --to 55", 0, true),
@@ -62,7 +73,7 @@ fn every_command_treats_a_url_like_a_directory() {
             assert_eq!(remote, direct, "{line}");
         }
     }
-    for proof in ["latest", "range", "three", "listed"] {
+    for proof in ["latest", "range", "three", "listed", "keys", "page"] {
         assert_eq!(std::fs::read(server.home.path(proof)).unwrap(), std::fs::read(local.path(proof)).unwrap());
     }
     let [remote, direct] = [server.run("status URL --json"), local.run("status store --json")]
@@ -112,4 +123,28 @@ async fn a_bad_url_and_a_stopped_server_are_different_errors() {
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind("127.0.0.1:0".parse().unwrap()).unwrap();
     home.run(&format!("status http://{}", closed.local_addr().unwrap())).fails(4, "cannot reach");
+}
+
+#[test]
+fn a_server_takes_only_blocks_that_give_their_digests_and_is_compared_with_a_directory() {
+    let server = Home::new("").serve();
+    let home = &server.home;
+    let block = |height: u64| format!("{{\"height\": {height}, \"writes\": {{\"alice\": \"{height}\"}}}}\n");
+    home.write("blocks", (1..=9).map(block).collect::<String>());
+    home.run("import source blocks --group-size 24 --size-ratio 2 --merge-delay 1").ok();
+    let changed = home.run("export source --from 0 --digests").ok().replace("\"0x36\"", "\"0x37\"");
+    home.write("changed", changed);
+    server.run("import URL changed").fails(2, "line 6: block 6 gives the digest");
+    assert_eq!(server.run("digest URL").ok(), home.run("digest source --at 5").ok());
+    assert_eq!(server.metric("colestore_open_proposals"), 0.0);
+    server.run("compare source URL").ok();
+
+    home.write("fork", block(6).replace("alice", "mallory"));
+    server.run("import URL fork").ok();
+    let compared = server.run("compare URL source --text");
+    compared.fails(1, "the stores differ");
+    assert!(
+        compared.stdout.contains(" alice unwritten 6\n") && compared.stdout.contains("from the key alice"),
+        "{compared:?}"
+    );
 }

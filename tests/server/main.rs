@@ -6,6 +6,7 @@
 mod common;
 
 mod access;
+mod check;
 mod commands;
 mod compact;
 mod config;
@@ -14,6 +15,7 @@ mod embedded;
 mod follow;
 mod harness;
 mod impostor;
+mod key_ranges;
 mod lifecycle;
 mod limits;
 mod logging;

@@ -5,7 +5,7 @@
 //!
 //! | Module | Job |
 //! |---|---|
-//! | `lifecycle` | The order in which a server starts and stops; opening its store; its CPUs; the demo's made-up chain |
+//! | `lifecycle` | The order in which a server starts and stops; opening its store; its CPUs; its scrub; the demo's made-up chain |
 //! | `follow` | Being a read replica of another server |
 //! | `net` | From a listening socket to a call, and the HTTP port |
 //! | `rpc`, `status_page` | The calls of the store's service; the page for a browser |

@@ -1,7 +1,9 @@
 //! `init`, `rewind` and `check`.
 
+pub(super) mod compare;
 pub(super) mod retention;
 pub(super) mod status;
+pub(super) mod usage;
 
 use std::path::PathBuf;
 
@@ -52,18 +54,18 @@ pub(super) fn rewind(args: RewindArgs, out: &mut Output) -> Result<()> {
 }
 
 #[derive(clap::Args)]
-#[command(after_help = "Exits with 1 if it finds damage. It changes nothing, and needs a store that no writer has \
-    open.\n\nExamples:\n  colestore check state")]
+#[command(
+    after_help = "Exits with 1 if it finds damage. It changes nothing. While a server has the store open, give its \
+    URL: the server then checks it between its commits.\n\n\
+    Examples:\n  colestore check state\n  colestore check http://127.0.0.1:7600"
+)]
 pub(super) struct CheckArgs {
-    /// The store's directory
-    dir: PathBuf,
     #[command(flatten)]
-    io: IoArgs,
+    store: StoreArgs,
 }
 
 pub(super) fn check(args: CheckArgs, out: &mut Output) -> Result<()> {
-    require_directory(&args.dir, "check")?;
-    let report = args.io.apply(Options::new()).check(&args.dir)?;
+    let report = args.store.check()?;
     let mut rows = vec![
         ("height", or_none(report.height)),
         ("digest", or_none(report.digest)),

@@ -36,6 +36,11 @@ impl BytesFormat {
         FormattedBytes { bytes, text: self.text && !bytes.contains(&b' ') }
     }
 
+    /// A value that more may follow on its line, so that both rules apply.
+    pub(in crate::cli) fn word(self, bytes: &[u8]) -> FormattedBytes<'_> {
+        FormattedBytes { bytes, text: self.key(bytes).text && self.value(bytes).text }
+    }
+
     pub(in crate::cli) fn pair_json(self, key: &[u8], value: Option<&[u8]>) -> serde_json::Value {
         json!({"key": self.key(key).to_string(), "value": value.map(|value| self.value(value).to_string())})
     }

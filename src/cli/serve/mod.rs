@@ -4,9 +4,10 @@ mod log;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use colestore_server::config::Settings;
-use colestore_server::config::values::{CpuList, parse_address};
+use colestore_server::config::values::{CpuList, parse_address, parse_duration};
 use colestore_server::{Config, Server};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
@@ -57,6 +58,10 @@ pub(super) struct Args {
     /// Keep the history of the last N blocks, from now on [default: as stored; a new store keeps all]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..), conflicts_with = "read_only")]
     keep: Option<u64>,
+
+    /// Read and re-hash the whole store once in each such time, slowly, such as 7d [default: never]
+    #[arg(long, value_name = "TIME", value_parser = parse_duration)]
+    scrub_interval: Option<Duration>,
 
     /// The least severe messages to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", default_value = "info")]
@@ -126,6 +131,7 @@ impl Args {
         store.cache_bytes = self.io.cache.map_or(store.cache_bytes, |bytes| bytes as usize);
         store.read_only |= self.read_only;
         store.keep_blocks = self.keep.map(Retention::Blocks).or(store.keep_blocks);
+        store.scrub_interval = self.scrub_interval.or(store.scrub_interval);
         follow.url = self.follow.or(follow.url.take());
         follow.digest = self.digest.or(follow.digest);
         follow.stop_on_history_loss |= self.stop_on_history_loss;

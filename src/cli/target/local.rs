@@ -3,15 +3,18 @@
 use std::io::Write;
 use std::ops::Bound;
 
-use colestore_engine::internal::{Selection, stream_blocks};
-
-use colestore_engine::internal::after_prefix;
+use colestore_engine::internal::{BlockPart, Selection, after_prefix, stream_blocks, visit_usage};
 
 use crate::cli::Result;
 use crate::cli::output::progress::byte_progress;
-use crate::cli::target::{Asked, Keys, Proved, Start, Target, VisitPair, VisitPart, VisitVersion};
+use crate::cli::target::{
+    Asked, Checked, Keys, Proved, Start, Target, VisitChange, VisitPair, VisitPart, VisitUsage, VisitVersion,
+};
 use crate::internal::Export;
-use crate::{Block, BlockInfo, Bytes, Committed, Height, PruneReport, Query, Retention, Snapshot, Status, Store};
+use crate::{
+    Block, BlockInfo, Bytes, Committed, Digest, Height, KeyRange, PageLimits, Proposal, PruneReport, Query, Retention,
+    Snapshot, Status, Store,
+};
 
 pub(super) struct Local(pub(super) Store);
 
@@ -43,6 +46,20 @@ impl Target for Local {
 
     fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>> {
         Ok(self.0.commit_many(blocks)?)
+    }
+
+    fn commit_checked(&self, blocks: &[Block], digests: &[Option<Digest>]) -> Result<Checked> {
+        let mut line: Vec<Proposal> = Vec::new();
+        let mut unexpected = None;
+        for (block, expected) in blocks.iter().zip(digests) {
+            let proposal = line.last().map_or_else(|| self.0.propose(block), |parent| parent.propose(block))?;
+            if expected.is_some_and(|expected| expected != proposal.digest()) {
+                unexpected = Some(proposal.digest());
+                break;
+            }
+            line.push(proposal);
+        }
+        Ok(Checked { committed: self.0.commit_proposals(line)?, unexpected })
     }
 
     fn block(&self, height: Height) -> Result<BlockInfo> {
@@ -88,11 +105,29 @@ impl Target for Local {
         })
     }
 
+    fn diff(&self, range: &KeyRange, from: Height, to: Option<Height>, visit: &mut VisitChange<'_>) -> Result<()> {
+        let newest = self.0.snapshot();
+        let to = to.unwrap_or(from.max(newest.height().unwrap_or(0)));
+        newest.diff(range, from, to)?.try_for_each(|change| {
+            let change = change?;
+            visit(&change.key, change.old.as_deref(), change.new.as_deref())
+        })
+    }
+
+    fn usage(&self, prefix: &[u8], depth: u16, visit: &mut VisitUsage<'_>) -> Result<()> {
+        visit_usage(&self.0.snapshot(), prefix, depth.into(), &|| Ok(()), visit)
+    }
+
     fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved> {
         let snapshot = against.map_or_else(|| Ok(self.0.snapshot()), |height| self.0.snapshot_at(height))?;
         let proof = match asked {
             Asked::Key(key) => snapshot.prove(key, query),
             Asked::List(keys) => snapshot.prove_many(keys, query),
+            Asked::Range { range, max_keys: None, max_bytes: None } => snapshot.prove_key_range(range, query),
+            Asked::Range { range, max_keys, max_bytes } => {
+                let [keys, bytes] = [max_keys, max_bytes].map(|limit| limit.map_or(usize::MAX, |limit| limit as usize));
+                snapshot.prove_key_page(range, query, PageLimits::new().keys(keys).bytes(bytes))
+            }
         };
         Ok(Proved { proof: proof?, height: snapshot.height(), digest: snapshot.digest() })
     }
@@ -114,8 +149,17 @@ impl Target for Local {
         Ok(export.write_from(0, byte_progress(Some(export.info().bytes)).wrap_write(output))?)
     }
 
-    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>> {
-        stream_blocks(&self.0.snapshot(), selection, visit)
+    fn export_blocks(
+        &self,
+        selection: Selection,
+        with_digests: bool,
+        visit: &mut VisitPart<'_>,
+    ) -> Result<Option<BlockInfo>> {
+        let newest = self.0.snapshot();
+        stream_blocks(&newest, selection, &mut |part| match part {
+            BlockPart::End { height, .. } if with_digests => visit(part, Some(newest.block(height)?.digest)),
+            _ => visit(part, None),
+        })
     }
 
     fn wait_for_merges(&self) -> Result<()> {

@@ -8,10 +8,12 @@ pub(super) mod writer;
 
 use std::io::Write;
 
-use colestore_engine::internal::{BlockPart, Selection};
+use colestore_engine::internal::{BlockPart, Selection, Usage};
 
 use super::Result;
-use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention, Status, Store};
+use crate::{
+    Block, BlockInfo, Bytes, Committed, Digest, Height, KeyRange, PruneReport, Query, Retention, Status, Store,
+};
 
 /// A local or remote store. Every call blocks until it is done, and any number of threads may call at once.
 ///
@@ -25,6 +27,9 @@ pub(crate) trait Target: Send + Sync {
     /// Commits blocks of consecutive heights with few syncs. After a failure a prefix of them is committed.
     fn commit_many(&self, blocks: &[Block]) -> Result<Vec<Committed>>;
 
+    /// Like `commit_many`, for new blocks. It stops before the first block that would not give the digest beside it.
+    fn commit_checked(&self, blocks: &[Block], digests: &[Option<Digest>]) -> Result<Checked>;
+
     fn block(&self, height: Height) -> Result<BlockInfo>;
 
     fn get(&self, key: &[u8], at: Option<Height>) -> Result<Option<Bytes>>;
@@ -37,6 +42,12 @@ pub(crate) trait Target: Send + Sync {
     /// Visits a key's versions, oldest first. Open ends mean the lowest readable height and the newest.
     fn history(&self, key: &[u8], from: Option<Height>, to: Option<Height>, visit: &mut VisitVersion<'_>)
     -> Result<()>;
+
+    /// Visits the keys whose values differ between two heights, in order.
+    fn diff(&self, range: &KeyRange, from: Height, to: Option<Height>, visit: &mut VisitChange<'_>) -> Result<()>;
+
+    /// Visits each prefix that is `depth` bytes longer than `prefix`, in order.
+    fn usage(&self, prefix: &[u8], depth: u16, visit: &mut VisitUsage<'_>) -> Result<()>;
 
     /// Proves exactly `query`, against the digest of block `against` or of the newest.
     fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved>;
@@ -53,7 +64,12 @@ pub(crate) trait Target: Send + Sync {
     fn export(&self, at: Option<Height>, output: &mut dyn Write) -> Result<Committed>;
 
     /// Visits a state or a range of blocks, and returns the newest committed block that it covers.
-    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>>;
+    fn export_blocks(
+        &self,
+        selection: Selection,
+        with_digests: bool,
+        visit: &mut VisitPart<'_>,
+    ) -> Result<Option<BlockInfo>>;
 
     /// Returns when no flush or merge is pending.
     fn wait_for_merges(&self) -> Result<()>;
@@ -70,8 +86,22 @@ pub(crate) type VisitPair<'a> = dyn FnMut(&[u8], &[u8]) -> Result<()> + 'a;
 /// Takes a height and the value written there; `None` is a delete.
 pub(crate) type VisitVersion<'a> = dyn FnMut(Height, Option<&[u8]>) -> Result<()> + 'a;
 
-/// Takes a write of a block, or its end.
-pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>) -> Result<()> + 'a;
+/// Takes a key, its old value and its new one.
+pub(crate) type VisitChange<'a> = dyn FnMut(&[u8], Option<&[u8]>, Option<&[u8]>) -> Result<()> + 'a;
+
+/// Takes a prefix and what its keys take.
+pub(crate) type VisitUsage<'a> = dyn FnMut(&[u8], Usage) -> Result<()> + 'a;
+
+/// Takes a write of a block, or its end. An end comes with the block's digest if digests were asked for.
+pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>, Option<Digest>) -> Result<()> + 'a;
+
+/// What came of blocks with expected digests.
+#[derive(Default)]
+pub(crate) struct Checked {
+    pub(crate) committed: Vec<Committed>,
+    /// Set if the block after those was held back: the digest that it would have given.
+    pub(crate) unexpected: Option<Digest>,
+}
 
 /// The keys of a scan.
 #[derive(Clone, Copy, Debug)]
@@ -105,6 +135,12 @@ pub(crate) enum Start<'a> {
 pub(crate) enum Asked<'a> {
     Key(&'a Bytes),
     List(&'a [Bytes]),
+    /// A server may end the proof early even without limits.
+    Range {
+        range: &'a KeyRange,
+        max_keys: Option<u64>,
+        max_bytes: Option<u64>,
+    },
 }
 
 /// A proof, and the block whose digest it verifies against.

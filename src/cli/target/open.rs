@@ -7,7 +7,7 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 
 use super::local::Local;
 use crate::cli::{Failure, Result, Target, note};
-use crate::{IoBackend, Options, Store};
+use crate::{CheckReport, IoBackend, Options, Store};
 use colestore_text::parse_size;
 
 /// Parses a path or a URL. A bare `HOST:PORT` would otherwise become a new directory of that name.
@@ -61,15 +61,31 @@ pub(in crate::cli) struct StoreArgs {
 
 impl StoreArgs {
     pub(in crate::cli) fn open(&self, access: Access) -> Result<Box<dyn Target>> {
-        if let Some(url) = as_url(&self.store) {
-            if self.io.io.is_some() || self.io.cache.is_some() || self.io.log_dir.is_some() {
-                note("note: --io, --cache and --log-dir have no effect on a server, which has its own settings");
-            }
+        self.open_at(&self.store, access)
+    }
+
+    /// Opens any store with these settings.
+    pub(in crate::cli) fn open_at(&self, location: &Path, access: Access) -> Result<Box<dyn Target>> {
+        if let Some(url) = as_url(location) {
+            self.note_unused_settings();
             return self.server.connect(url);
         }
-        let store = self.io.apply(Options::new()).read_only(access == Access::Read).open(&self.store)?;
+        let store = self.io.apply(Options::new()).read_only(access == Access::Read).open(location)?;
         report_notices(&store);
         Ok(Box::new(Local(store)))
+    }
+
+    /// Checks the store. A directory is not opened first, since damage may keep it from opening.
+    pub(in crate::cli) fn check(&self) -> Result<CheckReport> {
+        let Some(url) = as_url(&self.store) else { return Ok(self.io.apply(Options::new()).check(&self.store)?) };
+        self.note_unused_settings();
+        self.server.check(url)
+    }
+
+    fn note_unused_settings(&self) {
+        if self.io.io.is_some() || self.io.cache.is_some() || self.io.log_dir.is_some() {
+            note("note: --io, --cache and --log-dir have no effect on a server, which has its own settings");
+        }
     }
 }
 
@@ -93,20 +109,33 @@ pub(in crate::cli) struct ServerArgs {
     remote: super::remote::Args,
 }
 
+#[cfg(feature = "server")]
 impl ServerArgs {
-    #[cfg(feature = "server")]
     pub(in crate::cli) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
         super::remote::connect(url, &self.remote)
     }
 
-    #[cfg(feature = "server")]
     pub(in crate::cli) fn remote(&self, url: &str) -> Result<super::remote::Remote> {
         super::remote::Remote::new(url, &self.remote)
     }
 
-    #[cfg(not(feature = "server"))]
+    fn check(&self, url: &str) -> Result<CheckReport> {
+        self.remote(url)?.check()
+    }
+}
+
+#[cfg(not(feature = "server"))]
+impl ServerArgs {
     pub(in crate::cli) fn connect(&self, url: &str) -> Result<Box<dyn Target>> {
-        Err(Failure::bad_input(format_args!("cannot reach {url}: this build lacks the `server` feature")))
+        Err(Self::unreachable(url))
+    }
+
+    fn check(&self, url: &str) -> Result<CheckReport> {
+        Err(Self::unreachable(url))
+    }
+
+    fn unreachable(url: &str) -> Failure {
+        Failure::bad_input(format_args!("cannot reach {url}: this build lacks the `server` feature"))
     }
 }
 

@@ -9,11 +9,11 @@ use colestore_engine::internal::{BlockPart, Selection};
 use colestore_text::{Hex, Sorted, Sorter};
 use indicatif::ProgressBar;
 
-use crate::Height;
 use crate::cli::output::progress::byte_progress;
 use crate::cli::query::read::HeightRange;
 use crate::cli::target::open::{Access, StoreArgs};
 use crate::cli::{Failure, Output, Result, args, note};
+use crate::{Digest, Height};
 
 const AFTER_HELP: &str = "\
 Without --from or --to, it prints the live keys and values, as blocks that end at the state's height. They import into a
@@ -21,7 +21,7 @@ store with any parameters. With either, it prints the committed blocks, which ar
 
 Examples:
   colestore export state --at 100 | zstd > state.jsonl.zst
-  colestore export http://127.0.0.1:7600 --from 0 | colestore import copy -";
+  colestore export http://127.0.0.1:7600 --from 0 --digests | colestore import copy -";
 
 #[derive(clap::Args)]
 #[command(after_help = AFTER_HELP)]
@@ -33,17 +33,25 @@ pub(in crate::cli) struct Args {
     at: Option<Height>,
     #[command(flatten)]
     range: HeightRange,
+    /// With --from or --to, give each block its digest, which `import` then checks
+    #[arg(long)]
+    digests: bool,
 }
 
 pub(in crate::cli) fn run(args: &Args, out: &mut Output) -> Result<()> {
     args.range.validate()?;
     let selection = match args.range {
+        HeightRange { from: None, to: None } if args.digests => {
+            return Err(Failure::bad_input(
+                "the blocks of a state have no digests; give --from or --to with --digests",
+            ));
+        }
         HeightRange { from: None, to: None } => Selection::State(args.at),
         HeightRange { from, to } => Selection::Blocks { from, to },
     };
     let target = args.store.open(Access::Read)?;
     let mut printer = Printer { out, unsorted: None, sorted: None, printed: None, progress: byte_progress(None) };
-    let exported = target.export_blocks(selection, &mut |part| printer.take(part));
+    let exported = target.export_blocks(selection, args.digests, &mut |part, digest| printer.take(part, digest));
     let Printer { out, printed, progress, .. } = printer;
     drop(progress);
     if exported.is_err() && printed.is_some() {
@@ -86,7 +94,7 @@ struct Printer<'a> {
 }
 
 impl Printer<'_> {
-    fn take(&mut self, part: BlockPart<'_>) -> Result<()> {
+    fn take(&mut self, part: BlockPart<'_>, digest: Option<Digest>) -> Result<()> {
         match part {
             BlockPart::Write { height, key, value } => {
                 if self.sorted.take().is_some_and(|sorted| sorted.peek_key().is_some()) {
@@ -101,12 +109,12 @@ impl Printer<'_> {
                 if let Some(unsorted) = self.unsorted.take() {
                     self.sorted = Some(unsorted.finish().map_err(cannot_sort)?);
                 }
-                self.print_block(height, metadata)
+                self.print_block(height, metadata, digest)
             }
         }
     }
 
-    fn print_block(&mut self, height: Height, metadata: &[u8]) -> Result<()> {
+    fn print_block(&mut self, height: Height, metadata: &[u8], digest: Option<Digest>) -> Result<()> {
         self.out.write(format_args!(r#"{{"height":{height},"writes":{{"#))?;
         self.printed = Some((self.printed.map_or(height, |(first, _)| first), height));
         let mut separator = "";
@@ -121,10 +129,12 @@ impl Printer<'_> {
             }
             separator = ",";
         }
-        match metadata {
-            [] => self.out.write("}}\n"),
-            _ => self.out.write(format_args!("}},\"metadata\":\"{}\"}}\n", Hex(metadata))),
+        self.out.write("}")?;
+        if !metadata.is_empty() {
+            self.out.write(format_args!(r#","metadata":"{}""#, Hex(metadata)))?;
         }
+        digest.into_iter().try_for_each(|digest| self.out.write(format_args!(r#","digest":"{digest}""#)))?;
+        self.out.write("}\n")
     }
 }
 

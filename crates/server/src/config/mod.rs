@@ -89,6 +89,8 @@ pub struct StoreSettings {
     #[serde(deserialize_with = "values::backend")]
     pub io_backend: IoBackend,
     pub read_only: bool,
+    #[serde(deserialize_with = "values::optional_duration")]
+    pub scrub_interval: Option<Duration>,
 }
 
 impl Default for StoreSettings {
@@ -101,6 +103,7 @@ impl Default for StoreSettings {
             reorg_window: None,
             io_backend: IoBackend::Uring,
             read_only: false,
+            scrub_interval: None,
         }
     }
 }
@@ -215,6 +218,8 @@ pub struct Limits {
     pub batch_keys: usize,
     #[serde(deserialize_with = "values::count")]
     pub proof_keys: usize,
+    #[serde(deserialize_with = "values::count")]
+    pub range_keys: usize,
     #[serde(deserialize_with = "values::size")]
     pub read_buffer_bytes: usize,
     #[serde(deserialize_with = "values::size")]
@@ -248,6 +253,7 @@ impl Default for Limits {
             message_bytes: 64 << 20,
             batch_keys: 16_384,
             proof_keys: MAX_PROOF_KEYS,
+            range_keys: 65_536,
             read_buffer_bytes: 256 << 20,
             write_buffer_bytes: 256 << 20,
             write_queue: 64,
@@ -274,6 +280,7 @@ impl Limits {
             ("message_bytes", self.message_bytes, 1 << 20, 4 * MAX_BLOCK_BYTES),
             ("batch_keys", self.batch_keys, 1, MANY),
             ("proof_keys", self.proof_keys, 1, MAX_PROOF_KEYS),
+            ("range_keys", self.range_keys, 1, MANY),
             // One connection may take half of it, and must be able to get the largest reply.
             ("read_buffer_bytes", self.read_buffer_bytes, self.message_bytes.saturating_mul(2), TEBIBYTE),
             ("write_buffer_bytes", self.write_buffer_bytes, self.message_bytes, TEBIBYTE),

@@ -118,22 +118,28 @@ pub(super) fn retention<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Re
 }
 
 pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
-    parsed(input, |text| {
-        let unit = text.trim_start_matches(|digit: char| digit.is_ascii_digit() || digit == '.');
-        let seconds = match unit.trim().to_ascii_lowercase().as_str() {
-            "ms" => Some(0.001),
-            "s" => Some(1.0),
-            "m" | "min" => Some(60.0),
-            "h" => Some(3600.0),
-            "d" => Some(86_400.0),
-            _ => None,
-        };
-        seconds
-            .zip(text[..text.len() - unit.len()].parse::<f64>().ok())
-            .and_then(|(seconds, number)| Duration::try_from_secs_f64(seconds * number).ok())
-            .filter(|time| (Duration::from_millis(1)..=MAX_DURATION).contains(time))
-            .ok_or_else(|| format!("{} is not a time from 1ms to 366d; write it like \"30s\" or \"10m\"", Quoted(text)))
-    })
+    parsed(input, parse_duration)
+}
+
+pub(super) fn optional_duration<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Duration>, D::Error> {
+    duration(input).map(Some)
+}
+
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let unit = text.trim_start_matches(|digit: char| digit.is_ascii_digit() || digit == '.');
+    let seconds = match unit.trim().to_ascii_lowercase().as_str() {
+        "ms" => Some(0.001),
+        "s" => Some(1.0),
+        "m" | "min" => Some(60.0),
+        "h" => Some(3600.0),
+        "d" => Some(86_400.0),
+        _ => None,
+    };
+    seconds
+        .zip(text[..text.len() - unit.len()].parse::<f64>().ok())
+        .and_then(|(seconds, number)| Duration::try_from_secs_f64(seconds * number).ok())
+        .filter(|time| (Duration::from_millis(1)..=MAX_DURATION).contains(time))
+        .ok_or_else(|| format!("{} is not a time from 1ms to 366d; write it like \"30s\" or \"10m\"", Quoted(text)))
 }
 
 /// `HOST:PORT`. Of a name's addresses, IPv4 is preferred.

@@ -10,6 +10,7 @@
 mod cpus;
 mod demo;
 pub(crate) mod open;
+mod scrub;
 
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -22,6 +23,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::watch;
 use tokio::task::LocalSet;
 
+use self::scrub::Scrub;
 use super::access::{self, Credentials};
 use super::config::Settings;
 use super::follow;
@@ -146,6 +148,8 @@ impl Lifecycle {
         if let Some(dir) = &self.follower_dir {
             follow::start(settings, &shared, dir.clone(), threads)?;
         }
+        let start_scrub = |interval| Scrub::start(shared.store(), interval, &mut threads.short_jobs);
+        let _scrub = settings.store.scrub_interval.map(start_scrub).transpose()?;
         if let Some(report) = self.report.take() {
             self.log_start(listeners.addresses);
             drop(report.send(Ok(listeners.addresses)));

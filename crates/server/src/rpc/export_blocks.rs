@@ -6,15 +6,11 @@ use bytes::Bytes;
 use colestore_engine::internal::{BlockPart, Selection, stream_blocks};
 use colestore_engine::{Error, Snapshot};
 use prost::Message;
-use tokio::sync::mpsc;
 use tonic::Status;
 
-use super::replies::{ReplyStream, StreamPermit, expire_after};
+use super::replies::{MESSAGE_BYTES, ReplyStream, StreamPermit, ThreadReplies, expire_after};
 use crate::state::Session;
 use crate::wire::{OrStatus, encode_digest, encode_info, pb};
-
-/// A message is sent once it has this many bytes.
-const MESSAGE_BYTES: usize = 64 << 10;
 
 type Response = pb::ExportBlocksResponse;
 
@@ -32,25 +28,17 @@ pub(super) async fn export_blocks(
     };
     let permit = StreamPermit::take(session)?;
     let shared = &session.shared;
-    let slot = shared.export_slot()?;
     let snapshot = shared.store().snapshot();
     let peer = session.peer;
-    let (sender, mut messages) = mpsc::channel(1);
-    let exported = slot.start(move || {
+    let end = expire_after("export_age", shared.limits.export_age);
+    Ok(permit.run_on_thread(shared.export_slot()?, end, move |replies| {
         tracing::info!(%peer, ?selection, "export of blocks started");
-        let last = send_parts(&snapshot, selection, request.with_digests, &sender);
+        let last = send_parts(&snapshot, selection, request.with_digests, replies);
         match &last {
             Ok(_) => tracing::info!(%peer, "export of blocks finished"),
             Err(error) => tracing::warn!(%peer, %error, "export of blocks ended early"),
         }
         last.or_status()
-    });
-    // Ending this task closes the channel, which fails the thread's next send and so frees its snapshot.
-    Ok(permit.run(expire_after("export_age", shared.limits.export_age), |replies| async move {
-        while let Some(message) = messages.recv().await {
-            replies.send(message).await?;
-        }
-        replies.send(exported.await?).await
     }))
 }
 
@@ -59,7 +47,7 @@ fn send_parts(
     snapshot: &Snapshot,
     selection: Selection,
     with_digests: bool,
-    sender: &mpsc::Sender<Response>,
+    replies: &ThreadReplies<Response>,
 ) -> Result<Response, Error> {
     let mut parts = Vec::new();
     let mut bytes = 0;
@@ -74,8 +62,7 @@ fn send_parts(
             return Ok(());
         }
         bytes = 0;
-        let sent = sender.blocking_send(Response { parts: take(&mut parts), info: None });
-        sent.map_err(|_| Error::io("send", "the blocks", std::io::ErrorKind::BrokenPipe.into()))
+        replies.send(Response { parts: take(&mut parts), info: None })
     })?;
     Ok(Response { parts, info: newest.map(encode_info) })
 }

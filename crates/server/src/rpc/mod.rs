@@ -1,5 +1,6 @@
 //! The calls of `colestore.v1.Store`. Their futures stay on the core that took the connection.
 
+mod check;
 mod export;
 mod export_blocks;
 mod prove;
@@ -7,6 +8,7 @@ mod read;
 mod replies;
 mod stream;
 mod subscribe;
+mod usage;
 mod write;
 
 use std::rc::Rc;
@@ -53,9 +55,12 @@ macro_rules! calls {
         impl store_server::Store for Service {
             type ScanStream = ReplyStream<pb::ScanResponse>;
             type HistoryStream = ReplyStream<pb::HistoryResponse>;
+            type DiffStream = ReplyStream<pb::DiffResponse>;
             type SubscribeStream = ReplyStream<pb::SubscribeResponse>;
             type ExportStream = ReplyStream<pb::ExportResponse>;
             type ExportBlocksStream = ReplyStream<pb::ExportBlocksResponse>;
+            type UsageStream = ReplyStream<pb::UsageResponse>;
+            type CheckStream = ReplyStream<pb::CheckResponse>;
 
             $(async fn $call(&self, request: Request<$request>) -> Result<Response<$reply>, Status> {
                 let reply = SendWrapper::new($module::$call(&self.0, request.into_inner()));
@@ -83,13 +88,17 @@ calls! {
     GetMany, Read, Keys: read::get_many(pb::GetManyRequest) -> pb::GetManyResponse;
     Prove, Read, Small: prove::prove(pb::ProveRequest) -> pb::ProveResponse;
     ProveMany, Read, Keys: prove::prove_many(pb::ProveManyRequest) -> pb::ProveResponse;
+    ProveKeyRange, Read, Small: prove::prove_key_range(pb::ProveKeyRangeRequest) -> pb::ProveResponse;
     Pin, Read, Small: read::pin(pb::PinRequest) -> pb::PinResponse;
     Unpin, Read, Small: read::unpin(pb::UnpinRequest) -> pb::UnpinResponse;
     ReleaseExport, Read, Small: export::release_export(pb::ReleaseExportRequest) -> pb::ReleaseExportResponse;
 
     Scan, Read, Small: stream::scan(pb::ScanRequest) -> Self::ScanStream;
     History, Read, Small: stream::history(pb::HistoryRequest) -> Self::HistoryStream;
+    Diff, Read, Small: stream::diff(pb::DiffRequest) -> Self::DiffStream;
     Subscribe, Read, Small: subscribe::subscribe(pb::SubscribeRequest) -> Self::SubscribeStream;
     Export, Read, Small: export::export(pb::ExportRequest) -> Self::ExportStream;
     ExportBlocks, Read, Small: export_blocks::export_blocks(pb::ExportBlocksRequest) -> Self::ExportBlocksStream;
+    Usage, Read, Small: usage::usage(pb::UsageRequest) -> Self::UsageStream;
+    Check, Read, Small: check::check(pb::CheckRequest) -> Self::CheckStream;
 }

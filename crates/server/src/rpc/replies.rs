@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use colestore_engine::Error;
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
@@ -15,8 +16,11 @@ use tonic::Status;
 
 use crate::metrics::{self, Resource};
 use crate::resources::limit::{ConnectionBudget, Reservation, expire, refuse};
-use crate::resources::workers::crashed;
+use crate::resources::workers::{QueueSlot, crashed};
 use crate::state::Session;
+
+/// A thread sends a message once it has this many bytes.
+pub(super) const MESSAGE_BYTES: usize = 64 << 10;
 
 /// Messages that are sent together, with the room that they take in the connection's budget.
 struct Batch<M> {
@@ -51,6 +55,24 @@ impl<M: Message> ReplySender<M> {
         tokio::task::yield_now().await;
         Ok(())
     }
+}
+
+/// Where a thread that works for a stream puts its messages. Both methods fail once the stream has ended.
+pub(super) struct ThreadReplies<M>(mpsc::Sender<M>);
+
+impl<M> ThreadReplies<M> {
+    /// Blocks until the client has kept up.
+    pub fn send(&self, message: M) -> Result<(), Error> {
+        self.0.blocking_send(message).map_err(|_| stream_ended())
+    }
+
+    pub fn check_wanted(&self) -> Result<(), Error> {
+        if self.0.is_closed() { Err(stream_ended()) } else { Ok(()) }
+    }
+}
+
+fn stream_ended() -> Error {
+    Error::io("send", "the reply", std::io::ErrorKind::BrokenPipe.into())
 }
 
 /// Room for one stream within `limits.streams`.
@@ -90,6 +112,24 @@ impl<'a> StreamPermit<'a> {
             let _ = report.send(result);
         });
         ReplyStream { batches, current: None, outcome: Some(outcome) }
+    }
+
+    /// Like `run`, for work that blocks. `produce` runs on the thread of `slot`, and returns the last message.
+    pub fn run_on_thread<M: Message + 'static>(
+        self,
+        slot: QueueSlot,
+        end: impl Future<Output = Status> + 'static,
+        produce: impl FnOnce(&ThreadReplies<M>) -> Result<M, Status> + Send + 'static,
+    ) -> ReplyStream<M> {
+        let (sender, mut messages) = mpsc::channel(1);
+        let last = slot.start(move || produce(&ThreadReplies(sender)));
+        // Ending this task closes the channel, which stops the thread and so frees what it holds.
+        self.run(end, |replies| async move {
+            while let Some(message) = messages.recv().await {
+                replies.send(message).await?;
+            }
+            replies.send(last.await?).await
+        })
     }
 }
 

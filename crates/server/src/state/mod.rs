@@ -62,6 +62,8 @@ pub(super) struct Shared {
     exports: Workers,
     /// Pruning and waiting for merges, which may take hours.
     pub upkeep: Workers,
+    /// The one thread for `Check`.
+    pub checker: Workers,
 }
 
 /// The threads behind a [`Shared`], sorted by how a stopping server waits for them.
@@ -115,6 +117,7 @@ impl Shared {
             subscribers: Workers::start("subscribers", readers, readers, None, &mut threads.short_jobs)?,
             exports: Workers::start("export", limits.exports, limits.exports, None, &mut threads.long_jobs)?,
             upkeep: Workers::start("upkeep", 2, 2, None, &mut threads.long_jobs)?,
+            checker: Workers::start("check", 1, 1, None, &mut threads.long_jobs)?,
         })
     }
 

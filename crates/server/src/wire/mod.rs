@@ -7,10 +7,11 @@ use colestore_engine::internal::replies;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::{Code, Status};
 
-use colestore_engine::{Block, BlockInfo, Digest, Error, ErrorKind, Retention};
+use colestore_engine::{Block, BlockInfo, CheckReport, Digest, Error, ErrorKind, KeyRange, Retention};
 
 pub use self::status::decode_status;
 pub(super) use self::status::encode_status;
+use self::status::{decode_damage, encode_damage};
 
 #[allow(missing_docs, clippy::all, reason = "generated")]
 pub mod pb {
@@ -27,6 +28,9 @@ pub const READ_ONLY: &str = "colestore-read-only";
 
 /// The metadata key under which a follower that refuses a write gives its leader's URL.
 const LEADER: &str = "colestore-leader";
+
+/// A report with more damage than this might not fit in a message.
+const MAX_REPORTED_DAMAGE: usize = 1000;
 
 /// The status for a write that this server never takes.
 pub(super) fn read_only(message: impl Into<String>, leader: Option<&str>) -> Status {
@@ -116,4 +120,36 @@ pub fn encode_retention(retention: Retention) -> Option<u64> {
 
 pub fn decode_retention(keep_blocks: Option<u64>) -> Retention {
     keep_blocks.map_or(Retention::Archive, Retention::Blocks)
+}
+
+pub fn encode_key_range(range: &KeyRange) -> pb::KeyRange {
+    pb::KeyRange { start: Bytes::copy_from_slice(range.start()), end: range.end().map(Bytes::copy_from_slice) }
+}
+
+pub(super) fn decode_key_range(range: Option<pb::KeyRange>) -> KeyRange {
+    match range.unwrap_or_default() {
+        pb::KeyRange { start, end: Some(end) } => KeyRange::new(start..end),
+        pb::KeyRange { start, end: None } => KeyRange::new(start..),
+    }
+}
+
+pub(super) fn encode_check_report(report: CheckReport) -> pb::CheckReport {
+    pb::CheckReport {
+        height: report.height,
+        digest: report.digest.map(encode_digest).unwrap_or_default(),
+        files: report.files,
+        bytes: report.bytes,
+        damage: report.damage.into_iter().take(MAX_REPORTED_DAMAGE).map(encode_damage).collect(),
+    }
+}
+
+/// Gives `None` for a malformed message.
+pub fn decode_check_report(message: pb::CheckReport) -> Option<CheckReport> {
+    let mut report = CheckReport::default();
+    report.height = message.height;
+    report.digest = Some(decode_digest(&message.digest).ok()?);
+    report.files = message.files;
+    report.bytes = message.bytes;
+    report.damage = message.damage.into_iter().map(decode_damage).collect();
+    Some(report)
 }

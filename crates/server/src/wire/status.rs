@@ -87,11 +87,11 @@ pub fn decode_status(message: pb::StatusResponse) -> Option<Status> {
     Some(status)
 }
 
-fn encode_damage(damage: Damage) -> pb::Damage {
+pub(super) fn encode_damage(damage: Damage) -> pb::Damage {
     pb::Damage { file: damage.path.display().to_string(), offset: damage.offset, cause: damage.cause }
 }
 
-fn decode_damage(sent: pb::Damage) -> Damage {
+pub(super) fn decode_damage(sent: pb::Damage) -> Damage {
     replies::damage(sent.file.into(), sent.offset, sent.cause)
 }
 

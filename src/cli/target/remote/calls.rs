@@ -6,10 +6,12 @@ use std::io::Write;
 use tonic::{Code, Status};
 
 use super::{Remote, Stop};
-use crate::cli::target::{Asked, Keys, Proved, Start, VisitPair, VisitPart, VisitVersion};
+use crate::cli::target::{
+    Asked, Checked, Keys, Proved, Start, VisitChange, VisitPair, VisitPart, VisitUsage, VisitVersion,
+};
 use crate::cli::{Failure, Result, Target};
-use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, PruneReport, Query, Retention};
-use colestore_server::wire::{self, pb, pb::prove_many_request, pb::prove_request};
+use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, KeyRange, PruneReport, Query, Retention};
+use colestore_server::wire::{self, pb, pb::prove_key_range_request, pb::prove_many_request, pb::prove_request};
 
 /// The blocks of one call appear together, and subscribers can follow only while they stay within the reorg window.
 const BLOCKS_PER_CALL: usize = 32;
@@ -64,6 +66,27 @@ impl Target for Remote {
             committed.extend(reply.map_or_else(|| blocks.iter().map(|block| self.commit(block)).collect(), Ok)?);
         }
         Ok(committed)
+    }
+
+    /// Each block is proposed first, which servers of every release can do, and so has a sync of its own.
+    fn commit_checked(&self, blocks: &[Block], digests: &[Option<Digest>]) -> Result<Checked> {
+        blocks.iter().try_for_each(Block::validate)?;
+        self.call(async |client| {
+            let mut checked = Checked::default();
+            for (block, expected) in blocks.iter().zip(digests) {
+                let request = pb::ProposeRequest { block: Some(wire::encode_block(block)), ..Default::default() };
+                let pb::ProposeResponse { proposal, digest: proposed } =
+                    client.propose(self.request(request)).await?.into_inner();
+                let proposed = digest(&proposed)?;
+                if expected.is_some_and(|expected| expected != proposed) {
+                    client.drop_proposal(self.request(pb::DropProposalRequest { proposal })).await?;
+                    return Ok(Checked { unexpected: Some(proposed), ..checked });
+                }
+                client.commit_proposal(self.request(pb::CommitProposalRequest { proposal })).await?;
+                checked.committed.push(replies::committed(block.height(), proposed, false));
+            }
+            Ok(checked)
+        })
     }
 
     fn block(&self, height: Height) -> Result<BlockInfo> {
@@ -129,6 +152,14 @@ impl Target for Remote {
         })
     }
 
+    fn diff(&self, range: &KeyRange, from: Height, to: Option<Height>, visit: &mut VisitChange<'_>) -> Result<()> {
+        self.stream_diff(range, from, to, visit)
+    }
+
+    fn usage(&self, prefix: &[u8], depth: u16, visit: &mut VisitUsage<'_>) -> Result<()> {
+        self.stream_usage(prefix, depth, visit)
+    }
+
     fn prove(&self, asked: Asked<'_>, query: Query, against: Option<Height>) -> Result<Proved> {
         let query = match query {
             Query::Latest => None,
@@ -150,6 +181,16 @@ impl Target for Remote {
                         prove_request::Query::Range(range) => prove_many_request::Query::Range(range),
                     });
                     client.prove_many(self.request(pb::ProveManyRequest { keys: keys.to_vec(), query, against })).await
+                }
+                Asked::Range { range, max_keys, max_bytes } => {
+                    let query = query.map(|query| match query {
+                        prove_request::Query::AtHeight(height) => prove_key_range_request::Query::AtHeight(height),
+                        prove_request::Query::Range(range) => prove_key_range_request::Query::Heights(range),
+                    });
+                    let keys = Some(wire::encode_key_range(range));
+                    let [max_keys, max_bytes] = [max_keys, max_bytes].map(Option::unwrap_or_default);
+                    let request = pb::ProveKeyRangeRequest { keys, query, against, max_keys, max_bytes };
+                    client.prove_key_range(self.request(request)).await
                 }
             };
             let reply = reply?.into_inner();
@@ -180,23 +221,37 @@ impl Target for Remote {
         self.copy_snapshot(at, output)
     }
 
-    fn export_blocks(&self, selection: Selection, visit: &mut VisitPart<'_>) -> Result<Option<BlockInfo>> {
+    fn export_blocks(
+        &self,
+        selection: Selection,
+        with_digests: bool,
+        visit: &mut VisitPart<'_>,
+    ) -> Result<Option<BlockInfo>> {
         let request = self.request(match selection {
             Selection::State(at) => pb::ExportBlocksRequest { state: true, to_height: at, ..Default::default() },
             Selection::Blocks { from, to } => {
-                pb::ExportBlocksRequest { from_height: from, to_height: to, ..Default::default() }
+                pb::ExportBlocksRequest { from_height: from, to_height: to, with_digests, state: false }
             }
         });
         self.call(async |client| {
             let mut replies = client.export_blocks(request).await?.into_inner();
             let mut newest = None;
             while let Some(reply) = replies.message().await? {
-                for pb::BlockPart { height, write, metadata, .. } in reply.parts {
-                    let part = match &write {
-                        Some(write) => BlockPart::Write { height, key: &write.key, value: write.value.as_deref() },
-                        None => BlockPart::End { height, metadata: &metadata },
+                for part in reply.parts {
+                    let height = part.height;
+                    let visited = match &part.write {
+                        Some(write) => {
+                            visit(BlockPart::Write { height, key: &write.key, value: write.value.as_deref() }, None)
+                        }
+                        None if with_digests && part.digest.is_empty() => {
+                            Err(Failure::failed("the server is too old to export digests; upgrade it"))
+                        }
+                        None => {
+                            let digest = with_digests.then(|| digest(&part.digest)).transpose()?;
+                            visit(BlockPart::End { height, metadata: &part.metadata }, digest)
+                        }
                     };
-                    visit(part).map_err(Stop::Caller)?;
+                    visited.map_err(Stop::Caller)?;
                 }
                 newest = reply.info;
             }

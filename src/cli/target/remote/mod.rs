@@ -5,6 +5,7 @@
 
 mod calls;
 mod changes;
+mod inspect;
 mod snapshots;
 
 use std::path::PathBuf;

@@ -49,7 +49,7 @@ impl<'a> CsvBlocks<'a> {
                 continue;
             }
             let height = height.map_err(|cause| InputError::at_line(line, cause))?;
-            let block = &mut entry.get_or_insert_with(|| Entry { block: Block::new(height), line }).block;
+            let block = &mut entry.get_or_insert_with(|| Entry { block: Block::new(height), digest: None, line }).block;
             if height < block.height() {
                 let InputError(cause) = out_of_order(line, height, block.height());
                 let remedy = format!("block {height} may be committed without this row, so `rewind` below it first");

@@ -4,7 +4,7 @@ use colestore_text::{Input, InputError, Lexer, Quoted, parse_u64};
 
 use super::encoding::Decoder;
 use super::{Entry, Result};
-use crate::{Block, Height, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_VALUE_LEN};
+use crate::{Block, Digest, Height, MAX_KEY_LEN, MAX_METADATA_LEN, MAX_VALUE_LEN};
 
 const BLOCK: &str = r#"a block such as {"height": 1, "writes": {"key": "value"}}"#;
 const MAX_NAME_LEN: usize = 64;
@@ -26,7 +26,7 @@ impl<'a> JsonBlocks<'a> {
         }
         let line = self.lexer.line();
         match self.block() {
-            Ok(block) => Ok(Some(Entry { block, line })),
+            Ok((block, digest)) => Ok(Some(Entry { block, digest, line })),
             // A line that is cut short is only noticed on the next.
             Err(error) if self.lexer.line() != line => {
                 Err(InputError(format!("{error} (in the block that starts on line {line})")))
@@ -48,10 +48,11 @@ impl<'a> JsonBlocks<'a> {
         Ok(self.lexer.peek()?.is_some() || self.in_array)
     }
 
-    fn block(&mut self) -> Result<Block> {
+    fn block(&mut self) -> Result<(Block, Option<Digest>)> {
         let mut height = None;
         let mut block = None;
         let mut metadata = None;
+        let mut digest = None;
         self.object(BLOCK, |this| {
             let name = this.lexer.string("field name", MAX_NAME_LEN)?.to_owned();
             this.lexer.expect(b':', "':' after a field name")?;
@@ -59,8 +60,9 @@ impl<'a> JsonBlocks<'a> {
                 "height" => height.replace(this.height()?).is_some(),
                 "writes" => block.replace(this.writes(height.unwrap_or(0))?).is_some(),
                 "metadata" => metadata.replace(this.metadata()?).is_some(),
+                "digest" => digest.replace(this.digest()?).is_some(),
                 _ => {
-                    let known = "a block has \"height\", \"writes\" and optionally \"metadata\"";
+                    let known = "a block has \"height\", \"writes\" and optionally \"metadata\" and \"digest\"";
                     return Err(this.lexer.error(format_args!("unknown field {}; {known}", Quoted(&name))));
                 }
             };
@@ -76,7 +78,7 @@ impl<'a> JsonBlocks<'a> {
         let mut block = at_height(block, height);
         block.set_metadata(metadata.unwrap_or_default());
         block.validate().map_err(|error| InputError::at_line(line, error))?;
-        Ok(block)
+        Ok((block, digest))
     }
 
     fn object(&mut self, expected: &str, mut member: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
@@ -103,6 +105,12 @@ impl<'a> JsonBlocks<'a> {
     fn metadata(&mut self) -> Result<Vec<u8>> {
         let text = self.lexer.string("metadata", MAX_METADATA_LEN)?;
         self.decoder.decode_metadata(text).map_err(|cause| self.lexer.error(cause))
+    }
+
+    /// A digest is in hex, whatever the encoding of the file's keys and values.
+    fn digest(&mut self) -> Result<Digest> {
+        let text = self.lexer.string("digest", MAX_NAME_LEN)?;
+        text.trim().parse().map_err(|cause| self.lexer.error(cause))
     }
 
     fn writes(&mut self, height: Height) -> Result<Block> {

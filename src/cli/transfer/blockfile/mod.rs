@@ -17,6 +17,8 @@ pub(in crate::cli) use self::reader::{BlockFile, ReadOptions, check_order};
 /// A valid block, and the line where it starts.
 pub(in crate::cli) struct Entry {
     pub(in crate::cli) block: crate::Block,
+    /// The digest that the file says it gives.
+    pub(in crate::cli) digest: Option<crate::Digest>,
     pub(in crate::cli) line: u64,
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::{Block, Height};
+use crate::{Block, Digest, Height};
 
 /// A batch is committed once it has this many bytes.
 const MAX_BYTES: usize = 2 << 20;
@@ -25,14 +25,16 @@ impl fmt::Display for Place {
 #[derive(Default)]
 pub(super) struct Batch {
     pub(super) blocks: Vec<Block>,
-    /// Where the first was read.
-    pub(super) place: Option<Place>,
+    /// For each block, the digest that its file states, and where it was read.
+    pub(super) digests: Vec<Option<Digest>>,
+    pub(super) places: Vec<Place>,
     bytes: usize,
 }
 
 impl Batch {
-    pub(super) fn push(&mut self, block: Block, place: &Place) {
-        self.place.get_or_insert_with(|| place.clone());
+    pub(super) fn push(&mut self, block: Block, digest: Option<Digest>, place: &Place) {
+        self.digests.push(digest);
+        self.places.push(place.clone());
         self.bytes += size_of_block(&block);
         self.blocks.push(block);
     }

@@ -1,7 +1,8 @@
 //! `import`: commits the blocks of files, in order.
 //!
 //! A block at a height that is already committed is compared and skipped, so running an import again resumes it. New
-//! blocks that are ready together share a sync, and none waits for a block that has not been read yet.
+//! blocks that are ready together share a sync, and none waits for a block that has not been read yet. A block
+//! that states its digest is committed only if it gives that digest.
 
 mod batch;
 mod lookahead;
@@ -16,16 +17,18 @@ use self::batch::{Batch, Place};
 use self::parser::{Parsed, Parser};
 use super::blockfile::ReadOptions;
 use crate::cli::output::or_none;
+use crate::cli::target::Checked;
 use crate::cli::target::open::StoreArgs;
 use crate::cli::target::writer::WriterArgs;
 use crate::cli::{Failure, Output, Result, Target, note};
-use crate::{Block, Height};
+use crate::{Block, Digest, Height};
 
 const AFTER_HELP: &str = r#"A file is JSON or CSV, plain or compressed with gzip or zstd:
   {"height": 1, "writes": {"0x01ab": "0xff", "alice": "100"}}      height,key,value,op
   {"height": 2, "writes": {"alice": null}}                         1,alice,100,put
 
 A missing store is created. Blocks that are already committed are skipped, so a killed import resumes.
+If a block has a "digest", the import stops before it unless it gives that digest.
 
 Examples:
   colestore import state blocks.jsonl
@@ -111,7 +114,7 @@ impl Import<'_> {
             let height = entry.block.height();
             let place = Place { file, line: entry.line };
             self.fill_gap_before(height, &place)?;
-            self.add(entry.block, &place)?;
+            self.add(entry.block, entry.digest, &place)?;
             self.previous = Some(height);
             if !parser.progress.is_hidden() {
                 parser.progress.set_message(format!("height {height}"));
@@ -139,7 +142,9 @@ impl Import<'_> {
         };
         let gap = height - start;
         let remedy = match self.max_gap {
-            Some(max) if gap <= max => return (start..height).try_for_each(|empty| self.add(Block::new(empty), place)),
+            Some(max) if gap <= max => {
+                return (start..height).try_for_each(|empty| self.add(Block::new(empty), None, place));
+            }
             Some(_) => format!("if {gap} empty blocks are right, pass --max-gap {gap}"),
             None => "if the blocks between wrote nothing, pass --fill-gaps".to_owned(),
         };
@@ -149,27 +154,37 @@ impl Import<'_> {
     }
 
     /// Adds a new block to the batch. One that the store may refuse goes alone, so that the error names its line.
-    fn add(&mut self, block: Block, place: &Place) -> Result<()> {
+    fn add(&mut self, block: Block, digest: Option<Digest>, place: &Place) -> Result<()> {
         if Some(block.height()) <= self.newest() || block.validate().is_err() {
             self.commit_batch()?;
-            return self.commit_alone(&block).map_err(|failure| failure.at(place));
+            return self.commit_alone(&block, digest).map_err(|failure| failure.at(place));
         }
-        self.batch.push(block, place);
+        self.batch.push(block, digest, place);
         // Batches double from one block, so that an import that is stopped early has committed about half of its work.
         let max_blocks = self.batch_blocks.min(self.counts.blocks as usize);
         if self.batch.is_full(max_blocks) { self.commit_batch() } else { Ok(()) }
     }
 
     fn commit_batch(&mut self) -> Result<()> {
-        let Batch { blocks, place: Some(place), .. } = std::mem::take(&mut self.batch) else { return Ok(()) };
-        let committed = self.target.commit_many(&blocks).map_err(|failure| failure.at(&place))?;
-        blocks.iter().zip(committed).for_each(|(block, committed)| self.count(block, committed.repeated));
-        Ok(())
+        let Batch { blocks, digests, places, .. } = std::mem::take(&mut self.batch);
+        let Some(first_place) = places.first() else { return Ok(()) };
+        let checked = match digests.iter().any(Option::is_some) {
+            true => self.target.commit_checked(&blocks, &digests),
+            false => self.target.commit_many(&blocks).map(|committed| Checked { committed, unexpected: None }),
+        };
+        let Checked { committed, unexpected } = checked.map_err(|failure| failure.at(first_place))?;
+        blocks.iter().zip(&committed).for_each(|(block, committed)| self.count(block, committed.repeated));
+        let Some(actual) = unexpected else { return Ok(()) };
+        let next = committed.len();
+        check_digest(&blocks[next], actual, digests[next]).map_err(|failure| failure.at(&places[next]))
     }
 
-    fn commit_alone(&mut self, block: &Block) -> Result<()> {
+    fn commit_alone(&mut self, block: &Block, digest: Option<Digest>) -> Result<()> {
         match self.target.commit(block) {
-            Ok(committed) => self.count(block, committed.repeated),
+            Ok(committed) => {
+                check_digest(block, committed.digest, digest)?;
+                self.count(block, committed.repeated);
+            }
             Err(failure) if failure.pruned => {
                 self.count(block, true);
                 self.counts.not_compared += 1;
@@ -222,4 +237,13 @@ impl Import<'_> {
             })
         })
     }
+}
+
+fn check_digest(block: &Block, actual: Digest, stated: Option<Digest>) -> Result<()> {
+    let Some(stated) = stated.filter(|&stated| stated != actual) else { return Ok(()) };
+    Err(Failure::bad_input(format_args!(
+        "block {} gives the digest {actual}, but the file states {stated}; \
+         the block was changed, or the store has other parameters or other blocks before it",
+        block.height()
+    )))
 }

@@ -35,7 +35,7 @@ pub fn visit_usage<E: From<Error>>(
     prefix: &[u8],
     depth: usize,
     go_on: &dyn Fn() -> Result<()>,
-    visit: &mut dyn FnMut(&[u8], Usage) -> Result<(), E>,
+    mut visit: impl FnMut(&[u8], Usage) -> Result<(), E>,
 ) -> Result<(), E> {
     let len = prefix.len().saturating_add(depth);
     if len > MAX_KEY_LEN {
