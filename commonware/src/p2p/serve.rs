@@ -238,8 +238,11 @@ impl Source {
         Ok(Answer::Piece(piece.into()))
     }
 
-    /// Fails unless this block is in the store's chain.
+    /// Fails unless this block is in the store's chain, and the next is recent. Reading an older one passes over a whole run.
     fn expect(&self, target: Target) -> Result<(), Refusal> {
+        if Some(target.height.saturating_add(1)) < self.store.status().lowest_proof {
+            return Err(Refusal::Gone);
+        }
         let found = self.store.snapshot().block(target.height).map_err(refusal)?;
         if found.digest == target.digest() { Ok(()) } else { Err(Refusal::Gone) }
     }

@@ -5,12 +5,14 @@ use std::time::Duration;
 use colestore::{Block, Digest};
 use commonware_codec::Encode;
 use commonware_cryptography::ed25519::PublicKey;
+use commonware_glue::stateful::db::DatabaseSet;
 use commonware_macros::select;
 use commonware_p2p::{Receiver, Recipients, Sender, simulated};
 use commonware_runtime::deterministic::Context;
 use commonware_runtime::{Clock, Metrics};
 use commonware_utils::NZU64;
 
+use crate::execute;
 use crate::peers::{JOINER, PIECE_BYTES, Peers, key, limits, with_peers};
 
 const LATER: [u8; 1] = [2];
@@ -132,5 +134,20 @@ fn requests_beyond_the_limits_or_the_chain_are_refused() {
         assert_eq!(client.ask(blocks(39, 40, u32::MAX)).await, GONE);
         assert_eq!(client.ask(blocks(39, 0, 0)).await, [1]);
         assert_eq!(client.ask(blocks(39, 40, 0)).await, [1, 0, 0, 0, 1, 0], "an empty block");
+    });
+}
+
+#[test]
+fn a_peer_with_all_history_serves_only_its_recent_blocks() {
+    with_peers(0, limits(), async |peers| {
+        let database = &peers.databases[0];
+        for height in 41..100 {
+            database.apply(execute(database.new_batches().await, height).await).await;
+        }
+        assert!(database.finalize().await.durable().await);
+        assert!(database.read().await.store().read_block(41).is_ok());
+        let mut client = Client::new(&peers).await;
+        assert_eq!(client.ask((2u8, peers.targets[40], 41u64, 0u32, PIECE_BYTES as u32)).await, GONE);
+        assert_eq!(client.offer(40).await, None);
     });
 }
