@@ -1,12 +1,14 @@
 //! What a consensus engine asks of the store: blocks on a parent of its choice, a floor that stays, and state sync.
 
-use colestore::{Block, Error, ErrorKind, Export, WriteBuffer};
+use std::collections::VecDeque;
+
+use colestore::{Block, Error, ErrorKind, Export, Proposal, WriteBuffer};
 
 use crate::async_reads::block_on;
 use crate::common::chain::{Generator, params, random_bytes};
 use crate::common::presets::{in_both_presets, preset_for_seed};
 use crate::common::seeds::for_each_seed;
-use crate::compare::collect;
+use crate::compare::{self, collect};
 use crate::node::{Node, options};
 use crate::restore::export;
 
@@ -139,5 +141,31 @@ fn blocks_are_checked_against_their_digests_without_a_store() {
             parent = digest;
         }
         assert!(matches!(snapshot.chain_hash(node.tip() + 1), Err(Error::NotCommitted { .. })));
+    });
+}
+
+#[test]
+fn a_pipeline_of_proposals_reads_its_own_state_while_its_ancestors_and_then_rivals_are_committed() {
+    for_each_seed(8, |seed| {
+        let (mut node, mut source) = Node::random(seed);
+        node.extend(&mut source, 3);
+        let store = node.store().clone();
+        let mut model = node.model.clone();
+        let mut pipeline = VecDeque::new();
+        for block in source.blocks(node.tip() + 1, 60) {
+            model.commit(&block);
+            let proposal =
+                pipeline.back().map_or_else(|| store.propose(&block), |last: &Proposal| last.propose(&block));
+            pipeline.push_back(proposal.unwrap());
+            while pipeline.len() > source.rng.usize(2..5) {
+                let oldest = pipeline.pop_front().unwrap();
+                node.model.commit(&oldest.to_block());
+                store.commit_proposal(oldest).unwrap();
+            }
+            compare::reads(&pipeline[pipeline.len() - 1], &model, &mut source, 4);
+        }
+        // The rivals enter the tables that the pipeline shares.
+        node.extend(&mut source, 4);
+        compare::reads(&pipeline[pipeline.len() - 1], &model, &mut source, 40);
     });
 }

@@ -67,6 +67,7 @@ impl Proposal {
         let committed = shared.tip.load().state.clone();
         if child.ancestors.contains(&committed.id) {
             let state = Arc::make_mut(&mut child.snapshot.state);
+            share_lookups(state, &committed);
             state.adopt_metadata(&committed);
             state.adopt_archive(&committed);
         }
@@ -86,6 +87,21 @@ impl Proposal {
             record,
             store: Arc::downgrade(shared),
         })
+    }
+}
+
+/// Gives a proposed state the lookup tables of a committed ancestor. Only commits fill such tables, so a pipeline that
+/// never builds on a committed state would otherwise have none, and its gets would search every block of both groups.
+fn share_lookups(state: &mut State, committed: &State) {
+    match (state.layout.seals - committed.layout.seals, &mut state.waiting) {
+        (0, waiting) => {
+            Arc::make_mut(&mut state.dynamic).share_lookup(&committed.dynamic);
+            if let Some((own, indexed)) = waiting.as_mut().zip(committed.waiting.as_ref()) {
+                *own = indexed.clone();
+            }
+        }
+        (1, Some(waiting)) => Arc::make_mut(waiting).share_lookup(&committed.dynamic),
+        _ => {}
     }
 }
 
