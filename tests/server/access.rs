@@ -33,7 +33,7 @@ async fn every_call_in_the_proto_needs_the_token_that_it_says() {
     let (writes, reads) = include_str!("../../proto/colestore/v1/store.proto").split_once("read token allows").unwrap();
     let calls =
         |text: &'static str| text.lines().filter_map(|line| line.trim().strip_prefix("rpc ")?.split('(').next());
-    assert_eq!((calls(writes).count(), calls(reads).count()), (10, 14));
+    assert_eq!((calls(writes).count(), calls(reads).count()), (10, 18));
 
     // A call that gets past the tokens is refused for its size, which leaves the store alone.
     let admitted = Code::ResourceExhausted;
