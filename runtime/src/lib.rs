@@ -11,8 +11,8 @@
 //! | `queue` | A [`Queue`], through which writers and merges read, write and sync |
 //! | `disk` | Files and directories, real or simulated |
 //! | `ring`, `sim` | One io_uring; the simulated disk |
-//! | `workers` | [`Workers`], the threads that share a large computation |
-//! | `cores`, `page`, `file_kind`, `error`, `prefetch` | Threads and CPUs; checksums; small shared types |
+//! | `workers`, `errands` | [`Workers`] share a large computation; [`Errands`] run work that nobody waits for |
+//! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `words` | Threads and CPUs; checksums; small shared types |
 //!
 //! This crate is not a stable API: depend on `colestore`.
 
@@ -31,6 +31,8 @@ pub mod cores;
 #[cfg(target_os = "linux")]
 mod disk;
 #[cfg(target_os = "linux")]
+mod errands;
+#[cfg(target_os = "linux")]
 mod error;
 #[cfg(target_os = "linux")]
 mod file_kind;
@@ -47,10 +49,13 @@ mod ring;
 #[cfg(target_os = "linux")]
 mod sim;
 #[cfg(target_os = "linux")]
+mod words;
+#[cfg(target_os = "linux")]
 mod workers;
 
 on_linux! {
     pub use disk::{Backend, Disk, File, Lock, Observer};
+    pub use errands::Errands;
     pub use error::{Error, Op, Result};
     pub use file_kind::{FileKind, Naming};
     pub use page::{AlignedBuf, PAGE, PAYLOAD, page_is_intact, seal_page};
@@ -58,5 +63,6 @@ on_linux! {
     pub use prefetch::prefetch;
     pub use queue::{Queue, Transfer};
     pub use sim::{Fault, SimDisk, SyncSite};
+    pub use words::Words;
     pub use workers::Workers;
 }

@@ -2,6 +2,7 @@
 
 #![allow(dead_code, reason = "each test binary uses a part")]
 
+pub mod caches;
 pub mod chain;
 pub mod data;
 pub mod image;

@@ -97,8 +97,12 @@ fn forbid_system_calls() {
 }
 
 #[test]
-fn a_cached_get_makes_no_system_call_and_copies_no_value() {
-    let mut node = Node::new(Medium::real(IoBackend::Uring), params(8, 2, 1), options());
+fn a_cached_get_makes_no_system_call_and_copies_only_short_values_out_of_the_value_cache() {
+    [false, true].into_iter().for_each(get_without_system_calls);
+}
+
+fn get_without_system_calls(caches_values: bool) {
+    let mut node = Node::new(Medium::real(IoBackend::Uring), params(8, 2, 1), options().value_cache(caches_values));
     // Values in both groups and in runs of several levels, inline and apart; then keys that are absent.
     for key in 0..100u8 {
         node.commit(Block::new(key.into()).put([key], vec![key; if key % 10 == 0 { 9_000 } else { 32 }]));
@@ -118,8 +122,10 @@ fn a_cached_get_makes_no_system_call_and_copies_no_value() {
         keys.iter().for_each(|key| drop(get(key)));
         forbid_system_calls();
         for (key, held) in keys.iter().zip(&held) {
-            let is_shared = get(key).map(|value| value.as_ptr()) == held.as_ref().map(|value| value.as_ptr());
-            progress.fetch_add(usize::from(is_shared && held.is_some() == (key[0] < 100)), SeqCst);
+            let value = get(key);
+            let is_shared = value.as_ref().map(|value| value.as_ptr()) == held.as_ref().map(|value| value.as_ptr());
+            let is_right = is_shared || caches_values && value == *held && key[0] % 10 != 0;
+            progress.fetch_add(usize::from(is_right && held.is_some() == (key[0] < 100)), SeqCst);
         }
         thread::yield_now();
         progress.store(usize::MAX, SeqCst);
@@ -130,5 +136,6 @@ fn a_cached_get_makes_no_system_call_and_copies_no_value() {
     }
     assert_ne!(passed.load(SeqCst), usize::MAX, "the filter let a system call through");
     assert_eq!(passed.load(SeqCst), count);
-    assert!(node.store().status().cache.hits > 100, "the gets did not reach the runs");
+    let cache = node.store().status().cache;
+    assert!(if caches_values { cache.value_hits } else { cache.hits } > 100, "the gets did not reach the runs");
 }

@@ -11,6 +11,7 @@ mod agreement;
 mod async_reads;
 mod batches;
 mod bounds;
+mod caches;
 mod commits;
 mod consensus;
 mod corpus;

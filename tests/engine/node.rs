@@ -7,6 +7,7 @@ use colestore::{Block, Error, Height, IoBackend, Options, Params, Retention, Sto
 use colestore_runtime::SimDisk;
 use tempfile::TempDir;
 
+use crate::common::caches::with_cache_for_seed;
 use crate::common::chain::{Generator, params_for_seed};
 use crate::common::model::Model;
 use crate::compare;
@@ -83,7 +84,7 @@ impl Node {
         let mut source = Generator::new(seed);
         let params = params_for_seed(seed, &mut source.rng);
         source.crowd_a_bucket(&params);
-        (Self::simulated(params, options().reorg_window(source.rng.u64(..24))), source)
+        (Self::simulated(params, with_cache_for_seed(options(), seed).reorg_window(source.rng.u64(..24))), source)
     }
 
     /// Takes over a store that already holds the model's blocks.

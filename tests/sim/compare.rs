@@ -43,6 +43,10 @@ fn proof(snapshot: &Snapshot, model: &Model, key: &[u8], query: Query) -> Result
 /// Asks `questions` random questions.
 pub fn sample(snapshot: &Snapshot, model: &Model, generator: &mut Generator, questions: usize) -> Result<()> {
     let Some((lowest, tip)) = readable(snapshot, model) else { return Ok(()) };
+    // The same keys come up again and again, so that the value cache has them when they change.
+    for key in model.keys().take(12) {
+        assert!(snapshot.get(key)? == model.get(key), "wrong answer: {key:02x?}");
+    }
     for _ in 0..questions {
         let key = generator.probe_key();
         let from = generator.rng.u64(lowest..=tip);

@@ -10,6 +10,7 @@ use colestore::{Committed, Height, Options, Params, Result, Retention, Store};
 use colestore_runtime::{SimDisk, SyncSite};
 
 use crate::action::{Action, Expected};
+use crate::common::caches::with_cache_for_seed;
 use crate::common::chain::{Generator, params_for_seed, pick};
 use crate::common::model::Model;
 use crate::compare;
@@ -86,9 +87,8 @@ impl World {
     }
 
     pub fn options(&self) -> Options {
-        let cache = [64 << 10, 1 << 20][self.seed as usize / 2 % 2];
-        let options = self.log_dir.into_iter().fold(Options::new(), Options::log_dir);
-        options.simulated(&self.sim).params(self.model().params()).reorg_window(self.window).cache_bytes(cache)
+        let options = self.log_dir.into_iter().fold(with_cache_for_seed(Options::new(), self.seed), Options::log_dir);
+        options.simulated(&self.sim).params(self.model().params()).reorg_window(self.window)
     }
 
     /// Ends the process without warning. Whether the power failed too is up to the disk.

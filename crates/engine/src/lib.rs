@@ -25,6 +25,7 @@
 #![deny(clippy::disallowed_methods)]
 
 mod block;
+mod cache;
 mod context;
 mod directory;
 mod era;

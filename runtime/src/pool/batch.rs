@@ -6,7 +6,9 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::key::Key;
+use bytes::Bytes;
+
+use super::key::{Key, KeyMap};
 use super::load::{Load, MissOutcome, PendingRead};
 use super::reader::{Arrival, Reader};
 use super::{Pages, Pool};
@@ -15,9 +17,17 @@ use crate::Error;
 /// Reads are submitted this many at a time. Fewer would cost more system calls, and more would leave the device idle.
 const SUBMIT_EVERY: usize = 8;
 
+/// A request that waits for a page.
+struct Parked {
+    request: usize,
+    key: Key,
+    pending: Arc<PendingRead>,
+    held: KeyMap<Bytes>,
+}
+
 impl Pool {
     /// Calls `attempt` with each number below `count` until it returns true. It returns false after an [`Error::Miss`],
-    /// and is called again once that page is there. All pages that were read are held until the end.
+    /// and is called again once that page is there. A request holds the pages that it has waited for until it is done.
     pub fn batch<E: From<Error>>(
         &self,
         count: usize,
@@ -26,21 +36,22 @@ impl Pool {
         let mut pages = Pages::deferred(self);
         let mut reads = Reads::new(self);
         let mut unstarted = 0..count;
-        let mut parked = VecDeque::<(usize, Key, Arc<PendingRead>)>::new();
+        let mut parked = VecDeque::<Parked>::new();
         loop {
             let request = match reads.has_room().then(|| unstarted.next()).flatten() {
                 Some(request) => request,
                 None => {
-                    let Some((request, key, pending)) = parked.pop_front() else { return Ok(()) };
+                    let Some(next) = parked.pop_front() else { return Ok(()) };
                     reads.submit();
                     // Wait for another thread's read only once all of ours have completed. So two batches cannot wait
                     // for each other.
-                    if !pending.is_complete() && reads.advance() {
-                        parked.push_front((request, key, pending));
+                    if !next.pending.is_complete() && reads.advance() {
+                        parked.push_front(next);
                         continue;
                     }
-                    pages.hold(key, pending.wait()?);
-                    request
+                    pages.swap_held(next.held);
+                    pages.hold(next.key, next.pending.wait()?);
+                    next.request
                 }
             };
             while !attempt(&mut pages, request)? {
@@ -50,11 +61,12 @@ impl Pool {
                     MissOutcome::Cached(bytes) => pages.hold(key, bytes),
                     MissOutcome::Pending(pending, load) => {
                         load.into_iter().for_each(|load| reads.add(load));
-                        parked.push_back((request, key, pending));
+                        parked.push_back(Parked { request, key, pending, held: pages.swap_held(KeyMap::default()) });
                         break;
                     }
                 }
             }
+            pages.release();
         }
     }
 }

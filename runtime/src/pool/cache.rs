@@ -14,6 +14,8 @@ use super::key::{Key, KeyMap, Prehashed};
 use crate::{PAGE, prefetch};
 
 const MAX_USES: u8 = 3;
+/// However small it is, a cache can then tell whether it would gain from growing.
+const LEAST_GHOSTS: usize = 16;
 
 #[derive(Default)]
 pub(super) struct Cache {
@@ -41,8 +43,23 @@ fn weight(key: &Key) -> usize {
 }
 
 impl Cache {
-    pub(super) fn new(capacity: usize) -> Cache {
-        Cache { capacity, ..Cache::default() }
+    /// Evicts whatever does not fit, and every entry for which `must_go` says so.
+    pub(super) fn resize(&mut self, capacity: usize, must_go: Option<&dyn Fn(&Bytes) -> bool>) {
+        self.capacity = capacity;
+        if let Some(must_go) = must_go {
+            // The queues have the same order each time that a simulation is repeated, and the table has not.
+            let is_going = |key: &&Key| self.entries.get(key).is_some_and(|entry| must_go(&entry.bytes));
+            let keys: Vec<Key> = self.probation.iter().chain(&self.main).filter(is_going).copied().collect();
+            keys.iter().for_each(|key| self.remove(key));
+        }
+        while self.weight > self.capacity {
+            self.advance_queues();
+        }
+        if self.entries.capacity() > 4 * self.entries.len() {
+            self.entries.shrink_to_fit();
+            self.ghosts.shrink_to_fit();
+            [&mut self.probation, &mut self.main].into_iter().for_each(VecDeque::shrink_to_fit);
+        }
     }
 
     pub(super) fn len(&self) -> usize {
@@ -55,6 +72,10 @@ impl Cache {
 
     pub(super) fn evictions(&self) -> u64 {
         self.evictions
+    }
+
+    pub(super) fn was_evicted_lately(&self, key: &Key) -> bool {
+        self.ghosts.contains(&key.hash)
     }
 
     #[inline]
@@ -105,7 +126,8 @@ impl Cache {
         if from_probation {
             self.ghosts.insert(key.hash);
             self.ghost_queue.push_back(key.hash);
-            for hash in self.ghost_queue.drain(..self.ghost_queue.len().saturating_sub(self.entries.len() + 1)) {
+            let kept = (self.entries.len() + 1).max(LEAST_GHOSTS);
+            for hash in self.ghost_queue.drain(..self.ghost_queue.len().saturating_sub(kept)) {
                 self.ghosts.remove(&hash);
             }
         }

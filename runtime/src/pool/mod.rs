@@ -1,4 +1,4 @@
-//! The buffer pool: a cache of verified pages, in a fixed budget of memory. It also caches *spans*, which are values
+//! The buffer pool: a cache of verified pages, in a budget of memory. It also caches *spans*, which are values
 //! that cross from one page to the next.
 //!
 //! Invariants:
@@ -40,10 +40,14 @@ use crate::{Backend, Disk, PAGE};
 
 /// What the tables and queues spend on one entry, counted against the budget.
 const ENTRY_OVERHEAD: usize = 320;
-/// Spans get the budget divided by this.
+/// Spans get the whole budget divided by this, but never more than half of the present limit.
 const SPAN_SHARE: usize = 8;
 const MAX_SHARDS: usize = 64;
+/// A shard has at least this many pages at the whole budget, and this many at the lowest limit.
 const MIN_SHARD_PAGES: usize = 256;
+const LEAST_SHARD_PAGES: usize = 24;
+/// The most rings that reading threads borrow. Each is made only when all the others are in use.
+const MAX_RINGS: usize = 256;
 const MAX_READ_AHEAD: usize = 256;
 
 /// A cache of pages, shared by all threads. Clones are handles to the same one.
@@ -52,25 +56,29 @@ pub struct Pool(Arc<Inner>);
 
 struct Inner {
     disk: Disk,
+    budget: usize,
     frames: Arc<Frames>,
     /// The shards that hold pages. Their number is a power of two.
     pages: Box<[Shard]>,
     spans: Shard,
-    read_ahead: u64,
+    read_ahead: AtomicU64,
     readers: Mutex<Readers>,
     page_reads: AtomicU64,
 }
 
 /// Aligned so that two shards' locks never share a cache line.
+#[derive(Default)]
 #[repr(align(128))]
 struct Shard(Mutex<ShardState>);
 
+#[derive(Default)]
 struct ShardState {
     cache: Cache,
     /// The reads that are under way, which later requests for the same key wait for.
     pending: KeyMap<Arc<PendingRead>>,
     hits: u64,
     misses: u64,
+    near_misses: u64,
 }
 
 /// The rings that reading threads borrow on a miss.
@@ -88,37 +96,65 @@ pub struct PoolStats {
     pub misses: u64,
     /// Entries dropped to make room.
     pub evictions: u64,
+    /// Misses that a pool of twice the size would have spared, except those of long scans.
+    pub near_misses: u64,
     /// Pages read from the disk.
     pub page_reads: u64,
     /// The part of the budget in use.
     pub resident_bytes: u64,
 }
 
-impl Shard {
-    fn new(capacity: usize) -> Shard {
-        Shard(Mutex::new(ShardState { cache: Cache::new(capacity), pending: KeyMap::default(), hits: 0, misses: 0 }))
-    }
+/// The bytes for spans and the number of frames, when a pool with this budget may use `limit` bytes.
+fn shares(budget: usize, limit: usize) -> (usize, usize) {
+    let spans = (budget / SPAN_SHARE).min(limit / 2);
+    (spans, (limit - spans) / (PAGE + ENTRY_OVERHEAD))
 }
 
 impl Pool {
     /// A pool that grows to `budget_bytes` as pages are read. Any budget works.
     pub fn new(disk: &Disk, budget_bytes: u64) -> Pool {
-        let budget = usize::try_from(budget_bytes).unwrap_or(usize::MAX);
-        let frames = (budget - budget / SPAN_SHARE) / (PAGE + ENTRY_OVERHEAD);
-        // A read takes its frame before anything is evicted, so some frames stay out of the cache.
-        let pages = frames - (frames / 8).min(2 * Reader::DEPTH);
-        let shards = 1 << (pages / MIN_SHARD_PAGES).clamp(1, MAX_SHARDS).ilog2();
-        let rings = if disk.backend() == Backend::Uring { (descriptors::budget() / 8).clamp(1, 16) } else { 0 };
-        Pool(Arc::new(Inner {
+        Pool::flexible(disk, budget_bytes, budget_bytes)
+    }
+
+    /// The same, but [`Pool::set_limit`] can keep it as small as `least_bytes`.
+    pub fn flexible(disk: &Disk, least_bytes: u64, budget_bytes: u64) -> Pool {
+        let [least, budget] = [least_bytes, budget_bytes].map(|bytes| usize::try_from(bytes).unwrap_or(usize::MAX));
+        let least_frames = shares(budget, least).1;
+        let shards = (shares(budget, budget).1 / MIN_SHARD_PAGES).min(least_frames / LEAST_SHARD_PAGES);
+        let shards = 1 << shards.clamp(1, MAX_SHARDS).ilog2();
+        let rings = if disk.backend() == Backend::Uring { (descriptors::budget() / 8).clamp(1, MAX_RINGS) } else { 0 };
+        let pool = Pool(Arc::new(Inner {
             disk: disk.clone(),
-            frames: Frames::new(frames),
-            pages: (0..shards).map(|_| Shard::new(pages / shards * (PAGE + ENTRY_OVERHEAD))).collect(),
-            spans: Shard::new(budget / SPAN_SHARE),
-            // Pages read ahead must not push one another out of the probationary queue.
-            read_ahead: (pages / 32).clamp(1, MAX_READ_AHEAD) as u64,
+            budget,
+            frames: Frames::new(least_frames),
+            pages: (0..shards).map(|_| Shard::default()).collect(),
+            spans: Shard::default(),
+            read_ahead: AtomicU64::new(1),
             readers: Mutex::new(Readers { idle: Vec::new(), may_create: rings }),
             page_reads: AtomicU64::new(0),
-        }))
+        }));
+        pool.set_limit(budget_bytes);
+        pool
+    }
+
+    /// Changes how much of its budget the pool may use. Memory above that goes back to the kernel.
+    pub fn set_limit(&self, bytes: u64) {
+        let (spans, frames) = shares(self.0.budget, bytes.min(self.0.budget as u64) as usize);
+        let (frames, emptied) = self.0.frames.set_limit(frames);
+        // A read takes its frame before anything is evicted, so some frames stay out of the cache.
+        let pages = frames - (frames / 8).min(2 * Reader::DEPTH);
+        // Pages read ahead must not push one another out of the probationary queue.
+        self.0.read_ahead.store((pages / 32).clamp(1, MAX_READ_AHEAD) as u64, Relaxed);
+        let must_go = |page: &Bytes| {
+            let address = page.as_ptr().addr();
+            emptied.get(emptied.partition_point(|slab| slab.end <= address)).is_some_and(|slab| slab.start <= address)
+        };
+        let capacity = pages / self.0.pages.len() * (PAGE + ENTRY_OVERHEAD);
+        for shard in &self.0.pages {
+            shard.0.lock().cache.resize(capacity, (!emptied.is_empty()).then_some(&must_go));
+        }
+        self.0.spans.0.lock().cache.resize(spans, None);
+        self.0.frames.release_surplus();
     }
 
     /// The counters.
@@ -129,6 +165,7 @@ impl Pool {
             stats.hits += shard.hits;
             stats.misses += shard.misses;
             stats.evictions += shard.cache.evictions();
+            stats.near_misses += shard.near_misses;
             stats.resident_bytes += shard.cache.weight() as u64;
         }
         stats
@@ -167,6 +204,7 @@ impl Pool {
         let mut shard = self.shard(key).lock();
         let bytes = shard.cache.get(key, counts_as_reuse);
         *if bytes.is_some() { &mut shard.hits } else { &mut shard.misses } += 1;
+        shard.near_misses += u64::from(bytes.is_none() && counts_as_reuse && shard.cache.was_evicted_lately(key));
         bytes
     }
 

@@ -9,6 +9,7 @@
 use std::fmt;
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 
@@ -52,7 +53,7 @@ impl<'a> Pages<'a> {
 
     /// Like [`Pages::page`], for scans: a miss reads up to `count` pages, and a hit does not make the page hot.
     pub fn page_ahead(&mut self, file: &PagedFile, number: u64, count: u64) -> Result<Bytes> {
-        let count = count.clamp(1, self.pool.0.read_ahead) as usize;
+        let count = count.clamp(1, self.pool.0.read_ahead.load(Relaxed)) as usize;
         self.get(file, file.page_key(number), number, count, false)
     }
 
@@ -74,6 +75,27 @@ impl<'a> Pages<'a> {
             return Err(beyond_the_end(file, first));
         }
         self.get(file, file.span_key(offset, len), first, count, true)
+    }
+
+    /// Holds all these pages. Those that are not cached are read side by side, or are all noted as misses.
+    pub fn read_together<'f>(&mut self, wanted: impl Iterator<Item = (&'f PagedFile, u64)>) -> Result<()> {
+        for (file, number) in wanted.filter(|&(_, number)| number <= MAX_PAGE) {
+            let key = file.page_key(number);
+            match self.held.get(&key).cloned().or_else(|| self.pool.lookup(&key, true)) {
+                Some(bytes) => self.hold(key, bytes),
+                None => self.missed.push(MissedRead { file: file.clone(), key, first: number, count: 1 }),
+            }
+        }
+        if self.deferred {
+            return if self.missed.is_empty() { Ok(()) } else { Err(Error::Miss) };
+        }
+        let mut awaited = Vec::new();
+        let mut reads = Reads::new(self.pool);
+        let misses = self.missed.drain(..);
+        let loads = misses.filter_map(|missed| hold_or_await(self.pool, missed, false, &mut self.held, &mut awaited));
+        loads.for_each(|load| reads.add(load));
+        drop(reads);
+        awaited.into_iter().try_for_each(|(key, pending)| pending.wait().map(|bytes| self.hold(key, bytes)))
     }
 
     #[inline]
@@ -113,6 +135,11 @@ impl<'a> Pages<'a> {
         self.held.insert(key, bytes);
     }
 
+    /// Makes `held` the pages that this request holds, and returns those that it held.
+    pub(super) fn swap_held(&mut self, held: KeyMap<Bytes>) -> KeyMap<Bytes> {
+        std::mem::replace(&mut self.held, held)
+    }
+
     /// Reads all noted misses without blocking the thread, and holds them. `fetcher` must belong to the same pool.
     ///
     /// If the future is dropped, the reads that it started still reach the cache.
@@ -122,7 +149,9 @@ impl<'a> Pages<'a> {
         while !self.missed.is_empty() {
             poll_fn(|context| fetcher.poll_room(context)).await;
             let misses = std::iter::from_fn(|| self.missed.pop());
-            fetcher.start(misses.filter_map(|missed| hold_or_await(self.pool, missed, &mut self.held, &mut awaited)));
+            fetcher.start(
+                misses.filter_map(|missed| hold_or_await(self.pool, missed, true, &mut self.held, &mut awaited)),
+            );
         }
         for (key, pending) in awaited {
             self.held.insert(key, poll_fn(|context| pending.poll(context)).await?);
@@ -146,11 +175,12 @@ fn beyond_the_end(file: &PagedFile, page: u64) -> Error {
 fn hold_or_await(
     pool: &Pool,
     missed: MissedRead,
+    by_fetcher: bool,
     held: &mut KeyMap<Bytes>,
     awaited: &mut Vec<(Key, Arc<PendingRead>)>,
 ) -> Option<Load> {
     let key = missed.key;
-    match pool.start_or_join(missed, true) {
+    match pool.start_or_join(missed, by_fetcher) {
         MissOutcome::Cached(bytes) => {
             held.insert(key, bytes);
             None

@@ -40,7 +40,7 @@ pub(super) struct Registry {
 
 impl Registry {
     pub(super) fn new(ring: &Ring, frames: &Arc<Frames>, disk: &Disk) -> Registry {
-        let slabs = frames.max_slabs().min(MAX_SLABS);
+        let slabs = frames.permanent_slabs().min(MAX_SLABS);
         let has_table = slabs > 0 && ring.submitter().register_buffers_sparse(slabs as u32).is_ok();
         let exempt = capabilities(None).is_ok_and(|sets| sets.effective.contains(CapabilitySet::IPC_LOCK));
         // Rings count against the same limit, those of the user's other processes too, so most of it is left alone.
@@ -52,7 +52,7 @@ impl Registry {
     /// The buffer index of `slab`, if it is or can be registered.
     pub(super) fn index(&mut self, ring: &Ring, slab: usize) -> Option<u16> {
         if self.registered.get(slab) != Some(&true) {
-            if self.refused {
+            if self.refused || slab >= self.frames.permanent_slabs() {
                 return None;
             }
             if slab >= self.registered.len() || !self.register(ring, slab) {

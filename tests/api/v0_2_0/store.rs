@@ -2,11 +2,14 @@
 
 use std::fmt::Display;
 
-use colestore::{BlockInfo, Committed, Damage, Height, Options, Proposal, Result, Snapshot, Status, Store};
+use colestore::{
+    BlockInfo, CacheStatus, Committed, Damage, Height, Options, Proposal, Result, Snapshot, Status, Store,
+};
 
 #[test]
 fn options_keep_their_types() {
     let _: fn(Options, usize) -> Options = Options::merge_threads;
+    let _: [fn(Options, bool) -> Options; 2] = [Options::value_cache, Options::warm_cache];
 }
 
 #[test]
@@ -15,11 +18,13 @@ fn stores_and_snapshots_keep_their_types() {
         snapshot.block_async(height).await
     }
     let _: fn(&Store, Vec<Proposal>) -> Result<Vec<Committed>> = Store::commit_proposals;
+    let _: fn(&Snapshot, Vec<&'static str>) = Snapshot::prefetch;
     let _: fn(&Store) -> Result<colestore::CheckReport> = Store::check;
 }
 
 #[test]
 fn reports_keep_their_fields() {
     has_fields!(Status { damage: Vec<Damage> });
+    has_fields!(CacheStatus { values: u64, value_bytes: u64, value_hits: u64, value_misses: u64, is_warming: bool });
     implements!(Damage: Display);
 }

@@ -1,4 +1,4 @@
-//! What all parts of one open store share: its directory, disk, buffer pool and parameters, and whether it has halted.
+//! What all parts of one open store share: its directory, disk, caches and parameters, and whether it has halted.
 
 pub(crate) mod activity;
 mod damage;
@@ -8,10 +8,11 @@ mod log_location;
 mod signal;
 
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
-use colestore_runtime::{Disk, Fetcher, Lock, Pool, Workers};
+use colestore_runtime::{Disk, Errands, Fetcher, Lock, Pool, Workers};
 
 use self::activity::CommitActivity;
 use self::damage::KnownDamage;
@@ -21,11 +22,19 @@ pub(crate) use self::format::{
 };
 pub(crate) use self::log_location::LogLocation;
 use self::signal::WorkSignal;
+use crate::cache::Cache;
 use crate::{Error, Params, Result};
+
+const MAX_WAITING_HINTS: usize = 8;
 
 pub(crate) struct StoreContext {
     pub(crate) disk: Disk,
     pub(crate) pool: Pool,
+    pub(crate) cache: Cache,
+    /// Reads the keys that `Snapshot::prefetch` names.
+    pub(crate) prefetcher: Errands,
+    /// Without merge threads, whoever needs background work done does it.
+    pub(crate) has_merge_threads: AtomicBool,
     /// Reads the pages that async reads miss. Its threads start with the first such read.
     pub(crate) async_fetcher: OnceLock<Fetcher>,
     /// They share the hashing of large blocks.
@@ -49,9 +58,19 @@ pub(crate) struct StoreContext {
 }
 
 impl StoreContext {
-    pub(crate) fn new(disk: Disk, dir: &Path, lock: Lock, params: Params, seed: u64, cache_bytes: u64) -> Self {
+    pub(crate) fn new(
+        disk: Disk,
+        dir: &Path,
+        lock: Lock,
+        params: Params,
+        seed: u64,
+        (cache, pool): (Cache, Pool),
+    ) -> Self {
         Self {
-            pool: Pool::new(&disk, cache_bytes),
+            pool,
+            cache,
+            prefetcher: Errands::new("colestore-prefetch", MAX_WAITING_HINTS),
+            has_merge_threads: AtomicBool::new(false),
             async_fetcher: OnceLock::new(),
             workers: Arc::new(Workers::new(0)),
             activity: CommitActivity::new(disk.backend()),
@@ -73,6 +92,13 @@ impl StoreContext {
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
         self.dir.join(name)
+    }
+
+    pub(crate) fn have_cache_tended(&self) {
+        match self.has_merge_threads.load(Relaxed) {
+            true => self.work_signal.notify(),
+            false => while self.cache.tend() {},
+        }
     }
 
     /// Deletes a file that may not exist.

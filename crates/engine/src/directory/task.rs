@@ -232,7 +232,8 @@ impl DirectoryTask {
     /// Gives some keys to the hasher, and each one's group to `groups`. Returns whether more may follow.
     fn read_group(&mut self, group: &Group, groups: &mut Vec<u16>) -> bool {
         while groups.len() < KEYS_PER_SLICE {
-            let Some(keys) = group.keys_of_block(self.source, self.offset) else { return false };
+            let Some(entries) = group.entries_of_block(self.source, self.offset) else { return false };
+            let keys = entries.map(|entry| entry.key());
             let room = KEYS_PER_SLICE - groups.len();
             let taken = keys.take(room).map(|key| self.hasher.push(Domain::Key, |out| key_message(out, key))).count();
             groups.resize(groups.len() + taken, self.update.parent.groups as u16);

@@ -1,6 +1,6 @@
 //! One block's entries in a group: its writes, each with its hash and rank.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use colestore_proof::internal::{Hash, Subtree, Value, ZERO, entry_message, rank, writes_hash};
@@ -19,6 +19,8 @@ pub(crate) struct Entries {
     pub(crate) writes: Writes,
     /// One for each write, in key order.
     pub(super) slots: Arc<[Slot]>,
+    /// Finds a key while the block is only proposed, and so is not in the group's lookup table.
+    by_hash: Arc<OnceLock<Box<[u32]>>>,
     /// The group's totals up to and including this block.
     pub(super) total: Fill,
 }
@@ -90,7 +92,7 @@ impl Entries {
                 parts.concat()
             }
         };
-        Self { writes, slots: slots.into(), total: Fill::default() }
+        Self { writes, slots: slots.into(), by_hash: Arc::default(), total: Fill::default() }
     }
 
     pub(crate) fn fingerprint(&self, function: HashFunction) -> Hash {
@@ -102,10 +104,37 @@ impl Entries {
         Entry { block: self, slot: &self.slots[index] }
     }
 
-    pub(super) fn find(&self, key: &[u8]) -> Option<Entry<'_>> {
-        let found = self.slots.binary_search_by(|slot| Entry { block: self, slot }.key().cmp(key));
-        found.ok().map(|index| self.entry(index))
+    /// Looks for a key in a table that is made at the first call.
+    #[inline]
+    pub(super) fn find(&self, key: HashedKey<'_>) -> Option<Entry<'_>> {
+        let table = self.by_hash.get_or_init(|| table_by_hash(&self.slots));
+        let places = (0..).map(|step| table[(key.hash as usize).wrapping_add(step) & (table.len() - 1)]);
+        let alike = places.take_while(|&place| place != 0).filter(|place| place >> INDEX_BITS == tag(key.hash));
+        let mut entries = alike.map(|place| self.entry((place % (1 << INDEX_BITS)) as usize - 1));
+        entries.find(|entry| entry.key() == key.key)
     }
+}
+
+/// A block has fewer writes than fit in this many bits.
+const INDEX_BITS: u32 = 24;
+
+#[inline]
+fn tag(hash: u64) -> u32 {
+    (hash >> (u32::BITS + INDEX_BITS)) as u32
+}
+
+/// A hash table, in which each place is 0, or has an entry's tag and its index plus one.
+fn table_by_hash(slots: &[Slot]) -> Box<[u32]> {
+    let mut table = vec![0; (slots.len() * 2).next_power_of_two()];
+    let mask = table.len() - 1;
+    for (slot, index) in slots.iter().zip(1..) {
+        let mut at = slot.key_hash as usize & mask;
+        while table[at] != 0 {
+            at = (at + 1) & mask;
+        }
+        table[at] = tag(slot.key_hash) << INDEX_BITS | index;
+    }
+    table.into()
 }
 
 /// Hashes up to `count` writes as one batch, starting with the one at `offset` in the block's data.
@@ -148,6 +177,11 @@ impl<'a> Entry<'a> {
     #[inline]
     pub(crate) fn key(self) -> &'a [u8] {
         &self.block.writes.data[self.slot.start as usize..][..self.slot.key_len.into()]
+    }
+
+    #[inline]
+    pub(crate) fn hashed_key(self) -> HashedKey<'a> {
+        HashedKey { key: self.key(), hash: self.slot.key_hash }
     }
 
     #[inline]

@@ -26,6 +26,8 @@ const TAG: u64 = !0 << (ENTRY_BITS + BLOCK_BITS);
 /// Larger groups start with a table for this many entries, and double it as they grow.
 const MAX_INITIAL_ENTRIES: u64 = 1 << 18;
 
+const MAX_SEARCHED_BLOCKS: usize = 48;
+
 pub(super) struct Lookup {
     slots: Box<[AtomicU64]>,
     /// How many blocks have been entered. If a state that is being committed has indexed fewer, the table holds blocks
@@ -58,6 +60,11 @@ fn target(slot: u64) -> (usize, usize) {
 }
 
 impl Group {
+    #[inline]
+    pub(crate) fn prefetch_lookup(&self, hash: u64) {
+        self.lookup.iter().filter_map(|lookup| lookup.probe(hash).next()).for_each(prefetch);
+    }
+
     /// The newest entry of a key at or below `height`.
     #[inline]
     pub(crate) fn get(&self, probe: HashedKey<'_>, height: Height) -> Option<Entry<'_>> {
@@ -71,13 +78,13 @@ impl Group {
     /// The newest entry of a key. `Some(None)` means that the group has none, and `None` that only the tree can tell.
     #[inline]
     fn newest(&self, probe: HashedKey<'_>) -> Option<Option<Entry<'_>>> {
-        // A proposal's own blocks are not in the table. One or two are searched one by one, and for more the tree is
+        // A proposal's own blocks are not in the table. Each has a small one of its own, but for many blocks the tree is
         // faster.
         match self.blocks.len() - self.indexed {
             0 => {}
-            1 | 2 => {
+            1..=MAX_SEARCHED_BLOCKS => {
                 let mut own = (self.indexed..self.blocks.len()).rev();
-                if let Some(entry) = own.find_map(|block| self.blocks[block].find(probe.key)) {
+                if let Some(entry) = own.find_map(|block| self.blocks[block].find(probe)) {
                     return Some(Some(entry));
                 }
             }

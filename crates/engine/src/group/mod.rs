@@ -22,7 +22,7 @@ use std::sync::Arc;
 
 use colestore_proof::internal::Link;
 
-pub(crate) use self::entries::{Entries, Fill};
+pub(crate) use self::entries::{Entries, Entry, Fill};
 use self::heads::Heads;
 use self::list::List;
 use self::lookup::Lookup;
@@ -197,10 +197,16 @@ impl Group {
         Some((parent, self.record(height)))
     }
 
-    /// The keys of one of its non-empty blocks, which are numbered from 0, without the first `skip`.
-    pub(crate) fn keys_of_block(&self, block: usize, skip: usize) -> Option<impl Iterator<Item = &[u8]>> {
+    /// The entries of one of its non-empty blocks, which are numbered from 0, without the first `skip`.
+    pub(crate) fn entries_of_block(&self, block: usize, skip: usize) -> Option<impl Iterator<Item = Entry<'_>>> {
         let entries = (block < self.blocks.len()).then(|| &self.blocks[block])?;
-        Some((skip..entries.slots.len()).map(|index| entries.entry(index).key()))
+        Some((skip..entries.slots.len()).map(|index| entries.entry(index)))
+    }
+
+    /// How many of its non-empty blocks lie at or below `height`, or `None` if all do.
+    pub(crate) fn blocks_to_skip(&self, height: Option<Height>) -> Option<usize> {
+        Some(self.blocks.partition_point(|block| Some(block.writes.height) <= height))
+            .filter(|&old| old < self.blocks.len())
     }
 
     /// The writes of a height that this group covers.

@@ -233,7 +233,36 @@ impl Cursor {
 
     #[inline]
     pub(crate) fn advance(&mut self, group: &Group) {
+        self.advance_to_depth(group, self.path.len());
+    }
+
+    /// Moves to the entry before. Before the first, the cursor is at the end.
+    #[inline]
+    pub(crate) fn retreat(&mut self, group: &Group) {
+        self.retreat_to_depth(group, self.path.len());
+    }
+
+    /// Moves on, or with `reverse` back, until the entry is not one of the group's first `blocks` blocks.
+    ///
+    /// It passes over each subtree that is as old as those blocks, so its time follows the later entries alone.
+    #[inline]
+    pub(crate) fn skip_blocks(&mut self, group: &Group, blocks: usize, reverse: bool) {
         let depth = self.path.len();
+        let is_old = |level: usize, (node, index): (Child, usize)| {
+            let owner = group.children(node)[index].owner();
+            if level + 1 == depth { owner < blocks } else { group.layers[owner].blocks <= blocks }
+        };
+        while blocks > 0
+            && let Some(level) = (0..self.path.len()).find(|&level| is_old(level, self.path[level]))
+        {
+            self.path.truncate(level + 1);
+            if reverse { self.retreat_to_depth(group, depth) } else { self.advance_to_depth(group, depth) }
+        }
+    }
+
+    /// Moves past the child at which the path ends, to the first entry of the next.
+    #[inline]
+    fn advance_to_depth(&mut self, group: &Group, depth: usize) {
         while let Some((node, index)) = self.path.last_mut() {
             *index += 1;
             if *index < group.node(*node).len.into() {
@@ -246,10 +275,8 @@ impl Cursor {
         }
     }
 
-    /// Moves to the entry before. Before the first, the cursor is at the end.
     #[inline]
-    pub(crate) fn retreat(&mut self, group: &Group) {
-        let depth = self.path.len();
+    fn retreat_to_depth(&mut self, group: &Group, depth: usize) {
         while self.path.pop_if(|(_, index)| *index == 0).is_some() {}
         if let Some((_, index)) = self.path.last_mut() {
             *index -= 1;

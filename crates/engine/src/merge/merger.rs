@@ -55,7 +55,9 @@ impl<C: Keyed> Merger<C> {
     /// Each input must go through its keys in `order`.
     pub(crate) fn new(inputs: Vec<C>, order: Order) -> Self {
         let mut merger = Self { tree: vec![Contender { rank: 0, input: 0 }; inputs.len()], inputs, order };
-        merger.play_all();
+        if !merger.inputs.is_empty() {
+            merger.tree[0] = merger.play(1);
+        }
         merger
     }
 
@@ -90,17 +92,8 @@ impl<C: Keyed> Merger<C> {
         result
     }
 
-    /// Lets `step` move any of the inputs.
-    pub(crate) fn move_all<T>(&mut self, step: impl FnOnce(&mut [C]) -> T) -> T {
-        let result = step(&mut self.inputs);
-        self.play_all();
-        result
-    }
-
-    fn play_all(&mut self) {
-        if !self.inputs.is_empty() {
-            self.tree[0] = self.play(1);
-        }
+    pub(crate) fn into_inputs(self) -> Vec<C> {
+        self.inputs
     }
 
     /// Plays all matches at and below a node, and returns their winner.
@@ -184,15 +177,6 @@ mod tests {
             expected.sort_by(|a, b| order.compare(&a.0, &b.0));
             assert_eq!(drain(&mut merger(&lists, order, &Cell::new(0))), expected);
         }
-    }
-
-    #[test]
-    fn several_inputs_can_jump_at_once() {
-        let lists = [[1, 4, 7], [2, 5, 8], [3, 6, 9]].map(|keys| keys.map(|key| vec![key]).to_vec());
-        let looks = Cell::new(0);
-        let mut merger = merger(&lists, Order::Ascending, &looks);
-        merger.move_all(|inputs| inputs[..2].iter_mut().for_each(|list| list.0.retain(|key| key[0] > 4)));
-        assert_eq!(drain(&mut merger).iter().map(|(key, _)| key[0]).collect::<Vec<_>>(), [3, 5, 6, 7, 8, 9]);
     }
 
     #[test]

@@ -43,8 +43,6 @@ const POLL: Duration = Duration::from_millis(20);
 
 pub(crate) struct Scheduler {
     context: Arc<StoreContext>,
-    /// Without merge threads, whoever waits for a job does its work.
-    pub(crate) threaded: AtomicBool,
     /// The seal clock at the newest block, as the bits of an `f64`.
     clock: AtomicU64,
     /// Likewise, the clock expected at the next block.
@@ -64,7 +62,6 @@ impl Scheduler {
     pub(crate) fn new(context: &Arc<StoreContext>) -> Self {
         Self {
             context: context.clone(),
-            threaded: AtomicBool::new(false),
             clock: AtomicU64::new(0),
             horizon: AtomicU64::new(0),
             waiters: AtomicUsize::new(0),
@@ -198,7 +195,7 @@ impl Scheduler {
                 return Ok(());
             }
             job.failure().map_or_else(|| self.context.check_running(), Err)?;
-            if !self.threaded.load(Relaxed) {
+            if !self.context.has_merge_threads.load(Relaxed) {
                 // The files of a failed attempt may be what fills the disk.
                 while self.context.delete_slice().unwrap_or(false) {}
                 if self.step_job(job, queue.get_or_insert_with(|| self.context.disk.queue(&[]))) {
@@ -236,7 +233,7 @@ impl Scheduler {
     ) {
         let clock = self.clock();
         let behind = || jobs.clone().any(|job| job.is_behind(clock));
-        if !self.threaded.load(Relaxed) || !behind() {
+        if !self.context.has_merge_threads.load(Relaxed) || !behind() {
             return;
         }
         let started = self.context.disk.now();

@@ -57,9 +57,8 @@ impl Tip {
             layout.set_waiting(sealed_at, Waiting::InMemory(group), provider);
         }
         let heights = now.heights.map(|(first, _)| (first, height));
-        let state = State::new(context, Arc::new(layout), waiting, dynamic, heights, now.floor)
-            .with_metadata(now.metadata.up_to(height))
-            .verified()?;
+        let state =
+            State::new(context, Arc::new(layout), waiting, dynamic, heights, now.floor).before(now).verified()?;
         let intervals = Arc::new(vec![SealInterval::of(&state, 0, 0)]);
         Ok(Self { state: Arc::new(state), intervals, ..*self })
     }

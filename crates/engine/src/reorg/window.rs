@@ -190,7 +190,7 @@ impl Tip {
             let dynamic = self.group_after(index)?.at(height, &now.context.params, hasher);
             let heights = now.heights.map(|(first, _)| (first, height));
             State::new(&now.context, interval.layout.clone(), interval.waiting.clone(), dynamic, heights, now.floor)
-                .with_metadata(now.metadata.up_to(height))
+                .before(now)
         };
         Ok(Self { state: Arc::new(state.verified()?), intervals: Arc::new(intervals), ..*self })
     }

@@ -41,7 +41,6 @@ pub(crate) use self::format::table::BlockTable;
 pub(crate) use self::position::{Position, RunKey};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::read::reverse::ReverseCursor;
-use self::read::vacancies::Vacancies;
 use crate::block::record::{put_list, take_list};
 use crate::context::{StoreContext, missing_is_damage};
 use crate::{Error, Height, Result};
@@ -64,7 +63,6 @@ pub(crate) struct Run {
     index: Index,
     filter: Filter,
     details: OnceLock<Hash>,
-    pub(crate) vacancies: Vacancies,
     /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
     /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
     newest_copy: OnceLock<Arc<Mutex<Weak<Run>>>>,
@@ -146,7 +144,6 @@ impl Run {
             index,
             filter,
             details: OnceLock::new(),
-            vacancies: Vacancies::default(),
             newest_copy: OnceLock::new(),
             files_guard,
         };

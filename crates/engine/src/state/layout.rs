@@ -8,6 +8,7 @@ use colestore_runtime::Queue;
 use super::provider::{RunProvider, merged_position};
 use super::runs::Runs;
 use super::schedule::{arrival, positions};
+use crate::cache::SealId;
 use crate::context::StoreContext;
 use crate::directory::Keys;
 use crate::era::Archive;
@@ -19,6 +20,8 @@ use crate::{Digest, Height, Params, Result};
 #[derive(Clone)]
 pub(crate) struct Layout {
     pub(crate) seals: u64,
+    /// Names the last of them.
+    pub(crate) seal: SealId,
     pub(crate) runs: Runs,
     /// The height of the last seal, and the flush of the group that it ended.
     pub(crate) sealed: Option<(Height, Arc<RunJob>)>,
@@ -37,7 +40,7 @@ impl Layout {
     pub(crate) fn new(seals: u64, runs: Runs, provider: RunProvider<'_>) -> Self {
         let mut merges = Vec::new();
         start_merges(&mut merges, seals, runs.open(), &runs, provider);
-        Self { seals, runs, sealed: None, merges }
+        Self { seals, seal: SealId::fresh(), runs, sealed: None, merges }
     }
 
     /// The layout after the next seal. Waits for the jobs that are due. Call `set_waiting` next.
@@ -62,7 +65,7 @@ impl Layout {
             // An era has just ended, and closes as it stands.
             merges.clear();
         }
-        Ok(Self { seals, runs, sealed: None, merges })
+        Ok(Self { seals, seal: SealId::fresh(), runs, sealed: None, merges })
     }
 
     /// Names the run of the group that the last seal ended, in a block with this digest.
@@ -89,6 +92,7 @@ impl Layout {
     pub(crate) fn refreshed(&self) -> Self {
         Self {
             seals: self.seals,
+            seal: self.seal,
             runs: self.runs.refreshed(),
             sealed: self.sealed.as_ref().map(|(height, flush)| (*height, refreshed(flush))),
             merges: self.merges.iter().map(refreshed).collect(),

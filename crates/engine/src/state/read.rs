@@ -1,6 +1,4 @@
-//! Reads one state. A get looks in the dynamic group, then in the waiting group, and then in the runs from newest to
-//! oldest. The first version that it finds is the answer. At a height in a retired era, it looks only in that era's runs
-//! and its bottom run.
+//! What all reads of one state share, and reads of versions and of blocks' records. `get.rs` has the gets.
 //!
 //! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It then has changed nothing,
 //! and can be repeated.
@@ -28,8 +26,18 @@ impl State {
 
     /// The runs that reads go through, oldest first, unless their height lies in a retired era.
     #[inline]
-    fn recent_runs(&self) -> impl DoubleEndedIterator<Item = &Arc<Run>> + Clone {
+    pub(crate) fn recent_runs(&self) -> impl DoubleEndedIterator<Item = &Arc<Run>> + Clone {
         self.layout.runs.readable().iter().chain(self.flushed.as_ref().map(|flushed| &flushed.run))
+    }
+
+    /// Whether the recent runs and the groups have every write after a block. A compaction drops the deletes of older eras.
+    pub(crate) fn has_changes_after(&self, height: Height) -> bool {
+        height.saturating_add(1) >= self.layout.runs.first_readable().1
+    }
+
+    /// Whether the groups alone have.
+    pub(crate) fn groups_have_changes_after(&self, height: Height) -> bool {
+        self.recent_runs().next_back().is_none_or(|newest| newest.last() <= height)
     }
 
     /// Whether a height lies in an archived era.
@@ -65,20 +73,6 @@ impl State {
             Some((first, _)) if height < first => Err(Error::BeforeFirstBlock { height, lowest: first }),
             Some(_) => Ok(()),
         }
-    }
-
-    #[inline]
-    pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Bytes>> {
-        let probe = HashedKey::new(key, self.context.seed);
-        if let Some(entry) = self.groups().find_map(|group| group.get(probe, height)) {
-            return Ok(entry.shared_value());
-        }
-        let Some(retired) = self.layout.runs.retired_at(height)? else {
-            return get_from(self.recent_runs(), pages, probe, height);
-        };
-        pages_for(&self.context, retired.is_archived(), pages, |pages| {
-            get_from(retired.readable_runs(), pages, probe, height)
-        })
     }
 
     /// Passes a key's versions from `from` to `to` to `take`, oldest first, until it breaks.
@@ -131,31 +125,13 @@ impl State {
 
 /// Runs `read` with the caller's `pages`, or with blocking ones in an archived era. Such an era may be closed again before
 /// a read that missed is repeated, and the repeat would then never find its pages.
-pub(super) fn pages_for<T>(
+pub(crate) fn pages_for<T>(
     context: &StoreContext,
     is_archived: bool,
     pages: &mut Pages<'_>,
     read: impl FnOnce(&mut Pages<'_>) -> T,
 ) -> T {
     if is_archived { read(&mut Pages::blocking(&context.pool)) } else { read(pages) }
-}
-
-/// `runs` are oldest first.
-#[inline]
-fn get_from<'a>(
-    runs: impl DoubleEndedIterator<Item = &'a Arc<Run>> + Clone,
-    pages: &mut Pages<'_>,
-    key: HashedKey<'_>,
-    height: Height,
-) -> Result<Option<Bytes>> {
-    // Most keys of a large state lie in the oldest runs, so all the filters are fetched at once.
-    runs.clone().for_each(|run| run.prefetch_filter(key));
-    for run in runs.rev().filter(|run| run.may_hold(key, height)) {
-        if let Some(value) = run.get(pages, key.key, height)? {
-            return Ok(value);
-        }
-    }
-    Ok(None)
 }
 
 /// A bottom run among `runs` must end below `from`, since it says nothing about history.

@@ -15,6 +15,7 @@ use super::metadata::MetadataTables;
 use super::provider::RunProvider;
 use crate::block::record::{BlockRecord, Summary};
 use crate::block::writes::Writes;
+use crate::cache::Ancestry;
 use crate::context::StoreContext;
 use crate::group::{Entries, Group};
 use crate::hash::batch::BatchHasher;
@@ -54,6 +55,8 @@ pub(crate) struct State {
     pub(crate) heights: Option<(Height, Height)>,
     /// Heights below are pruned. At least the floor of every run.
     pub(crate) floor: Height,
+    /// What it shares with the committed chain. `State::new` has it share nothing.
+    pub(crate) ancestry: Ancestry,
 }
 
 /// A block that is ready to be hashed. It has the right height, and the runs that its seal needs are finished.
@@ -87,7 +90,15 @@ impl State {
             sealed_chain,
             heights,
             floor,
+            ancestry: Ancestry::NONE,
         }
+    }
+
+    /// The same state, known to be an earlier one of the chain of `later`.
+    pub(crate) fn before(self, later: &Self) -> Self {
+        let height = self.height().unwrap_or(0);
+        let metadata = later.metadata.up_to(height);
+        Self { ancestry: later.ancestry.back_to(self.layout.seals, height), metadata, ..self }
     }
 
     /// The same state with these metadata tables.
@@ -97,13 +108,9 @@ impl State {
 
     /// The state at an earlier block since the last seal.
     pub(crate) fn earlier_in_group(&self, height: Height, hasher: &mut BatchHasher) -> Self {
-        Self {
-            id: StateId::fresh(),
-            dynamic: Arc::new(self.dynamic.at(height, &self.context.params, hasher)),
-            metadata: self.metadata.up_to(height),
-            heights: self.heights.map(|(first, _)| (first, height)),
-            ..self.clone()
-        }
+        let dynamic = Arc::new(self.dynamic.at(height, &self.context.params, hasher));
+        let heights = self.heights.map(|(first, _)| (first, height));
+        Self { id: StateId::fresh(), dynamic, heights, ..self.clone() }.before(self)
     }
 
     pub(crate) fn height(&self) -> Option<Height> {
@@ -181,6 +188,7 @@ impl State {
         group.share_lookup(&parent.dynamic);
         group.update_lookup(&parent.context.params);
         self.floor = self.floor.max(parent.floor);
+        self.ancestry = parent.ancestry;
         self.adopt_metadata(parent);
         self
     }
@@ -229,8 +237,10 @@ impl Step<'_> {
         let state = match layout {
             Some(mut layout) => {
                 layout.set_waiting(height, Waiting::InMemory(&group), provider);
-                State::new(context, Arc::new(layout), Some(group), Group::new(record.digest), heights, parent.floor)
-                    .with_metadata(parent.metadata.clone())
+                let ancestry = parent.ancestry.with_seal(layout.seal);
+                let dynamic = Group::new(record.digest);
+                let state = State::new(context, Arc::new(layout), Some(group), dynamic, heights, parent.floor);
+                State { ancestry, metadata: parent.metadata.clone(), ..state }
             }
             None => State { id: StateId::fresh(), dynamic: group, heights, ..parent.clone() },
         };

@@ -4,6 +4,7 @@
 //! if it changes the manifest.
 
 mod announce;
+mod cache;
 pub(crate) mod maintain;
 pub(crate) mod open;
 pub(crate) mod read;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 
 use self::announce::Announcer;
 pub use self::announce::{ChainEvent, Subscription};
+use self::cache::CacheUpkeep;
 use self::maintain::auto_prune::AutoPrune;
 pub use self::maintain::check::CheckReport;
 pub use self::maintain::prune::PruneReport;
@@ -68,19 +70,20 @@ pub(crate) struct Shared {
     watch: Watch,
     announcer: Announcer,
     read_only: bool,
-    cache_budget: u64,
+    caches: CacheUpkeep,
 }
 
 impl Shared {
     fn new(
         options: &Options,
-        tip: Tip,
+        mut tip: Tip,
         writer: Writer,
         durable: ManifestWriter,
         scheduler: Scheduler,
         segments: Arc<Segments>,
     ) -> Self {
         let context = tip.state.context.clone();
+        let caches = CacheUpkeep::new(options, &mut tip);
         context.floor.store(tip.state.floor, Relaxed);
         scheduler.restart_clock(tip.state.clock());
         scheduler.manifest_is_stale.store(true, Relaxed);
@@ -98,7 +101,7 @@ impl Shared {
             watch: Watch::default(),
             announcer: Announcer::default(),
             read_only: options.read_only,
-            cache_budget: options.cache_budget(),
+            caches,
         }
     }
 
@@ -108,7 +111,8 @@ impl Shared {
 
     /// Makes a durable tip the one that readers see. The caller holds `writer`.
     fn publish(&self, tip: Tip) {
-        let tip = self.adopt_pruned_copy(self.retirement.adopt(tip));
+        let mut tip = self.adopt_pruned_copy(self.retirement.adopt(tip));
+        self.caches.follow(&self.tip.load().state, &mut tip);
         let floor = tip.state.floor;
         let clock = tip.state.clock();
         let intervals = tip.intervals.clone();

@@ -47,7 +47,7 @@ pub struct Status {
     pub levels: Vec<LevelStatus>,
     /// The eras, under the `compact` preset.
     pub eras: Option<EraStatus>,
-    /// The buffer pool.
+    /// The value cache and the buffer pool.
     pub cache: CacheStatus,
 }
 
@@ -103,15 +103,15 @@ pub struct RunsStatus {
     pub bytes: u64,
 }
 
-/// The buffer pool since the store was opened.
+/// The value cache and the buffer pool, since the store was opened.
 #[derive(Clone, Copy, Debug, Default)]
 #[non_exhaustive]
 pub struct CacheStatus {
-    /// The most memory that it may use.
+    /// The most memory that they may use together.
     pub budget_bytes: u64,
-    /// The memory that it uses.
+    /// The memory that they use.
     pub resident_bytes: u64,
-    /// Requests that found their page.
+    /// Requests to the pool that found their page.
     pub hits: u64,
     /// Requests that did not.
     pub misses: u64,
@@ -119,4 +119,14 @@ pub struct CacheStatus {
     pub evictions: u64,
     /// Pages read from the disk.
     pub page_reads: u64,
+    /// The keys in the value cache, with those that it knows to have no value.
+    pub values: u64,
+    /// Its part of `resident_bytes`.
+    pub value_bytes: u64,
+    /// Gets that it answered. A get of a key that was written in the last two groups does not ask it.
+    pub value_hits: u64,
+    /// Gets that asked it, and had to go to the runs.
+    pub value_misses: u64,
+    /// Whether it is being filled from the runs.
+    pub is_warming: bool,
 }

@@ -5,10 +5,10 @@
 use bytes::Bytes;
 use colestore_runtime::{PAYLOAD, Queue};
 
-use crate::run::Body;
 use crate::run::format::item::{Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
 use crate::run::format::state::{InlineVersion, Leaf, Page, PageCursor};
 use crate::run::format::stream::{StreamReader, StreamWriter, damaged};
+use crate::run::{Body, Run};
 use crate::{Error, Height, Result};
 
 /// Walks the leaves of one run.
@@ -22,9 +22,23 @@ pub(crate) struct LeafReader {
 
 impl LeafReader {
     pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
+        Self::after_page(body, 0, queue)
+    }
+
+    /// A reader at the first key at or after `key`.
+    pub(crate) fn from_key(run: &Run, key: &[u8], queue: &mut Queue) -> Result<Self> {
+        let (position, is_unsure) = run.index.locate(key);
+        let mut reader = Self::after_page(&run.body, position.saturating_sub(is_unsure.into()) as u64, queue)?;
+        while reader.key().is_some_and(|own| own < key) {
+            reader.advance(queue)?;
+        }
+        Ok(reader)
+    }
+
+    fn after_page(body: &Body, page: u64, queue: &mut Queue) -> Result<Self> {
         // An empty bottom run has one page, without leaves.
         let pages = if body.meta.leaves == 0 { 1 } else { body.meta.state_pages };
-        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page: 0, cursor: None };
+        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page, cursor: None };
         reader.advance(queue)?;
         Ok(reader)
     }

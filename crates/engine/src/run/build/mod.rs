@@ -269,7 +269,6 @@ impl RunBuilder {
             index,
             filter,
             details: OnceLock::new(),
-            vacancies: Default::default(),
             newest_copy: OnceLock::new(),
             files_guard: self.files_guard,
         };

@@ -6,12 +6,11 @@
 mod heights;
 mod prove;
 pub(crate) mod reverse;
-pub(crate) mod vacancies;
 
 use std::ops::ControlFlow;
 
 use bytes::Bytes;
-use colestore_runtime::{PAYLOAD, Pages};
+use colestore_runtime::{PAYLOAD, PagedFile, Pages};
 
 use super::Run;
 use super::format::item::{Extent, Item, ItemValue, Items, Place, PlacedValue, VersionFiles};
@@ -146,6 +145,11 @@ impl Run {
     #[inline]
     pub(super) fn page(&self, pages: &mut Pages<'_>, number: u64) -> Result<Page> {
         Page::new(pages.page(&self.body.state, number)?).ok_or_else(|| self.malformed(number))
+    }
+
+    /// The page that a search for `key` reads first.
+    pub(crate) fn page_for(&self, key: &[u8]) -> (&PagedFile, u64) {
+        (&self.body.state, self.index.locate(key).0 as u64 + 1)
     }
 
     #[inline]

@@ -36,20 +36,9 @@ struct Leaf {
 }
 
 impl Run {
-    /// A cursor at the last key at or before `key`, or at the last of all.
-    pub(crate) fn seek_reverse(&self, pages: &mut Pages<'_>, key: Option<&[u8]>) -> Result<ReverseCursor> {
-        let (page, page_number, first_slot) = match key {
-            Some(key) => {
-                let LeafPlace { page, number, slot, body } = self.find(pages, key)?;
-                (page, number, slot + usize::from(body.is_some()))
-            }
-            None => {
-                let number = self.body.meta.state_pages - 1;
-                let page = self.page(pages, number)?;
-                let count = page.count;
-                (page, number, count)
-            }
-        };
+    /// A cursor at the last key before `key`.
+    pub(crate) fn seek_reverse(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<ReverseCursor> {
+        let LeafPlace { page, number: page_number, slot: first_slot, .. } = self.find(pages, key)?;
         let mut cursor = ReverseCursor {
             page,
             page_number,
@@ -125,7 +114,7 @@ impl ReverseCursor {
             self.read_from = first;
             self.read_ahead = MAX_READ_AHEAD.min(self.read_ahead * 2);
         }
-        self.page = run.page(pages, number)?;
+        self.page = Page::new(pages.page_ahead(&run.body.state, number, 1)?).ok_or_else(|| run.malformed(number))?;
         self.page_number = number;
         self.first_slot = self.page.count;
         Ok(())

@@ -154,6 +154,20 @@ impl Runs {
         &self.readable
     }
 
+    /// The first group and the first height of which `readable` has every write.
+    #[inline]
+    pub(super) fn first_readable(&self) -> (u64, Height) {
+        let closed = self.eras().and_then(Eras::closed);
+        closed.map_or((0, 0), |closed| (closed.era.plan.first_group, closed.era.plan.start))
+    }
+
+    /// How many of the newest runs of `readable` hold the group with this number, or a later one.
+    #[inline]
+    pub(super) fn count_with_groups_from(&self, group: u64, params: &Params) -> usize {
+        let is_new = |run: &&Arc<Run>| run.position().holds_blocks() && run.position().groups(params).end > group;
+        self.readable.iter().rev().take_while(is_new).count()
+    }
+
     /// The retired era that a readable height is read from. `None` if the height is recent.
     #[inline]
     pub(super) fn retired_at(&self, height: Height) -> Result<Option<Arc<EndedEra>>> {

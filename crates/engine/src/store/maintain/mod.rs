@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 
 use super::write::Writer;
 use super::{Shared, Store};
-use crate::merge::{Pacer, Turn};
+use crate::merge::{Due, Pacer, Turn};
 use crate::reorg::SealInterval;
 use crate::telemetry::{self, Counter};
 use crate::{Error, Result};
@@ -74,6 +74,10 @@ impl Maintenance {
 impl Shared {
     /// One slice of everything that is waiting and has its turn. Returns whether there was any.
     fn step(&self, queue: &mut Queue, turn: Turn) -> bool {
+        // Until the value cache has applied a group, gets have more runs to ask. So that comes before all else.
+        if self.cache_slice() {
+            return true;
+        }
         let freed = self.maintenance.free_garbage();
         if self.read_only || self.context.check_running().is_err() {
             return freed;
@@ -90,7 +94,8 @@ impl Shared {
             *self.maintenance.failure.lock() = failure.map(|error| (error.clone(), now + RETRY));
             result.unwrap_or(false)
         };
-        self.scheduler.step(queue, turn.jobs) | did_maintenance | freed
+        let warmed = turn.jobs != Due::Late && self.warm_slice(queue);
+        self.scheduler.step(queue, turn.jobs) | did_maintenance | warmed | freed
     }
 
     /// Does one slice of maintenance. A stale manifest is written at once. Deleting, archiving and zeroing wait for
@@ -108,7 +113,8 @@ impl Shared {
     }
 
     fn has_work_left(&self) -> bool {
-        !self.scheduler.unfinished().is_empty() || self.context.discarded_runs() > 0 || self.segments.owes_spare()
+        let has_chores = self.context.discarded_runs() > 0 || self.segments.owes_spare();
+        has_chores || self.caches.warmer.is_running() || !self.scheduler.unfinished().is_empty()
     }
 
     /// Brings the manifest up to the tip.
@@ -143,6 +149,7 @@ impl Shared {
     /// Brings the manifest up to the tip, and deletes all that this frees.
     pub(super) fn tidy(&self, queue: &mut Queue) -> Result<()> {
         self.maintenance.free_garbage();
+        self.caches.warmer.let_go_of_runs();
         while self.context.delete_slice()? {}
         self.update_manifest(queue)?;
         while self.context.delete_slice()? || self.sweep_slice()? {}
@@ -183,7 +190,7 @@ impl Threads {
             threads
                 .handles
                 .push(handle.map_err(|error| Error::io("start a merge thread for", &shared.context.dir, error))?);
-            shared.scheduler.threaded.store(true, Relaxed);
+            shared.context.has_merge_threads.store(true, Relaxed);
         }
         Ok(threads)
     }
@@ -228,7 +235,8 @@ impl Drop for Threads {
         shared.context.work_signal.notify();
         // A thread that panicked has halted the store, which is all that matters here.
         self.handles.drain(..).for_each(|handle| drop(handle.join()));
-        shared.scheduler.threaded.store(false, Relaxed);
+        shared.context.has_merge_threads.store(false, Relaxed);
+        shared.context.prefetcher.close();
         if shared.read_only || shared.context.check_running().is_err() {
             return;
         }

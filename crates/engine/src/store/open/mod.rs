@@ -110,14 +110,9 @@ impl Locked {
     }
 
     pub(crate) fn into_context(self, options: &Options, manifest: &Manifest) -> Arc<StoreContext> {
-        let mut context = StoreContext::new(
-            self.disk,
-            &self.absolute,
-            self.lock,
-            manifest.params,
-            manifest.seed,
-            options.cache_budget(),
-        );
+        let caches = options.caches(&self.disk, manifest.seed);
+        let mut context =
+            StoreContext::new(self.disk, &self.absolute, self.lock, manifest.params, manifest.seed, caches);
         context.read_only = options.read_only;
         context.workers = Arc::new(options.workers());
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.highest_number());

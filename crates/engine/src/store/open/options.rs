@@ -3,8 +3,9 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use colestore_runtime::{Backend, Disk, SimDisk, Workers, cores};
+use colestore_runtime::{Backend, Disk, Pool, SimDisk, Workers, cores};
 
+use crate::cache::Cache;
 use crate::settings::{Pinning, Settings, validate_retention};
 use crate::{Error, IoBackend, Params, Result, Retention, telemetry};
 
@@ -22,6 +23,8 @@ pub struct Options {
     retention: Option<Retention>,
     window: Option<u64>,
     cache_bytes: Option<u64>,
+    caches_values: Option<bool>,
+    pub(crate) warms_cache: Option<bool>,
     backend: Option<IoBackend>,
     merge_cores: Option<Vec<usize>>,
     merge_threads: Option<usize>,
@@ -71,9 +74,21 @@ impl Options {
         Self { replaces_log, ..self }
     }
 
-    /// The budget of the buffer pool: 256 MiB by default. A value that the caller holds keeps its 4 KiB page alive.
+    /// The memory for cached values and pages together: 256 MiB by default. A value that the caller holds may keep its
+    /// 4 KiB page alive.
     pub fn cache_bytes(self, bytes: u64) -> Self {
         Self { cache_bytes: Some(bytes), ..self }
+    }
+
+    /// Whether keys' latest values are cached, which they are by default. If not, the buffer pool gets their memory.
+    pub fn value_cache(self, is_on: bool) -> Self {
+        Self { caches_values: Some(is_on), ..self }
+    }
+
+    /// With `true`, a merge thread fills the value cache from the newest runs as soon as the store opens. With `false`,
+    /// only reads fill it. By default, the thread starts once a thousand reads have missed.
+    pub fn warm_cache(self, at_once: bool) -> Self {
+        Self { warms_cache: Some(at_once), ..self }
     }
 
     /// The I/O back end: io_uring by default. Where the kernel refuses that, the store falls back and its status says so.
@@ -142,8 +157,8 @@ impl Options {
         Settings { retention: self.retention.unwrap_or(base.retention), window: self.window.unwrap_or(base.window) }
     }
 
-    pub(crate) fn cache_budget(&self) -> u64 {
-        self.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES)
+    pub(crate) fn caches(&self, disk: &Disk, seed: u64) -> (Cache, Pool) {
+        Cache::with_pool(disk, self.cache_bytes.unwrap_or(DEFAULT_CACHE_BYTES), self.caches_values != Some(false), seed)
     }
 
     /// For each merge thread, the CPU to pin it to, if any.
@@ -178,6 +193,8 @@ impl fmt::Debug for Options {
             retention,
             window,
             cache_bytes,
+            caches_values,
+            warms_cache,
             backend,
             merge_cores,
             merge_threads,
@@ -190,6 +207,8 @@ impl fmt::Debug for Options {
         } = self;
         (f.debug_struct("Options").field("params", params).field("retention", retention).field("reorg_window", window))
             .field("cache_bytes", cache_bytes)
+            .field("value_cache", caches_values)
+            .field("warm_cache", warms_cache)
             .field("io_backend", backend)
             .field("merge_cores", merge_cores)
             .field("merge_threads", merge_threads)

@@ -3,11 +3,15 @@
 //! Each read first runs against the cache alone. If it misses, the pages are fetched and the read is repeated. It holds
 //! the pages that it has fetched, so it gets further each time.
 
+use std::ops::ControlFlow::{Break, Continue};
+
 use bytes::Bytes;
 use colestore_runtime::{Fetcher, Pages, ThreadFetcher};
 
-use super::snapshot::BATCH;
+use super::gets::{BATCH, start_gets, try_to_finish};
 use super::{BlockInfo, History, Scan, Snapshot};
+use crate::block::validate_key;
+use crate::cache::Admission;
 use crate::context::StoreContext;
 use crate::store::Store;
 use crate::{Error, Height, Query, Result, Version};
@@ -49,18 +53,26 @@ impl Snapshot {
     /// Under `compact`, a read in a retired era that has moved to the store's `retired/` directory does block.
     pub async fn get_async(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
         let key = key.as_ref();
-        read(&self.state.context, |pages| self.get_in(pages, key)).await
+        validate_key(key)?;
+        let state = &*self.state;
+        let started = state.start_get(state.hashed(key), self.height().unwrap_or(0));
+        let attempt = |pages: &mut Pages<'_>| match &started {
+            Break(value) => Ok(value.clone()),
+            Continue(get) => state.context.noting_damage(state.finish_get(pages, get, Admission::IfRepeated)),
+        };
+        read(&state.context, attempt).await
     }
 
     /// Like [`get_many`](Self::get_many), without blocking the thread.
     pub async fn get_many_async<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         let mut values = vec![None; keys.len()];
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
-            let mut open: Vec<usize> = (0..keys.len()).collect();
+            let mut open = start_gets(&self.state, self.height().unwrap_or(0), keys, values)?;
             let attempt = |pages: &mut Pages<'_>| {
-                for at in std::mem::take(&mut open) {
-                    if !self.try_get(pages, keys[at].as_ref(), &mut values[at])? {
-                        open.push(at);
+                for (place, get) in std::mem::take(&mut open) {
+                    let is_done = try_to_finish(&self.state, pages, &get, Admission::IfRepeated, &mut values[place]);
+                    if !self.state.context.noting_damage(is_done)? {
+                        open.push((place, get));
                     }
                 }
                 if open.is_empty() { Ok(()) } else { Err(Error::Miss) }
@@ -109,20 +121,22 @@ impl Scan {
     /// The next key, even if it has no value, so that each call does bounded work. Not part of the stable API.
     #[doc(hidden)]
     pub async fn next_key_async(&mut self, reverse: bool) -> Result<Option<(Bytes, Option<Bytes>)>> {
-        let context = self.state.context.clone();
-        read(&context, |pages| self.next_key(pages, reverse)).await
+        read(&self.state.context, |pages| self.rest.next_key(&self.state, pages, reverse)).await
     }
 
     /// Like [`next`](Iterator::next), without blocking the thread. Dropping the future skips no key.
     pub async fn next_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
-        let context = self.state.context.clone();
-        read(&context, |pages| self.next_in(pages, false)).await.inspect_err(|_| self.end()).transpose()
+        self.next_pair_async(false).await
     }
 
     /// Like [`next_async`](Self::next_async), from the upper end of the range.
     pub async fn next_back_async(&mut self) -> Option<Result<(Bytes, Bytes)>> {
-        let context = self.state.context.clone();
-        read(&context, |pages| self.next_in(pages, true)).await.inspect_err(|_| self.end()).transpose()
+        self.next_pair_async(true).await
+    }
+
+    async fn next_pair_async(&mut self, reverse: bool) -> Option<Result<(Bytes, Bytes)>> {
+        let next = read(&self.state.context, |pages| self.rest.next_pair(&self.state, pages, reverse)).await;
+        next.inspect_err(|_| self.rest.end()).transpose()
     }
 }
 

@@ -3,6 +3,7 @@
 mod async_reads;
 mod blocks;
 mod diff;
+mod gets;
 mod history;
 mod key_proofs;
 mod scan;

@@ -1,6 +1,7 @@
 //! Reads of one block's state.
 
 use std::fmt;
+use std::ops::ControlFlow::{Break, Continue};
 use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
@@ -10,12 +11,10 @@ use colestore_runtime::Pages;
 
 use crate::block::key::after_prefix;
 use crate::block::validate_key;
+use crate::cache::Admission;
 use crate::state::State;
 use crate::store::{History, Scan};
 use crate::{Digest, Error, Height, MAX_PROOF_KEYS, Query, Result};
-
-/// A batched get fetches for this many keys at a time, which bounds the pages that it holds.
-pub(crate) const BATCH: usize = 1024;
 
 /// The state after one block, with its history. Later commits, merges, prunes and rewinds do not affect it.
 ///
@@ -81,7 +80,7 @@ impl Snapshot {
     ///
     /// The value may share memory with the store, and then keeps at most 8 KiB or twice its own size alive.
     pub fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Bytes>> {
-        self.get_in(&mut self.pages(), key.as_ref())
+        self.get_slice(key.as_ref())
     }
 
     /// A key's value at the end of this block or an earlier one.
@@ -89,16 +88,6 @@ impl Snapshot {
         validate_key(key.as_ref())?;
         self.state.check_readable(height, self.height)?;
         self.state.context.noting_damage(self.state.get(&mut self.pages(), key.as_ref(), height))
-    }
-
-    /// The values of many keys, in their order. The pages that are not cached are read from the disk together.
-    pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
-        let mut values = vec![None; keys.len()];
-        for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
-            let attempt = |pages: &mut Pages<'_>, at: usize| self.try_get(pages, keys[at].as_ref(), &mut values[at]);
-            self.state.context.noting_damage(self.state.context.pool.batch(keys.len(), attempt))?;
-        }
-        Ok(values)
     }
 
     /// Every key that has a value, in order. Any scan can also run backwards, with [`rev`](Iterator::rev).
@@ -115,8 +104,8 @@ impl Snapshot {
 
     /// The keys in `range` that have a value, in order.
     pub fn scan_range<K: AsRef<[u8]>>(&self, range: impl RangeBounds<K>) -> Scan {
-        let own = |bound: Bound<&K>| bound.map(|key| key.as_ref().to_vec());
-        Scan::new(self.state.clone(), self.height.unwrap_or(0), own(range.start_bound()), own(range.end_bound()))
+        let [start, end] = [range.start_bound(), range.end_bound()].map(|bound| bound.map(K::as_ref));
+        Scan::new(self.state.clone(), self.height.unwrap_or(0), start, end)
     }
 
     /// A key's versions in a range of heights, oldest first. Open ends are the lowest readable height and this block's.
@@ -150,6 +139,17 @@ impl Snapshot {
         self.prove_many_in(&mut self.pages(), keys, query)
     }
 
+    fn get_slice(&self, key: &[u8]) -> Result<Option<Bytes>> {
+        validate_key(key)?;
+        let state = &*self.state;
+        match state.start_get(state.hashed(key), self.height.unwrap_or(0)) {
+            Break(value) => Ok(value),
+            Continue(get) => {
+                state.context.noting_damage(state.finish_get(&mut self.pages(), &get, Admission::IfRepeated))
+            }
+        }
+    }
+
     pub(super) fn pages(&self) -> Pages<'_> {
         Pages::blocking(&self.state.context.pool)
     }
@@ -174,21 +174,6 @@ impl Snapshot {
 
     pub(crate) fn at_in(&self, pages: &mut Pages<'_>, height: Height) -> Result<Self> {
         Ok(Self { height: Some(height), digest: self.block_in(pages, height)?.digest, ..self.clone() })
-    }
-
-    #[inline]
-    pub(crate) fn get_in(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<Option<Bytes>> {
-        validate_key(key)?;
-        self.state.context.noting_damage(self.state.get(pages, key, self.height.unwrap_or(0)))
-    }
-
-    /// Puts the key's value in `value`. Returns false if a page is missing from the cache, and has to be fetched first.
-    pub(crate) fn try_get(&self, pages: &mut Pages<'_>, key: &[u8], value: &mut Option<Bytes>) -> Result<bool> {
-        match self.get_in(pages, key) {
-            Err(Error::Miss) => return Ok(false),
-            found => *value = found?,
-        }
-        Ok(true)
     }
 
     pub(crate) fn prove_in(&self, pages: &mut Pages<'_>, key: &[u8], query: Query) -> Result<Vec<u8>> {

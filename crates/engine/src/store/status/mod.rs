@@ -28,7 +28,6 @@ impl Store {
         let context = &self.shared.context;
         let tip = shared.tip.load_full();
         let state = &tip.state;
-        let pool = context.pool.stats();
         let window = tip.intervals.iter().map(|interval| &interval.layout.runs);
         let archived_bytes = state.layout.archive().map_or(0, |archive| archive.disk_bytes());
         let failure = context.check_running().err().or_else(|| state.layout.jobs().find_map(|job| job.failure()));
@@ -52,14 +51,7 @@ impl Store {
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: levels(state.layout.runs.readable()),
             eras: state.layout.runs.era_status(window, &context.params),
-            cache: CacheStatus {
-                budget_bytes: shared.cache_budget,
-                resident_bytes: pool.resident_bytes,
-                hits: pool.hits,
-                misses: pool.misses,
-                evictions: pool.evictions,
-                page_reads: pool.page_reads,
-            },
+            cache: CacheStatus { is_warming: shared.caches.warmer.is_running(), ..context.cache.status() },
         }
     }
 }

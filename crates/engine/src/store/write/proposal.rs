@@ -70,6 +70,7 @@ impl Proposal {
             share_lookups(state, &committed);
             state.adopt_metadata(&committed);
             state.adopt_archive(&committed);
+            state.ancestry = state.ancestry.above(committed.ancestry);
         }
         Ok(child)
     }
