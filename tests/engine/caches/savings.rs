@@ -114,11 +114,14 @@ fn memory_goes_to_the_side_that_gains_from_it_and_stays_within_the_budget() {
     for _ in 0..2 {
         pages_for_gets(&store, std::iter::repeat_with(|| rng.u32(..STATE)).take(60_000));
         assert!(share_of_values() > 0.75, "{} after gets", share_of_values());
-        for _ in 0..3_000 {
+        let mut proofs = 0;
+        while share_of_values() >= 0.5 {
             store.snapshot().prove(name(rng.u32(..STATE)), colestore::Query::Latest).unwrap();
             while store.step_background() {}
+            proofs += 1;
+            assert!(proofs < 30_000, "{} after proofs", share_of_values());
         }
-        assert!(share_of_values() < 0.5, "{} after proofs", share_of_values());
+        assert!(proofs > 1_000, "a burst of {proofs} proofs must not evict half of the values");
     }
 }
 

@@ -73,6 +73,8 @@ struct Balance {
     /// The near misses of late.
     value_near_misses: f64,
     pool_near_misses: f64,
+    /// The page reads that one more step would have spared the pool, since it has been the side that gains more.
+    forgone_reads: f64,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -93,6 +95,7 @@ impl Budget {
             seen: Totals::default(),
             value_near_misses: 0.0,
             pool_near_misses: 0.0,
+            forgone_reads: 0.0,
         };
         Self { shares, pool: pool.clone(), balance: Mutex::new(balance) }
     }
@@ -162,9 +165,16 @@ impl Budget {
         let step = self.shares.step();
         if balance.value_near_misses >= LEAST_NEAR_MISSES && value_gain > pool_gain {
             balance.ceiling = (balance.ceiling + step).min(self.shares.most_values);
+            balance.forgone_reads = 0.0;
         } else if balance.pool_near_misses >= LEAST_NEAR_MISSES && pool_gain > POOL_HANDICAP * value_gain && !is_filling
         {
-            balance.ceiling = balance.allowance.saturating_sub(step).max(step);
+            // Each value that goes may cost a read to get back. So a short burst of other work must not evict them.
+            let values_in_step = usage.entries as f64 * step as f64 / usage.memory_bytes.max(step) as f64;
+            balance.forgone_reads += pool_gain * (1.0 - MEMORY) * step as f64;
+            if balance.forgone_reads >= values_in_step / 2.0 {
+                balance.ceiling = balance.allowance.saturating_sub(step).max(step);
+                balance.forgone_reads = 0.0;
+            }
         }
         is_full && usage.entry_bytes < usage.memory_bytes / 3
     }

@@ -105,6 +105,10 @@ impl<'a> Entry<'a> {
     pub(super) fn value(self) -> Option<Bytes> {
         let len = self.header.code().checked_sub(1)?;
         // A vector without spare room becomes `Bytes` without a second allocation.
+        #[expect(
+            clippy::slow_vector_initialization,
+            reason = "glibc's calloc is slower than its malloc for a few bytes"
+        )]
         let mut value = Vec::with_capacity(len);
         value.resize(len, 0);
         copy_out(self.value, &mut value);
