@@ -32,6 +32,8 @@ pub(super) fn start(level: LevelFilter) -> HeldLines {
     // Other crates' debug messages could show a request's headers, and so its token.
     let filter = Targets::new().with_default(level.min(LevelFilter::WARN)).with_target("colestore", level);
     let lines = tracing_subscriber::fmt::layer().with_writer(Stderr { is_first_line: false }).with_target(false);
+    // Colours would be on by default if any other crate of the build asked for the feature `ansi`.
+    let lines = lines.with_ansi(false);
     drop(tracing_subscriber::registry().with(lines.log_internal_errors(false)).with(filter).try_init());
     HeldLines(())
 }
