@@ -54,7 +54,10 @@ fn main() {
         (run(write(&leader, first, blocks, next_block)), heard.join().unwrap())
     });
     assert!(committed.iter().zip(&heard).all(|(leader, follower)| leader.digest == follower.digest));
-    assert_eq!(follower.metric("colestore_follower_snapshots_total"), 1.0, "the follower fell out of the window");
+    // A follower that falls out of the leader's reorg window fetches the gap as blocks, or else takes another snapshot.
+    let log = follower.home.log();
+    assert!(!log.contains("fetching missed blocks"), "the follower fell out of the window: {log}");
+    assert_eq!(follower.metric("colestore_follower_snapshots_total"), 1.0, "the follower took another snapshot: {log}");
 
     let rate = (blocks - 1) as f64 / (committed[blocks - 1].at - committed[0].at).as_secs_f64();
     let lag = |(leader, follower): (&Sighting, &Sighting)| follower.at.saturating_duration_since(leader.at);

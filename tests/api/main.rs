@@ -32,6 +32,9 @@ macro_rules! has_variant {
     };
 }
 
+#[path = "../common/process.rs"]
+mod process;
+
 #[cfg(feature = "evm")]
 mod evm;
 mod proof;

@@ -4,6 +4,8 @@
 
 use std::collections::BTreeSet;
 
+use crate::process;
+
 fn assert_kept(released: &str, present: &BTreeSet<String>) {
     let lost: Vec<_> = released.lines().filter(|line| !present.contains(*line)).collect();
     assert!(lost.is_empty(), "these were released: {lost:#?}");
@@ -33,7 +35,7 @@ fn each_command_keeps_its_flags() {
     let mut commands = vec![String::from("colestore")];
     let mut present = BTreeSet::new();
     while let Some(command) = commands.pop() {
-        let mut help = std::process::Command::new(env!("CARGO_BIN_EXE_colestore"));
+        let mut help = process::command(env!("CARGO_BIN_EXE_colestore"));
         let help = String::from_utf8(help.args(command.split(' ').skip(1)).arg("-h").output().unwrap().stdout).unwrap();
         let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
         let names = listed.filter_map(|line| line.strip_prefix("  ")?.split(' ').next());

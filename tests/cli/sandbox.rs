@@ -11,6 +11,7 @@ use tempfile::TempDir;
 
 use crate::common::data::hex;
 use crate::common::model::Model;
+use crate::process;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_colestore");
 
@@ -56,14 +57,14 @@ impl Sandbox {
 
     /// `args` is split at spaces.
     pub fn command(&self, args: &str) -> Command {
-        let mut command = Command::new(BINARY);
+        let mut command = process::command(BINARY);
         command.args(args.split_whitespace()).current_dir(self.root());
         command
     }
 
     /// Runs a script in which `$0` is the binary.
     pub fn shell(&self, script: &str) -> Command {
-        let mut command = Command::new("bash");
+        let mut command = process::command("bash");
         command.args(["-c", script, BINARY]).current_dir(self.root());
         command
     }

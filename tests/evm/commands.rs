@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 use std::str::FromStr;
 
 use colestore::evm::Genesis;
@@ -12,6 +11,7 @@ use tempfile::TempDir;
 
 use crate::common::data::test_data;
 use crate::genesis::CLEAN;
+use crate::process;
 use crate::support::entries;
 use crate::{consensus, mainnet};
 
@@ -22,7 +22,7 @@ const MIX: &str = "recordcount=50\noperationcount=200\nfieldcount=1\nfieldlength
 /// Runs the binary in `dir`, checks its exit code, and returns its stdout and stderr.
 #[track_caller]
 fn colestore(dir: &TempDir, code: i32, words: &str, paths: &[&Path]) -> (String, String) {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_colestore"));
+    let mut command = process::command(env!("CARGO_BIN_EXE_colestore"));
     let output = command.current_dir(dir).args(words.split(' ')).args(paths).output().unwrap();
     let stdout = String::from_utf8(output.stdout).unwrap();
     let stderr = String::from_utf8(output.stderr).unwrap();
@@ -101,7 +101,7 @@ fn a_server_gives_the_same_results() {
 
     let dir = with_file("genesis.json", CLEAN);
     let serve = |name: &str| {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_colestore"));
+        let mut command = process::command(env!("CARGO_BIN_EXE_colestore"));
         command.current_dir(&dir).args(["serve", name, "--json", "--listen", "127.0.0.1:0", "--http", "127.0.0.1:0"]);
         let mut server = Server(command.stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap());
         let line = BufReader::new(server.0.stdout.as_mut().unwrap()).lines().next().unwrap().unwrap();
@@ -192,7 +192,7 @@ fn test_counts_passed_failed_and_skipped_cases_apart() {
     assert!(colestore(&dir, 1, "eth test --json", &[skipped.path()]).0.contains(r"Osaka\u001b[2J\u009b"));
 
     let (_, closed) = std::io::pipe().unwrap();
-    let mut unread = Command::new(env!("CARGO_BIN_EXE_colestore"));
+    let mut unread = process::command(env!("CARGO_BIN_EXE_colestore"));
     assert_eq!(unread.args(["eth", "test"]).arg(failing.path()).stdout(closed).status().unwrap().code(), Some(1));
 
     let malformed = consensus::edited(|case| case["blocks"][1]["rlp"] = json!("0xc0"));

@@ -8,6 +8,7 @@ use std::process::Command;
 use colestore_needs::needs;
 use serde_json::Value;
 
+use crate::process;
 use crate::support::{outcome, path, succeeds, text, tool};
 
 fn compose_config(file: &Path) -> Command {
@@ -23,7 +24,7 @@ fn list(value: &Value) -> impl Iterator<Item = &Value> {
 /// Runs a copy of `make-secrets` in `dir`.
 fn make_secrets(dir: &Path) {
     fs::write(dir.join("make-secrets"), text("deploy/make-secrets")).unwrap();
-    succeeds(Command::new("sh").current_dir(dir).args(["-c", "umask 077; sh make-secrets"]));
+    succeeds(process::command("sh").current_dir(dir).args(["-c", "umask 077; sh make-secrets"]));
 }
 
 #[needs("docker-compose")]

@@ -1,11 +1,11 @@
 //! The system call filters of the seccomp profile and of the systemd unit, compiled so that the kernel can load them.
 
 use std::collections::BTreeSet;
-use std::process::Command;
 
 use seccompiler::BpfProgram;
 use serde_json::{Value, json};
 
+use crate::process;
 use crate::support::{self, succeeds, text};
 use crate::tasks::Confinement;
 
@@ -91,7 +91,7 @@ fn expand(name: &str) -> BTreeSet<String> {
     if !name.starts_with('@') {
         return [name.to_owned()].into();
     }
-    let listing = succeeds(Command::new("systemd-analyze").args(["syscall-filter", name]));
+    let listing = succeeds(process::command("systemd-analyze").args(["syscall-filter", name]));
     let members = listing.lines().filter(|line| line.starts_with(' ')).map(str::trim);
     members.filter(|member| !member.starts_with('#')).flat_map(expand).collect()
 }

@@ -2,6 +2,9 @@
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "these tests drive real processes")]
 
+#[path = "../common/process.rs"]
+mod process;
+
 mod alerts;
 mod compose;
 mod embedding;

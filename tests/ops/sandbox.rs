@@ -9,6 +9,7 @@ use std::process::{Command, Stdio};
 use colestore_needs::needs;
 
 use crate::filters::Filter;
+use crate::process;
 use crate::support::{COLESTORE, Server, eventually, outcome, path, succeeds, text, tool};
 use crate::tasks::{self, Confinement};
 
@@ -59,7 +60,7 @@ fn the_tasks_fail_under_a_profile_that_lacks_a_call() {
 #[test]
 fn the_images_health_check_works_under_the_profile() {
     let dir = tempfile::tempdir().unwrap();
-    let mut serve = Command::new(COLESTORE);
+    let mut serve = process::command(COLESTORE);
     serve.arg("serve").arg(dir.path());
     let server = Server::spawn(serve);
 

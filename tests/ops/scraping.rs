@@ -8,6 +8,7 @@ use std::process::Command;
 use colestore_needs::needs;
 use serde_json::Value;
 
+use crate::process;
 use crate::support::{
     COLESTORE, Process, Server, eventually, http_get, json, metric_names, path, succeeds, text, tool,
 };
@@ -57,8 +58,8 @@ fn every_dashboard_query_returns_data_from_a_real_prometheus() {
     let command = tool("prometheus");
     let dir = tempfile::tempdir().unwrap();
     fs::copy(path("deploy/make-secrets"), dir.path().join("make-secrets")).unwrap();
-    succeeds(Command::new("sh").arg(dir.path().join("make-secrets")));
-    let server = Server::start(Command::new(COLESTORE), dir.path());
+    succeeds(process::command("sh").arg(dir.path().join("make-secrets")));
+    let server = Server::start(process::command(COLESTORE), dir.path());
     let prometheus = Prometheus::start(command, dir.path(), &server.http);
     server.wait_for_load();
 
@@ -102,7 +103,7 @@ fn every_dashboard_query_returns_data_from_a_real_prometheus() {
 fn promtool_accepts_the_metrics_and_the_manual_lists_exactly_those() {
     let mut promtool = tool("promtool");
     let dir = tempfile::tempdir().unwrap();
-    let page = Server::start(Command::new(COLESTORE), dir.path()).wait_for_load();
+    let page = Server::start(process::command(COLESTORE), dir.path()).wait_for_load();
     fs::write(dir.path().join("page"), &page).unwrap();
     assert_eq!(succeeds(promtool.args(["check", "metrics"]).stdin(File::open(dir.path().join("page")).unwrap())), "");
 

@@ -1,12 +1,12 @@
 //! The status page in headless Chromium. `status_page.cjs` drives the browser, and has the checks.
 
 use std::path::Path;
-use std::process::Command;
 
 use colestore::{Block, Options, Params, Retention, Store};
 use colestore_needs::needs;
 use serde_json::{Value, json};
 
+use crate::process;
 use crate::support::{COLESTORE, Server, eventually, http_get, path, succeeds, tool};
 
 fn check_in_browser(scenario: &str, server: &Server, expected: Value) {
@@ -17,7 +17,7 @@ fn check_in_browser(scenario: &str, server: &Server, expected: Value) {
 }
 
 fn serve(store: &Path, flags: &[&str]) -> Server {
-    let mut command = Command::new(COLESTORE);
+    let mut command = process::command(COLESTORE);
     command.arg("serve").arg(store).args(flags);
     Server::spawn(command)
 }
@@ -26,7 +26,7 @@ fn serve(store: &Path, flags: &[&str]) -> Server {
 #[test]
 fn the_page_shows_the_demo_at_work_wide_and_narrow() {
     let dir = tempfile::tempdir().unwrap();
-    check_in_browser("demo", &Server::start(Command::new(COLESTORE), dir.path()), Value::Null);
+    check_in_browser("demo", &Server::start(process::command(COLESTORE), dir.path()), Value::Null);
 }
 
 #[needs("chromium", "playwright-core")]

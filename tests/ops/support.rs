@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use serde_json::Value;
 
+use crate::process;
+
 pub const COLESTORE: &str = env!("CARGO_BIN_EXE_colestore");
 
 pub fn path(relative: &str) -> PathBuf {
@@ -28,7 +30,7 @@ pub fn tool(name: impl AsRef<Path>) -> Command {
     let name = name.as_ref();
     let directories = std::env::var_os("PATH").unwrap_or_default();
     let found = std::env::split_paths(&directories).map(|dir| dir.join(name)).find(|path| path.exists());
-    Command::new(found.unwrap_or_else(|| panic!("{} is missing (run .ci/install)", name.display())))
+    process::command(found.unwrap_or_else(|| panic!("{} is missing (run .ci/install)", name.display())))
 }
 
 /// Whether the command succeeded, and all that it printed.
@@ -96,7 +98,12 @@ impl Server {
     /// `serve --demo`, with small groups and a small cache so that it soon merges and evicts. `command` ends with the binary.
     pub fn start(mut command: Command, dir: &Path) -> Self {
         let store = dir.join("store");
-        succeeds(Command::new(COLESTORE).arg("init").arg(&store).args(["--group-size", "2000", "--size-ratio", "3"]));
+        succeeds(process::command(COLESTORE).arg("init").arg(&store).args([
+            "--group-size",
+            "2000",
+            "--size-ratio",
+            "3",
+        ]));
         command.arg("serve").arg(&store).arg("--config").arg(path("deploy/colestore.toml"));
         command.args(["--demo", "--cache", "4MiB"]);
         Self::spawn(command)

@@ -1,17 +1,19 @@
 //! The syncs of a file that the command line writes itself, which the simulator does not see.
 
 use std::fs;
-use std::process::Command;
 
 use colestore_needs::needs;
 
+use crate::process;
 use crate::support::{COLESTORE, path, succeeds, tool};
 
 #[needs("strace")]
 #[test]
 fn a_snapshot_file_is_synced_before_it_gets_its_name_and_its_directory_after() {
     let dir = tempfile::tempdir().unwrap();
-    succeeds(Command::new(COLESTORE).current_dir(&dir).args(["import", "store"]).arg(path("examples/blocks.jsonl")));
+    succeeds(
+        process::command(COLESTORE).current_dir(&dir).args(["import", "store"]).arg(path("examples/blocks.jsonl")),
+    );
     let mut strace = tool("strace");
     strace.current_dir(&dir).args(["--follow-forks", "--decode-fds=path", "--output=calls", "--trace=fsync,/^rename"]);
     succeeds(strace.args([COLESTORE, "snapshot", "create", "store", "snapshot"]));

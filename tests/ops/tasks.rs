@@ -7,13 +7,14 @@ use std::process::Command;
 
 use serde_json::Value;
 
+use crate::process;
 use crate::support::{COLESTORE, Server, eventually, http_get, succeeds};
 
 /// Runs a closure, which starts a process, so that the process is confined.
 pub trait Confinement {
     /// A command for the `colestore` binary.
     fn command(&self) -> Command {
-        Command::new(COLESTORE)
+        process::command(COLESTORE)
     }
 
     fn start<T: Send>(&self, start: impl FnOnce() -> T + Send) -> T {
@@ -132,7 +133,7 @@ impl<C: Confinement> Operator<'_, C> {
         assert_eq!((&status["failure"], &status["io_backend"]), (&Value::Null, &"uring".into()), "{status}");
         http_get(&server.http, "/healthz").unwrap();
         assert!(http_get(&server.http, "/metrics").unwrap().contains("\ncolestore_background_errors_total 0\n"));
-        succeeds(Command::new("sh").args(["-c", "kill -HUP $0 && kill $0", &server.process.0.id().to_string()]));
+        succeeds(process::command("sh").args(["-c", "kill -HUP $0 && kill $0", &server.process.0.id().to_string()]));
         assert!(server.process.0.wait().unwrap().success());
     }
 }

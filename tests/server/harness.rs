@@ -1,5 +1,8 @@
 //! Starts `colestore serve` and talks to it.
 
+#[path = "../common/process.rs"]
+mod process;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
 use std::path::{Path, PathBuf};
@@ -43,6 +46,7 @@ impl Home {
     }
 
     pub fn without_store(config: &str) -> Self {
+        process::restart_deadline();
         let home = Self(tempfile::tempdir().unwrap());
         home.write("colestore.toml", config);
         home
@@ -57,8 +61,8 @@ impl Home {
     }
 
     pub fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(program);
-        command.current_dir(self.0.path()).env_remove("COLESTORE_TOKEN_FILE").env_remove("COLESTORE_CA_FILE");
+        let mut command = process::command(program);
+        command.current_dir(self.0.path());
         command
     }
 
@@ -88,7 +92,12 @@ impl Home {
     }
 
     pub fn serve_with(self, flags: &[&str]) -> Served {
+        self.serve_with_env(flags, &[])
+    }
+
+    pub fn serve_with_env(self, flags: &[&str], variables: &[(&str, &str)]) -> Served {
         let mut command = self.command(BINARY);
+        command.envs(variables.iter().copied());
         command.args(["serve", "store", "--json", "--config", "colestore.toml"]).args(ANY_PORTS).args(flags);
         let log = File::options().create(true).append(true).open(self.path("log")).unwrap();
         let mut child = Process(command.stdout(Stdio::piped()).stderr(log).spawn().unwrap());

@@ -145,7 +145,9 @@ fn threads_are_pinned_only_on_request_or_within_cpus_of_their_own() {
         ("cores.pin = 'on'", &[], true, true),
         ("cores.pin = 'on'", &["--pin", "off", "--serving-cores", &first, "--merge-cores", &first], false, false),
     ] {
-        let server = Home::new(config).serve_with(flags);
+        // `by_default` heeds this variable, so the server must see it too.
+        let kubernetes = std::env::var_os("KUBERNETES_SERVICE_HOST").map(|_| ("KUBERNETES_SERVICE_HOST", "127.0.0.1"));
+        let server = Home::new(config).serve_with_env(flags, kubernetes.as_slice());
         // A commit that seals a group has the writer and the merge thread past their start.
         let blocks = Generator::new(1).blocks(1, 40);
         tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
@@ -166,25 +168,25 @@ fn threads_are_pinned_only_on_request_or_within_cpus_of_their_own() {
     }
 }
 
-#[test]
-fn kubernetes_shared_pool_is_not_taken_for_cpus_of_its_own() {
+#[tokio::test]
+async fn kubernetes_shared_pool_is_not_taken_for_cpus_of_its_own() {
     let cpus = colestore_runtime::cores::allowed();
-    let is_pinned = |in_kubernetes: bool| {
+    let is_pinned = async |in_kubernetes: bool| {
         let home = Home::new("");
         let mut command = home.command("taskset");
         command.args(["--cpu-list", &cpus[0].to_string(), BINARY, "serve", "store"]).args(ANY_PORTS);
-        command.env_remove("KUBERNETES_SERVICE_HOST");
         command.envs(in_kubernetes.then_some(("KUBERNETES_SERVICE_HOST", "127.0.0.1")));
         let log = std::fs::File::create(home.path("log")).unwrap();
         let mut server = Process(command.stdout(std::process::Stdio::null()).stderr(log).spawn().unwrap());
-        while !home.log().contains("pinned=") {
+        eventually("the log says what is pinned", async || {
             assert!(server.0.try_wait().unwrap().is_none(), "{}", home.log());
-            std::thread::sleep(std::time::Duration::from_millis(10));
-        }
+            home.log().contains("pinned=")
+        })
+        .await;
         home.log().contains("serving: true")
     };
-    assert!(!is_pinned(true));
-    assert!(is_pinned(false) || cpus.len() == 1);
+    assert!(!is_pinned(true).await);
+    assert!(is_pinned(false).await || cpus.len() == 1);
 }
 
 #[tokio::test]

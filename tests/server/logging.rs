@@ -21,6 +21,7 @@ async fn the_first_line_names_the_store_and_a_new_one_is_warned_of() {
     let expected = format!("version={version} dir={} height=7 digest={digest}", dir.display());
     assert!(log.lines().next().unwrap().ends_with(&expected), "{log}");
     assert!(!log.contains("created"), "{log}");
+    assert!(!log.contains('\x1b'), "a log file has no colours: {log:?}");
 }
 
 #[tokio::test]

@@ -208,7 +208,7 @@ fn without_a_ca_file_the_systems_certificates_are_trusted_and_their_lack_is_name
     let leader = home.serve_with(&["--tls-cert-file", "server.crt", "--tls-key-file", "server.key"]);
     let run = |system_certificates: &str, args: &[&str]| {
         let mut command = leader.home.command(BINARY);
-        command.env("SSL_CERT_FILE", system_certificates).env_remove("SSL_CERT_DIR");
+        command.env("SSL_CERT_FILE", system_certificates);
         Ran::from(command.args(args).output().unwrap())
     };
     run("server.crt", &["status", &leader.url]).ok();
