@@ -1,7 +1,7 @@
 //! A program serves the store that it writes to, and another restores from it.
 
-use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use colestore::server::{Config, Embedded, Server, SnapshotSource};
 use colestore::{Error, Options, RestoreTarget, Store};
@@ -27,10 +27,7 @@ async fn an_embedded_server_shows_the_programs_commits_and_metrics_and_changes_n
     assert!(client.commit(commit_request(&one(2, "alice", "0"))).await.unwrap_err().message().contains("read-only"));
     assert!(rewind(&mut client, 1).await.unwrap_err().message().contains("read-only"));
 
-    let mut socket = TcpStream::connect(server.http_address()).unwrap();
-    socket.write_all(b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
-    let mut page = String::new();
-    socket.read_to_string(&mut page).unwrap();
+    let page = page(&server.http_address().to_string(), "/metrics");
     assert!(page.contains("\ncolestore_height 1\n") && page.ends_with("\nchain_peers 3\n"), "{page}");
 
     drop(client);
@@ -38,6 +35,24 @@ async fn an_embedded_server_shows_the_programs_commits_and_metrics_and_changes_n
     store.commit(&one(2, "alice", "70")).unwrap();
     drop(store);
     assert_eq!(Store::open(&dir).unwrap().snapshot().height(), Some(2));
+}
+
+#[test]
+fn the_programs_failure_shows_in_the_health_check_for_as_long_as_it_lasts() {
+    let dir = tempfile::tempdir().unwrap();
+    let store = Store::open(&dir).unwrap();
+    let has_stopped = Arc::new(AtomicBool::new(false));
+    let watched = has_stopped.clone();
+    let embedded = Embedded::new(&store).health(move || watched.load(Relaxed).then(|| "the chain has stopped".into()));
+    let server = Server::start_embedded(&any_ports(), embedded).unwrap();
+    let page = |path| page(&server.http_address().to_string(), path);
+
+    for stopped in [false, true, false] {
+        has_stopped.store(stopped, Relaxed);
+        assert!(page("/healthz").starts_with(if stopped { "HTTP/1.1 503" } else { "HTTP/1.1 200" }));
+        assert_eq!(["/healthz", "/status.json"].map(|path| page(path).contains("the chain has stopped")), [stopped; 2]);
+        assert!(page("/readyz").starts_with("HTTP/1.1 200"));
+    }
 }
 
 #[test]

@@ -192,11 +192,7 @@ impl Served {
 
     /// The whole HTTP response.
     pub fn page(&self, path: &str) -> String {
-        let mut socket = std::net::TcpStream::connect(&self.http).unwrap();
-        socket.write_all(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes()).unwrap();
-        let mut page = String::new();
-        socket.read_to_string(&mut page).unwrap();
-        page
+        page(&self.http, path)
     }
 
     /// The value of a series, such as `name{label="value"}`; 0 if it is not there.
@@ -225,6 +221,15 @@ impl Served {
         assert!(status.success() && !home.log().contains("panicked"), "{status}: {}", home.log());
         home
     }
+}
+
+/// The whole HTTP response.
+pub fn page(address: &str, path: &str) -> String {
+    let mut socket = std::net::TcpStream::connect(address).unwrap();
+    socket.write_all(format!("GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").as_bytes()).unwrap();
+    let mut page = String::new();
+    socket.read_to_string(&mut page).unwrap();
+    page
 }
 
 /// Waits for a condition.

@@ -151,7 +151,8 @@ impl Shared {
     pub fn failure(&self) -> Option<String> {
         let status = self.store().status();
         let damage = || status.damage.first().map(|damage| format!("{damage}; restore the store from a backup"));
-        self.crash().or(status.failure).or_else(damage).or_else(|| self.follower_status()?.failure())
+        let own = self.crash().or(status.failure).or_else(damage).or_else(|| self.follower_status()?.failure());
+        own.or_else(|| self.embedded.as_ref()?.failure())
     }
 
     /// Whether reads should be sent here, or else why not. A store that refuses writes still takes reads.
