@@ -17,6 +17,7 @@ mod database;
 mod dumps;
 mod genesis;
 mod mainnet;
+mod prefetch;
 #[cfg(feature = "cli")]
 #[allow(dead_code, reason = "shared with the command line's tests")]
 #[path = "../cli/sandbox.rs"]

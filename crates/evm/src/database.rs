@@ -5,6 +5,7 @@ use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use revm::bytecode::Bytecode;
+use revm::context_interface::transaction::{AccessListItemTr, Transaction};
 use revm::database::BundleState;
 use revm::primitives::{Address, AddressMap, B256, B256Map, Bytes, KECCAK_EMPTY, U256};
 use revm::state::AccountInfo;
@@ -54,6 +55,14 @@ impl<'a> Database<'a> {
     /// Takes analysed code from `cache`, and leaves there what it has to load.
     pub fn with_code_cache(self, cache: &'a CodeCache) -> Self {
         Self { code_cache: Some(cache), ..self }
+    }
+
+    /// Starts to read the accounts and slots that these transactions name, and returns without waiting for the disk.
+    ///
+    /// Those are each one's sender, recipient and access list. Call it before you execute them, so that the store reads
+    /// many at a time. Like [`Snapshot::prefetch`], it is only a hint, and changes no result.
+    pub fn prefetch(&self, transactions: impl IntoIterator<Item = impl Transaction>) {
+        self.source.expect_reads(&mut transactions.into_iter().flat_map(|transaction| keys_named_by(&transaction)));
     }
 
     /// Records a block's hash for `BLOCKHASH`. Call it with the parent's number and hash before executing each block.
@@ -157,6 +166,19 @@ impl<'a> Database<'a> {
         }
         Ok(code)
     }
+}
+
+/// The keys of a transaction's sender, its recipient, and the accounts and slots in its access list.
+fn keys_named_by(transaction: &impl Transaction) -> Vec<Vec<u8>> {
+    let account = |address: Address| layout::account_key(address).to_vec();
+    let mut keys = vec![account(transaction.caller())];
+    keys.extend(transaction.kind().to().copied().map(account));
+    for item in transaction.access_list().into_iter().flatten() {
+        let address = *item.address();
+        keys.push(account(address));
+        keys.extend(item.storage_slots().map(|slot| layout::slot_key(address, U256::from_be_bytes(slot.0)).to_vec()));
+    }
+    keys
 }
 
 /// Prepares stored code for revm. Code from before EIP-3541 may start like an EIP-7702 delegation without being one.

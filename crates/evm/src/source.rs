@@ -16,6 +16,9 @@ pub trait Source: Sync {
     /// Visits the live keys with this prefix, in order, and at most `limit` of them.
     fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> Result<()>;
 
+    /// Says that these keys will soon be read. A source may ignore that.
+    fn expect_reads(&self, _keys: &mut dyn Iterator<Item = Vec<u8>>) {}
+
     /// Visits all live keys with this prefix, in order.
     fn visit(&self, prefix: &[u8], visit: &mut Visit<'_>) -> Result<()> {
         self.scan_up_to(prefix, None, visit)
@@ -48,6 +51,10 @@ pub trait Source: Sync {
 impl Source for Snapshot {
     fn value(&self, key: &[u8]) -> Result<Option<Bytes>> {
         Ok(self.get(key)?)
+    }
+
+    fn expect_reads(&self, keys: &mut dyn Iterator<Item = Vec<u8>>) {
+        self.prefetch(keys);
     }
 
     fn scan_up_to(&self, prefix: &[u8], limit: Option<u64>, visit: &mut Visit<'_>) -> Result<()> {

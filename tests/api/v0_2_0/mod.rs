@@ -2,5 +2,6 @@
 
 mod changes;
 mod consensus;
+mod embedding;
 mod key_ranges;
 mod store;
