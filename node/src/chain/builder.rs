@@ -106,6 +106,8 @@ impl Chain {
         };
         let mut turns: BinaryHeap<_> =
             queues.iter().zip(0..).filter_map(|(queue, sender)| turn(queue, sender)).collect();
+        let likely = turns.clone().into_sorted_vec().into_iter().rev().flat_map(|turn| queues[turn.2].iter().rev());
+        execution.prefetch(likely.map(|waiting| &waiting.transaction));
         let mut room = MAX_BLOCK_BYTES - BYTES_PER_HEADER;
 
         while let Some((_, _, sender)) = turns.pop().filter(|_| Instant::now() < last_start) {

@@ -7,8 +7,8 @@ use alloy_consensus::{Header, Receipt, ReceiptEnvelope, Transaction as _};
 use colestore::Snapshot;
 use colestore::evm::{self, CodeCache, Database};
 use revm::ExecuteCommitEvm;
-use revm::context::ContextTr;
 use revm::context::result::{EVMError, InvalidTransaction};
+use revm::context::{ContextTr, TxEnv};
 
 use super::rules::{self, Evm};
 use super::transaction::Transaction;
@@ -40,6 +40,17 @@ impl<'a> Execution<'a> {
 
     pub fn base_fee(&self) -> u64 {
         rules::base_fee(&self.header)
+    }
+
+    /// Has the store start to read the state that these transactions name, for as many as could fit in the block.
+    pub fn prefetch<'t>(&self, transactions: impl Iterator<Item = &'t Arc<Transaction>>) {
+        // `Transaction::env` would also recover the signer of each EIP-7702 authorisation, which is slow.
+        let named = transactions.scan(self.header.gas_limit, |gas_left, transaction| {
+            *gas_left = gas_left.checked_sub(transaction.signed.gas_limit())?;
+            let access_list = transaction.signed.access_list().cloned().unwrap_or_default();
+            Some(TxEnv { caller: transaction.sender, kind: transaction.signed.kind(), access_list, ..TxEnv::default() })
+        });
+        self.evm.ctx.db_ref().prefetch(named);
     }
 
     /// The nonce that `transaction`'s sender must use next.

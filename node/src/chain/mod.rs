@@ -141,14 +141,15 @@ impl Chain {
         let Some(state) = self.tree.get(&block.header().parent_hash) else { return Ok(Verdict::ParentUnknown) };
         let header = rules::next_header(parent, Choices::of(block.header()));
         let mut execution = Execution::new(self.id, header, &state, &self.code);
-        for (position, bytes) in block.transactions().iter().enumerate() {
+        // The pool has recovered the senders of most transactions already.
+        let pooled: Vec<_> = block.transactions().iter().map(|bytes| self.pool.lock().get(&keccak256(bytes))).collect();
+        execution.prefetch(pooled.iter().flatten());
+        for (position, (bytes, pooled)) in block.transactions().iter().zip(pooled).enumerate() {
             // Another block has won this height, so the rest of this one is not worth the time.
             if self.height() >= block.number() {
                 return Ok(Verdict::ParentUnknown);
             }
             let invalid = |cause: String| Ok(Verdict::Invalid(format!("transaction {position}: {cause}")));
-            // The pool has recovered the senders of most transactions already.
-            let pooled = self.pool.lock().get(&keccak256(bytes));
             let transaction = match pooled.map_or_else(|| Transaction::decode(bytes, self.id).map(Arc::new), Ok) {
                 Ok(transaction) => transaction,
                 Err(cause) => return invalid(cause.to_string()),

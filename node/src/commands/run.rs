@@ -100,9 +100,9 @@ async fn validate(context: Context, config: &Config, server_config: &server::Con
     chain.replay_history().await?;
     let stop = super::stop_signal()?;
 
-    let measured = chain.clone();
-    let metrics = move || measured.render_metrics();
-    let server = Server::start_embedded(server_config, Embedded::new(&chain.store).extra_metrics(metrics))?;
+    let (measured, watched) = (chain.clone(), chain.clone());
+    let embedded = Embedded::new(&chain.store).extra_metrics(move || measured.render_metrics());
+    let server = Server::start_embedded(server_config, embedded.health(move || watched.stall()))?;
     let anchor = anchor.map(|anchor| anchor.finalization);
     let Consensus { marshal, gossip, running } =
         consensus::start(&context, config, &chain, anchor, flags.misbehave).await?;

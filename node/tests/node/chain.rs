@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use alloy_consensus::{Header, TxEip1559};
+use alloy_eips::eip2930::AccessListItem;
 use alloy_primitives::{Address, B256, Bytes};
+use colestore::{Options, Params};
 use colestore_node::chain::block::Block;
 use colestore_node::chain::history::History;
 use colestore_node::chain::rules::{Choices, next_header};
@@ -18,7 +20,7 @@ use commonware_runtime::tokio::{Config, Runner};
 use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 
-use crate::network::{ALONE, Network, transfer};
+use crate::network::{ALONE, Network, RECIPIENT, eventually, transfer};
 
 /// Runs a test on a validator's chain, which is at block 0.
 fn with_chain(network: &Network, index: usize, test: impl AsyncFnOnce(Arc<Chain>)) {
@@ -87,6 +89,52 @@ fn a_block_executes_while_its_parent_commits_and_its_parents_rival_loses_quietly
         voter.commit(uncommitted.unwrap().0).await.unwrap();
         assert_eq!(voter.store.snapshot().digest().0, parent.state_root);
     });
+}
+
+/// Runs a test on a chain whose genesis state lies on the disk, with an empty cache.
+fn with_cold_chain(network: &Network, index: usize, test: impl AsyncFnOnce(Arc<Chain>)) {
+    with_chain(network, index, async |warm| {
+        let mut params = Params::default();
+        params.group_size = 2;
+        let options = Options::new().params(params).warm_cache(false);
+        let store = options.create(network.dir(index).join("cold")).unwrap();
+        let mut writes = colestore::Block::new(0);
+        for (key, value) in warm.store.snapshot().scan().map(Result::unwrap) {
+            writes.put(key, value);
+        }
+        store.commit(&writes).unwrap();
+        for height in 1..=8 {
+            store.commit(colestore::Block::new(height).put("a", "1").put("b", "2")).unwrap();
+        }
+        let header = Header { number: 8, state_root: store.snapshot().digest().0.into(), ..warm.head().header.clone() };
+        let history = Arc::into_inner(warm).unwrap().history;
+        test(Arc::new(Chain::new(31337, Duration::from_secs(1), store, history, header).unwrap())).await;
+    });
+}
+
+#[test]
+fn a_leader_and_a_voter_have_the_store_read_an_access_list_ahead() {
+    const SLOTS: u8 = 200;
+    // The transfer reads none of these slots, so only a hint can bring them into the cache.
+    let item = AccessListItem { address: RECIPIENT, storage_keys: (0..SLOTS).map(B256::repeat_byte).collect() };
+    let listing = TxEip1559 { gas_limit: 900_000, access_list: vec![item].into(), ..transfer(0) };
+    let signed = wallet::sign(TEST_KEYS[0], listing);
+    let has_slots = |chain: &Chain| (chain.store.status().cache.values >= u64::from(SLOTS)).then_some(());
+
+    let network = Network::init("--validators 2");
+    let mut built = None;
+    for index in [0, 1] {
+        with_cold_chain(&network, index, async |chain| {
+            let parent = chain.head().header.clone();
+            chain.admit(&signed).unwrap();
+            assert_eq!(has_slots(&chain), None);
+            match &built {
+                None => built = Some(build(&chain, &parent, 1, false).await),
+                Some(block) => assert!(matches!(chain.check(&parent, block).unwrap(), Verdict::Valid)),
+            }
+            eventually("the slots in the cache", || has_slots(&chain));
+        });
+    }
 }
 
 /// The gossip channel, with the messages that the test puts in.

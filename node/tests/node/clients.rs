@@ -1,7 +1,6 @@
 //! Real clients use the node: viem, ethers, `solc`, Foundry's `cast` and `forge`, and the Python verifier.
 
 use std::fs;
-use std::process::Command;
 
 use colestore::evm::layout;
 use colestore_needs::needs;
@@ -9,6 +8,7 @@ use colestore_node::wallet::{self, TEST_KEYS};
 use serde_json::{Value, json};
 
 use crate::network::{ALONE, Network, RECIPIENT, output};
+use crate::process;
 use crate::tools::{self, repository};
 
 #[needs("cast")]
@@ -21,7 +21,7 @@ fn viem_and_cast_deploy_and_use_an_erc20() {
     assert_eq!(printed["addresses"], json!(TEST_KEYS.map(|key| wallet::address(key).to_string())));
 
     let cast = |line: String| {
-        let mut command = Command::new(modules.join(".bin/cast"));
+        let mut command = process::command(modules.join(".bin/cast"));
         command.args(line.split(' ')).env("ETH_RPC_URL", network.url(1)).env("FOUNDRY_OFFLINE", "true");
         command.env("HOME", network.root.path()).current_dir(network.root.path());
         command
@@ -80,7 +80,7 @@ fn a_forge_script_deploys_with_a_salt() {
     let project = network.root.path();
     fs::copy(clients.join("Deploy.s.sol"), project.join("Deploy.s.sol")).unwrap();
     fs::write(project.join("foundry.toml"), "[profile.default]\n").unwrap();
-    let mut forge = Command::new(modules.join(".bin/forge"));
+    let mut forge = process::command(modules.join(".bin/forge"));
     forge.args(["script", "Deploy.s.sol:Deploy", "--broadcast", "--offline", "--rpc-url", &network.url(0)]);
     forge.args(["--private-key", &TEST_KEYS[0].to_string(), "--use"]).arg(clients.join("solc.cjs"));
     let printed = forge.env("HOME", project).env("NODE_PATH", modules).current_dir(project).output().unwrap();

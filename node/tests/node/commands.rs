@@ -2,12 +2,13 @@
 
 use std::fs;
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use crate::network::{BINARY, Network, Process, RECIPIENT, fails, output};
+use crate::process;
 
 #[test]
 fn devnet_finalises_what_load_sends_and_stops_at_a_signal() {
@@ -19,7 +20,7 @@ fn devnet_finalises_what_load_sends_and_stops_at_a_signal() {
     assert_eq!(guide.iter().filter(|line| line.starts_with("funded")).count(), 10);
 
     let flags = "--seconds 2 --in-flight 100 --accounts 100 --json".split(' ');
-    let report = output(Command::new(BINARY).arg("load").arg(network.url(1)).args(flags));
+    let report = output(process::command(BINARY).arg("load").arg(network.url(1)).args(flags));
     let report: Value = serde_json::from_str(&report).unwrap();
     assert!(report["transactions_per_s"].as_f64().unwrap() > 0.0);
     let height = network.height(1);
@@ -67,7 +68,7 @@ fn bad_flags_and_settings_are_refused_with_their_cause() {
     fails(init("--genesis").arg(network.root.path().join("missing.json")), "missing.json");
     assert_eq!(fs::read_dir(network.root.path()).unwrap().count(), 0);
     let run = || {
-        let mut command = Command::new(BINARY);
+        let mut command = process::command(BINARY);
         command.arg("run").arg(network.dir(0));
         command
     };

@@ -3,12 +3,12 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt, chown};
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use colestore_node::config::{Config, Validator};
 use serde_json::{Value, json};
 
 use crate::network::{ALONE, Network, RECIPIENT, number, output};
+use crate::process;
 use crate::tools::repository;
 
 /// That release made the fixture: four validators that were killed after one transfer. Never make it again.
@@ -20,7 +20,7 @@ fn the_directories_of_release_0_1_1_start_and_go_on() {
         (0..4).map(|index| fs::read(network.dir(index).join("server.toml")).unwrap()).collect();
     fs::remove_dir_all(network.root.path().join("net")).unwrap();
     let fixture = repository().join("node/tests/fixtures/0.1.1.tar.gz");
-    output(Command::new("tar").args(["--no-same-owner", "-xzf"]).arg(fixture).current_dir(network.root.path()));
+    output(process::command("tar").args(["--no-same-owner", "-xzf"]).arg(fixture).current_dir(network.root.path()));
     for index in 0..4 {
         network.configure(index, |config| {
             config.rpc_listen = addresses[index].rpc_listen;

@@ -1,6 +1,6 @@
 //! No transaction stops the chain, and a validator that cannot go on says why.
 
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use alloy_consensus::TxEip1559;
 use alloy_primitives::{TxKind, U256, hex};
@@ -9,6 +9,7 @@ use rustix::process::{Pid, Resource, Rlimit, prlimit};
 use serde_json::{Value, json};
 
 use crate::network::{ALONE, BINARY, Network, Process, eventually, transfer};
+use crate::process;
 
 #[test]
 fn a_slow_transaction_is_dropped_with_a_reason_and_holds_up_no_other() {
@@ -37,6 +38,7 @@ fn a_chain_that_has_stopped_says_so_until_it_goes_on() {
         let page = eventually("a change of health", || {
             Some(network.get(&network.url(0), "healthz")).filter(|page| page.status() == status)
         });
+        assert_eq!(network.get(&network.store_pages(0), "healthz").status(), status, "the store's port agrees");
         (page.text().unwrap(), network.metric(0, "colestore_node_stalled"))
     };
     assert_eq!(health(&network, 200), ("ok\n".to_owned(), 0.0));
@@ -53,7 +55,7 @@ fn a_chain_that_has_stopped_says_so_until_it_goes_on() {
 fn a_disk_that_takes_no_more_ends_the_validator_with_the_cause_and_loses_nothing() {
     let mut network = Network::init(ALONE);
     // With that signal ignored, a limit on the size of files makes writes fail, as a full disk does.
-    let mut command = Command::new("sh");
+    let mut command = process::command("sh");
     command.args(["-c", "trap '' XFSZ; exec \"$0\" run --stop-with-parent \"$1\"", BINARY]).arg(network.dir(0));
     let mut validator = Process(command.stderr(Stdio::piped()).spawn().unwrap());
     network.reach(0, 1);

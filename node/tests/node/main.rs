@@ -2,6 +2,9 @@
 //!
 //! `COLESTORE_KILLS=N` makes the crash tests kill N times. No test asserts a timing.
 
+#[path = "../../../tests/common/process.rs"]
+mod process;
+
 mod browser;
 mod calls;
 mod chain;

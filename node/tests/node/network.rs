@@ -17,6 +17,8 @@ use jsonrpsee::types::ErrorObjectOwned;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::process;
+
 pub const BINARY: &str = env!("CARGO_BIN_EXE_colestore-node");
 pub const RECIPIENT: Address = Address::repeat_byte(0xbb);
 
@@ -50,7 +52,9 @@ impl Network {
     /// Only a directory and free ports.
     pub fn reserve() -> Self {
         static TURN: Mutex<()> = Mutex::new(());
+        process::lift_deadline();
         let turn = TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        process::restart_deadline();
         // These are below the ports that the kernel gives to outgoing connections.
         let is_free = |first: &u16| (*first..first + PORTS).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
         let first_port = std::iter::repeat_with(|| rand::random_range(20_000..30_000)).find(is_free).unwrap();
@@ -62,7 +66,7 @@ impl Network {
     pub fn command(&self, name: &str, flags: &str) -> Command {
         let first = self.first_port;
         let ports = format!("--rpc-port {first} --p2p-port {} --store-port {}", first + 4, first + 8);
-        let mut command = Command::new(BINARY);
+        let mut command = process::command(BINARY);
         command.arg(name).arg(self.root.path().join("net")).args(ports.split(' ')).args(flags.split_whitespace());
         command
     }
@@ -98,7 +102,7 @@ impl Network {
 
     pub fn start(&mut self, index: usize, flags: &str) {
         let log = File::options().create(true).append(true).open(self.dir(index).join("node.log")).unwrap();
-        let mut command = Command::new(BINARY);
+        let mut command = process::command(BINARY);
         command.args(["run", "--stop-with-parent"]).args(flags.split_whitespace()).arg(self.dir(index)).stderr(log);
         self.processes[index] = Some(Process(command.spawn().unwrap()));
     }
@@ -115,6 +119,11 @@ impl Network {
 
     pub fn url(&self, index: usize) -> String {
         format!("http://127.0.0.1:{}", self.first_port + index as u16)
+    }
+
+    /// The URL of the HTTP pages of a validator's store.
+    pub fn store_pages(&self, index: usize) -> String {
+        format!("http://127.0.0.1:{}", self.first_port + 9 + 2 * index as u16)
     }
 
     pub fn client(&self, index: usize) -> Client {
@@ -142,8 +151,7 @@ impl Network {
 
     /// A series on the store's `/metrics` page.
     pub fn metric(&self, index: usize, name: &str) -> f64 {
-        let url = format!("http://127.0.0.1:{}", self.first_port + 9 + 2 * index as u16);
-        let page = self.get(&url, "metrics").text().unwrap();
+        let page = self.get(&self.store_pages(index), "metrics").text().unwrap();
         page.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok()).expect(name)
     }
 

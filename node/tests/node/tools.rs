@@ -4,6 +4,8 @@ use std::env;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::process;
+
 pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
@@ -16,7 +18,7 @@ pub fn ethereum_clients() -> PathBuf {
 /// Runs a script of `tests/clients`.
 pub fn script(name: &str) -> Command {
     let modules = [ethereum_clients(), repository().join("target/node/node_modules")];
-    let mut command = Command::new("node");
+    let mut command = process::command("node");
     command.arg(repository().join("node/tests/clients").join(name)).env("NODE_PATH", env::join_paths(modules).unwrap());
     command
 }
@@ -26,5 +28,5 @@ pub fn test_data() -> PathBuf {
 }
 
 pub fn python() -> Command {
-    Command::new(env::var_os("COLESTORE_PYTHON").unwrap_or_else(|| "python3".into()))
+    process::command(env::var_os("COLESTORE_PYTHON").unwrap_or_else(|| "python3".into()))
 }
