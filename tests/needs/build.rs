@@ -15,7 +15,7 @@ const PROGRAMS: [&str; 8] =
     ["chromium", "curl", "openssl", "prometheus", "promtool", "setfacl", "strace", "systemd-analyze"];
 
 /// Programs that `.ci/install` takes from conda-forge, into `target/conda`.
-const CONDA_PROGRAMS: [&str; 1] = ["docker-compose"];
+const CONDA_PROGRAMS: [&str; 2] = ["docker-compose", "weed"];
 
 /// Programs that `.ci/install` takes from npm, each with its directory in `target`.
 const NPM_PROGRAMS: [(&str, &str); 3] = [("cast", "ethereum-clients"), ("playwright-core", "node"), ("tsc", "node")];

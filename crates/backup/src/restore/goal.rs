@@ -1,0 +1,60 @@
+//! Finds the block that a restore is to reach, before anything large is fetched.
+
+use colestore_engine::{Digest, Height};
+
+use crate::error::{Error, Result};
+use crate::layout::{BlockId, Index, Span, describe_ranges};
+use crate::target::Target;
+
+/// The covered block with the trusted digest, at `height` if that is given.
+pub(super) fn find(target: &Target, index: &Index, trusted: Digest, height: Option<Height>) -> Result<BlockId> {
+    let Some(newest) = index.covered().last().map(|range| *range.end()) else {
+        return Err(Error::NotCovered(format!("{target} holds no complete backup")));
+    };
+    if height.is_none() {
+        let is_goal = |block: &BlockId| block.digest == trusted && index.covers(block.height);
+        let snapshot = index.snapshots.iter().rev().map(|snapshot| snapshot.block).find(is_goal);
+        let above = snapshot.map_or(0, |block| block.height);
+        if let Some(block) = newest_end(target, &index.blocks, above, &is_goal)?.or(snapshot) {
+            return Ok(block);
+        }
+    }
+    let wanted = height.unwrap_or(newest);
+    let stated = if index.covers(wanted) { target.block_at(index, wanted)? } else { None };
+    match stated.ok_or_else(|| not_covered(target, index, wanted))? {
+        block if block.digest == trusted => Ok(block),
+        block => {
+            let hint =
+                if height.is_none() { "; if yours is of an earlier block, give its height with --at" } else { "" };
+            let stated = block.digest;
+            Err(Error::Rejected(format!(
+                "it has the digest {stated} at height {wanted}, not the trusted {trusted}{hint}"
+            )))
+        }
+    }
+}
+
+/// The newest block above `above` at which a block file ends, and that `is_goal` accepts.
+fn newest_end(
+    target: &Target,
+    spans: &[Span],
+    above: Height,
+    is_goal: &dyn Fn(&BlockId) -> bool,
+) -> Result<Option<BlockId>> {
+    for span in spans.iter().rev().take_while(|span| span.last.height > above) {
+        if is_goal(&span.last) {
+            return Ok(Some(span.last));
+        }
+        if span.depth > 0
+            && let Some(block) = newest_end(target, &target.spans_in(span)?, above, is_goal)?
+        {
+            return Ok(Some(block));
+        }
+    }
+    Ok(None)
+}
+
+pub(super) fn not_covered(target: &Target, index: &Index, height: Height) -> Error {
+    let covered = describe_ranges(&index.covered());
+    Error::NotCovered(format!("no backup covers height {height}; the heights in {target} are {covered}"))
+}

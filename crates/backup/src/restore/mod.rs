@@ -1,0 +1,226 @@
+//! Makes a store from a backup: restores a snapshot, and commits the blocks after it.
+//!
+//! Only the last digest is trusted. The snapshot is restored against the digest that the index states for it. Each digest
+//! binds the one before, so reaching the trusted one vouches for that too. Until then the store is hidden in a work
+//! directory.
+
+mod goal;
+mod work_dir;
+
+use std::io::{self, Read};
+use std::path::Path;
+
+use bytes::{Buf, Bytes};
+use colestore_engine::{Block, Cancellation, Digest, Height, Options, RestoreTarget, Store};
+
+use self::work_dir::WorkDir;
+pub use self::work_dir::is_unfinished_restore;
+use crate::error::{Error, Result};
+use crate::jobs::Fetches;
+use crate::layout::{BlockId, Index, MAX_BLOCK_FILE_LEN, MAX_PIECE_LEN, ObjectRef, Snapshot, Span, decompress};
+use crate::target::{Event, Target};
+
+/// Blocks are committed together up to this many, since a file may hold very many empty ones.
+const BLOCKS_PER_COMMIT: usize = 1_024;
+
+/// Makes a store in `dir` whose newest block has the trusted digest. Without a height, that is the newest block with
+/// this digest at which a snapshot or a block file ends.
+///
+/// `dir` must be new or empty, or hold an unfinished restore. That goes on where it stopped, and fetches nothing again.
+/// If the newest snapshot below the block is damaged, an earlier one is used. A failure leaves no store.
+pub fn restore(target: &Target, options: &Options, dir: impl AsRef<Path>, trusted: &RestoreTarget) -> Result<Store> {
+    let dir = dir.as_ref();
+    let (digest, height, cancellation) = trusted.parts();
+    let target = &target.clone().cancellation(cancellation);
+    if WorkDir::finish_earlier(dir)? {
+        let store = options.open(dir)?;
+        let newest = store.snapshot();
+        if newest.digest() == digest && height.is_none_or(|height| newest.height() == Some(height)) {
+            return Ok(store);
+        }
+    }
+    WorkDir::check_free(dir)?;
+    let index = &target.read_index()?.index;
+    let goal = goal::find(target, index, digest, height)?;
+    let work = WorkDir::open(dir)?;
+    // A log in a directory of its own may be that of an earlier attempt's store.
+    let work_options = &options.clone().replaces_log(true);
+    match (Restore { target, index, goal, options: work_options, work: &work, cancellation }).run() {
+        Ok(()) => work.finish()?,
+        // What was fetched leads to another digest, so it is of no use to another attempt.
+        Err(error @ Error::Rejected(_)) => return work.remove().and(Err(error)),
+        Err(error) => return target.check_running().and(Err(error)),
+    }
+    Ok(options.open(dir)?)
+}
+
+struct Restore<'a> {
+    target: &'a Target,
+    index: &'a Index,
+    /// It has the trusted digest.
+    goal: BlockId,
+    options: &'a Options,
+    work: &'a WorkDir,
+    cancellation: &'a Cancellation,
+}
+
+impl Restore<'_> {
+    fn run(&self) -> Result<()> {
+        let leads_to_goal = |snapshot: &&Snapshot| {
+            (snapshot.block.height..=self.index.reach(snapshot.block.height)).contains(&self.goal.height)
+        };
+        let snapshots: Vec<&Snapshot> = self.index.snapshots.iter().rev().filter(leads_to_goal).collect();
+        let mut meter = Meter { target: self.target, done: 0, total: 0 };
+        let store = match self.earlier_store(&snapshots)? {
+            Some(store) => store,
+            None => self.restore_any(&snapshots, &mut meter)?,
+        };
+        let files = self.files_above(store.snapshot().height().unwrap_or(0))?;
+        meter.total = total_bytes(files.iter().map(|file| &file.object)).saturating_add(meter.done);
+        self.replay(&store, &files, &mut meter)?;
+        let reached = store.snapshot();
+        if reached.digest() != self.goal.digest || reached.height() != Some(self.goal.height) {
+            return Err(Error::Rejected(format!("it leads to the digest {}, not the trusted one", reached.digest())));
+        }
+        Ok(())
+    }
+
+    /// The store that an interrupted restore has left, if it is on the way to the goal.
+    fn earlier_store(&self, snapshots: &[&Snapshot]) -> Result<Option<Store>> {
+        let Ok(store) = self.options.open(self.work.store_dir()) else { return Ok(None) };
+        let state = store.snapshot();
+        let is_on_the_way = |height: &Height| {
+            *height <= self.goal.height && snapshots.iter().any(|snapshot| snapshot.block.height <= *height)
+        };
+        let Some(height) = state.height().filter(is_on_the_way) else { return Ok(None) };
+        Ok((self.target.block_at(self.index, height)? == Some(BlockId::of(&state.block(height)?))).then_some(store))
+    }
+
+    fn restore_any(&self, newest_first: &[&Snapshot], meter: &mut Meter<'_>) -> Result<Store> {
+        let mut first_failure = None;
+        for snapshot in newest_first {
+            if let Some(error) = &first_failure {
+                self.target.note(format_args!("trying the snapshot of block {}, since {error}", snapshot.block.height));
+            }
+            match self.restore_snapshot(snapshot, meter) {
+                Err(error @ (Error::Damaged { .. } | Error::Rejected(_))) => {
+                    first_failure = first_failure.or(Some(error))
+                }
+                outcome => return outcome,
+            }
+        }
+        Err(first_failure.unwrap_or_else(|| goal::not_covered(self.target, self.index, self.goal.height)))
+    }
+
+    fn restore_snapshot(&self, snapshot: &Snapshot, meter: &mut Meter<'_>) -> Result<Store> {
+        let pieces = self.target.piece_list(snapshot)?.pieces;
+        let files = self.files_above(snapshot.block.height)?;
+        let needed: Vec<&ObjectRef> = pieces.iter().chain(files.iter().map(|file| &file.object)).collect();
+        self.work.start_again(&needed)?;
+        meter.done = 0;
+        meter.total = total_bytes(needed.into_iter());
+
+        let work = self.work.clone();
+        let fetches = Fetches::new(self.target, pieces.clone(), move |target, piece| {
+            let stored = work.fetch(target, piece, MAX_PIECE_LEN)?;
+            Ok((piece.bytes, target.blame(piece, decompress(&stored, MAX_PIECE_LEN))?))
+        });
+        let contents = fetches.map(|fetched| {
+            let (stored_bytes, contents) = fetched?;
+            meter.add(stored_bytes);
+            Ok(contents.into())
+        });
+        let mut input = Input { pieces: contents, unread: Bytes::new(), failure: None };
+        let stated =
+            RestoreTarget::new(snapshot.block.digest).height(snapshot.block.height).cancellation(self.cancellation);
+        let restored = self.options.restore_to(&mut input, self.work.store_dir(), &stated);
+        // To the engine, a fetch that failed is only an input that failed.
+        let store = restored.map_err(|error| input.failure.take().unwrap_or(error.into()))?;
+        pieces.iter().try_for_each(|piece| self.work.forget(piece))?;
+        Ok(store)
+    }
+
+    fn files_above(&self, height: Height) -> Result<Vec<Span>> {
+        match height < self.goal.height {
+            true => self.target.block_files(&self.index.blocks, height + 1..=self.goal.height),
+            false => Ok(Vec::new()),
+        }
+    }
+
+    fn replay(&self, store: &Store, files: &[Span], meter: &mut Meter<'_>) -> Result<()> {
+        let start = store.snapshot().height();
+        let work = self.work.clone();
+        let objects = files.iter().map(|file| file.object).collect();
+        let fetches =
+            Fetches::new(self.target, objects, move |target, file| work.fetch(target, file, MAX_BLOCK_FILE_LEN));
+        let mut batch = Batch::default();
+        for (file, stored) in files.iter().zip(fetches) {
+            self.target.read_blocks(file, &stored?, |block, id| {
+                if Some(id.height) > start && id.height <= self.goal.height {
+                    batch.blocks.push(block);
+                    batch.digests.push(id.digest);
+                }
+                if batch.blocks.len() < BLOCKS_PER_COMMIT { Ok(()) } else { batch.commit(store) }
+            })?;
+            self.target.check_running()?;
+            batch.commit(store)?;
+            self.work.forget(&file.object)?;
+            meter.add(file.object.bytes);
+        }
+        Ok(())
+    }
+}
+
+/// Blocks, and the digest that the backup states for each.
+#[derive(Default)]
+struct Batch {
+    blocks: Vec<Block>,
+    digests: Vec<Digest>,
+}
+
+impl Batch {
+    fn commit(&mut self, store: &Store) -> Result<()> {
+        let Self { blocks, digests } = std::mem::take(self);
+        let committed = store.commit_many(&blocks)?;
+        match committed.iter().zip(digests).find(|(block, stated)| block.digest != *stated) {
+            Some((block, _)) => Err(Error::Rejected(format!("block {} does not give its digest", block.height))),
+            None => Ok(()),
+        }
+    }
+}
+
+struct Meter<'a> {
+    target: &'a Target,
+    done: u64,
+    total: u64,
+}
+
+impl Meter<'_> {
+    fn add(&mut self, bytes: u64) {
+        self.done += bytes;
+        self.target.tell(Event::Progress { done: self.done, total: Some(self.total) });
+    }
+}
+
+fn total_bytes<'a>(objects: impl Iterator<Item = &'a ObjectRef>) -> u64 {
+    objects.map(|object| object.bytes).fold(0, u64::saturating_add)
+}
+
+/// The pieces of a snapshot as one file.
+struct Input<I> {
+    pieces: I,
+    unread: Bytes,
+    failure: Option<Error>,
+}
+
+impl<I: Iterator<Item = Result<Bytes>>> Read for Input<I> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        while self.unread.is_empty() {
+            let Some(piece) = self.pieces.next() else { break };
+            self.unread = piece.map_err(|error| io::Error::other(self.failure.insert(error).to_string()))?;
+        }
+        let len = self.unread.len().min(buffer.len());
+        self.unread.copy_to_slice(&mut buffer[..len]);
+        Ok(len)
+    }
+}
