@@ -21,8 +21,11 @@ pub(crate) fn publish(status: &Status, levels: u8) -> u8 {
         ("colestore_disk_free_bytes", "Space left on the store's file system.", status.disk_free_bytes as f64),
         ("colestore_group_memory_bytes", "Memory of the dynamic and waiting groups.", status.group_memory_bytes as f64),
         ("colestore_pending_merges", "Flushes and merges not yet finished.", status.pending_merges as f64),
-        ("colestore_cache_budget_bytes", "Most memory that the buffer pool may use.", cache.budget_bytes as f64),
-        ("colestore_cache_resident_bytes", "Memory that the buffer pool uses.", cache.resident_bytes as f64),
+        ("colestore_cache_budget_bytes", "Most memory that the caches may use.", cache.budget_bytes as f64),
+        ("colestore_cache_resident_bytes", "Memory of the value cache and the buffer pool.", cache.resident_bytes as f64),
+        ("colestore_value_cache_bytes", "The value cache's part of that memory.", cache.value_bytes as f64),
+        ("colestore_value_cache_keys", "Keys in the value cache, absent ones included.", cache.values as f64),
+        ("colestore_value_cache_warming", "1 while the value cache is filled from the runs.", flag(cache.is_warming)),
     ] {
         describe_gauge!(name, help);
         gauge!(name).set(value);
@@ -32,6 +35,8 @@ pub(crate) fn publish(status: &Status, levels: u8) -> u8 {
         ("colestore_cache_misses_total", "Pages not found in the buffer pool.", cache.misses),
         ("colestore_cache_evictions_total", "Pages dropped from the buffer pool to make room.", cache.evictions),
         ("colestore_cache_page_reads_total", "Pages read from disk into the buffer pool.", cache.page_reads),
+        ("colestore_value_cache_hits_total", "Gets that the value cache answered.", cache.value_hits),
+        ("colestore_value_cache_misses_total", "Gets that asked it, and went on to the runs.", cache.value_misses),
     ] {
         describe_counter!(name, help);
         counter!(name).absolute(value);
