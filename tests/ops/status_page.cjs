@@ -98,7 +98,7 @@ const scenarios = {
     await page.locator(".row", { hasText: "Level 2" }).locator(".run").first().waitFor();
     await shows(page, "#jobs", /(Flush|Merge) of .*\d+%/);
     await shows(page, "#disk .figure", /^[\d.,]+ [KMG]iB$/);
-    await shows(page, "#cache .note", /^of 4 MiB · \d+% hits$/);
+    await shows(page, "#cache .note", /^of 4 MiB · [1-9][\d.]*K? values.*\sHits: \d+% of values, \d+% of pages$/);
     assert(await page.isHidden("#lag"));
     await assertLegible(page);
     for (const width of [1280, 768, 320]) await assertFits(page, width);

@@ -29,4 +29,5 @@ mod reload;
 mod snapshots;
 mod state_sync;
 mod subscribe;
+mod value_cache;
 mod writes;

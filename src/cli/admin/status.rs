@@ -8,7 +8,7 @@ use crate::cli::args::params::{params_json, params_rows};
 use crate::cli::output::or_none;
 use crate::cli::target::open::{Access, StoreArgs};
 use crate::cli::{Output, Result};
-use crate::{EraStatus, RunsStatus, Status};
+use crate::{CacheStatus, EraStatus, RunsStatus, Status};
 use colestore_text::Size;
 
 #[derive(clap::Args)]
@@ -37,11 +37,21 @@ pub(in crate::cli) fn run(args: Args, out: &mut Output) -> Result<()> {
     }));
     rows.extend(status.eras.iter().flat_map(era_rows));
     rows.extend(params_rows(&status.params));
+    rows.extend(cache_rows(&status.cache));
     rows.extend(status.log_dir.iter().map(|dir| ("log dir", dir.display().to_string())));
     rows.extend(status.notices.iter().map(|notice| ("notice", notice.clone())));
     rows.extend(status.failure.iter().map(|failure| ("failure", failure.clone())));
     rows.extend(status.damage.iter().map(damage_row));
     out.table(&rows, || status_json(&status))
+}
+
+fn cache_rows(cache: &CacheStatus) -> [(&'static str, String); 2] {
+    let size = format!("{} keys in {}", cache.values, Size(cache.value_bytes));
+    let warming = if cache.is_warming { ", warming" } else { "" };
+    [
+        ("cache", format!("{} used of {}", Size(cache.resident_bytes), Size(cache.budget_bytes))),
+        ("value cache", format!("{size}, {} hits, {} misses{warming}", cache.value_hits, cache.value_misses)),
+    ]
 }
 
 fn era_rows(eras: &EraStatus) -> [(&'static str, String); 5] {
@@ -99,6 +109,11 @@ fn status_json(status: &Status) -> Value {
             "misses": status.cache.misses,
             "evictions": status.cache.evictions,
             "page_reads": status.cache.page_reads,
+            "values": status.cache.values,
+            "value_bytes": status.cache.value_bytes,
+            "value_hits": status.cache.value_hits,
+            "value_misses": status.cache.value_misses,
+            "is_warming": status.cache.is_warming,
         },
         "params": params_json(&status.params),
         "log_dir": status.log_dir.as_ref().map(|dir| dir.display().to_string()),

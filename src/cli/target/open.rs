@@ -146,7 +146,7 @@ pub(in crate::cli) struct IoArgs {
     #[arg(long, value_name = "uring|sync", help_heading = "Local settings")]
     pub(in crate::cli) io: Option<IoBackend>,
 
-    /// The page cache's budget [default: 256MiB]
+    /// The memory for cached values and pages [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, help_heading = "Local settings")]
     pub(in crate::cli) cache: Option<u64>,
 

@@ -22,7 +22,11 @@ pub(crate) fn publish(status: &Status, levels: u8) -> u8 {
         ("colestore_group_memory_bytes", "Memory of the dynamic and waiting groups.", status.group_memory_bytes as f64),
         ("colestore_pending_merges", "Flushes and merges not yet finished.", status.pending_merges as f64),
         ("colestore_cache_budget_bytes", "Most memory that the caches may use.", cache.budget_bytes as f64),
-        ("colestore_cache_resident_bytes", "Memory of the value cache and the buffer pool.", cache.resident_bytes as f64),
+        (
+            "colestore_cache_resident_bytes",
+            "Memory of the value cache and the buffer pool.",
+            cache.resident_bytes as f64,
+        ),
         ("colestore_value_cache_bytes", "The value cache's part of that memory.", cache.value_bytes as f64),
         ("colestore_value_cache_keys", "Keys in the value cache, absent ones included.", cache.values as f64),
         ("colestore_value_cache_warming", "1 while the value cache is filled from the runs.", flag(cache.is_warming)),

@@ -64,12 +64,14 @@ impl Settings {
         let store = &self.store;
         let mut options = Options::new()
             .cache_bytes(store.cache_bytes as u64)
+            .value_cache(store.value_cache)
             .io_backend(store.io_backend)
             .read_only(store.read_only)
             .pinning(if self.cores.pinned.merge { Pinning::On } else { Pinning::Off })
             // The serving cores are left to the readers, and the writer takes one of the others.
             .hash_threads(colestore_runtime::cores::usable().saturating_sub(self.cores.serving.0.len() + 1))
             .merge_cores(self.cores.merge.0.iter().copied());
+        options = store.warm_cache.into_iter().fold(options, Options::warm_cache);
         options = store.keep_blocks.into_iter().fold(options, Options::retention);
         store.reorg_window.into_iter().fold(options, Options::reorg_window)
     }
@@ -82,6 +84,8 @@ pub struct StoreSettings {
     pub log_dir: Option<PathBuf>,
     #[serde(deserialize_with = "values::size")]
     pub cache_bytes: usize,
+    pub value_cache: bool,
+    pub warm_cache: Option<bool>,
     #[serde(deserialize_with = "values::retention")]
     pub keep_blocks: Option<Retention>,
     #[serde(deserialize_with = "values::optional_number")]
@@ -99,6 +103,8 @@ impl Default for StoreSettings {
             dir: None,
             log_dir: None,
             cache_bytes: 256 << 20,
+            value_cache: true,
+            warm_cache: None,
             keep_blocks: None,
             reorg_window: None,
             io_backend: IoBackend::Uring,

@@ -35,8 +35,10 @@ struct Point {
     commit: Option<Percentiles>,
     get: Option<Percentiles>,
     get_many: Option<Percentiles>,
-    /// The share of page requests that the cache answered.
+    /// The share of page requests that the buffer pool answered.
     cache_hits: Option<f32>,
+    /// The share of gets that the value cache answered, of those that asked it.
+    value_hits: Option<f32>,
     /// In seconds, at the window's end.
     lag: Option<f32>,
 }
@@ -81,8 +83,7 @@ impl Activity {
 
 fn point_between(start: &Reading, end: &Reading) -> Point {
     let seconds = end.at.duration_since(start.at).as_secs_f32();
-    let hits = end.cache.hits.saturating_sub(start.cache.hits);
-    let misses = end.cache.misses.saturating_sub(start.cache.misses);
+    let gain = |count: fn(&CacheStatus) -> u64| count(&end.cache).saturating_sub(count(&start.cache));
     Point {
         age: 0.0,
         blocks: (end.traffic.blocks - start.traffic.blocks) as f32 / seconds,
@@ -90,9 +91,14 @@ fn point_between(start: &Reading, end: &Reading) -> Point {
         commit: percentiles_between(&start.traffic.commits, &end.traffic.commits),
         get: percentiles_between(&start.traffic.gets, &end.traffic.gets),
         get_many: percentiles_between(&start.get_many, &end.get_many),
-        cache_hits: (hits + misses > 0).then(|| hits as f32 / (hits + misses) as f32),
+        cache_hits: share_of_hits(gain(|cache| cache.hits), gain(|cache| cache.misses)),
+        value_hits: share_of_hits(gain(|cache| cache.value_hits), gain(|cache| cache.value_misses)),
         lag: end.lag.map(|lag| lag.as_secs_f32()),
     }
+}
+
+fn share_of_hits(hits: u64, misses: u64) -> Option<f32> {
+    (hits + misses > 0).then(|| hits as f32 / (hits + misses) as f32)
 }
 
 fn percentiles_between(start: &Samples, end: &Samples) -> Option<Percentiles> {
@@ -131,6 +137,8 @@ mod tests {
             traffic.writes += 500;
             cache.hits += 3;
             cache.misses += slowdown;
+            cache.value_hits += 1;
+            cache.value_misses += slowdown;
             for micros in 1..=2000 {
                 traffic.commits.record(Duration::from_micros(micros * slowdown), 0);
             }
@@ -140,6 +148,7 @@ mod tests {
         for (found, expected) in newest.commit.unwrap().into_iter().zip([1000e-6, 1980e-6, 1998e-6]) {
             assert!((found / expected - 1.0).abs() < 0.01, "{found} for {expected}");
         }
+        assert_eq!(newest.value_hits, Some(0.5));
         assert_eq!(newest.get, None);
         assert_eq!(points[0].blocks, 200.0, "the first window is one second long");
     }

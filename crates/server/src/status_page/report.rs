@@ -36,6 +36,8 @@ pub(super) struct Report {
     disk_free_bytes: u64,
     cache_bytes: u64,
     cache_budget_bytes: u64,
+    cached_values: u64,
+    cache_is_warming: bool,
     layout: Layout,
     follower: Option<Follower>,
     /// `None` if metrics are turned off.
@@ -89,6 +91,8 @@ impl Report {
             disk_free_bytes: status.disk_free_bytes,
             cache_bytes: status.cache.resident_bytes,
             cache_budget_bytes: status.cache.budget_bytes,
+            cached_values: status.cache.values,
+            cache_is_warming: status.cache.is_warming,
             layout: Layout::new(&status, &overview),
             follower: follower.map(Follower::new),
             charts,

@@ -100,7 +100,7 @@ impl Follower {
         let settings = &self.settings;
         // The retention and the window stay the follower's own. A snapshot would bring the leader's.
         let options = settings.store_options().retention(old.retention).reorg_window(old.reorg_window);
-        let options = options.cache_bytes(CACHE_BYTES.min(settings.store.cache_bytes as u64));
+        let options = options.cache_bytes(CACHE_BYTES.min(settings.store.cache_bytes as u64)).warm_cache(false);
         let trusted = settings.follow.digest.filter(|_| old.height.is_none());
         if settings.follow.digest.is_some() && trusted.is_none() {
             tracing::warn!(

@@ -83,9 +83,13 @@ function showGauge(id, used, total, note) {
 function showDiskAndCache(report) {
   const free = report.disk_free_bytes;
   showGauge("disk", report.disk_bytes, report.disk_bytes + free, `${format.bytes(free)} free`);
-  const hits = report.charts?.at(-1)?.cache_hits;
-  const hitsNote = hits == null ? "" : ` · ${format.percent(hits)} hits`;
-  showGauge("cache", report.cache_bytes, report.cache_budget_bytes, `of ${format.bytes(report.cache_budget_bytes)}${hitsNote}`);
+  const size = [`of ${format.bytes(report.cache_budget_bytes)}`, format.counted(report.cached_values, "value")];
+  if (report.cache_is_warming) size.push("warming");
+  const newest = report.charts?.at(-1);
+  const shares = [[newest?.value_hits, "values"], [newest?.cache_hits, "pages"]].filter(([share]) => share != null);
+  const hits = shares.map(([share, kind]) => `${format.percent(share)} of ${kind}`).join(", ");
+  const note = size.join(" · ") + (hits === "" ? "" : `\nHits: ${hits}`);
+  showGauge("cache", report.cache_bytes, report.cache_budget_bytes, note);
 }
 
 function describeContact(follower) {
