@@ -7,7 +7,7 @@ RUN --mount=type=cache,target=/usr/local/cargo/registry --mount=type=cache,targe
     cargo build --release --locked --bin colestore && cp target/release/colestore /usr/local/bin/
 
 FROM debian:bookworm-slim
-# The certificates are for following an https leader, and curl is for the health check.
+# The certificates are for an https leader or bucket, and curl is for the health check.
 RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates curl && rm -rf /var/lib/apt/lists/* \
     && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin colestore \
     && install -d -o colestore -g colestore -m 0750 /var/lib/colestore

@@ -12,7 +12,7 @@ services:
       context: ..
       dockerfile: deploy/Dockerfile
     restart: unless-stopped
-    # Above the server's drain_time.
+    # Above twice the server's drain_time.
     stop_grace_period: 30s
     ports:
       - 127.0.0.1:7600:7600
@@ -20,6 +20,9 @@ services:
     volumes:
       - colestore:/var/lib/colestore
     secrets: [read.token, write.token]
+    environment:
+      # A backup that has fallen behind sorts blocks in an unnamed file, and only the volume can be written.
+      TMPDIR: /var/lib/colestore
     read_only: true
     cap_drop: [ALL]
     security_opt:

@@ -29,6 +29,7 @@
 //! | `cli` | The `colestore` binary |
 //! | `server` | The module `server`: gRPC and metrics |
 //! | `evm` | The module `evm`: Ethereum execution with revm |
+//! | `backup` | The `backup` commands, and a server's settings `backup.target` and `follow.bootstrap` |
 //!
 #![doc = include_str!("../docs/compatibility.md")]
 #![forbid(unsafe_code)]

@@ -266,3 +266,18 @@ tests:
       - expr: *firing
         eval_time: 20m
         exp_samples: []
+
+  - name: a backup stays behind, and another is within the long lag that it is allowed
+    interval: 1m
+    input_series:
+      - {series: 'colestore_backup_age_seconds{instance="bad"}', values: 5 5 120+60x8}
+      - {series: 'colestore_backup_max_lag_seconds{instance="bad"}', values: 10x10}
+      - {series: 'colestore_backup_age_seconds{instance="good"}', values: 120+60x10}
+      - {series: 'colestore_backup_max_lag_seconds{instance="good"}', values: 3600x10}
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 6m
+        exp_samples: []
+      - expr: *firing
+        eval_time: 8m
+        exp_samples: [{labels: '{alertname="ColestoreBackupBehind", instance="bad"}', value: 1}]

@@ -69,6 +69,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is {{ $value | humanizeDuration }} behind the server that takes the writes. /readyz names the cause."
 
+      - alert: ColestoreBackupBehind
+        expr: colestore_backup_age_seconds > colestore_backup_max_lag_seconds + 60
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The backup of {{ $labels.instance }} is {{ $value | humanizeDuration }} behind. `colestore status` says why."
+
       - alert: ColestoreBackgroundErrors
         expr: increase(colestore_background_errors_total[15m]) > 0
         labels: {severity: warning}

@@ -7,12 +7,14 @@
 //! | `admin` | Commands that create, describe, check, compare and maintain a store |
 //! | `query` | Commands that read keys, blocks and proofs |
 //! | `transfer` | Commands that move blocks and states in and out, and their file formats |
-//! | `serve`, `bench`, `eth` | The commands with those names |
+//! | `serve`, `backup`, `bench`, `eth` | The commands with those names |
 //! | `target` | The `STORE` argument: a directory or a server |
 //! | `args`, `files`, `output` | Shared flags; writing a file whole; results, progress and exit codes |
 
 mod admin;
 mod args;
+#[cfg(feature = "backup")]
+mod backup;
 mod bench;
 #[cfg(feature = "evm")]
 mod eth;
@@ -109,9 +111,13 @@ enum Command {
     /// Print a line for each commit and rewind of a server
     #[cfg(feature = "server")]
     Watch(watch::Args),
-    /// Back a store up, or make a new one from a backup or a server
+    /// Write a store to one file, or make a new store from such a file or a server
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Keep full snapshots and the blocks since in a directory or an S3 bucket, and restore any of their heights
+    #[cfg(feature = "backup")]
+    #[command(subcommand)]
+    Backup(backup::Command),
     /// Measure a workload on an empty store
     Bench(Box<bench::Args>),
     /// Load, read and dump Ethereum state, recompute its root, replay blocks and run Ethereum's tests
@@ -168,6 +174,8 @@ fn run(command: Command, out: &mut Output) -> Result<()> {
         #[cfg(feature = "server")]
         Command::Watch(args) => watch::run(args, out),
         Command::Snapshot(command) => snapshot::run(command, out),
+        #[cfg(feature = "backup")]
+        Command::Backup(command) => backup::run(command, out),
         Command::Bench(args) => on_own_thread(|| bench::run(*args, out)),
         #[cfg(feature = "evm")]
         Command::Eth(command) => on_own_thread(|| eth::run(*command, out)),

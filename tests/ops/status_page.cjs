@@ -105,6 +105,12 @@ const scenarios = {
     assert.deepEqual(errors, []);
   },
 
+  async backup(page, url) {
+    await page.goto(url);
+    await shows(page, "#backup", /^Backup in .*backups · reaches [\d,]+ · \d+ s behind$/);
+    await assertFits(page, 320);
+  },
+
   async eras(page, url, expected) {
     await page.goto(url);
     await shows(page, "#about", "compact preset");
@@ -142,6 +148,7 @@ const scenarios = {
     assert(await page.isHidden('a[href="metrics"]'));
 
     const text = "cannot write <img src=x onerror=alert(1)> & <b>more</b>";
+    assert(await page.isHidden("#backup"));
     await alterReports(page, url, (report) => {
       report.warnings = [{ is_failure: true, text }];
       report.layout.levels = [{ runs: 12, keys: 1200, bytes: 3 << 20 }];

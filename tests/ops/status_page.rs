@@ -29,6 +29,16 @@ fn the_page_shows_the_demo_at_work_wide_and_narrow() {
     check_in_browser("demo", &Server::start(process::command(COLESTORE), dir.path()), Value::Null);
 }
 
+#[cfg(feature = "backup")]
+#[needs("chromium", "playwright-core")]
+#[test]
+fn the_page_says_how_far_the_backup_reaches() {
+    let dir = tempfile::tempdir().unwrap();
+    Store::open(dir.path().join("store")).unwrap().commit(Block::new(1).put("alice", "100")).unwrap();
+    let server = serve(&dir.path().join("store"), &["--backup", dir.path().join("backups").to_str().unwrap()]);
+    check_in_browser("backup", &server, Value::Null);
+}
+
 #[needs("chromium", "playwright-core")]
 #[test]
 fn the_page_draws_the_eras_that_the_status_reports() {

@@ -34,6 +34,9 @@ pub fn run_all(confinement: &impl Confinement) {
         operator.run(&format!("init leader --group-size 50 --size-ratio 3 --log-dir log --preset {preset}"));
         operator.serve_and_follow();
         operator.restore();
+        if cfg!(feature = "backup") {
+            operator.back_up_and_bootstrap();
+        }
         operator.read_after_a_kill(preset);
     }
 }
@@ -110,6 +113,18 @@ impl<C: Confinement> Operator<'_, C> {
         self.run("snapshot create leader snapshot");
         self.run(&format!("snapshot restore snapshot restored --digest {digest}"));
         self.run("check restored");
+    }
+
+    fn back_up_and_bootstrap(&self) {
+        self.run("backup create leader backups");
+        let leader = self.serve("leader --backup backups");
+        self.import(&leader.grpc_url, 80..=82, "");
+        let follower = self.serve(&format!("bootstrapped --follow {} --bootstrap backups", leader.grpc_url));
+        eventually(|| http_get(&follower.http, "/readyz"));
+        self.assert_sound(follower);
+        self.assert_sound(leader);
+        self.run(&format!("backup restore backups from-backups --digest {}", self.run("digest leader")));
+        self.run("backup prune backups --keep 1");
     }
 
     /// A kill can leave a manifest that lacks the newest runs. A reader must then build them, here in memory.

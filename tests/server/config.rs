@@ -20,7 +20,7 @@ fn the_shipped_file_holds_the_defaults() {
 #[test]
 fn the_shipped_file_and_the_manual_have_every_setting() {
     let manual = include_str!("../../docs/server.md");
-    for table in ["store", "consensus", "listen", "cores", "access", "follow", "metrics", "limits"] {
+    for table in ["store", "consensus", "listen", "cores", "access", "follow", "backup", "metrics", "limits"] {
         // The error for an unknown setting lists the known ones.
         let error = format!("{table}.unknown = 1").parse::<Config>().unwrap_err().to_string();
         let names: Vec<_> = error.split('`').skip(3).step_by(2).collect();
@@ -54,6 +54,14 @@ fn encodings_and_spellings_give_the_same_settings() {
 }
 
 #[test]
+fn a_targets_directory_starts_from_the_file_and_its_url_stays() {
+    let home = Home::without_store("backup.target = 'backups'\nfollow.bootstrap = 's3://bucket/chain'");
+    let Config(settings) = Config::read(home.path("colestore.toml")).unwrap();
+    assert_eq!(settings.backup.target, Some(home.path("backups")));
+    assert_eq!(settings.follow.bootstrap, Some("s3://bucket/chain".into()));
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     let nested = format!("a = {}", "[".repeat(100_000));
     for (contents, cause) in [
@@ -65,6 +73,7 @@ fn a_mistake_is_named_with_its_line() {
         ("[limits]\nstreams = 0", "limits.streams is 0"),
         ("[limits]\nmessage_bytes = '200MiB'", "limits.read_buffer_bytes"),
         ("[store]\nkeep_blocks = 0", "not a retention"),
+        ("[backup]\nkeep = 0", "not a number of snapshots"),
         ("[store]\ncache_bytes = 'lots'", "not a size"),
         ("[consensus]\npreset = 'small'", "line 2: the preset is classic or compact"),
         ("[consensus]\ngroup_bytes = '4GiB'", "too large for a consensus parameter"),

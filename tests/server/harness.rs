@@ -63,6 +63,10 @@ impl Home {
     pub fn command(&self, program: &str) -> Command {
         let mut command = process::command(program);
         command.current_dir(self.0.path());
+        // No test may find the developer's own AWS keys.
+        if program == BINARY {
+            command.env("HOME", self.0.path());
+        }
         command
     }
 

@@ -6,6 +6,8 @@
 mod common;
 
 mod access;
+#[cfg(feature = "backup")]
+mod backup;
 mod check;
 mod commands;
 mod compact;

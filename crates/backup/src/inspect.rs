@@ -74,6 +74,13 @@ pub fn list(target: &Target) -> Result<Listing> {
     Ok(Listing::of(&target.read_index()?.index))
 }
 
+/// The digest that the backups state for a height, if they cover it.
+pub fn digest_at(target: &Target, height: Height) -> Result<Option<Digest>> {
+    let index = target.read_index()?.index;
+    let block = if index.covers(height) { target.block_at(&index, height)? } else { None };
+    Ok(block.map(|block| block.digest))
+}
+
 /// What [`verify`] found.
 #[derive(Clone, Debug)]
 pub struct Verified {

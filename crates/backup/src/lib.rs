@@ -30,10 +30,10 @@ mod target;
 mod write;
 
 pub use self::error::{Error, Result};
-pub use self::inspect::{Listing, SnapshotEntry, Verified, list, verify};
+pub use self::inspect::{Listing, SnapshotEntry, Verified, digest_at, list, verify};
 pub use self::layout::fuzz_layout;
 pub use self::prune::{Pruned, prune};
-pub use self::restore::{is_unfinished_restore, restore};
+pub use self::restore::{find, is_unfinished_restore, restore};
 pub use self::source::{Part, Source, SourceStatus, VisitPart};
 pub use self::target::{Environment, Event, Target};
-pub use self::write::{Continuous, ContinuousStatus, Created, Settings, create};
+pub use self::write::{Continuous, ContinuousStatus, Created, Settings, create, name_of_dir, name_of_url};

@@ -12,13 +12,15 @@
 //! | `state` | What all calls share, such as a follower's lag and the snapshots whose download may go on |
 //! | `chain`, `client` | Every change to the blocks; connecting to a server and downloading from it |
 //! | `access`, `resources` | Tokens and TLS; memory budgets, pins, proposals and threads |
-//! | `config`, `metrics`, `wire` | Settings; what only the server records; the protobuf messages |
+//! | `metrics`, `backup` | What only the server records; the continuous backup |
+//! | `config`, `wire` | Settings; the protobuf messages |
 
 #![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod access;
+mod backup;
 mod chain;
 pub mod client;
 pub mod config;
@@ -95,6 +97,7 @@ impl Server {
 
     /// Stops listening, gives the calls in progress `limits.drain_time` to finish, and closes the store.
     ///
+    /// A backup gets as long again to store the last blocks.
     /// A prune that outlasts this is not waited for, and keeps the store open until it ends or the process does.
     pub fn stop(self) {}
 }

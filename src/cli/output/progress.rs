@@ -13,7 +13,7 @@ pub(in crate::cli) fn byte_progress(total: Option<u64>) -> ProgressBar {
 }
 
 /// Gives a bar of bytes the total that was not known when it started.
-#[cfg(feature = "server")]
+#[cfg(any(feature = "server", feature = "backup"))]
 pub(in crate::cli) fn set_byte_total(bar: &ProgressBar, total: u64) {
     if bar.length() != Some(total) {
         bar.set_length(total);

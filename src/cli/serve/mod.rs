@@ -3,6 +3,7 @@
 mod log;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -30,6 +31,8 @@ Examples:
   colestore serve --demo
   colestore serve /var/lib/colestore --config /etc/colestore/colestore.toml
   colestore serve replica --follow http://127.0.0.1:7600 --listen 127.0.0.1:7610 --http 127.0.0.1:7611
+  colestore serve state --backup s3://my-bucket/mainnet --backup-keep 2
+  colestore serve replica --follow http://leader:7600 --bootstrap s3://my-bucket/mainnet
   colestore serve --listen 0.0.0.0:7600 --read-token-file r.token --write-token-file w.token")]
 pub(super) struct Args {
     /// The store, created if it is missing [default: colestore-data, or colestore-demo with --demo]
@@ -75,12 +78,24 @@ pub(super) struct Args {
     #[arg(long, value_name = "D", help_heading = "Following")]
     digest: Option<Digest>,
 
+    /// Start an empty DIR from the backups in a directory or at an s3:// or http(s):// URL, not from the leader's snapshot
+    #[arg(long, value_name = "TARGET", help_heading = "Following")]
+    bootstrap: Option<PathBuf>,
+
     /// Stop following rather than take a snapshot that lacks history which this store keeps
     #[arg(long, help_heading = "Following")]
     stop_on_history_loss: bool,
 
     #[command(flatten)]
     leader: remote::Args,
+
+    /// Back the store up continuously, to a directory or s3://BUCKET/PREFIX
+    #[arg(long, value_name = "TARGET", help_heading = "Backups")]
+    backup: Option<PathBuf>,
+
+    /// Keep only the last N full snapshots there, and the blocks that follow them [default: all]
+    #[arg(long, value_name = "N", help_heading = "Backups")]
+    backup_keep: Option<NonZeroUsize>,
 
     /// A file with the token that allows reads
     #[arg(long, value_name = "FILE", help_heading = "Access")]
@@ -124,7 +139,7 @@ pub(super) struct Args {
 impl Args {
     fn into_config(self) -> Result<Config> {
         let Config(mut settings) = self.config.map(Config::read).transpose()?.unwrap_or_default();
-        let Settings { store, access, follow, .. } = &mut settings;
+        let Settings { store, access, follow, backup, .. } = &mut settings;
         store.dir = self.dir.or(store.dir.take()).or(self.demo.then(|| "colestore-demo".into()));
         store.log_dir = self.io.log_dir.or(store.log_dir.take());
         store.io_backend = self.io.io.unwrap_or(store.io_backend);
@@ -134,9 +149,12 @@ impl Args {
         store.scrub_interval = self.scrub_interval.or(store.scrub_interval);
         follow.url = self.follow.or(follow.url.take());
         follow.digest = self.digest.or(follow.digest);
+        follow.bootstrap = self.bootstrap.or(follow.bootstrap.take());
         follow.stop_on_history_loss |= self.stop_on_history_loss;
         follow.token_file = self.leader.token_file.or(follow.token_file.take());
         follow.ca_file = self.leader.ca_file.or(follow.ca_file.take());
+        backup.target = self.backup.or(backup.target.take());
+        backup.keep = self.backup_keep.or(backup.keep);
         access.read_token_file = self.read_token_file.or(access.read_token_file.take());
         access.write_token_file = self.write_token_file.or(access.write_token_file.take());
         access.allow_unauthenticated |= self.allow_unauthenticated;

@@ -102,7 +102,12 @@ fn restore(args: RestoreArgs, out: &mut Output) -> Result<()> {
         Some(url) => args.restore_from_server(url).map_err(|failure| args.with_hint(failure))?,
         None => args.restore_from_file()?,
     };
-    report_notices(&store);
+    print_restored(&store, out)
+}
+
+/// Prints a new store's block, with notes on what no digest vouches for.
+pub(in crate::cli) fn print_restored(store: &Store, out: &mut Output) -> Result<()> {
+    report_notices(store);
     let status = store.status();
     if status.retention != Retention::Archive {
         let retention = describe_retention(status.retention);

@@ -30,7 +30,7 @@ fn is_ready(server: &Served) -> bool {
 }
 
 /// Waits until the follower is ready, with the leader's newest block.
-async fn catches_up(follower: &Served, leader: &Served) {
+pub async fn catches_up(follower: &Served, leader: &Served) {
     let tip = async |server: &Served| {
         let status = server.client().await.status(pb::StatusRequest {}).await.ok()?.into_inner();
         Some((status.height, status.digest))
@@ -43,7 +43,7 @@ async fn catches_up(follower: &Served, leader: &Served) {
     .await;
 }
 
-async fn kill(server: Served) -> Home {
+pub async fn kill(server: Served) -> Home {
     server.signal(Signal::KILL);
     server.exit().await.1
 }

@@ -3,8 +3,12 @@
 use colestore_engine::{Digest, Height};
 
 use crate::error::{Error, Result};
-use crate::layout::{BlockId, Index, Span, describe_ranges};
+use crate::layout::{BlockId, Index, MAX_BLOCK_FILE_LEN, Span, describe_ranges};
 use crate::target::Target;
+
+/// A digest without a height is looked for in the newest block files, up to this many of them and of their bytes.
+const SEARCHED_FILES: usize = 256;
+const SEARCHED_BYTES: u64 = 64 << 20;
 
 /// The covered block with the trusted digest, at `height` if that is given.
 pub(super) fn find(target: &Target, index: &Index, trusted: Digest, height: Option<Height>) -> Result<BlockId> {
@@ -18,6 +22,9 @@ pub(super) fn find(target: &Target, index: &Index, trusted: Digest, height: Opti
         if let Some(block) = newest_end(target, &index.blocks, above, &is_goal)?.or(snapshot) {
             return Ok(block);
         }
+        if let Some(block) = in_newest_files(target, index, &is_goal)? {
+            return Ok(block);
+        }
     }
     let wanted = height.unwrap_or(newest);
     let stated = if index.covers(wanted) { target.block_at(index, wanted)? } else { None };
@@ -25,7 +32,7 @@ pub(super) fn find(target: &Target, index: &Index, trusted: Digest, height: Opti
         block if block.digest == trusted => Ok(block),
         block => {
             let hint =
-                if height.is_none() { "; if yours is of an earlier block, give its height with --at" } else { "" };
+                if height.is_none() { "; for an old block, give `backup restore` its height with --at" } else { "" };
             let stated = block.digest;
             Err(Error::Rejected(format!(
                 "it has the digest {stated} at height {wanted}, not the trusted {trusted}{hint}"
@@ -52,6 +59,31 @@ fn newest_end(
         }
     }
     Ok(None)
+}
+
+/// The newest block that `is_goal` accepts in the newest block files.
+fn in_newest_files(target: &Target, index: &Index, is_goal: &dyn Fn(&BlockId) -> bool) -> Result<Option<BlockId>> {
+    let mut spans = index.blocks.clone();
+    let mut searched_bytes = 0;
+    let mut searched_files = 0;
+    let mut found = None;
+    while let Some(span) = spans.pop()
+        && found.is_none()
+        && searched_bytes < SEARCHED_BYTES
+        && searched_files < SEARCHED_FILES
+    {
+        if span.depth > 0 {
+            spans.extend(target.spans_in(&span)?);
+            continue;
+        }
+        target.read_blocks(&span, &target.fetch(&span.object, MAX_BLOCK_FILE_LEN)?, |_, block| {
+            found = Some(block).filter(is_goal).or(found);
+            Ok(())
+        })?;
+        searched_bytes += span.object.bytes;
+        searched_files += 1;
+    }
+    Ok(found)
 }
 
 pub(super) fn not_covered(target: &Target, index: &Index, height: Height) -> Error {

@@ -23,8 +23,13 @@ use crate::target::{Event, Target};
 /// Blocks are committed together up to this many, since a file may hold very many empty ones.
 const BLOCKS_PER_COMMIT: usize = 1_024;
 
-/// Makes a store in `dir` whose newest block has the trusted digest. Without a height, that is the newest block with
-/// this digest at which a snapshot or a block file ends.
+/// The height of a block with this digest: one at which a snapshot or a block file ends, or one inside the newest
+/// block files.
+pub fn find(target: &Target, digest: Digest) -> Result<Height> {
+    Ok(goal::find(target, &target.read_index()?.index, digest, None)?.height)
+}
+
+/// Makes a store in `dir` whose newest block has the trusted digest. Without a height, that is the block of [`find`].
 ///
 /// `dir` must be new or empty, or hold an unfinished restore. That goes on where it stopped, and fetches nothing again.
 /// If the newest snapshot below the block is damaged, an earlier one is used. A failure leaves no store.

@@ -82,11 +82,14 @@ pub struct Continuous {
 }
 
 impl Continuous {
-    /// Returns at once. It fails only for wrong settings, or a target that cannot be written by its nature. It replaces
-    /// the target's observer with the log.
+    /// Fails for wrong settings, or a target that cannot be written by its nature. It contacts nothing.
+    pub fn check(target: &Target, settings: &Settings) -> Result<()> {
+        settings.validate().and_then(|()| target.check_writable())
+    }
+
+    /// Returns at once, and fails only as [`Self::check`] does. It replaces the target's observer with the log.
     pub fn start(source: Arc<dyn Source>, target: &Target, settings: &Settings) -> Result<Self> {
-        settings.validate()?;
-        target.check_writable()?;
+        Self::check(target, settings)?;
         let status = ContinuousStatus {
             age: Duration::ZERO,
             height: None,

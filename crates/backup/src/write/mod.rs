@@ -12,7 +12,7 @@ mod writer;
 use std::sync::Arc;
 
 pub use self::continuous::{Continuous, ContinuousStatus};
-pub use self::settings::Settings;
+pub use self::settings::{Settings, name_of_dir, name_of_url};
 use self::writer::Writer;
 use crate::error::{Error, Result};
 use crate::inspect::Listing;

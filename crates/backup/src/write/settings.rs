@@ -1,6 +1,7 @@
 //! What a writer can be told.
 
 use std::num::NonZeroUsize;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::error::{Error, Result};
@@ -72,4 +73,19 @@ impl Settings {
     pub(super) fn publish_interval(&self) -> Duration {
         self.max_lag / 2
     }
+}
+
+/// The usual [`Settings::name`] of a store on this host.
+pub fn name_of_dir(dir: &Path) -> String {
+    let absolute = std::path::absolute(dir).map(|path| path.components().collect::<PathBuf>());
+    format!("{}:{}", host_name(), absolute.as_deref().unwrap_or(dir).display())
+}
+
+/// The usual [`Settings::name`] of a server. Its URL alone may mean another server on each host.
+pub fn name_of_url(url: &str) -> String {
+    format!("{} (by {})", url.trim_end_matches('/'), host_name())
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
 }

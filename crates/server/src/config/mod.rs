@@ -1,6 +1,8 @@
 //! The server's settings. `deploy/colestore.toml` shows each with its default.
 
+mod backup;
 mod consensus;
+mod limits;
 mod mistakes;
 pub mod values;
 
@@ -11,12 +13,12 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use backup::BackupSettings;
+pub use limits::Limits;
 pub use values::CpuList;
 
 use colestore_engine::internal::ParamChoices;
-use colestore_engine::{
-    Digest, Error, IoBackend, MAX_BLOCK_BYTES, MAX_PROOF_KEYS, Options, Pinning, Result, Retention,
-};
+use colestore_engine::{Digest, Error, IoBackend, Options, Pinning, Result, Retention};
 use colestore_text::{self as text, Escaped, line_at};
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -37,6 +39,7 @@ pub struct Settings {
     pub cores: Cores,
     pub access: Access,
     pub follow: Follow,
+    pub backup: BackupSettings,
     pub metrics: Metrics,
     pub limits: Limits,
     /// Only a flag sets this.
@@ -47,16 +50,21 @@ pub struct Settings {
 impl Settings {
     /// Refuses settings that contradict each other. Flags may have changed them since the file was read.
     pub(super) fn validate(&self) -> Result<()> {
-        let Self { store, follow, .. } = self;
+        let Self { store, follow, backup, .. } = self;
         let modes = [(follow.url.is_some(), "--follow"), (store.read_only, "--read-only"), (self.demo, "--demo")];
         let chosen: Vec<_> = modes.into_iter().filter(|(is_on, _)| *is_on).map(|(_, flag)| flag).collect();
         if let [first, second, ..] = chosen[..] {
             return Err(Error::InvalidInput(format!("{first} and {second} exclude each other, as do their settings")));
         }
-        if follow.digest.is_some() && follow.url.is_none() {
-            return Err(Error::InvalidInput("--digest is for a follower; give --follow too".to_owned()));
+        let mistakes = [
+            (follow.digest.is_some() && follow.url.is_none(), "--digest is for a follower; give --follow too"),
+            (follow.bootstrap.is_some() && follow.url.is_none(), "--bootstrap is for a follower; give --follow too"),
+            (backup.keep.is_some() && backup.target.is_none(), "--backup-keep is for a backup; give --backup too"),
+        ];
+        match mistakes.into_iter().find(|(is_made, _)| *is_made) {
+            Some((_, mistake)) => Err(Error::InvalidInput(mistake.to_owned())),
+            None => Ok(()),
         }
-        Ok(())
     }
 
     /// How the store is opened, but for the place of its log: a store that a follower is still building keeps its own.
@@ -174,6 +182,7 @@ pub struct Follow {
     pub url: Option<String>,
     #[serde(deserialize_with = "values::digest")]
     pub digest: Option<Digest>,
+    pub bootstrap: Option<PathBuf>,
     pub token_file: Option<PathBuf>,
     pub ca_file: Option<PathBuf>,
     #[serde(deserialize_with = "values::duration")]
@@ -188,6 +197,7 @@ impl Default for Follow {
         Self {
             url: None,
             digest: None,
+            bootstrap: None,
             token_file: None,
             ca_file: None,
             max_lag: Duration::from_secs(5),
@@ -209,102 +219,6 @@ impl Default for Metrics {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, expecting = "a table")]
-pub struct Limits {
-    #[serde(deserialize_with = "values::count")]
-    pub connections: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub calls_per_connection: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub streams: usize,
-    #[serde(deserialize_with = "values::size")]
-    pub message_bytes: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub batch_keys: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub proof_keys: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub range_keys: usize,
-    #[serde(deserialize_with = "values::size")]
-    pub read_buffer_bytes: usize,
-    #[serde(deserialize_with = "values::size")]
-    pub write_buffer_bytes: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub write_queue: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub proposals: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub pins: usize,
-    #[serde(deserialize_with = "values::count")]
-    pub exports: usize,
-    #[serde(deserialize_with = "values::duration")]
-    pub snapshot_age: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub export_age: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub export_resume_time: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub stall_time: Duration,
-    #[serde(deserialize_with = "values::duration")]
-    pub drain_time: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self {
-            connections: 512,
-            calls_per_connection: 128,
-            streams: 256,
-            message_bytes: 64 << 20,
-            batch_keys: 16_384,
-            proof_keys: MAX_PROOF_KEYS,
-            range_keys: 65_536,
-            read_buffer_bytes: 256 << 20,
-            write_buffer_bytes: 256 << 20,
-            write_queue: 64,
-            proposals: 64,
-            pins: 256,
-            exports: 2,
-            snapshot_age: Duration::from_secs(600),
-            export_age: Duration::from_secs(6 * 3600),
-            export_resume_time: Duration::from_secs(120),
-            stall_time: Duration::from_secs(60),
-            drain_time: Duration::from_secs(10),
-        }
-    }
-}
-
-impl Limits {
-    fn validate(&self) -> Result<(), String> {
-        const MANY: usize = 1 << 20;
-        const TEBIBYTE: usize = 1 << 40;
-        let ranges = [
-            ("connections", self.connections, 1, MANY),
-            ("calls_per_connection", self.calls_per_connection, 1, MANY),
-            ("streams", self.streams, 1, MANY),
-            ("message_bytes", self.message_bytes, 1 << 20, 4 * MAX_BLOCK_BYTES),
-            ("batch_keys", self.batch_keys, 1, MANY),
-            ("proof_keys", self.proof_keys, 1, MAX_PROOF_KEYS),
-            ("range_keys", self.range_keys, 1, MANY),
-            // One connection may take half of it, and must be able to get the largest reply.
-            ("read_buffer_bytes", self.read_buffer_bytes, self.message_bytes.saturating_mul(2), TEBIBYTE),
-            ("write_buffer_bytes", self.write_buffer_bytes, self.message_bytes, TEBIBYTE),
-            ("write_queue", self.write_queue, 1, MANY),
-            ("proposals", self.proposals, 1, MANY),
-            ("pins", self.pins, 1, MANY),
-            ("exports", self.exports, 1, 64),
-        ];
-        match ranges.into_iter().find(|&(_, value, min, max)| !(min..=max).contains(&value)) {
-            Some((name, value, min, max)) => {
-                let why = if name.ends_with("buffer_bytes") { ", to suit limits.message_bytes" } else { "" };
-                Err(format!("limits.{name} is {value}, but must be from {min} to {max}{why}"))
-            }
-            None => Ok(()),
-        }
-    }
-}
-
 impl Config {
     /// Reads a TOML file of at most 1 MiB. Relative paths in it start from the file's directory.
     pub fn read(path: impl AsRef<Path>) -> Result<Self> {
@@ -312,7 +226,8 @@ impl Config {
         let named = |cause: String| Error::InvalidInput(format!("{}: {cause}", path.display()));
         let text = text::read_to_string(path, MAX_FILE_BYTES).map_err(|error| named(error.to_string()))?;
         let Self(mut settings) = text.parse().map_err(|error: Error| named(error.to_string()))?;
-        let Settings { store, access, follow, .. } = &mut settings;
+        let Settings { store, access, follow, backup, .. } = &mut settings;
+        let targets = [&mut backup.target, &mut follow.bootstrap].into_iter().flatten();
         let paths = [
             &mut store.dir,
             &mut store.log_dir,
@@ -323,7 +238,7 @@ impl Config {
             &mut follow.token_file,
             &mut follow.ca_file,
         ];
-        for inner in paths.into_iter().flatten() {
+        for inner in paths.into_iter().flatten().chain(targets.filter(|target| backup::is_directory(target))) {
             mistakes::warn_of_escapes(inner);
             *inner = path.parent().unwrap_or(Path::new("")).join(&*inner);
             // An empty path is the file's directory, which the system and error messages need a name for.

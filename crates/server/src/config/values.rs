@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::num::NonZeroUsize;
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -114,6 +115,15 @@ pub(super) fn retention<'de, D: Deserializer<'de>>(input: D) -> Result<Option<Re
         Ok(blocks @ 1..) => Ok(Some(Retention::Blocks(blocks))),
         _ if text.eq_ignore_ascii_case("all") => Ok(Some(Retention::Archive)),
         _ => Err(format!("{} is not a retention; give a number of blocks from 1 up, or \"all\"", Quoted(text))),
+    })
+}
+
+/// How many full snapshots a backup keeps. `None` is all.
+pub(super) fn snapshots<'de, D: Deserializer<'de>>(input: D) -> Result<Option<NonZeroUsize>, D::Error> {
+    parsed(input, |text| match parse_u64(text) {
+        Ok(count @ 1..) => fit(count).map(NonZeroUsize::new),
+        _ if text.eq_ignore_ascii_case("all") => Ok(None),
+        _ => Err(format!("{} is not a number of snapshots; give one from 1 up, or \"all\"", Quoted(text))),
     })
 }
 

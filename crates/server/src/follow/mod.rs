@@ -6,7 +6,8 @@
 //! 2. It applies each commit and rewind (`apply`).
 //! 3. If the blocks that it needs have left the leader's reorg window, it fetches them as an export (`gap`).
 //! 4. If the leader no longer has those blocks, it builds a new store from a snapshot, in a subdirectory
-//!    (`snapshot`). The server then closes the old store, and puts the new one in its place.
+//!    (`snapshot`). The server then closes the old store, and puts the new one in its place. An empty follower may
+//!    take a backup for that snapshot.
 //!
 //! Invariants:
 //!
@@ -31,6 +32,7 @@ use tonic::Streaming;
 
 use self::interruption::Interruption;
 use self::leader::Leader;
+use self::snapshot::Bootstrap;
 pub(super) use self::snapshot::{install_snapshot, recover_directory};
 pub(super) use self::store_dir::StoreDir;
 use super::client::Endpoint;
@@ -53,10 +55,11 @@ const LONGEST_PAUSE_AFTER_DOWNLOAD: Duration = Duration::from_secs(60);
 /// The longest time for which the same reason for trying again is not logged again.
 const REPEAT_WARNING_AFTER: Duration = Duration::from_secs(60);
 
-/// Checks the leader's URL and the files for it. Returns `None` unless the server is a follower.
+/// Checks the leader's URL, the files for it, and the backups' location. Returns `None` unless the server is a follower.
 pub(super) fn prepare(follow: &Follow) -> Result<Option<Arc<Progress>>> {
     let Some(url) = &follow.url else { return Ok(None) };
     endpoint(url, follow)?;
+    follow.bootstrap.as_deref().map(Bootstrap::new).transpose()?;
     Ok(Some(Arc::new(Progress::new(url, follow.max_lag))))
 }
 

@@ -1,8 +1,9 @@
 //! The order in which a server starts and stops. All of it runs on the control thread.
 //!
-//! 1. Whatever can be refused comes first, so that a refused start creates no store: credentials, CPUs and ports.
-//! 2. The store is opened, and the workers, the serving cores and the follower are started.
-//! 3. When the server is told to stop, the ports are closed, the calls in progress finish, and the store is closed.
+//! 1. Whatever can be refused comes first, so that a refused start creates no store: credentials, CPUs, targets and ports.
+//! 2. The store is opened, and the workers, the backup, the serving cores and the follower are started.
+//! 3. When the server is told to stop, the ports are closed, the calls in progress finish, the backup stores the last
+//!    blocks, and the store is closed.
 //!
 //! A follower that has downloaded a snapshot goes through step 3 with its ports left open, puts the snapshot in the
 //! store's place, and goes back to step 2. Clients that connect meanwhile wait in the ports' backlog.
@@ -32,6 +33,7 @@ use super::net::control::{Addresses, Control, CoreHandle, Listeners};
 use super::net::core::{Core, LocalTask};
 use super::state::{ServerThreads, Shared};
 use super::status_page::StatusPage;
+use crate::backup::BackupPlan;
 use crate::metrics::{self, Exporter};
 use crate::resources::workers::Threads;
 use crate::state::embedded::Embedded;
@@ -58,6 +60,7 @@ pub(super) fn start(mut settings: Settings, embedded: Option<Embedded>) -> Resul
     let credentials = Arc::new(Credentials::load(&settings.access, &settings.listen)?);
     settings.cores = cpus::assign(&settings.cores)?;
     let follower = follow::prepare(&settings.follow)?;
+    let backup = BackupPlan::new(&settings)?;
 
     let (stop, stop_requested) = watch::channel(false);
     let (report_failure, failure) = watch::channel(None);
@@ -68,6 +71,7 @@ pub(super) fn start(mut settings: Settings, embedded: Option<Embedded>) -> Resul
         credentials: credentials.clone(),
         follower,
         follower_dir: None,
+        backup,
         stop_requested,
         report: Some(report_start),
     };
@@ -97,6 +101,7 @@ struct Lifecycle {
     follower: Option<Arc<Progress>>,
     /// A follower's directory, from its first open on.
     follower_dir: Option<Arc<StoreDir>>,
+    backup: Option<BackupPlan>,
     stop_requested: watch::Receiver<bool>,
     /// Where `start` waits for the outcome, until it has been told.
     report: Option<mpsc::SyncSender<Result<Addresses>>>,
@@ -117,7 +122,10 @@ impl Lifecycle {
         loop {
             let mut threads = ServerThreads::default();
             let next = LocalSet::new().block_on(&runtime, self.serve(listeners, &page, &mut threads));
-            join(threads, self.settings.limits.drain_time);
+            let drain_time = self.settings.limits.drain_time;
+            // Clients wait while a snapshot is installed, and the backup goes on from the new store anyway.
+            let backup_time = if matches!(next, Ok(Next::Stop)) { drain_time } else { Duration::ZERO };
+            join(threads, drain_time, backup_time);
             match next? {
                 Next::Stop => return Ok(()),
                 Next::InstallSnapshot(kept) => listeners = kept,
@@ -143,6 +151,8 @@ impl Lifecycle {
         let settings = &self.settings;
         let mut shared = Shared::start(store, settings, self.credentials.clone(), self.follower.clone(), threads)?;
         shared.embedded = self.embedded.clone();
+        shared.backup = self.backup.as_ref().map(|plan| plan.start(shared.store())).transpose()?.map(Arc::new);
+        threads.backup.clone_from(&shared.backup);
         let shared = Arc::new(shared);
         let control = Control { cores: start_cores(settings, &shared, threads)?, shared: shared.clone() };
         if let Some(dir) = &self.follower_dir {
@@ -213,10 +223,11 @@ fn start_cores(settings: &Settings, shared: &Arc<Shared>, threads: &mut ServerTh
 
 /// The serving threads hold the last handles to the workers' queues, and the workers hold the last to the store. So the
 /// store is closed on return, unless a long job has outlasted `drain_time`.
-fn join(threads: ServerThreads, drain_time: Duration) {
+fn join(threads: ServerThreads, drain_time: Duration, backup_time: Duration) {
     let deadline = Instant::now() + drain_time;
     threads.serving.join();
     threads.short_jobs.join();
+    threads.backup.iter().for_each(|backup| backup.stop(backup_time));
     let deadline = deadline.max(Instant::now() + Duration::from_secs(1));
     while !threads.long_jobs.all_ended() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(2));

@@ -16,6 +16,7 @@ use metrics::{counter, describe_counter, describe_gauge, gauge};
 use parking_lot::Mutex;
 
 pub use self::exporter::Exporter;
+use crate::backup::BackupStatus;
 
 /// gRPC's status codes, by number.
 const CODES: [&str; 17] = [
@@ -121,6 +122,8 @@ pub struct ServerGauges {
     pub ready: bool,
     /// The store is open read-only.
     pub read_only: bool,
+    /// All zero on a server that makes no backup.
+    pub backup: BackupStatus,
     /// The server is a follower.
     pub follows: bool,
     /// It has given up on its leader.
@@ -134,6 +137,8 @@ pub struct ServerGauges {
 }
 
 fn publish(server: &ServerGauges) {
+    let backup = &server.backup;
+    let backup_height = backup.height.map_or(f64::NAN, |height| height as f64);
     for (name, help, value) in [
         ("colestore_ready", "1 while /readyz answers 200.", server.ready.into()),
         ("colestore_read_only", "1 if the store is open read-only.", server.read_only.into()),
@@ -141,12 +146,17 @@ fn publish(server: &ServerGauges) {
         ("colestore_follower_stopped", "1 if it has stopped following for good.", server.stopped_following.into()),
         ("colestore_follower_lag_blocks", "Known blocks that are not applied.", server.lag_blocks as f64),
         ("colestore_follower_lag_seconds", "How long it has been behind or out of touch.", server.lag.as_secs_f64()),
+        ("colestore_backup_age_seconds", "How far the backup is behind the store.", backup.age.as_secs_f64()),
+        ("colestore_backup_max_lag_seconds", "The age that it may have; 0 without one.", backup.max_lag.as_secs_f64()),
+        ("colestore_backup_height", "The highest block that the backup covers; NaN if none.", backup_height),
     ] {
         describe_gauge!(name, help);
         gauge!(name).set::<f64>(value);
     }
     describe_counter!("colestore_follower_snapshots_total", "Snapshots that the follower has installed.");
     counter!("colestore_follower_snapshots_total").absolute(server.snapshots);
+    describe_counter!("colestore_backup_errors_total", "Failed requests and attempts of the backup.");
+    counter!("colestore_backup_errors_total").absolute(backup.errors);
     describe_counter!("colestore_limit_hits_total", "Requests and connections refused or cut off by a limit.");
     let hits = LIMIT_HITS.lock().clone();
     for (limit, hits) in LIMITS.map(|limit| (limit, 0)).into_iter().chain(hits) {

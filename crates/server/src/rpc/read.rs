@@ -45,6 +45,7 @@ pub(super) async fn status(session: &Session, _: pb::StatusRequest) -> Result<pb
         status.failure = status.failure.or_else(|| follower.failure());
         status.notices.extend(follower.warnings());
     }
+    status.notices.extend(session.shared.backup_status().and_then(|backup| backup.warning()));
     Ok(pb::StatusResponse { follower: follower.map(|follower| follower.encode()), ..encode_status(status) })
 }
 

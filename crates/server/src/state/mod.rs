@@ -20,6 +20,7 @@ use self::kept_exports::KeptExports;
 use super::access::Credentials;
 use super::config::{Limits, Settings};
 use super::wire;
+use crate::backup::{Backup, BackupStatus};
 use crate::chain::writer::StoreWriter;
 use crate::metrics::{Resource, ServerGauges};
 use crate::resources::leases::Leases;
@@ -48,6 +49,8 @@ pub(super) struct Shared {
     pub embedded: Option<Embedded>,
     /// Set if the server is a follower.
     pub follower: Option<Arc<Progress>>,
+    /// Set if the server backs its store up.
+    pub backup: Option<Arc<Backup>>,
     /// The follower signals this when it has a verified snapshot to put in the store's place.
     pub snapshot_ready: Notify,
     stopping: watch::Sender<bool>,
@@ -75,6 +78,8 @@ pub(super) struct ServerThreads {
     pub short_jobs: Threads,
     /// Workers whose jobs may take hours, and are safe to cut short. The server waits only a limited time for them.
     pub long_jobs: Threads,
+    /// It stops last, so that it gets the last blocks.
+    pub backup: Option<Arc<Backup>>,
 }
 
 impl ServerThreads {
@@ -110,6 +115,7 @@ impl Shared {
             read_only: settings.store.read_only,
             embedded: None,
             follower,
+            backup: None,
             snapshot_ready: Notify::new(),
             stopping: watch::Sender::new(false),
             writer_thread: Workers::start("writer", 1, limits.write_queue, writer_cpu, &mut threads.short_jobs)?,
@@ -147,6 +153,10 @@ impl Shared {
         self.follower.as_ref().map(|progress| progress.status())
     }
 
+    pub fn backup_status(&self) -> Option<BackupStatus> {
+        self.backup.as_ref().map(|backup| backup.status())
+    }
+
     /// Why the server needs its operator, if it does.
     pub fn failure(&self) -> Option<String> {
         let status = self.store().status();
@@ -168,7 +178,8 @@ impl Shared {
     pub fn gauges(&self) -> ServerGauges {
         // An embedded store takes blocks, though not through the server, so it should be watched as one that does.
         let read_only = self.read_only && self.embedded.is_none();
-        let mut gauges = ServerGauges { ready: self.readiness().is_ok(), read_only, ..ServerGauges::default() };
+        let backup = self.backup_status().unwrap_or_default();
+        let mut gauges = ServerGauges { ready: self.readiness().is_ok(), read_only, backup, ..ServerGauges::default() };
         if let Some(status) = self.follower_status() {
             gauges.follows = true;
             gauges.stopped_following = status.phase == Phase::Stopped;

@@ -9,6 +9,7 @@ use serde::Serialize;
 
 use super::activity::Charts;
 use super::layout::Layout;
+use crate::backup::BackupStatus;
 use crate::state::Shared;
 use crate::state::follower_status::{Contact, FollowerStatus};
 
@@ -40,6 +41,7 @@ pub(super) struct Report {
     cache_is_warming: bool,
     layout: Layout,
     follower: Option<Follower>,
+    backup: Option<Backup>,
     /// `None` if metrics are turned off.
     charts: Option<Charts>,
 }
@@ -66,19 +68,30 @@ struct Follower {
     lag_seconds: f64,
 }
 
+#[derive(Serialize)]
+struct Backup {
+    target: String,
+    height: Option<String>,
+    age_seconds: f64,
+}
+
 impl Report {
     pub fn new(shared: &Shared, charts: Option<Charts>) -> Self {
         let status = shared.store().status();
         let overview = overview(shared.store());
         let follower = shared.follower_status();
         let failure = shared.failure();
+        let backup = shared.backup_status();
+        let mut warnings = warnings(failure, &status, follower.as_ref(), shared.read_only);
+        let backup_warning = backup.as_ref().and_then(BackupStatus::warning);
+        warnings.extend(backup_warning.map(|text| Warning { is_failure: false, text: visible(&text) }));
         Self {
             version: env!("CARGO_PKG_VERSION"),
             directory: visible(&overview.dir.to_string_lossy()),
             role: role(shared, status.failure.is_some() || shared.crashed_thread.get().is_some()),
             preset: status.params.preset().to_string(),
             io_backend: status.io_backend.to_string(),
-            warnings: warnings(failure, &status, follower.as_ref(), shared.read_only),
+            warnings,
             height: decimal(status.height),
             digest: status.digest.to_string(),
             lowest_read: decimal(status.lowest_read),
@@ -95,6 +108,11 @@ impl Report {
             cache_is_warming: status.cache.is_warming,
             layout: Layout::new(&status, &overview),
             follower: follower.map(Follower::new),
+            backup: backup.map(|backup| Backup {
+                target: visible(&backup.target),
+                height: decimal(backup.height),
+                age_seconds: backup.age.as_secs_f64(),
+            }),
             charts,
         }
     }

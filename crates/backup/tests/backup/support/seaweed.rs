@@ -71,8 +71,9 @@ impl Seaweed {
 
     /// Starts the server on the data and the ports that it had, and waits until it stores objects.
     pub fn restart(&mut self) {
-        let weed = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target/conda/bin/weed");
-        assert!(weed.exists(), "weed is missing (run .ci/install)");
+        // The server's tests use this file too, from another package.
+        let mut places = Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().map(|dir| dir.join("target/conda/bin/weed"));
+        let weed = places.find(|path| path.exists()).expect("weed is missing (run .ci/install)");
         let mut command = Command::new("/bin/sh");
         command.args(["-c", SUPERVISOR, "sh"]).arg(weed).args(["server", "-filer", "-s3"]);
         command.args([

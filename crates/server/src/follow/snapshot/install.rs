@@ -26,6 +26,8 @@ use super::ownership;
 use crate::follow::store_dir::StoreDir;
 
 pub(super) const INCOMING: &str = "snapshot.incoming";
+/// Where a backup is restored before it becomes `INCOMING`. Unlike that, it is kept after a crash.
+pub(super) const BOOTSTRAP: &str = "snapshot.bootstrap";
 const VERIFIED: &str = "snapshot.verified";
 const INSTALLING: &str = "snapshot.installing";
 
@@ -47,6 +49,19 @@ pub(super) fn create_incoming(dir: &StoreDir) -> Result<PathBuf> {
     // The store's owner must be able to delete what a kill leaves here.
     ownership::adopt(dir, INCOMING);
     Ok(incoming)
+}
+
+pub(super) fn remove_bootstrap(dir: &StoreDir) -> Result<()> {
+    remove_tree(&dir.route().join(BOOTSTRAP)).map_err(|error| Error::io("delete", dir.name().join(BOOTSTRAP), error))
+}
+
+/// Makes the subdirectory for a backup's restore, unless an earlier attempt has left it, and returns its path.
+#[cfg(feature = "backup")]
+pub(super) fn keep_bootstrap(dir: &StoreDir) -> Result<PathBuf> {
+    let path = dir.route().join(BOOTSTRAP);
+    fs::create_dir_all(&path).map_err(|error| Error::io("create", dir.name().join(BOOTSTRAP), error))?;
+    ownership::adopt(dir, BOOTSTRAP);
+    Ok(path)
 }
 
 /// Installs the store that was built in the subdirectory, once the old store is closed. Returns false, with nothing

@@ -4,8 +4,12 @@
 //! 2. Restore that block's snapshot into a subdirectory, and meanwhile record the leader's later events (`backlog`).
 //! 3. Apply those events to the new store, close it, and give its files the old one's owner (`ownership`).
 //!
+//! With `follow.bootstrap`, an empty follower takes the block and its state from a backup instead (`bootstrap`).
+//!
 //! The new store has only the leader's history. What that costs is checked before the download and after it (`history`).
 
+#[cfg_attr(not(feature = "backup"), path = "no_bootstrap.rs")]
+mod bootstrap;
 mod history;
 mod install;
 mod ownership;
@@ -19,6 +23,7 @@ use colestore_text::Escaped;
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::spawn_blocking;
 
+pub(super) use self::bootstrap::Bootstrap;
 pub(crate) use self::install::{install_snapshot, recover_directory};
 use super::Follower;
 use super::apply::apply;
@@ -53,21 +58,19 @@ struct Incoming {
 
 impl Follower {
     /// On success, a closed and verified store waits for [`install_snapshot`]. `cause` says why it is needed.
-    pub(super) async fn take_snapshot(&self, leader: &Leader, mut cause: String) -> Result<(), Interruption> {
+    pub(super) async fn take_snapshot(&self, leader: &Leader, cause: String) -> Result<(), Interruption> {
         self.check_in_place()?;
         let old = self.shared.store().status();
         let status = self.ask_status(leader).await?;
-        if let Some(lost) = history::check_loss(&old, &status, &self.settings.follow)? {
-            cause = format!("{cause}; {}", history::describe_loss(&lost));
-            tracing::warn!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
-        } else {
-            tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        let backup = self.choose_backup(leader, &old, &status).await?;
+        if backup.is_none() {
+            install::remove_bootstrap(&self.dir)?;
+            self.announce_download(leader, &old, &status, cause)?;
         }
-        self.enter(Phase::Downloading, Some(cause));
 
         let incoming = Incoming { path: install::create_incoming(&self.dir)?, dir: self.dir.clone() };
         let build = async {
-            let (new, upkeep) = self.build_store(leader, &old, &status, &incoming).await?;
+            let (new, upkeep) = self.build_store(leader, &old, &status, backup, &incoming).await?;
             let lost = history::check_loss(&old, &new, &self.settings.follow)?;
             self.check_in_place()?;
             std::mem::forget(upkeep);
@@ -84,6 +87,41 @@ impl Follower {
         built.map_err(|interruption| interruption.map_cause(|cause| self.dir.with_name(cause)))
     }
 
+    /// The backups to start from and the block in them, if this store is empty and the settings name any.
+    async fn choose_backup(
+        &self,
+        leader: &Leader,
+        old: &Status,
+        leaders: &Status,
+    ) -> Result<Option<(Bootstrap, Wanted)>, Interruption> {
+        let follow = &self.settings.follow;
+        let location = follow.bootstrap.as_deref().filter(|_| old.height.is_none() && leaders.height.is_some());
+        let Some(location) = location else { return Ok(None) };
+        let bootstrap = Bootstrap::new(location).map_err(|error| Interruption::Retry(error.to_string()))?;
+        self.enter(Phase::Restoring, None);
+        let cancel = CancelOnDrop(Cancellation::new());
+        let wanted = bootstrap.choose_block(leader, leaders, follow.digest, &cancel.0).await?;
+        Ok(wanted.map(|wanted| (bootstrap, wanted)))
+    }
+
+    /// Fails if the snapshot would cost history, and the settings forbid that.
+    fn announce_download(
+        &self,
+        leader: &Leader,
+        old: &Status,
+        status: &Status,
+        mut cause: String,
+    ) -> Result<(), Interruption> {
+        if let Some(lost) = history::check_loss(old, status, &self.settings.follow)? {
+            cause = format!("{cause}; {}", history::describe_loss(&lost));
+            tracing::warn!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        } else {
+            tracing::info!(leader = %leader.url(), "downloading a snapshot: {}", Escaped(&cause));
+        }
+        self.enter(Phase::Downloading, Some(cause));
+        Ok(())
+    }
+
     /// The server opens the new store by the directory's name, so it must not install one where that leads elsewhere.
     fn check_in_place(&self) -> Result<(), Interruption> {
         self.dir.check_in_place().map_err(|error| Interruption::Stop(error.to_string()))
@@ -95,6 +133,7 @@ impl Follower {
         leader: &Leader,
         old: &Status,
         leaders: &Status,
+        backup: Option<(Bootstrap, Wanted)>,
         incoming: &Incoming,
     ) -> Result<(Status, Option<OwnedSemaphorePermit>), Interruption> {
         let settings = &self.settings;
@@ -107,7 +146,11 @@ impl Follower {
                 "--digest is for an empty directory, so this snapshot is checked against the leader's digest"
             );
         }
-        let Some(wanted) = choose_block(leader, leaders, trusted).await? else {
+        let wanted = match &backup {
+            Some((_, wanted)) => Some(*wanted),
+            None => choose_block(leader, leaders, trusted).await?,
+        };
+        let Some(wanted) = wanted else {
             if old.height.is_some() {
                 return Err(Interruption::Retry(format!("{} has no blocks any more", leader.url())));
             }
@@ -122,11 +165,21 @@ impl Follower {
             let start =
                 pb::BlockInfo { height: wanted.height, digest: encode_digest(wanted.digest), metadata: Bytes::new() };
             let cause = backlog.record(leader, start, settings.follow.backlog_bytes as u64).await;
-            tracing::warn!("the blocks after the snapshot are not kept, so it may take another: {}", Escaped(&cause));
+            match backup {
+                // A backup's newest block has often left the leader's reorg window.
+                Some(_) => tracing::info!("the blocks after the backup are fetched later: {}", Escaped(&cause)),
+                None => tracing::warn!(
+                    "the blocks after the snapshot are not kept, so it may take another: {}",
+                    Escaped(&cause)
+                ),
+            }
             std::future::pending().await
         };
         let build = async {
-            let restored = restore(leader, options, incoming.clone(), wanted, cancel.0.clone()).await?;
+            let restored = match &backup {
+                Some((bootstrap, _)) => bootstrap.restore(options, incoming.clone(), wanted, cancel.0.clone()).await?,
+                None => restore(leader, options, incoming.clone(), wanted, cancel.0.clone()).await?,
+            };
             // A prune of the old store would keep it open, and so hold up the installation while nothing is served.
             let upkeep = self.shared.upkeep.pause().await;
             let backlog = backlog.clone();

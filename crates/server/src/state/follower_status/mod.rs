@@ -111,7 +111,7 @@ impl Progress {
         state.own = Some(own);
         state.is_connected = false;
         state.on_leaders_chain = false;
-        state.reached_source &= phase != Phase::Downloading;
+        state.reached_source &= !matches!(phase, Phase::Downloading | Phase::Restoring);
     }
 
     pub fn count_snapshot(&self) {

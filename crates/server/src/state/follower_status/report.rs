@@ -14,6 +14,8 @@ pub(crate) enum Phase {
     /// It is fetching blocks that have left the leader's reorg window.
     Fetching,
     Downloading,
+    /// It is making its first store from a backup.
+    Restoring,
     Following,
     /// Until the server is restarted.
     Stopped,
@@ -25,6 +27,7 @@ impl fmt::Display for Phase {
             Self::Connecting => "connecting",
             Self::Fetching => "fetching missed blocks",
             Self::Downloading => "downloading a snapshot",
+            Self::Restoring => "restoring a backup",
             Self::Following => "following",
             Self::Stopped => "stopped",
         })
@@ -110,6 +113,7 @@ impl fmt::Display for FollowerStatus {
             Phase::Connecting => write!(f, "connecting to {leader}"),
             Phase::Fetching => write!(f, "fetching {} missed blocks from {leader}", self.lag_blocks),
             Phase::Downloading => write!(f, "downloading a snapshot from {leader}"),
+            Phase::Restoring => write!(f, "restoring a backup, to follow {leader} from there"),
             Phase::Following => self.write_distance(f),
             Phase::Stopped => write!(f, "stopped following {leader}"),
         }?;

@@ -60,6 +60,13 @@ function showHeader(report) {
   else showHealth("Healthy", "green", []);
 }
 
+function showBackup(backup) {
+  document.getElementById("backup").hidden = backup === null;
+  if (backup === null) return;
+  const reach = backup.height === null ? "has no block yet" : `reaches ${format.whole(backup.height)}`;
+  setText("#backup", `Backup in ${backup.target} · ${reach} · ${format.span(backup.age_seconds)} behind`);
+}
+
 function showNewestBlock(report) {
   const history = [report.keep_blocks === null ? "Keeps all history" : `Keeps ${format.whole(report.keep_blocks)} blocks`];
   if (report.lowest_read !== null) history.push(`reads from ${format.whole(report.lowest_read)}`);
@@ -69,6 +76,7 @@ function showNewestBlock(report) {
     setText("#height", report.height === null ? "None yet" : format.whole(report.height));
     setText("#digest", report.digest);
     setText("#history", history.join(" · "));
+    showBackup(report.backup);
   });
 }
 
