@@ -27,6 +27,7 @@ use crate::settings::{CHANNELS, Finalized, MAX_MESSAGE_BYTES, NAMESPACE, Setting
 use crate::stores::{self, MAILBOX, Network, qmdb};
 
 pub const OPENED_PER_BLOCK: u32 = 20_000;
+const MAX_MERGE_THREADS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Store {
@@ -115,7 +116,8 @@ async fn validate(context: Context, flags: &Flags, cores: NonZeroUsize) -> Resul
         Store::Classic | Store::Compact => {
             let mut config = colestore_commonware::Config::new(flags.dir.join(qmdb::PARTITION), ());
             config.params = if flags.store == Store::Compact { Params::compact() } else { Params::default() };
-            config.options = Options::new().cache_bytes(cache_bytes);
+            // Like QMDB, it gets a thread for each core. With only one, a block that seals a group waits for merges.
+            config.options = Options::new().cache_bytes(cache_bytes).merge_threads(cores.get().min(MAX_MERGE_THREADS));
             stores::colestore::start(validator, settings, config, network, channels, |glue| glue).await.task
         }
         Store::Qmdb => {
