@@ -56,7 +56,7 @@ fn rewind(values: &Values, fork: u64, groups: u64) {
 }
 
 /// Has two threads work on a cache that has applied one group and is then prepared. Then checks what they have left.
-fn race(prepare: fn(&Values), first: fn(&Values), second: fn(&Values), check: fn(&Values)) {
+fn race(prepare: fn(&Values), first: fn(&Values), second: fn(&Arc<Values>), check: fn(&Values)) {
     let mut model = loom::model::Builder::new();
     model.max_branches = 10_000;
     model.preemption_bound = model.preemption_bound.or(Some(2));
@@ -148,6 +148,23 @@ fn a_get_beside_an_eviction_never_has_the_value_of_the_key_that_takes_its_place(
         |values| assert_eq!(fill(values, b"z", b'z', &state(0, 1)), Fill::Cached),
         |values| assert!(matches!(get(values, b"a", &state(0, 1)), None | Some((1, 1)))),
         |values| assert_eq!(get(values, b"z", &state(0, 1)), Some((b'z', 1))),
+    );
+}
+
+#[test]
+fn a_get_never_takes_a_hole_for_a_value_when_two_writers_follow_each_other() {
+    race(
+        holds_first_version,
+        |values| assert!(matches!(get(values, b"a", &state(0, 1)), None | Some((1, 1)))),
+        |values| {
+            values.begin(2, SealId(2));
+            values.apply(key(b"a"), Some(&[2; 1_000]), false);
+            // The shorter entry leaves a hole, whose header lies where the value was.
+            let shared = values.clone();
+            let filler = loom::thread::spawn(move || shared.fill(key(b"z"), None, (&state(0, 2), 1), false, || false));
+            assert_eq!(filler.join().unwrap(), Fill::Cached);
+        },
+        |values| assert_eq!(get(values, b"a", &state(0, 1)), None),
     );
 }
 

@@ -6,9 +6,9 @@
 //!
 //! Invariant: each entry has exactly one slot, and some slot is empty.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, Release};
 
-use super::super::sync::MutexGuard;
+use super::super::sync::{MutexGuard, fence};
 use super::entry::{self, Entry, Header, MAX_WORDS, words_for};
 use super::memory::Part;
 use super::shard::{Found, MAX_OFFSET, Shard, Slot, home};
@@ -136,6 +136,8 @@ impl Writer<'_> {
 
     fn make_hole(&self, offset: usize, words: usize) {
         if words > 0 {
+            // The header may lie where a value was. A reader that sees it must see the shard's new version too.
+            fence(Release);
             Header::hole(words).store(&self.shard.words_from(offset)[0]);
         }
     }
