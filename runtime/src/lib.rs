@@ -12,7 +12,7 @@
 //! | `disk` | Files and directories, real or simulated |
 //! | `ring`, `sim` | One io_uring; the simulated disk |
 //! | `workers`, `errands` | [`Workers`] share a large computation; [`Errands`] run work that nobody waits for |
-//! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `words` | Threads and CPUs; checksums; small shared types |
+//! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `sha256`, `words` | Threads and CPUs; checksums; CPU instructions; small shared types |
 //!
 //! This crate is not a stable API: depend on `colestore`.
 
@@ -47,6 +47,8 @@ mod queue;
 #[cfg(target_os = "linux")]
 mod ring;
 #[cfg(target_os = "linux")]
+mod sha256;
+#[cfg(target_os = "linux")]
 mod sim;
 #[cfg(target_os = "linux")]
 mod words;
@@ -62,6 +64,7 @@ on_linux! {
     pub use pool::{Fetcher, PagedFile, Pages, Pool, PoolStats, ThreadFetcher};
     pub use prefetch::prefetch;
     pub use queue::{Queue, Transfer};
+    pub use sha256::{SHA256_BLOCK, Sha256Pairs};
     pub use sim::{Fault, SimDisk, SyncSite};
     pub use words::Words;
     pub use workers::Workers;

@@ -66,27 +66,46 @@ pub fn keys_on_disk(node: &Node, count: usize) -> Vec<Bytes> {
     keys[..count].to_vec()
 }
 
+fn finds_every_key(node: &Node) {
+    let snapshot = node.store().snapshot();
+    let state = node.model.scan_at(&[], node.tip());
+    same(&collect(snapshot.scan()), &state, || "scan".into());
+    for (at, (key, value)) in state.iter().enumerate() {
+        assert_eq!(snapshot.get(key).unwrap().as_ref(), Some(value), "key {at}");
+        if at % 16 == 0 {
+            let next = [&key[..], &[0]].concat();
+            let found = snapshot.scan_range(&next[..]..).next().transpose().unwrap();
+            assert_eq!(found.as_ref(), state.get(at + 1), "after key {at}");
+            for key in [&key[..], &next, &key[..key.len().div_ceil(2)]] {
+                compare::proven_answer(&snapshot, &node.model, key, Query::Latest);
+            }
+        }
+    }
+}
+
+#[test]
+fn keys_of_every_shape_are_found_in_a_run_of_several_parts() {
+    let mut rng = Rng::with_seed(2);
+    for shape in SHAPES {
+        let mut node = Node::simulated(params(20, 16, 0), options());
+        for height in 0..18 {
+            let mut block = Block::new(height);
+            (0..20).for_each(|number| _ = block.put(shape(&mut rng, number * 18 + height), [height as u8; 200]));
+            node.commit(&block);
+        }
+        node.store().wait_for_merges().unwrap();
+        node.restart();
+        finds_every_key(&node);
+    }
+}
+
 #[test]
 fn keys_of_every_shape_are_found_and_their_neighbours_are_not() {
     for_each_seed(1, |seed| {
         let mut rng = Rng::with_seed(seed);
         for shape in SHAPES {
             let mut node = load(4_000, |number| shape(&mut rng, number), 200);
-            let snapshot = node.store().snapshot();
-            let state = node.model.scan_at(&[], 4);
-            same(&collect(snapshot.scan()), &state, || "scan".into());
-            for (at, (key, value)) in state.iter().enumerate() {
-                assert_eq!(snapshot.get(key).unwrap().as_ref(), Some(value), "key {at}");
-                if at % 16 == 0 {
-                    let next = [&key[..], &[0]].concat();
-                    let found = snapshot.scan_range(&next[..]..).next().transpose().unwrap();
-                    assert_eq!(found.as_ref(), state.get(at + 1), "after key {at}");
-                    for key in [&key[..], &next, &key[..key.len().div_ceil(2)]] {
-                        compare::proven_answer(&snapshot, &node.model, key, Query::Latest);
-                    }
-                }
-            }
-            drop(snapshot);
+            finds_every_key(&node);
             let keys = keys_on_disk(&node, 32);
             let reads = page_reads_per_get(&mut node, &keys);
             assert!(reads <= 3.0, "{reads} page reads a get, with keys like {:?}", keys[0]);

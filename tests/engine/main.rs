@@ -41,6 +41,7 @@ mod scans;
 mod snapshot_forgery;
 mod snapshot_structure;
 mod subscriptions;
+mod threads;
 mod vectors;
 mod vectors_v2;
 mod verifier;

@@ -36,7 +36,8 @@ fn module_graph(src: &Path) -> Graph {
     for entry in &top_level {
         let module = module_name(entry);
         let used_modules = graph.entry(module.clone()).or_default();
-        for file in rust_files(entry) {
+        // Unit tests may use anything.
+        for file in rust_files(entry).into_iter().filter(|file| !file.ends_with("tests.rs")) {
             let relative = file.strip_prefix(src).unwrap();
             let depth = relative.components().count() - usize::from(file.ends_with("mod.rs"));
             for name in paths::root_names(&fs::read_to_string(&file).unwrap(), depth) {

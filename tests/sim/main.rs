@@ -16,6 +16,7 @@ mod full_disk;
 mod log_files;
 mod missing_syncs;
 mod random;
+mod restarts;
 mod restore;
 mod tail;
 mod torn_records;

@@ -10,7 +10,7 @@ use std::path::Path;
 use colestore_runtime::SyncSite;
 
 use crate::world::MISSING_SYNC;
-use crate::{eras, every_step, log_files, random, restore, tail, torn_records};
+use crate::{eras, every_step, log_files, random, restarts, restore, tail, torn_records};
 
 const SOURCE: &str = "crates/engine/src";
 const CALLS: [&str; 4] = [".sync(", ".write_durable(", ".sync_dir(", ".create_dir_all("];
@@ -29,6 +29,7 @@ type Row = (&'static str, usize, &'static str, fn());
 const RANDOM: fn() = random::simulate_the_quick_seeds;
 const FIRST_ERA: fn() = eras::the_first_archived_era_survives_whatever_a_power_loss_leaves;
 const LINKED_LOG: fn() = log_files::a_linked_log_is_copied_whole_whatever_a_power_loss_leaves;
+const RESUMED: fn() = restarts::a_merge_goes_on_whatever_a_power_loss_leaves;
 const MOVED_LOG: fn() = log_files::a_log_can_move_there_and_back_whatever_a_power_loss_leaves;
 
 const ROWS: &[Row] = &[
@@ -48,6 +49,10 @@ const ROWS: &[Row] = &[
     ("run/build/mod.rs", 0, ".version", RANDOM),
     ("run/build/mod.rs", 0, ".hash", RANDOM),
     ("run/build/mod.rs", 0, ".index", RANDOM),
+    ("run/build/resume.rs", 0, ".state", RESUMED),
+    ("run/build/resume.rs", 0, ".version", RESUMED),
+    ("run/build/resume.rs", 0, ".hash", RESUMED),
+    ("run/build/resume.rs", 0, ".index", RESUMED),
     ("run/format/metadata_table.rs", 0, "", every_step::a_rewrite_of_the_log_loses_no_block_and_no_metadata),
     ("run/format/stream.rs", 0, "", tail::a_large_flush_syncs_as_it_goes_while_no_commits_come),
     ("manifest/durable.rs", 0, "", RANDOM),

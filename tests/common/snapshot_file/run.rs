@@ -1,5 +1,7 @@
 //! One run of a snapshot file, with its leaves, their versions and its block table.
 
+use std::collections::BTreeSet;
+
 use colestore::{Digest, Height};
 use colestore_runtime::PAYLOAD;
 
@@ -29,6 +31,8 @@ pub struct Run {
     pub shares_bytes: bool,
     /// Whether every eighth key of a page is written whole, as it must be.
     pub has_whole_keys: bool,
+    /// The first key of each page. A page that ends a part of the run need not be full.
+    pub page_starts: BTreeSet<Vec<u8>>,
 }
 
 /// What only a run of a `compact` store states.
@@ -90,6 +94,7 @@ impl Run {
         let version = input.take((version_pages - 1) * PAYLOAD as u64);
         let version_at = |offset: u64| Input(&version[offset as usize - PAYLOAD..]);
         let table = pieces.iter().flat_map(|&[_, at, len]| Input(version_at(at).take(len)).all(Record::parse));
+        let pages: Vec<_> = state.chunks(PAYLOAD).map(|page| parse_page(page, &version_at)).collect();
         Self {
             level,
             digest,
@@ -101,10 +106,11 @@ impl Run {
             parent,
             table: table.collect(),
             in_era,
-            leaves: state.chunks(PAYLOAD).flat_map(|page| parse_page(page, &version_at)).collect(),
+            leaves: pages.concat(),
             extra_pages: 0,
             shares_bytes: false,
             has_whole_keys: true,
+            page_starts: pages.iter().filter_map(|page| Some(page.first()?.key.clone())).collect(),
         }
     }
 
@@ -149,7 +155,8 @@ impl Run {
                 let mut leaf = Output::default();
                 leaf.vars(&[shared, key.len() - shared, bodies[next].len()].map(|len| len as u64));
                 leaf.bytes(&key[shared..]).bytes(&bodies[next]);
-                if 10 + 2 * (offsets.len() + usize::from(is_eighth)) + leaves.0.len() + leaf.0.len() > PAYLOAD {
+                let len = 10 + 2 * (offsets.len() + usize::from(is_eighth)) + leaves.0.len() + leaf.0.len();
+                if len > PAYLOAD || next > first && self.page_starts.contains(key) {
                     break;
                 }
                 offsets.extend(is_eighth.then_some(leaves.0.len()));

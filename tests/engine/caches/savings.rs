@@ -84,6 +84,21 @@ fn it_warms_itself_while_blocks_are_committed() {
 }
 
 #[test]
+fn most_of_what_it_has_warmed_outlives_a_rewind_across_a_seal() {
+    for params in both_presets() {
+        let (store, options) = loaded(params, Options::new().warm_cache(false));
+        (0..4).for_each(|_| write(&store, 0..BLOCK));
+        drop(store);
+        let store = options.warm_cache(true).open("/store").unwrap();
+        while store.step_background() {}
+        store.rewind(store.snapshot().height().unwrap() - 2).unwrap();
+        while store.step_background() {}
+        let pages = pages_for_gets(&store, 0..STATE);
+        assert!(pages <= 5 * u64::from(BLOCK), "{pages} pages");
+    }
+}
+
+#[test]
 fn by_default_it_takes_memory_only_once_gets_miss() {
     let (store, _) = loaded(params(1_000, 4, 2), Options::new());
     assert_eq!((store.status().cache.values, store.status().cache.value_bytes), (0, 0));

@@ -4,12 +4,16 @@
 
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint, shared_prefix};
+use colestore_runtime::Workers;
 
 use crate::block::key::head;
 use crate::{Block, Height, MAX_BLOCK_BYTES, MAX_KEY_LEN, MAX_VALUE_LEN};
 
 /// Keys that still tie after this many rounds of sorting by heads are compared whole.
 const MAX_SORT_ROUNDS: u32 = 3;
+/// A thread sorts at least this many writes. A sample of the keys says where the parts end.
+const MIN_PART: usize = 1024;
+const SAMPLES_PER_PART: usize = 32;
 
 /// The sorted writes of one block.
 #[derive(Clone, Debug, Default)]
@@ -26,7 +30,34 @@ pub struct Writes {
 impl Writes {
     /// Sorts a valid block. The last write to a key wins.
     pub fn of(block: &Block) -> Self {
-        let mut order: Vec<(u64, usize)> = block.writes().map(|(key, _)| head(key)).zip(0..).collect();
+        Self::of_some(block, block.writes().map(|(key, _)| head(key)).zip(0..).collect())
+    }
+
+    /// The same, with a range of keys for each thread if the block is large.
+    pub(crate) fn sorted_by(workers: &Workers, block: &Block) -> Self {
+        let count = (block.len() / MIN_PART).min(workers.threads() + 1);
+        if count < 2 {
+            return Self::of(block);
+        }
+        let heads: Vec<u64> = block.writes().map(|(key, _)| head(key)).collect();
+        let mut sample: Vec<u64> = heads.iter().copied().step_by(heads.len() / (count * SAMPLES_PER_PART)).collect();
+        sample.sort_unstable();
+        // Keys with equal heads land in one part, so all the writes to a key do.
+        let cuts: Vec<u64> = (1..count).map(|part| sample[part * sample.len() / count]).collect();
+        let part_of = |head: u64| cuts.partition_point(|&cut| cut <= head);
+        let mut orders: Vec<_> = (0..count).map(|_| Vec::with_capacity(2 * heads.len() / count)).collect();
+        heads.iter().zip(0..).for_each(|(&head, index)| orders[part_of(head)].push((head, index)));
+        let parts = workers.map(orders, |order| Self::of_some(block, order));
+        Self {
+            height: block.height(),
+            count: parts.iter().map(|part| part.count).sum(),
+            bytes: parts.iter().map(|part| part.bytes).sum(),
+            data: parts.iter().map(|part| &part.data[..]).collect::<Vec<_>>().concat().into(),
+        }
+    }
+
+    /// Sorts the writes that `order` lists, each by its key's head and its index in the block.
+    fn of_some(block: &Block, mut order: Vec<(u64, usize)>) -> Self {
         let key = |index: usize| block.get(index).0;
         sort(&mut order, key, MAX_SORT_ROUNDS);
         order.dedup_by(|b, a| a.0 == b.0 && key(a.1) == key(b.1));
@@ -127,5 +158,19 @@ mod tests {
             expected.insert(key, value.to_le_bytes());
         }
         assert!(Writes::of(&block).iter().eq(expected.iter().map(|(key, value)| (&key[..], Some(&value[..])))));
+    }
+
+    #[test]
+    fn a_block_sorted_in_parts_equals_one_sorted_whole() {
+        let mut random = fastrand::Rng::with_seed(6);
+        for (threads, distinct_keys) in [(1, 1), (1, 3), (3, 2_000), (7, u64::MAX)] {
+            let mut block = Block::new(1);
+            for value in 0..9_000u32 {
+                let key = random.u64(..distinct_keys).to_le_bytes();
+                block.write(&key, (value % 5 > 0).then_some(&value.to_le_bytes()));
+            }
+            let (whole, in_parts) = (Writes::of(&block), Writes::sorted_by(&Workers::new("test", threads), &block));
+            assert_eq!((whole.count, whole.bytes, whole.data), (in_parts.count, in_parts.bytes, in_parts.data));
+        }
     }
 }

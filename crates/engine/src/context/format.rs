@@ -10,6 +10,9 @@ pub(crate) const FORMAT_VERSION: u32 = 1;
 /// The version of a `compact` store's manifest, snapshot files and records of archived eras.
 pub(crate) const COMPACT_VERSION: u32 = 3;
 
+/// The version of the index file of a run in several parts.
+pub(crate) const PARTS_VERSION: u32 = 4;
+
 /// The version of a store's snapshot files.
 pub(crate) fn snapshot_version(params: &Params) -> u32 {
     if params.preset() == Preset::Classic { FORMAT_VERSION } else { COMPACT_VERSION }

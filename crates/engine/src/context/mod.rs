@@ -4,23 +4,28 @@ pub(crate) mod activity;
 mod damage;
 mod deletion;
 mod format;
+mod helpers;
 mod log_location;
+mod scale;
 mod signal;
 
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
-use colestore_runtime::{Disk, Errands, Fetcher, Lock, Pool, Workers};
+use colestore_runtime::{Disk, Errands, Fetcher, Lock, Pool};
 
 use self::activity::CommitActivity;
 use self::damage::KnownDamage;
 use self::deletion::RunSpace;
 pub(crate) use self::format::{
-    COMPACT_VERSION, FORMAT_VERSION, check_version, era_params, missing_is_damage, preset_of_snapshot, snapshot_version,
+    COMPACT_VERSION, FORMAT_VERSION, PARTS_VERSION, check_version, era_params, missing_is_damage, preset_of_snapshot,
+    snapshot_version,
 };
+pub(crate) use self::helpers::Helpers;
 pub(crate) use self::log_location::LogLocation;
+pub(crate) use self::scale::Scale;
 use self::signal::WorkSignal;
 use crate::cache::Cache;
 use crate::{Error, Params, Result};
@@ -37,8 +42,8 @@ pub(crate) struct StoreContext {
     pub(crate) has_merge_threads: AtomicBool,
     /// Reads the pages that async reads miss. Its threads start with the first such read.
     pub(crate) async_fetcher: OnceLock<Fetcher>,
-    /// They share the hashing of large blocks.
-    pub(crate) workers: Arc<Workers>,
+    pub(crate) helpers: Helpers,
+    pub(crate) scale: Scale,
     pub(crate) dir: PathBuf,
     pub(crate) params: Params,
     /// Random for each store. It seeds key hashes and checksums, and never reaches the digest.
@@ -72,7 +77,8 @@ impl StoreContext {
             prefetcher: Errands::new("colestore-prefetch", MAX_WAITING_HINTS),
             has_merge_threads: AtomicBool::new(false),
             async_fetcher: OnceLock::new(),
-            workers: Arc::new(Workers::new(0)),
+            helpers: Helpers::new(0, 0, 0),
+            scale: Scale::NORMAL,
             activity: CommitActivity::new(disk.backend()),
             disk,
             dir: dir.to_owned(),

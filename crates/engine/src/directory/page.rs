@@ -20,9 +20,36 @@ pub(super) fn page_key(number: u64) -> [u8; 4] {
     (number as u32).to_be_bytes()
 }
 
-/// How many buckets a page has. Only the last page can be short.
-pub(super) fn buckets_in_page(number: u64, buckets: u64) -> usize {
-    (buckets - number * BUCKETS_PER_PAGE).min(BUCKETS_PER_PAGE) as usize
+/// How a directory's buckets fall into pages and sections.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Shape {
+    pub(super) buckets: u64,
+    /// The rows of the Merkle tree that lie inside a section, below its root.
+    pub(super) section_rows: usize,
+}
+
+impl Shape {
+    pub(super) fn new(buckets: u64, most_sections: u64) -> Self {
+        let section_rows = buckets.div_ceil(most_sections).next_power_of_two().trailing_zeros() as usize;
+        Self { buckets, section_rows: section_rows.max(ROWS_PER_PAGE) }
+    }
+
+    pub(super) fn pages(self) -> u64 {
+        self.buckets.div_ceil(BUCKETS_PER_PAGE)
+    }
+
+    pub(super) fn sections(self) -> u64 {
+        self.buckets.div_ceil(1 << self.section_rows)
+    }
+
+    pub(super) fn pages_per_section(self) -> u64 {
+        1 << (self.section_rows - ROWS_PER_PAGE)
+    }
+
+    /// Only the last page can be short.
+    pub(super) fn buckets_in_page(self, number: u64) -> usize {
+        (self.buckets - number * BUCKETS_PER_PAGE).min(BUCKETS_PER_PAGE) as usize
+    }
 }
 
 pub(super) struct ParsedPage<'a> {
@@ -34,12 +61,12 @@ pub(super) struct ParsedPage<'a> {
 }
 
 impl<'a> ParsedPage<'a> {
-    /// Gives `None` if the bytes are not a page of a directory with this many buckets.
-    pub(super) fn new(bytes: &'a [u8], number: u64, buckets: u64) -> Option<Self> {
+    /// Gives `None` if the bytes are not a page of a directory of this shape.
+    pub(super) fn new(bytes: &'a [u8], number: u64, shape: Shape) -> Option<Self> {
         let mut input = Reader(bytes);
         let message = |_| input.bytes(bucket_len(*input.0.first()?));
-        let messages = (0..buckets_in_page(number, buckets)).map(message).collect::<Option<_>>()?;
-        let page_count = buckets.div_ceil(BUCKETS_PER_PAGE);
+        let messages = (0..shape.buckets_in_page(number)).map(message).collect::<Option<_>>()?;
+        let page_count = shape.pages();
         let (siblings, rest) = input.0.as_chunks();
         let is_whole = rest.is_empty() && siblings.len() == sibling_places(number, page_count).count();
         is_whole.then_some(Self { number, page_count, messages, siblings })

@@ -218,7 +218,7 @@ impl Archive {
         let dir = record.name.dir(context);
         let runs = record.runs.iter().map(|&id| Run::open_archived(context, &dir, id, &mut queue).map(Arc::new));
         let runs = runs.collect::<Result<Vec<_>>>().map_err(missing_is_damage)?;
-        let era = EndedEra::from_runs(context, record.plan, record.earlier.clone(), &runs, &mut queue)?;
+        let era = EndedEra::from_runs(context, record.plan, record.earlier.clone(), &runs)?;
         match era.hash == record.hash {
             true => Ok(Arc::new(era)),
             false => Err(Error::damaged(&dir, 0, "the era's runs do not have the hash that its record states")),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use colestore_proof::internal::{Encoder, Hash, ZERO, bottom_hash, era_buckets, era_length};
-use colestore_runtime::{Pages, Queue};
+use colestore_runtime::Pages;
 
 use super::{Era, EraPlan};
 use crate::Result;
@@ -12,7 +12,7 @@ use crate::hash::binary_tree::Peaks;
 use crate::run::Run;
 
 pub(crate) struct EndedEra {
-    /// Its directory is a checkpoint.
+    /// Its directory is in memory only until its last checkpoint is written, and never once it has retired.
     pub(crate) era: Era,
     /// The keys that had a value before the era. Only era 0 has none; any other may have one without leaves.
     pub(crate) bottom: Option<Arc<Run>>,
@@ -29,18 +29,15 @@ impl EndedEra {
     }
 
     /// An ended era from its files. `stored` may hold other eras' runs too, and lists each era's from oldest to newest.
-    /// A directory without a checkpoint is built anew.
     pub(crate) fn from_runs(
-        context: &Arc<StoreContext>,
+        context: &StoreContext,
         plan: EraPlan,
         earlier: Peaks,
         stored: &[Arc<Run>],
-        queue: &mut Queue,
     ) -> Result<Self> {
         let own = || stored.iter().filter(|run| run.position().first_group == plan.first_group);
         let runs = own().filter(|run| run.position().holds_blocks()).cloned().collect();
-        let checkpoint = own().find(|run| run.position().is_checkpoint()).cloned();
-        let era = Era::from_runs(context, plan, runs, checkpoint, queue)?;
+        let era = Era::from_runs(context, plan, runs, stored)?;
         let bottom = own().find(|run| run.position().is_bottom()).cloned();
         let bottom_fits = bottom.as_ref().map(|run| run.last()) == plan.start.checked_sub(1);
         let has_ended = plan.is_full(&context.params, era.group_sizes());
@@ -48,6 +45,16 @@ impl EndedEra {
             return Err(context.inconsistent("an era that has ended lacks some of its runs"));
         }
         Ok(Self::new(context, era, bottom, earlier))
+    }
+
+    /// The same era with the last checkpoint of its directory, in place of the directory in memory.
+    pub(crate) fn with_checkpoint(&self, checkpoint: Arc<Run>) -> Self {
+        let directory = Arc::new(self.era.directory.on_disk(&checkpoint));
+        self.with_era(Era { directory, checkpoint: Some(checkpoint), ..self.era.clone() })
+    }
+
+    fn with_era(&self, era: Era) -> Self {
+        Self { era, bottom: self.bottom.clone(), earlier: self.earlier.clone(), hash: self.hash }
     }
 
     /// The plan of the era that opens when this one closes.
@@ -75,7 +82,7 @@ impl EndedEra {
 
     /// All that it has on disk: the bottom run, the era's runs, and the directory's checkpoint.
     pub(crate) fn stored_runs(&self) -> impl Iterator<Item = &Arc<Run>> {
-        self.bottom.iter().chain(&self.era.runs).chain(&self.era.directory.checkpoint)
+        self.bottom.iter().chain(&self.era.runs).chain(&self.era.checkpoint)
     }
 
     /// Whether its files lie in the archive. Such an era may be closed again between two reads, so a read of it must not
@@ -89,8 +96,7 @@ impl EndedEra {
         if self.era.runs.iter().all(|run| Arc::ptr_eq(run, &run.newest())) {
             return self.clone();
         }
-        let earlier = self.earlier.clone();
-        Arc::new(Self { era: self.era.refreshed(), bottom: self.bottom.clone(), earlier, hash: self.hash })
+        Arc::new(self.with_era(self.era.refreshed()))
     }
 
     /// Shows the era, and then its bottom run.

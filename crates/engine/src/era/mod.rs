@@ -20,14 +20,14 @@ mod sweep;
 use std::sync::Arc;
 
 use colestore_proof::internal::{Encoder, EraHeader, Hash, RunHeader};
-use colestore_runtime::{Pages, Queue};
+use colestore_runtime::{Pages, Workers};
 
 pub(crate) use self::archive::{Archive, ArchiveSpec};
 pub(crate) use self::ended::EndedEra;
 pub(crate) use self::plan::EraPlan;
 pub(crate) use self::sweep::{RETIRED_DIR, Sweeper};
 use crate::context::StoreContext;
-use crate::directory::{Checkpoint, Directory, DirectoryTask, Keys, Update};
+use crate::directory::{Directory, Sources};
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::BinaryTree;
 use crate::run::{GroupSize, Pause, Position, Run, RunKey, RunSpec};
@@ -40,6 +40,8 @@ pub(crate) struct Era {
     /// Oldest first.
     pub(crate) runs: Vec<Arc<Run>>,
     pub(crate) directory: Arc<Directory>,
+    /// The newest checkpoint of its directory, which may lack some groups.
+    pub(crate) checkpoint: Option<Arc<Run>>,
     /// The tree over the runs' hashes.
     tree: BinaryTree,
 }
@@ -51,41 +53,48 @@ impl Era {
         let hash =
             |position: usize| run_header(&plan, &runs, position, context).hash(function, &runs[position].link().root);
         let tree = BinaryTree::new((0..runs.len()).map(hash).collect(), &mut BatchHasher::new(function));
-        let era = Self { plan, runs, directory, tree };
+        let era = Self { plan, runs, directory, checkpoint: None, tree };
         debug_assert_eq!(era.directory.groups, era.group_sizes().count() as u64);
         era
     }
 
-    /// An era from its runs, and the newest checkpoint of its directory if it has one. The groups that the checkpoint
-    /// lacks are read from the runs. If the era has ended, its directory gets a checkpoint of its own.
+    /// An era from its runs. Its directory starts from the newest of `others` that is a checkpoint of some of those runs'
+    /// groups, and takes the rest from the runs. It stays on disk if the era has ended and the checkpoint lacks nothing.
     pub(crate) fn from_runs(
-        context: &Arc<StoreContext>,
+        context: &StoreContext,
         plan: EraPlan,
         runs: Vec<Arc<Run>>,
-        checkpoint: Option<Arc<Run>>,
-        queue: &mut Queue,
+        others: &[Arc<Run>],
     ) -> Result<Self> {
-        let parent = checkpoint.map(|run| Directory::stored(context, plan.buckets, run)).transpose()?;
-        let parent = Arc::new(parent.unwrap_or_else(|| Directory::empty(plan.buckets)));
         let sizes = || runs.iter().flat_map(|run| run.spec().sizes.iter().copied());
         let groups = sizes().count() as u64;
-        if parent.groups > groups || groups > plan.length {
-            return Err(context.inconsistent("an era has more groups than its length, or fewer than its directory"));
+        if groups > plan.length {
+            return Err(context.inconsistent("an era has more groups than its length"));
         }
-        let directory = match runs.last().filter(|_| parent.groups < groups) {
-            None => parent,
-            Some(newest) => {
-                let is_last = plan.is_full(&context.params, sizes());
-                let spec = RunSpec::derived(checkpoint_key(&plan, groups, newest.spec().key.digest), newest.last());
-                let is_due = is_last || plan.is_checkpoint_due(&parent, groups);
-                let checkpoint = if is_due { Checkpoint::Write(spec) } else { Checkpoint::NotDue };
-                let is_new =
-                    |run: &&Arc<Run>| run.position().groups(&context.params).end > plan.first_group + parent.groups;
-                let keys = Keys::Runs(runs.iter().filter(is_new).cloned().collect());
-                DirectoryTask::new(context, Update { parent, keys, groups, checkpoint, is_last }).complete(queue)?
+        let fits = |at: Position| at.is_checkpoint() && at.first_group == plan.first_group && at.index <= groups;
+        let checkpoint = others.iter().filter(|run| fits(run.position())).max_by_key(|run| run.position().index);
+        let directory = match checkpoint {
+            Some(last) if last.position().index == groups && plan.is_full(&context.params, sizes()) => {
+                Directory::stored(context, plan.buckets, last)?
+            }
+            _ => {
+                let sources = Sources { buckets: plan.buckets, checkpoint, runs: &runs };
+                Directory::load(context, sources, &context.helpers.for_waiting_caller(), &|_| context.check_running())?
             }
         };
-        Ok(Self::new(context, plan, runs, directory))
+        Ok(Self { checkpoint: checkpoint.cloned(), ..Self::new(context, plan, runs, Arc::new(directory)) })
+    }
+
+    /// How many groups its checkpoint covers.
+    pub(crate) fn stored_groups(&self) -> u64 {
+        self.checkpoint.as_ref().map_or(0, |run| run.position().index)
+    }
+
+    /// Describes a checkpoint of its directory as that is now, unless it has that one or needs none.
+    pub(crate) fn missing_checkpoint(&self) -> Option<RunSpec> {
+        let newest = self.runs.last().filter(|_| self.stored_groups() < self.directory.groups)?;
+        let position = Position::checkpoint(self.plan.first_group, self.directory.groups);
+        Some(RunSpec::derived(RunKey { position, digest: newest.spec().key.digest }, newest.last()))
     }
 
     /// The sizes of the groups that have arrived, oldest first.
@@ -144,36 +153,13 @@ impl Era {
     }
 
     /// Checks the directory against one that is built anew from the runs.
-    pub(crate) fn audit_directory(
-        &self,
-        context: &Arc<StoreContext>,
-        queue: &mut Queue,
-        pause: &mut Pause<'_>,
-    ) -> Result<()> {
-        let groups = self.directory.groups;
-        if groups == 0 {
-            return Ok(());
-        }
-        let parent = Arc::new(Directory::empty(self.plan.buckets));
-        let keys = Keys::Runs(self.runs.clone());
-        let update = Update { parent, keys, groups, checkpoint: Checkpoint::NotDue, is_last: false };
-        let mut task = DirectoryTask::new(context, update);
-        let rebuilt = loop {
-            match task.step(queue)? {
-                Some(directory) => break directory,
-                None => pause(0)?,
-            }
-        };
-        match rebuilt.equals(&self.directory, context)? {
+    pub(crate) fn audit_directory(&self, context: &StoreContext, workers: &Workers, pause: &Pause<'_>) -> Result<()> {
+        let sources = Sources { buckets: self.plan.buckets, checkpoint: None, runs: &self.runs };
+        match Directory::load(context, sources, workers, pause)?.equals(&self.directory, context, pause)? {
             true => Ok(()),
             false => Err(context.inconsistent("an era's directory does not match its runs")),
         }
     }
-}
-
-/// Names the checkpoint of an era's directory after `groups` groups, of which the last ends in a block with `digest`.
-pub(crate) fn checkpoint_key(plan: &EraPlan, groups: u64, digest: crate::Digest) -> RunKey {
-    RunKey { position: Position::checkpoint(plan.first_group, groups), digest }
 }
 
 fn run_header(plan: &EraPlan, runs: &[Arc<Run>], position: usize, context: &StoreContext) -> RunHeader {

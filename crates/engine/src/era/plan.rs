@@ -3,12 +3,11 @@
 use colestore_proof::internal::{Reader, era_buckets, era_length, put_varint};
 
 use crate::context::era_params;
-use crate::directory::Directory;
 use crate::run::GroupSize;
 use crate::{Height, Params};
 
 /// A directory gets about this many checkpoints in its era, which bounds the groups that opening a store replays.
-const CHECKPOINTS_PER_ERA: u64 = 8;
+const CHECKPOINTS_PER_ERA: u64 = 16;
 /// Fewer groups than this are quicker to replay than to checkpoint.
 const MIN_CHECKPOINT_GROUPS: u64 = 8;
 
@@ -63,10 +62,14 @@ impl EraPlan {
         ]
     }
 
-    /// Whether the directory that follows `parent`, and covers `groups` groups, should be written to disk.
-    pub(crate) fn is_checkpoint_due(&self, parent: &Directory, groups: u64) -> bool {
-        let stored = parent.checkpoint.as_ref().map_or(0, |run| run.position().index);
-        groups - stored >= (self.length / CHECKPOINTS_PER_ERA).max(MIN_CHECKPOINT_GROUPS)
+    /// After how many more groups the directory gets another checkpoint.
+    pub(crate) fn checkpoint_interval(&self) -> u64 {
+        (self.length / CHECKPOINTS_PER_ERA).max(MIN_CHECKPOINT_GROUPS)
+    }
+
+    /// Over how many seals a checkpoint is written. That grows with its size, so each seal's share stays the same.
+    pub(crate) fn checkpoint_seals(&self) -> u64 {
+        self.length.div_ceil(4 * CHECKPOINTS_PER_ERA)
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {

@@ -83,11 +83,8 @@ impl Entries {
             None => slots(&writes, 0, count, params, seed, hasher),
             Some((workers, parts)) => {
                 let part_len = count.div_ceil(parts);
-                let starts: Vec<usize> = writes.offsets().step_by(part_len).collect();
-                let writes = writes.clone();
-                let params = *params;
-                let parts = workers.map(starts.len(), move |part| {
-                    slots(&writes, starts[part], part_len, &params, seed, &mut BatchHasher::new(params.hash))
+                let parts = workers.map(writes.offsets().step_by(part_len), |start| {
+                    slots(&writes, start, part_len, params, seed, &mut BatchHasher::new(params.hash))
                 });
                 parts.concat()
             }

@@ -27,24 +27,24 @@ struct Stretch {
     ends_in_cut: bool,
 }
 
-/// Adds the layers for the blocks of `group` that its last layer does not cover.
-pub(super) fn grow(group: &mut Group, params: &Params, hasher: &mut BatchHasher) {
+/// Adds the layers for the blocks of `group` that its last layer does not cover. This thread also runs `beside`, while
+/// the others begin.
+pub(super) fn grow<R>(group: &mut Group, params: &Params, hasher: &mut BatchHasher, beside: impl FnOnce() -> R) -> R {
     let batch = sorted_batch(group);
     let shared = hasher.share(batch.len()).map(|(workers, parts)| (workers, split(group, &batch, parts)));
-    let layer = match shared.filter(|(_, (_, parts))| parts.len() > 1) {
+    let (layer, result) = match shared.filter(|(_, (_, parts))| parts.len() > 1) {
         Some((workers, (row, parts))) => {
-            let old = group.clone();
-            let own_params = *params;
-            let made = workers.map(parts.len(), move |part| {
-                let mut cutter = Cutter::new(&old, &own_params, old.layers.len() + part, Some(row));
-                push_part(&mut cutter, &parts[part], row, &batch);
-                cutter.finish_part(&mut BatchHasher::new(own_params.hash))
-            });
+            let make_layer = |(part, layer): (&Vec<Stretch>, usize)| {
+                let mut cutter = Cutter::new(group, params, layer, Some(row));
+                push_part(&mut cutter, part, row, &batch);
+                cutter.finish_part(&mut BatchHasher::new(params.hash))
+            };
+            let (made, result) = workers.map_beside(parts.iter().zip(group.layers.len()..), make_layer, beside);
             let (layers, tops): (Vec<_>, Vec<_>) = made.into_iter().unzip();
             layers.into_iter().for_each(|layer| group.push_layer(layer));
             let mut cutter = Cutter::new(group, params, group.layers.len(), None);
             tops.into_iter().flatten().for_each(|node| cutter.push(node, row));
-            cutter.finish(hasher)
+            (cutter.finish(hasher), result)
         }
         None => {
             let mut cutter = Cutter::new(group, params, group.layers.len(), None);
@@ -52,10 +52,11 @@ pub(super) fn grow(group: &mut Group, params: &Params, hasher: &mut BatchHasher)
                 Some(top) => cutter.push_merged(&[(top.root, &batch)], top.depth),
                 None => batch.iter().for_each(|&entry| cutter.push(entry, 0)),
             }
-            cutter.finish(hasher)
+            (cutter.finish(hasher), beside())
         }
     };
     group.push_layer(layer);
+    result
 }
 
 impl Group {
@@ -189,7 +190,7 @@ mod tests {
     #[test]
     fn a_tree_grown_in_parts_equals_one_grown_whole() {
         let mut random = fastrand::Rng::with_seed(7);
-        let workers = Arc::new(Workers::new(2));
+        let workers = Arc::new(Workers::new("test", 2));
         let shapes: [fn(&mut fastrand::Rng, u64) -> Vec<u8>; 4] = [
             |random, _| random.u64(..).to_be_bytes().to_vec(),
             |random, _| random.u16(..3_000).to_be_bytes().to_vec(),

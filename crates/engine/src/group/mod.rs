@@ -20,7 +20,7 @@ mod tree;
 
 use std::sync::Arc;
 
-use colestore_proof::internal::Link;
+use colestore_proof::internal::{Hash, Link};
 
 pub(crate) use self::entries::{Entries, Entry, Fill};
 use self::heads::Heads;
@@ -121,13 +121,22 @@ impl Group {
 
     /// Adds the blocks that were pushed since the last call to the RS-tree, as one batch.
     pub(crate) fn update_tree(&mut self, params: &Params, hasher: &mut BatchHasher) {
-        if self.layers.last().map_or(0, |top| top.blocks) == self.blocks.len() {
-            return;
+        if self.layers.last().map_or(0, |top| top.blocks) < self.blocks.len() {
+            self.grow_tree(params, hasher, || ());
         }
+    }
+
+    /// Adds a non-empty block, to the RS-tree too. Returns its fingerprint.
+    pub(crate) fn add_entries(&mut self, entries: Entries, params: &Params, hasher: &mut BatchHasher) -> Hash {
+        self.push_entries(entries.clone(), params);
+        self.grow_tree(params, hasher, || entries.fingerprint(params.hash))
+    }
+
+    fn grow_tree<R>(&mut self, params: &Params, hasher: &mut BatchHasher, beside: impl FnOnce() -> R) -> R {
         if self.tree_bytes() > self.fill().entries * MAX_TREE_BYTES_PER_ENTRY + (1 << 20) {
             self.layers = List::default();
         }
-        grow::grow(self, params, hasher);
+        grow::grow(self, params, hasher, beside)
     }
 
     /// Hashes a non-empty block into the RS-tree and returns the new root: the commit path's work, for benchmarks.

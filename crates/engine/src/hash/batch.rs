@@ -1,5 +1,5 @@
-//! Hashes many short messages at once. BLAKE3 hashes up to 16 side by side, one in each SIMD lane. SHA-256 hashes them
-//! one by one, with the CPU's SHA instructions.
+//! Hashes many short messages at once. BLAKE3 hashes up to 16 side by side, one in each SIMD lane. SHA-256 hashes two
+//! side by side, with the CPU's SHA instructions.
 //!
 //! Invariant: each result equals the hash that `colestore_proof` gives for that message alone. The CPU's features are
 //! detected at run time.
@@ -7,8 +7,8 @@
 use std::sync::Arc;
 
 use colestore_proof::internal::{Domain, Hash, ZERO, hash};
-use colestore_runtime::Workers;
 use colestore_runtime::cores::give_way;
+use colestore_runtime::{SHA256_BLOCK, Sha256Pairs, Workers};
 
 use super::blake3_lanes::{BLOCK, Lanes, WIDTH};
 use crate::HashFunction;
@@ -26,13 +26,20 @@ const PARTS_PER_THREAD: usize = 4;
 pub struct BatchHasher {
     function: HashFunction,
     /// `None` if messages are hashed one by one.
-    lanes: Option<Lanes>,
+    method: Option<Method>,
     messages: Vec<u8>,
     buckets: Vec<Bucket>,
     hashes: Vec<Hash>,
     /// `hashes` still holds the results that `finish` last returned.
     finished: bool,
     workers: Option<Arc<Workers>>,
+}
+
+/// How messages are hashed side by side.
+#[derive(Clone, Copy)]
+enum Method {
+    Blake3(Lanes),
+    Sha256(Sha256Pairs),
 }
 
 /// The waiting messages that have one domain and one padded length. Only such messages can be hashed side by side.
@@ -48,7 +55,10 @@ impl BatchHasher {
     pub fn new(function: HashFunction) -> Self {
         Self {
             function,
-            lanes: Lanes::detect().filter(|_| function == HashFunction::Blake3),
+            method: match function {
+                HashFunction::Blake3 => Lanes::detect().map(Method::Blake3),
+                _ => Sha256Pairs::detect().map(Method::Sha256),
+            },
             messages: Vec::new(),
             buckets: Vec::new(),
             hashes: Vec::new(),
@@ -76,14 +86,26 @@ impl BatchHasher {
         debug_assert!(domain != Domain::Value, "a value's message must not be padded");
         self.clear_finished();
         let start = self.messages.len();
+        if let Some(Method::Sha256(_)) = self.method {
+            self.messages.push(domain as u8);
+            write(&mut self.messages);
+            Sha256Pairs::pad(&mut self.messages, start);
+            return self.enqueue(domain, start, (self.messages.len() - start) / SHA256_BLOCK);
+        }
         write(&mut self.messages);
         let blocks = (self.messages.len() - start).div_ceil(BLOCK);
-        if self.lanes.is_none() || blocks > MAX_BLOCKS {
+        if self.method.is_none() || blocks > MAX_BLOCKS {
             self.hashes.push(hash(self.function, domain, &self.messages[start..]));
             give_way(1);
             return self.messages.truncate(start);
         }
         self.messages.resize(start + blocks * BLOCK, 0);
+        self.enqueue(domain, start, blocks);
+    }
+
+    /// Has the padded message at `start` wait for others like it.
+    #[inline]
+    fn enqueue(&mut self, domain: Domain, start: usize, blocks: usize) {
         let found = self.buckets.iter().position(|bucket| bucket.blocks == blocks && bucket.domain == domain);
         let bucket = found.unwrap_or_else(|| {
             self.buckets.push(Bucket { domain, blocks, members: Vec::new() });
@@ -113,17 +135,20 @@ impl BatchHasher {
     }
 
     fn hash_waiting(&mut self) {
-        let Some(lanes) = self.lanes else { return };
+        let Some(method) = self.method else { return };
         macro_rules! by_length {
-            ($bucket:ident, $($blocks:literal)*) => {
+            ($bucket:ident, $lanes:ident, $($blocks:literal)*) => {
                 match $bucket.blocks {
-                    $($blocks => $bucket.hash::<{ $blocks * BLOCK }>(lanes, &self.messages, &mut self.hashes),)*
+                    $($blocks => $bucket.hash_in_lanes::<{ $blocks * BLOCK }>($lanes, &self.messages, &mut self.hashes),)*
                     _ => unreachable!("a message has 1 to {MAX_BLOCKS} blocks"),
                 }
             };
         }
         for bucket in self.buckets.iter_mut().filter(|bucket| !bucket.members.is_empty()) {
-            by_length!(bucket, 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16);
+            match method {
+                Method::Blake3(lanes) => by_length!(bucket, lanes, 1 2 3 4 5 6 7 8 9 10 11 12 13 14 15 16),
+                Method::Sha256(pairs) => bucket.hash_in_pairs(pairs, &self.messages, &mut self.hashes),
+            }
             bucket.members.clear();
         }
         self.messages.clear();
@@ -131,7 +156,17 @@ impl BatchHasher {
 }
 
 impl Bucket {
-    fn hash<const LEN: usize>(&self, lanes: Lanes, messages: &[u8], hashes: &mut [Hash]) {
+    fn hash_in_pairs(&self, pairs: Sha256Pairs, messages: &[u8], hashes: &mut [Hash]) {
+        let message = |start: u32| &messages[start as usize..][..self.blocks * SHA256_BLOCK];
+        for members in self.members.chunks(2) {
+            // A message without a partner is hashed twice, which takes no longer than once.
+            let (left, right) = (members[0], members[members.len() - 1]);
+            [hashes[left.1 as usize], hashes[right.1 as usize]] = pairs.hash([message(left.0), message(right.0)]);
+            give_way(2);
+        }
+    }
+
+    fn hash_in_lanes<const LEN: usize>(&self, lanes: Lanes, messages: &[u8], hashes: &mut [Hash]) {
         let key = self.domain.key();
         let message = |start: u32| messages[start as usize..].first_chunk::<LEN>().expect("padded when pushed");
         for members in self.members.chunks(WIDTH) {
@@ -153,7 +188,7 @@ mod tests {
     fn lanes_equal_the_standard_keyed_hash_at_every_length() {
         let mut random = fastrand::Rng::with_seed(1);
         let mut hasher = BatchHasher::new(HashFunction::Blake3);
-        assert!(hasher.lanes.is_some());
+        assert!(hasher.method.is_some());
         for _ in 0..2 {
             let mut expected = Vec::new();
             for len in 1..1200 {
@@ -166,5 +201,19 @@ mod tests {
             assert_eq!(hasher.finish(), expected);
         }
         assert!(hasher.finish().is_empty());
+    }
+
+    #[test]
+    fn pairs_equal_the_standard_sha256_at_every_length() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut hasher = BatchHasher::new(HashFunction::Sha256);
+        let mut expected = Vec::new();
+        for len in 0..2_500 {
+            let domain = [Domain::Entry, Domain::Node][random.usize(..2)];
+            let message: Vec<u8> = (0..len).map(|_| random.u8(..)).collect();
+            hasher.push(domain, |out| out.extend_from_slice(&message));
+            expected.push(hash(HashFunction::Sha256, domain, &message));
+        }
+        assert_eq!(hasher.finish(), expected);
     }
 }

@@ -37,7 +37,7 @@ impl Segments {
 
 impl SegmentRecords {
     /// Reads the records, and returns their bytes. After an error, `numbers` starts at the record that failed.
-    pub(crate) fn audit(&mut self, queue: &mut Queue, pause: &mut dyn FnMut(u64) -> Result<()>) -> Result<u64> {
+    pub(crate) fn audit(&mut self, queue: &mut Queue, pause: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
         loop {
             let len = self.segment.file.len()?;
             match self.audit_within(len / PAGE as u64 * PAGE as u64, queue, pause) {
@@ -48,7 +48,7 @@ impl SegmentRecords {
         }
     }
 
-    fn audit_within(&mut self, len: u64, queue: &mut Queue, pause: &mut dyn FnMut(u64) -> Result<()>) -> Result<u64> {
+    fn audit_within(&mut self, len: u64, queue: &mut Queue, pause: &dyn Fn(u64) -> Result<()>) -> Result<u64> {
         let mut files = Files::of(vec![Segment { len, ..self.segment.clone() }]);
         let mut offset = 0;
         let mut end_of_intact = 0;

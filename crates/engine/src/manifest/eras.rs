@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use colestore_proof::internal::Reader;
-use colestore_runtime::Queue;
 
 use crate::block::record::{put_list, take_list};
 use crate::era::{Archive, ArchiveSpec, EndedEra, Era, EraPlan};
@@ -54,30 +53,24 @@ impl EraList {
         (are_in_a_row && are_enough).then_some(Self { archive, earlier, plans })
     }
 
-    /// The eras, from the runs that `Runs::stored` listed. Directories without checkpoints are built anew.
-    pub(crate) fn assemble(
-        &self,
-        stored: &[Arc<Run>],
-        archive: Arc<Archive>,
-        provider: RunProvider<'_>,
-        queue: &mut Queue,
-    ) -> Result<Eras> {
+    /// The eras, from the runs that `Runs::stored` listed. A newer checkpoint among the provider's runs spares some work.
+    pub(crate) fn assemble(&self, base: &[Arc<Run>], archive: Arc<Archive>, provider: RunProvider<'_>) -> Result<Eras> {
+        let checkpoints = provider.existing.iter().filter(|run| run.position().is_checkpoint());
+        let stored: Vec<_> = base.iter().chain(checkpoints).cloned().collect();
         let context = provider.context;
         let misfit = || context.inconsistent("the eras do not follow one another");
         let mut ended: Vec<Arc<EndedEra>> = Vec::new();
         for pair in self.plans.windows(2) {
             let earlier = ended.last().map_or_else(|| self.earlier.clone(), |before| before.peaks_after(context));
-            let era = EndedEra::from_runs(context, pair[0], earlier, stored, queue)?;
+            let era = EndedEra::from_runs(context, pair[0], earlier, &stored)?;
             if era.next_plan(context) != pair[1] {
                 return Err(misfit());
             }
             ended.push(Arc::new(era));
         }
         let plan = self.plans[self.plans.len() - 1];
-        let own = || stored.iter().filter(|run| run.position().first_group == plan.first_group);
-        let runs = own().filter(|run| run.position().holds_blocks()).cloned().collect();
-        let checkpoint = own().find(|run| run.position().is_checkpoint()).cloned();
-        let open = Era::from_runs(context, plan, runs, checkpoint, queue)?;
+        let is_own = |run: &&Arc<Run>| run.position().first_group == plan.first_group && run.position().holds_blocks();
+        let open = Era::from_runs(context, plan, base.iter().filter(is_own).cloned().collect(), &stored)?;
         let starts_right = self.archive.end > 0 || self.plans[0] == EraPlan::first(&context.params);
         if plan.is_full(&context.params, open.group_sizes()) || !starts_right {
             return Err(misfit());

@@ -136,10 +136,9 @@ impl Manifest {
         base: Vec<Arc<Run>>,
         archive: Option<Arc<Archive>>,
         provider: RunProvider<'_>,
-        queue: &mut Queue,
     ) -> Result<Runs> {
         Ok(match self.eras.as_ref().zip(archive) {
-            Some((list, archive)) => Runs::compact(provider.context, list.assemble(&base, archive, provider, queue)?),
+            Some((list, archive)) => Runs::compact(provider.context, list.assemble(&base, archive, provider)?),
             None => Runs::classic(provider.context, base),
         })
     }

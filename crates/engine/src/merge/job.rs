@@ -5,6 +5,8 @@
 
 use std::any::Any;
 use std::ops::Deref;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -16,7 +18,7 @@ use super::task::Progress;
 use super::work::{JobKind, RunSource, Work};
 use crate::context::StoreContext;
 use crate::directory::Update;
-use crate::run::{Run, RunKey};
+use crate::run::{Run, RunKey, UnfinishedRun};
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Error, Result};
 
@@ -36,6 +38,8 @@ pub(crate) struct Job<W: Work> {
 
 struct Remaining<W: Work> {
     work: W,
+    /// What an earlier process has left of it, until the task starts.
+    unfinished: Option<UnfinishedRun>,
     task: Option<W::Task>,
     busy: Duration,
 }
@@ -46,8 +50,10 @@ pub(crate) struct JobState {
     /// `None` if the product existed from the start.
     pub(crate) kind: Option<JobKind>,
     pub(super) identity: u128,
-    /// The time of the seal that started it.
-    pub(super) seal: f64,
+    pub(super) is_exclusive: bool,
+    /// Whether the committed chain needs it, and how many threads wait for it.
+    pub(super) is_committed: AtomicBool,
+    pub(super) waiters: AtomicUsize,
     pub(super) pace: Mutex<Pace>,
     outcome: Mutex<Outcome>,
 }
@@ -65,6 +71,8 @@ pub(crate) trait AnyJob: Deref<Target = JobState> + Any + Send + Sync {
     fn step(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> bool;
     /// Drops the work done so far, with its files.
     fn abandon(&self);
+    /// Whether the next process could go on from its files.
+    fn can_resume(&self) -> bool;
     /// Has a job that is not under way read the pruned copies of its inputs, so that the others can be deleted.
     fn use_newest_copies(&self);
     /// About the size of its inputs, or 0 once it is done.
@@ -74,16 +82,15 @@ pub(crate) trait AnyJob: Deref<Target = JobState> + Any + Send + Sync {
 }
 
 impl<W: Work> Job<W> {
-    pub(super) fn new(key: RunKey, work: W, start: f64, due: f64) -> Self {
+    pub(super) fn new(key: RunKey, work: W, unfinished: Option<UnfinishedRun>, start: f64, due: f64) -> Self {
         let state = JobState {
-            key,
             kind: Some(work.kind()),
             identity: work.identity(),
-            seal: start,
-            pace: Mutex::new(Pace { start, due, progress: 0.0 }),
-            outcome: Mutex::new(Outcome::Pending),
+            is_exclusive: W::IS_EXCLUSIVE,
+            pace: Mutex::new(Pace { start, due, ..Pace::default() }),
+            ..JobState::new(key, Outcome::Pending)
         };
-        let remaining = Mutex::new(Some(Remaining { work, task: None, busy: Duration::ZERO }));
+        let remaining = Mutex::new(Some(Remaining { work, unfinished, task: None, busy: Duration::ZERO }));
         Self { state, remaining, product: OnceLock::new() }
     }
 
@@ -95,9 +102,7 @@ impl<W: Work> Job<W> {
 impl RunJob {
     /// A job whose run exists already.
     pub(crate) fn done(run: Arc<Run>) -> Arc<Self> {
-        let outcome = Mutex::new(Outcome::Done);
-        let state =
-            JobState { key: run.spec().key, kind: None, identity: 0, seal: 0.0, pace: Mutex::default(), outcome };
+        let state = JobState::new(run.spec().key, Outcome::Done);
         Arc::new(Self { state, remaining: Mutex::new(None), product: run.into() })
     }
 }
@@ -115,7 +120,7 @@ impl<W: Work> AnyJob for Job<W> {
         let Some(mut guard) = self.remaining.try_lock() else { return false };
         let Some(remaining) = guard.as_mut().filter(|_| self.is_pending()) else { return false };
         let started = context.disk.now();
-        let progress = context.noting_damage(remaining.step(context, queue));
+        let progress = context.noting_damage(remaining.step(context, &self.pace, queue));
         remaining.busy += context.disk.now() - started;
         match progress {
             Ok(Progress::Working(task)) => {
@@ -131,7 +136,7 @@ impl<W: Work> AnyJob for Job<W> {
             Err(error) => {
                 tracing::warn!(kind = ?remaining.work.kind(), %error, "a flush or merge failed and will be tried again");
                 telemetry::add(Counter::BackgroundErrors, 1);
-                self.pace.lock().progress = 0.0;
+                self.pace.lock().start_from(0.0);
                 *self.outcome.lock() = Outcome::Failed { error, retry_at: started + RETRY_AFTER };
             }
         }
@@ -139,8 +144,15 @@ impl<W: Work> AnyJob for Job<W> {
     }
 
     fn abandon(&self) {
-        self.remaining.lock().iter_mut().for_each(|remaining| remaining.task = None);
-        self.pace.lock().progress = 0.0;
+        self.remaining.lock().iter_mut().for_each(|remaining| (remaining.task, remaining.unfinished) = (None, None));
+        self.pace.lock().start_from(0.0);
+    }
+
+    fn can_resume(&self) -> bool {
+        let can = |remaining: &Remaining<W>| {
+            remaining.unfinished.is_some() || remaining.task.as_ref().is_some_and(W::can_resume)
+        };
+        self.remaining.lock().as_ref().is_some_and(can)
     }
 
     fn use_newest_copies(&self) {
@@ -161,8 +173,17 @@ impl<W: Work> AnyJob for Job<W> {
 }
 
 impl<W: Work> Remaining<W> {
-    fn step(&mut self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Progress<W::Task, W::Product>> {
+    fn step(
+        &mut self,
+        context: &Arc<StoreContext>,
+        pace: &Mutex<Pace>,
+        queue: &mut Queue,
+    ) -> Result<Progress<W::Task, W::Product>> {
         context.check_running()?;
+        if let Some(unfinished) = self.unfinished.take() {
+            self.task = self.work.resume(unfinished, context, queue);
+            pace.lock().start_from(self.task.as_ref().map_or(0.0, W::progress));
+        }
         W::step(self.task.take().map_or_else(|| self.work.start(context, queue), Ok)?, queue)
     }
 }
@@ -177,6 +198,19 @@ fn record_time(kind: JobKind, busy: Duration) {
 }
 
 impl JobState {
+    fn new(key: RunKey, outcome: Outcome) -> Self {
+        Self {
+            key,
+            kind: None,
+            identity: 0,
+            is_exclusive: false,
+            is_committed: AtomicBool::new(false),
+            waiters: AtomicUsize::new(0),
+            pace: Mutex::default(),
+            outcome: Mutex::new(outcome),
+        }
+    }
+
     pub(crate) fn failure(&self) -> Option<Error> {
         if let Outcome::Failed { error, .. } = &*self.outcome.lock() { Some(error.clone()) } else { None }
     }
@@ -199,7 +233,7 @@ impl JobState {
     }
 
     pub(super) fn is_behind(&self, clock: f64) -> bool {
-        self.deadline() < clock && self.is_pending()
+        self.deadline() < clock && self.is_pending() && !self.stands_back()
     }
 
     /// Makes a failed job pending again, if its pause is over at time `now`.
@@ -210,10 +244,10 @@ impl JobState {
         }
     }
 
-    /// Whether it should wait, because its seal is only proposed. The first update of a directory takes over its parent's
-    /// table. If that proposal then lost, the winner would have to copy and hash the whole directory.
-    pub(super) fn awaits_commit(&self, clock: f64) -> bool {
-        self.kind == Some(JobKind::Directory) && clock < self.seal
+    /// Whether it must rest, so that it does not get in the way of the committed chain. That is so for an exclusive job of
+    /// a proposal or of an abandoned fork, until somebody waits for it.
+    pub(super) fn stands_back(&self) -> bool {
+        self.is_exclusive && !self.is_committed.load(Relaxed) && self.waiters.load(Relaxed) == 0
     }
 
     /// Spreads the job over the time that remains after `now`.

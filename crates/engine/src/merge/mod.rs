@@ -35,7 +35,7 @@ pub(crate) use self::work::RunSource;
 use self::work::Work;
 use crate::Result;
 use crate::context::StoreContext;
-use crate::run::RunKey;
+use crate::run::{RunKey, UnfinishedRun};
 use crate::telemetry::{self, Counter, Timer};
 
 /// A waiting thread looks again after this long, in case another thread took its wake-up.
@@ -52,6 +52,8 @@ pub(crate) struct Scheduler {
     /// While this is set, jobs run only for a thread that waits.
     are_jobs_held: AtomicBool,
     jobs: Mutex<Vec<Weak<dyn AnyJob>>>,
+    /// What the last process has left unfinished, while the store is being opened.
+    unclaimed: Mutex<Vec<UnfinishedRun>>,
     /// Set when a run is made, so that the manifest records it.
     pub(crate) manifest_is_stale: AtomicBool,
     slices: Mutex<u64>,
@@ -59,7 +61,7 @@ pub(crate) struct Scheduler {
 }
 
 impl Scheduler {
-    pub(crate) fn new(context: &Arc<StoreContext>) -> Self {
+    pub(crate) fn new(context: &Arc<StoreContext>, unfinished: Vec<UnfinishedRun>) -> Self {
         Self {
             context: context.clone(),
             clock: AtomicU64::new(0),
@@ -67,21 +69,30 @@ impl Scheduler {
             waiters: AtomicUsize::new(0),
             are_jobs_held: AtomicBool::new(false),
             jobs: Mutex::default(),
+            unclaimed: Mutex::new(unfinished),
             manifest_is_stale: AtomicBool::new(false),
             slices: Mutex::new(0),
             slice_done: Condvar::new(),
         }
     }
 
-    pub(crate) fn set_clock(&self, clock: f64) {
+    /// Follows the committed chain to a block with this time, which needs these jobs.
+    pub(crate) fn follow<'a>(&self, clock: f64, needed: impl Iterator<Item = &'a dyn AnyJob> + Clone) {
+        for job in self.unfinished().iter().filter(|job| job.is_exclusive) {
+            let is_needed = needed.clone().any(|other| std::ptr::addr_eq(other, &**job));
+            if job.is_committed.swap(is_needed, Relaxed) && job.stands_back() {
+                job.abandon();
+            }
+        }
         let before = f64::from_bits(self.clock.swap(clock.to_bits(), Relaxed));
         self.horizon.store((clock + (clock - before).clamp(0.0, 1.0)).to_bits(), Relaxed);
     }
 
     /// After a restart or a deep rewind, jobs begin later than their seals, and have only the time that remains.
-    pub(crate) fn restart_clock(&self, clock: f64) {
-        self.set_clock(clock);
+    pub(crate) fn restart_jobs(&self) {
+        let clock = self.clock();
         self.unfinished().iter().for_each(|job| job.start_at(clock));
+        self.unclaimed.lock().clear();
     }
 
     fn clock(&self) -> f64 {
@@ -91,8 +102,12 @@ impl Scheduler {
     /// Starts a job at seal number `seal`, whose run is needed `seals` seals later. If a proposal or another fork has
     /// already started the same job, this returns that one.
     pub(crate) fn start<W: Work>(&self, key: RunKey, work: W, seal: u64, seals: u64) -> Arc<Job<W>> {
-        let job = Arc::new(Job::new(key, work, seal as f64, seal.saturating_add(seals) as f64));
-        let equal = self.unfinished().into_iter().find(|other| other.key == key && other.identity == job.identity);
+        let left = self.unclaimed.lock().extract_if(.., |left| left.key == key).max_by_key(UnfinishedRun::leaves);
+        let job = Arc::new(Job::new(key, work, left, seal as f64, seal.saturating_add(seals) as f64));
+        let equal = self
+            .unfinished()
+            .into_iter()
+            .find(|other| (other.key, other.kind, other.identity) == (key, job.kind, job.identity));
         if let Some(Ok(equal)) = equal.map(|equal| (equal as Arc<dyn Any + Send + Sync>).downcast()) {
             return equal;
         }
@@ -149,8 +164,9 @@ impl Scheduler {
         let now = self.context.disk.now();
         let clock = self.clock_at(due);
         let mut jobs = self.unfinished();
+        jobs.retain(|job| !job.stands_back());
         if self.waiters.load(Relaxed) == 0 {
-            jobs.retain(|job| !job.awaits_commit(self.clock()) && !self.are_jobs_held.load(Relaxed));
+            jobs.retain(|_| !self.are_jobs_held.load(Relaxed));
             match due {
                 Due::All => {}
                 Due::InStep(_) => jobs.retain(|job| job.pace.lock().turn() <= clock),
@@ -181,9 +197,10 @@ impl Scheduler {
     /// Returns once the job is done. If it has failed, it is tried once more.
     pub(crate) fn wait(&self, job: &dyn AnyJob) -> Result<()> {
         job.retry(Duration::MAX);
-        self.waiters.fetch_add(1, Relaxed);
+        let counts = [&self.waiters, &job.waiters];
+        counts.iter().for_each(|count| _ = count.fetch_add(1, Relaxed));
         let outcome = self.wait_for_outcome(job);
-        self.waiters.fetch_sub(1, Relaxed);
+        counts.iter().for_each(|count| _ = count.fetch_sub(1, Relaxed));
         outcome
     }
 

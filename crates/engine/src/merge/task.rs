@@ -1,19 +1,23 @@
-//! Makes one run, a slice at a time: from a sealed group (a flush), from runs (a merge, or a prune of one run), or from
-//! an era and its bottom run (a compaction).
+//! Makes one run, a slice at a time: from a sealed group (a flush), from runs (a merge, or a prune of one run), from
+//! an era and its bottom run (a compaction), or from a key directory (a checkpoint).
 //!
 //! A slice is bounded in keys and in bytes, so that a more urgent job never waits long for the merge thread.
 
 use std::mem::replace;
 use std::sync::Arc;
 
-use colestore_runtime::Queue;
+use colestore_runtime::{Queue, Workers};
 
 use super::compaction::Compaction;
 use super::merger::{Keyed, Merger, Order};
 use crate::block::key::is_same;
 use crate::context::StoreContext;
+use crate::directory::Directory;
 use crate::group::{Cursor, Group};
-use crate::run::{BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, SLICE_BYTES, VersionReader};
+use crate::run::{
+    BlockTable, Body, Inputs, LeafReader, Run, RunBuilder, RunSpec, SLICE_BYTES, StatePages, UnfinishedRun,
+    VersionReader,
+};
 use crate::{Digest, Height, Result};
 
 /// The most entries that one slice of a flush takes.
@@ -37,6 +41,7 @@ enum Input {
     Group(Arc<Group>, Cursor),
     Runs(Runs),
     Compaction(Compaction),
+    Directory(Arc<Directory>),
 }
 
 struct Runs {
@@ -82,24 +87,27 @@ impl Task {
         queue: &mut Queue,
     ) -> Result<Box<Self>> {
         let floor = bodies.iter().map(|body| body.meta.spec.floor).fold(floor, Height::max);
-        let total = bodies.iter().map(|body| body.meta.leaves).sum();
-        let tables = (0..).zip(bodies).map(|(input, body)| Table {
+        let leaves = bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?;
+        Ok(Self::merging(RunBuilder::new(context, spec.pruned_to(floor), leaves_of(bodies))?, bodies, leaves))
+    }
+
+    /// `leaves` has a reader for each of `bodies`, at the first key that the builder lacks.
+    fn merging(builder: RunBuilder, bodies: &[&Body], leaves: Vec<LeafReader>) -> Box<Self> {
+        let done = leaves.iter().zip(bodies).map(|(leaves, body)| leaves.position().unwrap_or(body.meta.leaves)).sum();
+        let tables = (0..bodies.len() as u16).zip(bodies).rev().map(|(input, body)| Table {
             input,
             blocks: body.meta.table.clone(),
             parent: body.meta.table.parent,
             next_piece: 0,
         });
-        let leaves = bodies.iter().map(|body| LeafReader::new(body, queue)).collect::<Result<_>>()?;
-        let mut runs = Runs {
+        let runs = Runs {
             leaves: Merger::new(leaves, Order::Ascending),
             versions: bodies.iter().map(|body| VersionReader::new(body)).collect(),
             tables: tables.collect(),
             key: Vec::new(),
             leaves_per_byte: 0.0,
         };
-        runs.tables.reverse();
-        let builder = RunBuilder::new(context, spec.pruned_to(floor), total)?;
-        Ok(Box::new(Self { builder, input: Input::Runs(runs), done: 0, total }))
+        Box::new(Self { builder, input: Input::Runs(runs), done, total: leaves_of(bodies) })
     }
 
     /// `bodies` are a bottom run, if there is one, and then the runs of the era above it, oldest first.
@@ -107,17 +115,73 @@ impl Task {
         context: &Arc<StoreContext>,
         spec: RunSpec,
         bodies: &[&Body],
+        workers: &Arc<Workers>,
         queue: &mut Queue,
     ) -> Result<Box<Self>> {
-        let total = bodies.iter().map(|body| body.meta.leaves).sum();
-        let input = Input::Compaction(Compaction::new(bodies, queue)?);
+        let inputs = bodies.iter().map(|&body| Ok((body, StatePages::new(body, 1..body.meta.state_pages, queue)?)));
+        let inputs = inputs.collect::<Result<_>>()?;
+        Ok(Self::compacting(RunBuilder::new(context, spec, leaves_of(bodies))?, inputs, Vec::new(), workers))
+    }
+
+    fn compacting(
+        builder: RunBuilder,
+        inputs: Vec<(&Body, StatePages)>,
+        start: Vec<u8>,
+        workers: &Arc<Workers>,
+    ) -> Box<Self> {
+        let total = inputs.iter().map(|(body, _)| body.meta.leaves).sum();
+        let done = inputs.iter().map(|(body, pages)| pages.position().unwrap_or(body.meta.leaves)).sum();
+        Box::new(Self { builder, input: Input::Compaction(Compaction::new(inputs, start, workers)), done, total })
+    }
+
+    /// A task that goes on with the merge or the compaction of `runs`, from where an earlier process left it.
+    pub(super) fn resume(
+        unfinished: UnfinishedRun,
+        spec: RunSpec,
+        runs: &[Arc<Run>],
+        queue: &mut Queue,
+    ) -> Result<Box<Self>> {
+        let bodies: Vec<_> = runs.iter().map(|run| &run.body).collect();
+        let is_compaction = spec.key.position.is_bottom();
+        let builder = RunBuilder::resume(unfinished, spec, leaves_of(&bodies))?;
+        let start = [builder.last_key(), &[0]].concat();
+        if !is_compaction {
+            let leaves = runs.iter().map(|run| LeafReader::from_key(run, &start, queue)).collect::<Result<_>>()?;
+            return Ok(Self::merging(builder, &bodies, leaves));
+        }
+        let mut inputs = Vec::new();
+        for run in runs {
+            let numbers = run.first_page_for(&start)?..run.body.meta.state_pages;
+            inputs.push((&run.body, StatePages::new(&run.body, numbers, queue)?));
+        }
+        let workers = builder.context().helpers.for_jobs.clone();
+        Ok(Self::compacting(builder, inputs, start, &workers))
+    }
+
+    /// The same task, for a run that the next process will need too if this one stops.
+    pub(super) fn resumable(self) -> Box<Self> {
+        Box::new(Self { builder: self.builder.resumable(), ..self })
+    }
+
+    /// Whether the next process could go on from what it has written.
+    pub(super) fn can_resume(&self) -> bool {
+        self.builder.can_resume()
+    }
+
+    pub(crate) fn checkpoint(
+        context: &Arc<StoreContext>,
+        spec: RunSpec,
+        directory: &Arc<Directory>,
+    ) -> Result<Box<Self>> {
+        let total = directory.checkpoint_keys();
+        let input = Input::Directory(directory.clone());
         Ok(Box::new(Self { builder: RunBuilder::new(context, spec, total)?, input, done: 0, total }))
     }
 
     /// From 0 to 1.
     pub(crate) fn progress(&self) -> f64 {
         let unwritten = match &self.input {
-            Input::Group(..) | Input::Compaction(_) => 0.0,
+            Input::Group(..) | Input::Compaction(_) | Input::Directory(_) => 0.0,
             Input::Runs(runs) => runs.leaves_per_byte * self.builder.backlog_bytes() as f64,
         };
         KEYS_SHARE * (self.done as f64 - unwritten) / self.total.max(1) as f64
@@ -127,6 +191,11 @@ impl Task {
         let more = match &mut self.input {
             Input::Group(group, cursor) => flush_slice(group, cursor, &mut self.builder, &mut self.done, queue)?,
             Input::Compaction(inputs) => inputs.slice(&mut self.builder, &mut self.done, queue)?,
+            Input::Directory(directory) => {
+                directory.add_to_checkpoint(&self.builder.context().clone(), &mut self.builder, &mut self.done)?;
+                self.builder.write_batch(&mut Inputs { queue, readers: &mut [] })?;
+                self.done < self.total
+            }
             Input::Runs(runs) => {
                 runs.merge_slice(&mut self.builder, &mut self.done, queue)?
                     || runs.table_slice(&mut self.builder, queue)?
@@ -149,6 +218,10 @@ impl Task {
             }
         }
     }
+}
+
+fn leaves_of(bodies: &[&Body]) -> u64 {
+    bodies.iter().map(|body| body.meta.leaves).sum()
 }
 
 /// Returns whether work remains.

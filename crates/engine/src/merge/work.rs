@@ -10,7 +10,7 @@ use super::task::{Progress, Task};
 use crate::context::StoreContext;
 use crate::directory::{Directory, DirectoryTask, Update};
 use crate::group::Group;
-use crate::run::{Run, RunSpec};
+use crate::run::{Run, RunSpec, UnfinishedRun};
 use crate::{Height, Result};
 
 /// What a job makes.
@@ -22,7 +22,7 @@ pub enum JobKind {
     Merge(u8),
     /// The next bottom run.
     Compaction,
-    /// The key directory that covers the waiting group too.
+    /// The key directory that covers the waiting group too, or a checkpoint of a directory.
     Directory,
 }
 
@@ -31,15 +31,25 @@ pub(crate) trait Work: Send + 'static {
     /// The work so far. Dropping it deletes the files that it has written.
     type Task: Send;
     type Product: Send + Sync;
+    /// Whether it takes something that the same work of other forks needs too.
+    const IS_EXCLUSIVE: bool = false;
 
     fn kind(&self) -> JobKind;
     /// Tells apart the inputs that jobs with one key can have.
     fn identity(&self) -> u128;
-    /// About the size of the inputs, which the product seldom exceeds.
+    /// About the size of the inputs, which the product's files seldom exceed.
     fn input_bytes(&self) -> u64;
     /// Lets go of each input that has a pruned copy, and takes that copy.
     fn use_newest_copies(&mut self) {}
     fn start(&self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Self::Task>;
+    /// Goes on from the files of an earlier process, if they are of use.
+    fn resume(&self, _: UnfinishedRun, _: &StoreContext, _: &mut Queue) -> Option<Self::Task> {
+        None
+    }
+    /// Whether the next process could go on from the task's files.
+    fn can_resume(_: &Self::Task) -> bool {
+        false
+    }
     /// Does one slice.
     fn step(task: Self::Task, queue: &mut Queue) -> Result<Progress<Self::Task, Self::Product>>;
     /// From 0 to 1.
@@ -53,6 +63,7 @@ pub(crate) enum RunSource {
     Flush(RunSpec, Arc<Group>),
     Merge(RunSpec, Vec<Arc<Run>>),
     Compaction(RunSpec, Vec<Arc<Run>>),
+    Checkpoint(RunSpec, Arc<Directory>),
     /// A copy of a run, pruned to this floor.
     Prune(Arc<Run>, Height),
 }
@@ -60,7 +71,7 @@ pub(crate) enum RunSource {
 impl RunSource {
     fn input_runs(&self) -> &[Arc<Run>] {
         match self {
-            Self::Flush(..) => &[],
+            Self::Flush(..) | Self::Checkpoint(..) => &[],
             Self::Merge(_, runs) | Self::Compaction(_, runs) => runs,
             Self::Prune(run, _) => std::slice::from_ref(run),
         }
@@ -76,6 +87,7 @@ impl Work for RunSource {
             Self::Flush(..) => JobKind::Flush,
             Self::Merge(spec, _) => JobKind::Merge(spec.key.position.level),
             Self::Compaction(..) => JobKind::Compaction,
+            Self::Checkpoint(..) => JobKind::Directory,
             Self::Prune(run, _) => JobKind::Merge(run.position().level),
         }
     }
@@ -96,6 +108,7 @@ impl Work for RunSource {
     fn input_bytes(&self) -> u64 {
         match self {
             Self::Flush(_, group) => 2 * group.log_bytes(),
+            Self::Checkpoint(_, directory) => directory.checkpoint_bytes(),
             _ => self.input_runs().iter().map(|run| run.disk_bytes()).sum(),
         }
     }
@@ -110,10 +123,31 @@ impl Work for RunSource {
         let bodies: Vec<_> = self.input_runs().iter().map(|run| &run.body).collect();
         match self {
             Self::Flush(spec, group) => Task::flush(context, spec.clone(), group),
-            Self::Merge(spec, _) => Task::merge(context, spec.clone(), &bodies, context.floor.load(Relaxed), queue),
-            Self::Compaction(spec, _) => Task::compaction(context, spec.clone(), &bodies, queue),
+            Self::Merge(spec, _) => Task::merge(context, spec.clone(), &bodies, context.floor.load(Relaxed), queue)
+                .map(|task| task.resumable()),
+            Self::Compaction(spec, _) => {
+                Task::compaction(context, spec.clone(), &bodies, &context.helpers.for_jobs, queue)
+                    .map(|task| task.resumable())
+            }
+            Self::Checkpoint(spec, directory) => Task::checkpoint(context, spec.clone(), directory),
             Self::Prune(run, floor) => Task::merge(context, run.spec().clone(), &bodies, *floor, queue),
         }
+    }
+
+    fn resume(&self, unfinished: UnfinishedRun, context: &StoreContext, queue: &mut Queue) -> Option<Box<Task>> {
+        let (spec, runs) = match self {
+            // It must have dropped all that its inputs lack, and nothing that the store still needs.
+            Self::Merge(_, runs) if runs.iter().any(|run| run.spec().floor > unfinished.floor) => return None,
+            Self::Merge(spec, runs) if unfinished.floor <= context.floor.load(Relaxed) => (spec, runs),
+            Self::Compaction(spec, runs) => (spec, runs),
+            _ => return None,
+        };
+        let task = Task::resume(unfinished, spec.clone(), runs, queue);
+        task.inspect_err(|error| tracing::info!(%error, "a merge or compaction starts again from its beginning")).ok()
+    }
+
+    fn can_resume(task: &Box<Task>) -> bool {
+        task.can_resume()
     }
 
     fn step(task: Box<Task>, queue: &mut Queue) -> Result<Progress<Box<Task>, Run>> {
@@ -132,6 +166,8 @@ impl Work for RunSource {
 impl Work for Update {
     type Task = Box<DirectoryTask>;
     type Product = Directory;
+    /// An era's directories share one table.
+    const IS_EXCLUSIVE: bool = true;
 
     fn kind(&self) -> JobKind {
         JobKind::Directory
@@ -143,7 +179,7 @@ impl Work for Update {
     }
 
     fn input_bytes(&self) -> u64 {
-        self.parent.checkpoint.as_ref().map_or(0, |run| run.disk_bytes())
+        0
     }
 
     fn start(&self, context: &Arc<StoreContext>, _: &mut Queue) -> Result<Self::Task> {
@@ -158,7 +194,7 @@ impl Work for Update {
         task.progress()
     }
 
-    fn stored_run(directory: &Arc<Directory>) -> Option<&Arc<Run>> {
-        directory.checkpoint.as_ref()
+    fn stored_run(_: &Arc<Directory>) -> Option<&Arc<Run>> {
+        None
     }
 }

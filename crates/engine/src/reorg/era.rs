@@ -59,11 +59,11 @@ impl<'a> EarlierEra<'a> {
         if let Some(index) = plan.index.checked_sub(1).filter(|_| ended.is_empty()) {
             let archived = now.archive.era(index)?;
             let copies = unarchive(context, archived.stored_runs(), queue)?;
-            let closed = EndedEra::from_runs(context, archived.era.plan, archived.earlier.clone(), &copies, queue)?;
+            let closed = EndedEra::from_runs(context, archived.era.plan, archived.earlier.clone(), &copies)?;
             ended.push(Arc::new(closed));
         }
         let archive = now.archive.without_eras_from(ended.first().map_or(0, |oldest| oldest.era.plan.index))?;
-        let open = Era::from_runs(context, plan, runs, None, queue)?;
+        let open = Era::from_runs(context, plan, runs, provider.existing)?;
         Ok(Runs::compact(context, Eras::new(open, ended, archive, provider)))
     }
 }

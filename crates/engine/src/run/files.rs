@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use colestore_proof::internal::Reader;
-use colestore_runtime::{FileKind, PagedFile};
+use colestore_runtime::{FileKind, PAGE, PagedFile};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::context::{FORMAT_VERSION, StoreContext, check_version};
+use crate::context::{PARTS_VERSION, StoreContext, check_version};
 use crate::{Error, Result};
 
 /// The number in the names of a run's files.
@@ -86,6 +86,20 @@ impl RunFilesGuard {
         };
         Ok(PagedFile::new(file, self.id.salt(&self.context, kind)))
     }
+
+    /// Opens one of an unfinished run's files for more writing, without the pages after the first `pages`.
+    pub(super) fn reopen(&self, kind: FileKind, pages: u64) -> Result<PagedFile> {
+        let (disk, path) = (&self.context.disk, self.id.path(&self.context, kind));
+        let excess = disk.size(&path)?.checked_sub(pages * PAGE as u64);
+        // A file with a second name may be part of somebody's backup.
+        match excess {
+            Some(excess) if !disk.is_linked(&path)? && (excess == 0 || disk.shorten(&path, excess)?) => {
+                self.context.count_run_bytes(self.id.0, pages * PAGE as u64);
+                Ok(PagedFile::new(disk.open(&path, kind, true)?, self.id.salt(&self.context, kind)))
+            }
+            _ => Err(Error::io("go on with", path, std::io::Error::other("it is too short, or has a second name"))),
+        }
+    }
 }
 
 impl Drop for RunFilesGuard {
@@ -99,14 +113,16 @@ impl Drop for RunFilesGuard {
 }
 
 /// The start of a file's first page, which holds nothing else.
-pub(super) fn header(kind: FileKind) -> Vec<u8> {
-    [KINDS[position(kind)].2, FORMAT_VERSION.to_le_bytes()].concat()
+pub(super) fn header(kind: FileKind, version: u32) -> Vec<u8> {
+    [KINDS[position(kind)].2, version.to_le_bytes()].concat()
 }
 
-pub(super) fn check_header(file: &PagedFile, kind: FileKind, page: &[u8]) -> Result<()> {
+/// Returns the file's format version.
+pub(super) fn check_header(file: &PagedFile, kind: FileKind, page: &[u8]) -> Result<u32> {
     let mut input = Reader(page);
-    match (input.array() == Some(KINDS[position(kind)].2), input.array()) {
-        (true, Some(version)) => check_version(file.file().path(), u32::from_le_bytes(version)),
+    match (input.array() == Some(KINDS[position(kind)].2), input.array().map(u32::from_le_bytes)) {
+        (true, Some(PARTS_VERSION)) if kind == FileKind::Index => Ok(PARTS_VERSION),
+        (true, Some(version)) => check_version(file.file().path(), version).map(|()| version),
         _ => Err(Error::damaged(file.file().path(), 0, "it does not start like a file of its kind")),
     }
 }

@@ -6,7 +6,7 @@
 //! | State | Each key's latest version | `state.rs` |
 //! | Version | Earlier versions, long values and the block table | `item.rs`, `version_tree.rs`, `table.rs` |
 //! | Hash | The upper rows of the Merkle tree over the keys | `merkle.rs` |
-//! | Index | All that stays in memory: the run's metadata, the learned index and the Bloom filter | `metadata.rs`, `index.rs`, `filter.rs` |
+//! | Index | The run's metadata, and a learned index and a Bloom filter for each of its parts | `index_file.rs`, `metadata.rs`, `parts.rs`, `index.rs`, `filter.rs` |
 //!
 //! `build/` writes a run, `read/` reads it and proves from it, and `audit/` checks it. `files.rs` decides when its files
 //! are deleted.
@@ -21,27 +21,29 @@ mod read;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock, Weak};
 
-use colestore_proof::internal::{Hash, Link, Reader, details_hash};
-use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
+use colestore_proof::internal::{Hash, Link, details_hash};
+use colestore_runtime::{FileKind, PAGE, PagedFile, Queue};
 use parking_lot::Mutex;
 
-pub(crate) use self::audit::{Pause, audit, audit_in_slices, audit_pages};
+pub(crate) use self::audit::{Pause, audit_body, audit_pages, audit_run};
 pub(crate) use self::build::RunBuilder;
 pub(crate) use self::build::backlog::SLICE_BYTES;
-pub(crate) use self::build::input::{Inputs, LeafReader, VersionReader};
+pub(crate) use self::build::copied::CopiedLeaves;
+pub(crate) use self::build::input::{Inputs, LeafReader, StatePages, VersionReader};
+pub(crate) use self::build::resume::UnfinishedRun;
 pub(crate) use self::files::{KINDS, RunFilesGuard, RunId};
-use self::format::filter::Filter;
-use self::format::index::Index;
+use self::format::index_file::Head;
 pub(crate) use self::format::item::{Item, Items};
 use self::format::merkle::StoredRow;
 pub(crate) use self::format::metadata::{GroupSize, RunMetadata, RunSpec};
 pub(crate) use self::format::metadata_table::{MetadataTable, TableSpec, TableWriter, put_row, take_row};
+use self::format::parts::Parts;
+pub(crate) use self::format::state::{Page, PageCursor};
 pub(crate) use self::format::stream::{StreamReader, StreamWriter};
 pub(crate) use self::format::table::BlockTable;
 pub(crate) use self::position::{Position, RunKey};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::read::reverse::ReverseCursor;
-use crate::block::record::{put_list, take_list};
 use crate::context::{StoreContext, missing_is_damage};
 use crate::{Error, Height, Result};
 
@@ -60,8 +62,7 @@ pub(crate) struct Run {
     index_pages: u64,
     root: Hash,
     rows: Vec<StoredRow>,
-    index: Index,
-    filter: Filter,
+    parts: Parts,
     details: OnceLock<Hash>,
     /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
     /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
@@ -95,79 +96,32 @@ impl Run {
     ) -> Result<Self> {
         let file = id.open_in(context, dir, FileKind::Index)?;
         let index_pages = file.file().len()? / PAGE as u64;
-        let mut reader = StreamReader::new(&file, index_pages);
-        files::check_header(&file, FileKind::Index, &reader.page(queue, 0)?)?;
-        let start = PAYLOAD as u64;
-        let malformed = || format::stream::damaged(&file, start, "the description of the run is malformed");
-        let lens = reader.span(queue, start, 16)?;
-        let mut lens = Reader(&lens);
-        let mut len = || lens.u64().filter(|&len| len > 0 && len < 1 << 40).ok_or_else(malformed);
-        let head_len = len()?;
-        let filter_len = len()?;
-
-        let head = reader.span(queue, start + 16, head_len as usize)?;
-        let mut head = Reader(&head);
-        let mut decode = || {
-            let meta = RunMetadata::decode(&mut head, &context.params)?;
-            let root = head.array()?;
-            let hash_pages = head.u64()?;
-            let rows = take_list(&mut head, StoredRow::decode)?;
-            let index = Index::decode(&mut head).filter(|index| index.len() as u64 + 1 == meta.state_pages)?;
-            (filter_len % 32 == 0).then_some((meta, root, hash_pages, rows, index))
+        let head = Head::read(&file, index_pages, &context.params, with_bottom_filter, queue)?;
+        let mut open = |kind| {
+            let file = id.open_in(context, dir, kind)?;
+            files::check_header(&file, kind, &StreamReader::new(&file, 1).page(queue, 0)?).map(|_| file)
         };
-        let (meta, root, hash_pages, rows, index) = decode().ok_or_else(malformed)?;
-
-        let filter = if with_bottom_filter || !meta.spec.key.position.is_bottom() {
-            Filter::read(&mut reader, queue, start + 16 + head_len, filter_len.min(index_pages * PAGE as u64))?
-        } else {
-            Filter::passing_all()
-        };
-        let body = Body {
-            meta,
-            state: id.open_in(context, dir, FileKind::State)?,
-            version: id.open_in(context, dir, FileKind::Version)?,
-        };
-        let hash = id.open_in(context, dir, FileKind::Hash)?;
+        let files = [open(FileKind::State)?, open(FileKind::Version)?, open(FileKind::Hash)?];
         let files_guard = RunFilesGuard { context: context.clone(), id, cached: Vec::new(), is_archived: true };
-        for (file, kind) in
-            [(&body.state, FileKind::State), (&body.version, FileKind::Version), (&hash, FileKind::Hash)]
-        {
-            files::check_header(file, kind, &StreamReader::new(file, 1).page(queue, 0)?)?;
-        }
-        let mut run = Self {
-            body,
+        Ok(Self::new(head, index_pages, files, files_guard))
+    }
+
+    fn new(head: Head, index_pages: u64, files: [PagedFile; 3], mut files_guard: RunFilesGuard) -> Self {
+        let Head { meta, root, hash_pages, rows, parts } = head;
+        files_guard.cached = files.iter().chain(&parts.file).cloned().collect();
+        let [state, version, hash] = files;
+        Self {
+            body: Body { meta, state, version },
             hash,
             hash_pages,
             index_pages,
             root,
             rows,
-            index,
-            filter,
+            parts,
             details: OnceLock::new(),
             newest_copy: OnceLock::new(),
             files_guard,
-        };
-        run.files_guard.cached = run.cached_files();
-        Ok(run)
-    }
-
-    fn cached_files(&self) -> Vec<PagedFile> {
-        vec![self.body.state.clone(), self.body.version.clone(), self.hash.clone()]
-    }
-
-    /// Writes what `open` reads.
-    fn write_index(&mut self, file: &mut StreamWriter, queue: &mut Queue) -> Result<()> {
-        let mut head = Vec::new();
-        self.body.meta.encode(&mut head, &self.files_guard.context.params);
-        head.extend_from_slice(&self.root);
-        head.extend_from_slice(&self.hash_pages.to_le_bytes());
-        put_list(&mut head, &self.rows, |out, row| row.encode(out));
-        self.index.encode(&mut head);
-        file.write(queue, [head.len() as u64, self.filter.encoded_len()].map(u64::to_le_bytes).as_flattened())?;
-        file.write(queue, &head)?;
-        self.filter.encode().try_for_each(|piece| file.write(queue, &piece))?;
-        self.index_pages = file.finish(queue)?;
-        Ok(())
+        }
     }
 
     pub(crate) fn id(&self) -> RunId {

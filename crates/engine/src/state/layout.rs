@@ -79,12 +79,12 @@ impl Layout {
         let (flush, keys) = match waiting {
             Waiting::InMemory(group) => {
                 let keys = Keys::Group(group.clone());
-                let size = self.runs.stored_size(keys.size_of_newest_group());
+                let size = self.runs.stored_size(keys.size());
                 (provider.flush(self.flush_key(group.digest()), self.seals, group, size), keys)
             }
-            Waiting::Flushed(run) => (RunJob::done(run.clone()), Keys::Runs(vec![run])),
+            Waiting::Flushed(run) => (RunJob::done(run.clone()), Keys::Run(run)),
         };
-        self.runs.expect_group(height, flush.key, keys, provider);
+        self.runs.expect_group(flush.key, keys, provider);
         self.sealed = Some((height, flush));
     }
 

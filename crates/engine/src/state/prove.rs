@@ -90,13 +90,7 @@ impl State {
         let mut lowest = LowestKeys { range, count, keys: BTreeSet::new() };
         let mut offer_run =
             |run: &Run| pages_for(&self.context, run.is_archived(), pages, |pages| lowest.offer_run(pages, run));
-        match self.layout.runs.eras() {
-            Some(eras) => eras.visit_runs_opened_for_page(&question, &mut offer_run)?,
-            None => {
-                let mut opened = self.layout.runs.open().iter().filter(|run| question.opens(&run.link()));
-                opened.try_for_each(|run| offer_run(run))?;
-            }
-        }
+        self.layout.runs.visit_opened_for_page(&question, &mut offer_run)?;
         for group in self.groups().filter(|group| group.link().is_some_and(|link| question.opens(&link))) {
             group.keys_in(Page { range, next: None }).all(|key| lowest.offer(key));
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::schedule::arrival;
 use crate::context::StoreContext;
-use crate::era::EndedEra;
+use crate::era::{EndedEra, Era};
 use crate::group::Group;
 use crate::merge::{RunJob, RunSource, Scheduler};
 use crate::run::{GroupSize, Position, Run, RunKey, RunSpec};
@@ -54,6 +54,21 @@ impl RunProvider<'_> {
                 RunSource::Compaction(RunSpec::derived(key, newest.last()), closed.readable_runs().cloned().collect());
             self.scheduler.start(key, source, first_group + 1, 1)
         })
+    }
+
+    /// The checkpoint of an era's directory, if it lacks that. Its time counts from the arrival of the era's first
+    /// `due_after` groups, so that restarts cannot put it off for ever.
+    pub(super) fn checkpoint(&self, era: &Era, due_after: u64) -> Option<Arc<RunJob>> {
+        let spec = era.missing_checkpoint()?;
+        Some(self.find(spec.key).map(RunJob::done).unwrap_or_else(|| {
+            let (key, seal) = (spec.key, era.plan.first_group + due_after + 1);
+            self.scheduler.start(
+                key,
+                RunSource::Checkpoint(spec, era.directory.clone()),
+                seal,
+                era.plan.checkpoint_seals(),
+            )
+        }))
     }
 }
 

@@ -212,9 +212,7 @@ pub(crate) fn add_block(
     let height = writes.height;
     let summary = (writes.count > 0).then(|| {
         let entries = Entries::new(writes, params, context.seed, hasher);
-        let fingerprint = entries.fingerprint(params.hash);
-        group.push_entries(entries, params);
-        group.update_tree(params, hasher);
+        let fingerprint = group.add_entries(entries, params, hasher);
         Summary { fingerprint, chain: chain_over(context, Some(group), older) }
     });
     let record = BlockRecord::new(params, &group.digest(), height, summary, metadata);

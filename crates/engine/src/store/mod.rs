@@ -1,7 +1,7 @@
 //! The public store, and what its handles and threads share.
 //!
-//! Readers load the current `Tip`, and take no lock that a writer holds. A writer locks `Shared::writer` first, and then `Shared::durable`
-//! if it changes the manifest.
+//! Readers load the current `Tip`, and never wait for a commit's disk or hashing. A writer locks `Shared::writer` first, and
+//! then `Shared::durable` if it changes the manifest.
 
 mod announce;
 mod cache;
@@ -85,7 +85,8 @@ impl Shared {
         let context = tip.state.context.clone();
         let caches = CacheUpkeep::new(options, &mut tip);
         context.floor.store(tip.state.floor, Relaxed);
-        scheduler.restart_clock(tip.state.clock());
+        scheduler.follow(tip.state.clock(), tip.state.layout.jobs());
+        scheduler.restart_jobs();
         scheduler.manifest_is_stale.store(true, Relaxed);
         Self {
             context,
@@ -114,11 +115,10 @@ impl Shared {
         let mut tip = self.adopt_pruned_copy(self.retirement.adopt(tip));
         self.caches.follow(&self.tip.load().state, &mut tip);
         let floor = tip.state.floor;
-        let clock = tip.state.clock();
+        self.scheduler.follow(tip.state.clock(), tip.state.layout.jobs());
         let intervals = tip.intervals.clone();
         let old = self.announcer.announce(|| self.tip.swap(Arc::new(tip)));
         self.context.floor.store(floor, Relaxed);
-        self.scheduler.set_clock(clock);
         if !Arc::ptr_eq(&old.intervals, &intervals) {
             // The manifest describes the window's oldest layout and the finished runs. A plain seal changes neither,
             // unless a proposal has already finished one of its jobs.

@@ -3,142 +3,127 @@
 //! A restore audits runs that anyone may have written. So the audit's memory, and the size of a run that is rebuilt from
 //! one that passed, must be in proportion to the run's files.
 
+mod derived;
 mod pages;
 mod seals;
 mod versions;
 
-use colestore_proof::internal::{Domain, ZERO};
-use colestore_runtime::{PAYLOAD, Queue};
+use colestore_runtime::{PAGE, Queue, Workers};
 
+use self::derived::DerivedAudit;
 pub(crate) use self::pages::audit_pages;
 use self::versions::VersionAudit;
 use super::build::input::{Inputs, LeafReader, VersionReader};
-use super::format::merkle::MerkleBuilder;
 use super::format::metadata::stores_leaf_bytes;
-use super::format::state::Leaf;
-use super::format::stream::{StreamReader, damaged};
+use super::format::state::Page;
+use super::format::stream::damaged;
 use super::{Body, Run};
 use crate::Result;
-use crate::block::key::HashedKey;
 use crate::context::StoreContext;
-use crate::hash::batch::BatchHasher;
 
-/// The leaves that are hashed together.
-const BATCH: u64 = 1024;
+/// The state pages that one thread hashes at a time.
+const PAGES_PER_THREAD: usize = 16;
 
 /// An audit calls this between its small steps, with about the bytes that it has read since the last call. It may rest,
 /// and ends the audit by failing.
-pub(crate) type Pause<'a> = dyn FnMut(u64) -> Result<()> + 'a;
+pub(crate) type Pause<'a> = dyn Fn(u64) -> Result<()> + Sync + 'a;
 
-/// Checks that the state and version files are well formed and agree with their own hashes. With `run`, also checks
-/// that its root, hash file, filter and index follow from them.
-pub(crate) fn audit(body: &Body, run: Option<&Run>, context: &StoreContext, queue: &mut Queue) -> Result<()> {
-    audit_in_slices(body, run, context, queue, &mut |_| context.check_running())
-}
-
-/// Like `audit`, for a caller that sets the pace.
-pub(crate) fn audit_in_slices(
-    body: &Body,
-    run: Option<&Run>,
-    context: &StoreContext,
-    queue: &mut Queue,
-    pause: &mut Pause<'_>,
-) -> Result<()> {
-    let spec = &body.meta.spec;
-    // A floor that drops nothing is stored as 0. Any other would make a whole run pass for pruned, and skip its checks.
-    if spec.floor != 0 && spec.floor <= spec.first {
-        return Err(damaged(&body.state, 0, "the run's pruning floor is not above its first height"));
-    }
-    let mut leaves = LeafReader::new(body, queue)?;
+/// Checks that the state and version files are well formed and agree with their own hashes.
+pub(crate) fn audit_body(body: &Body, context: &StoreContext, queue: &mut Queue) -> Result<()> {
     let mut readers = [VersionReader::new(body)];
-    let mut versions = VersionAudit::new(&body.meta, &context.params, Inputs { queue, readers: &mut readers })?;
-    let mut derived = run.map(|run| DerivedAudit::new(run, context));
-    let mut previous_key = Vec::new();
-    let mut count = 0;
-    let mut bytes = 0;
-    while let Some(cursor) = &leaves.cursor {
-        let key = &cursor.key;
-        let leaf = leaves.leaf(0)?;
-        let in_range = (spec.first..=spec.last()).contains(&leaf.height);
-        if *key <= previous_key || cursor.page.first + cursor.slot as u64 != count || !in_range {
-            return Err(leaves.damaged("a key is out of order or out of the run's heights"));
-        }
-        versions.check_leaf(key, &leaf, pause)?;
-        if derived.as_mut().is_some_and(|derived| !derived.add_leaf(key, &leaf, leaves.page)) {
-            return Err(leaves.damaged("the run's index or filter misses a key of this page"));
-        }
-        previous_key.clone_from(key);
-        count += 1;
-        bytes += key.len() as u64 + leaf.value.len();
-        pause(key.len() as u64 + leaf.value.len() + leaf.history.map_or(0, |(_, extent)| extent.len))?;
-        if count % BATCH == 0 {
-            derived.iter_mut().try_for_each(|derived| derived.hash_leaves(versions.inputs.queue))?;
-        }
-        leaves.advance(versions.inputs.queue)?;
-    }
-    if count != body.meta.leaves || stores_leaf_bytes(&context.params) && bytes != body.meta.leaf_bytes {
-        return Err(leaves.damaged("the run does not have the number of keys or bytes that it states"));
-    }
-    // A pruned run lacks the entries to check its seals by. It is never taken apart, so they are not used either.
-    if spec.floor == 0 && spec.key.position.holds_blocks() && !versions.seals.holds(&context.params) {
-        return Err(damaged(&body.state, 0, "the run's groups do not end at the heights that it states"));
-    }
-    derived.map_or(Ok(()), |derived| derived.finish(versions.inputs.queue))
+    let mut audit = BodyAudit::new(body, context, Inputs { queue, readers: &mut readers })?;
+    while !audit.check_pages(PAGES_PER_THREAD as u64, &|_| context.check_running())?.is_empty() {}
+    audit.finish()
 }
 
-/// Checks what a run derives from its leaves: the index, the filter, the hash file and the root.
-struct DerivedAudit<'a> {
-    run: &'a Run,
+/// Like `audit_body`, and also checks that the run's root, hash file, filters and indexes follow from its leaves. The
+/// workers hash some pages while this thread checks the next.
+pub(crate) fn audit_run(run: &Run, workers: &Workers, queue: &mut Queue, pause: &Pause<'_>) -> Result<()> {
+    let context = &*run.files_guard.context;
+    let mut readers = [VersionReader::new(&run.body)];
+    let mut audit = BodyAudit::new(&run.body, context, Inputs { queue, readers: &mut readers })?;
+    let mut derived = DerivedAudit::new(run);
+    let at_once = (PAGES_PER_THREAD * (workers.threads() + 1)) as u64;
+    for number in 0..run.parts.list.len() {
+        let part = derived.read_part(number, audit.versions.inputs.queue)?;
+        let (mut checked, mut hashed) = (Vec::new(), Vec::new());
+        let mut pages_left = run.parts.list[number].pages;
+        while pages_left > 0 || !checked.is_empty() || !hashed.is_empty() {
+            let count = pages_left.min(at_once);
+            pages_left -= count;
+            let own_work = || {
+                hashed
+                    .iter()
+                    .try_for_each(|hashes: &Vec<_>| derived.add_leaves(hashes, audit.versions.inputs.queue))?;
+                audit.check_pages(count, pause)
+            };
+            let (hashes, next) =
+                workers.map_beside(checked.chunks(PAGES_PER_THREAD), |pages| part.hash_leaves(pages), own_work);
+            (hashed, checked) = (hashes.into_iter().collect::<Result<_>>()?, next?);
+        }
+    }
+    audit.finish()?;
+    derived.finish(audit.versions.inputs.queue)
+}
+
+struct BodyAudit<'a> {
+    body: &'a Body,
     context: &'a StoreContext,
-    hasher: BatchHasher,
-    merkle: MerkleBuilder,
-    hash_file: StreamReader,
-    next_hash_page: u64,
+    leaves: LeafReader,
+    versions: VersionAudit<'a>,
+    previous_key: Vec<u8>,
+    /// The leaves so far, and the lengths of their keys and values.
+    count: u64,
+    bytes: u64,
 }
 
-impl<'a> DerivedAudit<'a> {
-    fn new(run: &'a Run, context: &'a StoreContext) -> Self {
-        Self {
-            run,
-            context,
-            hasher: BatchHasher::new(context.params.hash),
-            merkle: MerkleBuilder::new(&context.params),
-            hash_file: StreamReader::new(&run.hash, run.hash_pages),
-            next_hash_page: 1,
+impl<'a> BodyAudit<'a> {
+    fn new(body: &'a Body, context: &'a StoreContext, inputs: Inputs<'a>) -> Result<Self> {
+        let spec = &body.meta.spec;
+        // A floor that drops nothing is stored as 0. Any other would make a whole run pass for pruned, and skip its checks.
+        if spec.floor != 0 && spec.floor <= spec.first {
+            return Err(damaged(&body.state, 0, "the run's pruning floor is not above its first height"));
         }
+        let leaves = LeafReader::new(body, inputs.queue)?;
+        let versions = VersionAudit::new(&body.meta, &context.params, inputs)?;
+        Ok(Self { body, context, leaves, versions, previous_key: Vec::new(), count: 0, bytes: 0 })
     }
 
-    /// Queues the leaf for hashing. Returns whether the index and the filter find its key, which lies on `page`.
-    fn add_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>, page: u64) -> bool {
-        self.hasher.push(Domain::Leaf, |out| leaf.message(self.context.params.hash, key, out));
-        let (position, unsure) = self.run.index.locate(key);
-        let located = position as u64 + 1 == page || unsure && position as u64 == page;
-        located && self.run.filter.may_hold(HashedKey::new(key, self.context.seed).hash)
-    }
-
-    fn hash_leaves(&mut self, queue: &mut Queue) -> Result<()> {
-        self.merkle.extend(self.hasher.finish());
-        self.compare_pages(queue)
-    }
-
-    /// Compares the pages that the Merkle tree has ready with the next ones of the hash file.
-    fn compare_pages(&mut self, queue: &mut Queue) -> Result<()> {
-        for payload in std::mem::take(&mut self.merkle.pages).chunks(PAYLOAD) {
-            if self.hash_file.page(queue, self.next_hash_page)? != payload {
-                let offset = self.next_hash_page * PAYLOAD as u64;
-                return Err(damaged(&self.run.hash, offset, "the hashes do not match the keys"));
+    /// Checks the leaves of the next `count` pages, and all that they point to. Returns those pages with their numbers.
+    fn check_pages(&mut self, count: u64, pause: &Pause<'_>) -> Result<Vec<(u64, Page)>> {
+        let (leaves, spec) = (&mut self.leaves, &self.body.meta.spec);
+        let end = leaves.page + count;
+        let mut pages = Vec::new();
+        let mut read = 0;
+        while let Some(cursor) = leaves.cursor.as_ref().filter(|_| leaves.page < end) {
+            let key = &cursor.key;
+            let leaf = leaves.leaf(0)?;
+            let in_range = (spec.first..=spec.last()).contains(&leaf.height);
+            if *key <= self.previous_key || leaves.position() != Some(self.count) || !in_range {
+                return Err(leaves.damaged("a key is out of order or out of the run's heights"));
             }
-            self.next_hash_page += 1;
+            self.versions.check_leaf(key, &leaf, pause)?;
+            self.previous_key.clone_from(key);
+            self.count += 1;
+            self.bytes += key.len() as u64 + leaf.value.len();
+            read += key.len() as u64 + leaf.value.len() + leaf.history.map_or(0, |(_, extent)| extent.len);
+            if cursor.is_last() || read >= PAGE as u64 {
+                pause(std::mem::take(&mut read))?;
+            }
+            pages.extend(cursor.is_last().then(|| (leaves.page, cursor.page.clone())));
+            leaves.advance(self.versions.inputs.queue)?;
         }
-        Ok(())
+        Ok(pages)
     }
 
-    fn finish(mut self, queue: &mut Queue) -> Result<()> {
-        self.merkle.extend(self.hasher.finish());
-        let (root, rows) = self.merkle.finish();
-        self.compare_pages(queue)?;
-        if root.unwrap_or(ZERO) != self.run.root || rows != self.run.rows {
-            return Err(damaged(&self.run.body.state, 0, "the keys do not hash to the run's root"));
+    fn finish(&self) -> Result<()> {
+        let (meta, params) = (&self.body.meta, &self.context.params);
+        if self.count != meta.leaves || stores_leaf_bytes(params) && self.bytes != meta.leaf_bytes {
+            return Err(self.leaves.damaged("the run does not have the number of keys or bytes that it states"));
+        }
+        // A pruned run lacks the entries to check its seals by. It is never taken apart, so they are not used either.
+        if meta.spec.floor == 0 && meta.spec.key.position.holds_blocks() && !self.versions.seals.holds(params) {
+            return Err(damaged(&self.body.state, 0, "the run's groups do not end at the heights that it states"));
         }
         Ok(())
     }

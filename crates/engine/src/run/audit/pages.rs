@@ -16,7 +16,7 @@ pub(crate) fn audit_pages(
     dir: &Path,
     (id, kind): (RunId, FileKind),
     queue: &mut Queue,
-    pause: &mut Pause<'_>,
+    pause: &Pause<'_>,
     report: &mut impl FnMut(Error),
 ) -> Result<u64> {
     let file = id.open_in(context, dir, kind)?;

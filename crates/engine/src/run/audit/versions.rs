@@ -46,7 +46,7 @@ impl<'a> VersionAudit<'a> {
     }
 
     /// Checks all that a leaf points to. Call it for each leaf in order.
-    pub(super) fn check_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>, pause: &mut Pause<'_>) -> Result<()> {
+    pub(super) fn check_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>, pause: &Pause<'_>) -> Result<()> {
         self.seals.add_leaf(key, leaf.height, &leaf.value);
         if let Some((root, extent)) = leaf.history {
             self.use_bytes(extent.place, extent.len)?;
@@ -84,7 +84,7 @@ impl<'a> VersionAudit<'a> {
         items: &mut Items,
         next: Height,
         anchor: u8,
-        pause: &mut Pause<'_>,
+        pause: &Pause<'_>,
     ) -> Result<(Subtree, bool)> {
         for item in &items.list {
             if matches!(item, Item::Stored(_) | Item::Version(_, ItemValue::Apart(_))) {

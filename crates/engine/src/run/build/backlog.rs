@@ -37,6 +37,12 @@ impl Backlog {
         self.len
     }
 
+    /// Where the next byte of the output will lie.
+    #[inline]
+    pub(crate) fn end_of(&self, out: &StreamWriter) -> Place {
+        Place { input: 0, offset: out.offset() + self.len }
+    }
+
     pub(crate) fn start_slice(&mut self) {
         self.copied = 0;
     }

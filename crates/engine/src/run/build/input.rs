@@ -2,6 +2,8 @@
 //!
 //! The bytes may come from a snapshot file that has not been verified yet, so nothing in them is trusted.
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use colestore_runtime::{PAYLOAD, Queue};
 
@@ -11,10 +13,52 @@ use crate::run::format::stream::{StreamReader, StreamWriter, damaged};
 use crate::run::{Body, Run};
 use crate::{Error, Height, Result};
 
+const MALFORMED: &str = "a state page is malformed";
+
+/// Gives the state pages of one run, in order.
+pub(crate) struct StatePages {
+    stream: StreamReader,
+    /// The numbers of `next` and of the pages after it.
+    numbers: Range<u64>,
+    next: Option<Page>,
+}
+
+impl StatePages {
+    pub(crate) fn new(body: &Body, numbers: Range<u64>, queue: &mut Queue) -> Result<Self> {
+        // An empty bottom run has one page, without leaves.
+        let numbers = if body.meta.leaves == 0 { 1..1 } else { numbers };
+        let stream = StreamReader::new(&body.state, numbers.end).starting_at(numbers.start);
+        let mut pages = Self { stream, numbers, next: None };
+        pages.next = pages.read(queue)?;
+        Ok(pages)
+    }
+
+    /// The first key of the next page, or `None` at the end.
+    pub(crate) fn first_key(&self) -> Option<&[u8]> {
+        self.next.as_ref()?.first_key()
+    }
+
+    /// How many of the run's leaves lie before the next page, or `None` at the end.
+    pub(crate) fn position(&self) -> Option<u64> {
+        self.next.as_ref().map(|page| page.first)
+    }
+
+    pub(crate) fn take(&mut self, queue: &mut Queue) -> Result<Option<Page>> {
+        self.numbers.next();
+        let following = self.read(queue)?;
+        Ok(std::mem::replace(&mut self.next, following))
+    }
+
+    fn read(&mut self, queue: &mut Queue) -> Result<Option<Page>> {
+        let Some(number) = self.numbers.clone().next() else { return Ok(None) };
+        let page = Page::new(self.stream.page(queue, number)?).filter(|page| page.first_key().is_some());
+        page.map(Some).ok_or_else(|| damaged(&self.stream.file, number * PAYLOAD as u64, MALFORMED))
+    }
+}
+
 /// Walks the leaves of one run.
 pub(crate) struct LeafReader {
-    stream: StreamReader,
-    pages: u64,
+    pages: StatePages,
     /// The number of the cursor's page.
     pub(crate) page: u64,
     pub(crate) cursor: Option<PageCursor>,
@@ -22,23 +66,22 @@ pub(crate) struct LeafReader {
 
 impl LeafReader {
     pub(crate) fn new(body: &Body, queue: &mut Queue) -> Result<Self> {
-        Self::after_page(body, 0, queue)
+        Self::of_pages(body, 1..body.meta.state_pages, queue)
     }
 
     /// A reader at the first key at or after `key`.
     pub(crate) fn from_key(run: &Run, key: &[u8], queue: &mut Queue) -> Result<Self> {
-        let (position, is_unsure) = run.index.locate(key);
-        let mut reader = Self::after_page(&run.body, position.saturating_sub(is_unsure.into()) as u64, queue)?;
+        let first = run.first_page_for(key)?;
+        let mut reader = Self::of_pages(&run.body, first..run.body.meta.state_pages, queue)?;
         while reader.key().is_some_and(|own| own < key) {
             reader.advance(queue)?;
         }
         Ok(reader)
     }
 
-    fn after_page(body: &Body, page: u64, queue: &mut Queue) -> Result<Self> {
-        // An empty bottom run has one page, without leaves.
-        let pages = if body.meta.leaves == 0 { 1 } else { body.meta.state_pages };
-        let mut reader = Self { stream: StreamReader::new(&body.state, pages), pages, page, cursor: None };
+    /// A reader of some of the state pages.
+    pub(crate) fn of_pages(body: &Body, numbers: Range<u64>, queue: &mut Queue) -> Result<Self> {
+        let mut reader = Self { page: numbers.start - 1, pages: StatePages::new(body, numbers, queue)?, cursor: None };
         reader.advance(queue)?;
         Ok(reader)
     }
@@ -53,23 +96,21 @@ impl LeafReader {
     pub(crate) fn advance(&mut self, queue: &mut Queue) -> Result<()> {
         let moved = match &mut self.cursor {
             Some(cursor) if !cursor.is_last() => cursor.advance(),
-            _ if self.page + 1 == self.pages => {
-                self.cursor = None;
-                return Ok(());
-            }
             _ => {
+                self.cursor = None;
+                let Some(page) = self.pages.take(queue)? else { return Ok(()) };
                 self.page += 1;
-                self.cursor = Page::new(self.stream.page(queue, self.page)?).and_then(|page| PageCursor::new(page, 0));
+                self.cursor = PageCursor::new(page, 0);
                 self.cursor.as_ref().map(|_| ())
             }
         };
-        moved.ok_or_else(|| self.damaged("a state page is malformed"))
+        moved.ok_or_else(|| self.damaged(MALFORMED))
     }
 
     #[inline]
     pub(crate) fn leaf(&self, input: u16) -> Result<Leaf<'_>> {
         let leaf = self.cursor.as_ref().and_then(|cursor| Leaf::decode(cursor.body(), input));
-        leaf.ok_or_else(|| self.damaged("a state page is malformed"))
+        leaf.ok_or_else(|| self.damaged(MALFORMED))
     }
 
     /// Appends all the current key's items, the latest version last. `input` numbers this run in `files`.
@@ -79,8 +120,17 @@ impl LeafReader {
         if let Some((_, extent)) = leaf.history {
             items.load(files, extent)?;
         }
-        push_latest(&leaf, items);
+        match leaf.value {
+            PlacedValue::Deleted => items.push_version(leaf.height, None),
+            PlacedValue::Inline(bytes) => items.push_version(leaf.height, Some(bytes)),
+            PlacedValue::Apart(apart) => items.list.push(Item::Version(leaf.height, ItemValue::Apart(apart))),
+        }
         Ok(())
+    }
+
+    /// How many of its run's leaves lie before the current one, or `None` at the end.
+    pub(crate) fn position(&self) -> Option<u64> {
+        self.cursor.as_ref().map(|cursor| cursor.page.first + cursor.slot as u64)
     }
 
     /// The current key's latest version, unless that is a delete or a long value.
@@ -89,14 +139,9 @@ impl LeafReader {
         InlineVersion::decode(self.cursor.as_ref()?.body())
     }
 
-    /// Appends only the current key's latest version, and nothing if that is a delete.
-    #[inline]
-    pub(crate) fn load_live_value(&self, input: u16, items: &mut Items) -> Result<()> {
-        let leaf = self.leaf(input)?;
-        if !matches!(leaf.value, PlacedValue::Deleted) {
-            push_latest(&leaf, items);
-        }
-        Ok(())
+    /// The current key's latest value. This run must be the first of `files`.
+    pub(crate) fn latest_value(&self, files: &mut Inputs<'_>) -> Result<Option<Bytes>> {
+        files.latest_value(&self.leaf(0)?.value)
     }
 
     /// The height of the current key's latest version.
@@ -106,16 +151,7 @@ impl LeafReader {
     }
 
     pub(crate) fn damaged(&self, cause: &'static str) -> Error {
-        damaged(&self.stream.file, self.page * PAYLOAD as u64, cause)
-    }
-}
-
-#[inline]
-fn push_latest(leaf: &Leaf<'_>, items: &mut Items) {
-    match leaf.value {
-        PlacedValue::Deleted => items.push_version(leaf.height, None),
-        PlacedValue::Inline(bytes) => items.push_version(leaf.height, Some(bytes)),
-        PlacedValue::Apart(apart) => items.list.push(Item::Version(leaf.height, ItemValue::Apart(apart))),
+        damaged(&self.pages.stream.file, self.page * PAYLOAD as u64, cause)
     }
 }
 

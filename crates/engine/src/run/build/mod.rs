@@ -1,37 +1,42 @@
-//! Writes a run, given its keys in order. Apart from the filter and the learned index, its memory does not grow with
-//! the run.
+//! Writes a run, given its keys in order. Apart from the filters and learned indexes that the finished run keeps, its memory
+//! does not grow with the run.
 //!
 //! It takes keys in batches, so that the nodes of many small version trees can be hashed together in SIMD lanes.
 
 pub(crate) mod backlog;
+pub(crate) mod copied;
+mod history;
 pub(crate) mod input;
+mod parts;
+pub(crate) mod resume;
 
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
-use colestore_proof::internal::{Domain, Subtree, Value, ZERO, hash, leaf_message};
+use colestore_proof::internal::{Domain, ZERO};
 use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
 use self::backlog::Backlog;
+use self::history::HistoryWriter;
 use self::input::Inputs;
+use self::parts::PartWriter;
+use super::Run;
 use super::files::RunFilesGuard;
-use super::format::filter::FilterBuilder;
-use super::format::item::{
-    Apart, Extent, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, RecordWriter, Stored,
-};
+use super::format::index_file::Head;
+use super::format::item::{Item, Items, RecordWriter};
 use super::format::merkle::MerkleBuilder;
 use super::format::metadata::{RunMetadata, RunSpec};
-use super::format::state::{InlineVersion, Leaf, StateWriter};
+use super::format::parts::Parts;
+use super::format::state::{Leaf, StateWriter};
 use super::format::stream::StreamWriter;
 use super::format::table::BlockTable;
-use super::format::version_tree::{CHAIN_START, Kind, Purpose, TreeSpec, VersionTrees, hash_versions};
-use super::{Body, Run};
+use super::format::version_tree::{CHAIN_START, Purpose, TreeSpec, VersionTrees, hash_versions};
 use crate::block::key::HashedKey;
 use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
 use crate::hash::batch::BatchHasher;
-use crate::{Digest, Error, HashFunction, Result};
+use crate::{Digest, Error, Result};
 
 /// A batch ends at this many items or bytes. That is under a millisecond of work, which makes one slice of a job.
 const BATCH_ITEMS: usize = 768;
@@ -40,9 +45,7 @@ const BATCH_BYTES: usize = 128 << 10;
 /// on disk takes a hundred times that in memory.
 const BATCH_STORED_BYTES: u64 = 512 << 10;
 
-/// A complete subtree of this level or more gets a record of its own. Reads can then skip it, and merges can copy it
-/// without hashing it again.
-const STORED_LEVEL: u8 = 3;
+const OUT_OF_ORDER: &str = "a run's keys are out of order";
 
 pub(crate) struct RunBuilder {
     spec: RunSpec,
@@ -53,7 +56,9 @@ pub(crate) struct RunBuilder {
     key_bytes: Vec<u8>,
     hasher: BatchHasher,
     trees: VersionTrees,
-    filter: FilterBuilder,
+    parts: PartWriter,
+    /// Whether it writes a resume point after each part.
+    is_resumable: bool,
     merkle: MerkleBuilder,
     table: BlockTable,
     /// The last non-empty block below the floor. Its record is kept, so that a restore can check that no block above
@@ -70,27 +75,47 @@ pub(crate) struct RunBuilder {
 impl RunBuilder {
     pub(crate) fn new(context: &Arc<StoreContext>, spec: RunSpec, max_keys: u64) -> Result<Self> {
         let files_guard = RunFilesGuard::fresh(context);
-        Ok(Self {
+        let create = |kind| StreamWriter::create(&files_guard, kind);
+        let state = StateWriter::new(create(FileKind::State)?, 0, Vec::new());
+        let others = [create(FileKind::Version)?, create(FileKind::Hash)?];
+        Ok(Self::with_files(spec, max_keys, state, others, files_guard))
+    }
+
+    fn with_files(
+        spec: RunSpec,
+        max_keys: u64,
+        state: StateWriter,
+        [version, hash]: [StreamWriter; 2],
+        files_guard: RunFilesGuard,
+    ) -> Self {
+        let context = &files_guard.context;
+        Self {
             spec,
             items: Items::default(),
             keys: Vec::new(),
             key_bytes: Vec::new(),
             hasher: BatchHasher::new(context.params.hash),
             trees: VersionTrees::new(&context.params),
-            filter: FilterBuilder::new(max_keys),
+            parts: PartWriter::new(context.scale.part_keys, max_keys),
+            is_resumable: false,
             merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),
             last_expired: None,
             leaf_bytes: 0,
-            state: StateWriter::new(StreamWriter::create(&files_guard, FileKind::State)?),
-            version: StreamWriter::create(&files_guard, FileKind::Version)?,
+            state,
+            version,
             backlog: Backlog::default(),
-            hash: StreamWriter::create(&files_guard, FileKind::Hash)?,
+            hash,
             files_guard,
-        })
+        }
     }
 
-    pub(crate) fn context(&self) -> &StoreContext {
+    /// The same builder, for a run that the next process will need too if this one stops.
+    pub(crate) fn resumable(self) -> Self {
+        Self { is_resumable: !self.context().read_only, ..self }
+    }
+
+    pub(crate) fn context(&self) -> &Arc<StoreContext> {
         &self.files_guard.context
     }
 
@@ -106,32 +131,12 @@ impl RunBuilder {
         }
     }
 
-    /// Writes a leaf that has one short version and no history, without the detour through `items`. Most of a compaction
-    /// is this. It may come only before the batch's first `end_key`.
-    #[inline]
-    pub(crate) fn copy_leaf(&mut self, key: &[u8], version: &InlineVersion<'_>) -> Result<()> {
-        debug_assert!(self.items.list.is_empty() && self.backlog_bytes() == 0);
-        let context = &*self.files_guard.context;
-        let value = Value::new(context.params.hash, Some(version.value));
-        self.hasher.push(Domain::Leaf, |out| leaf_message(out, key, version.height, &value, None));
-        self.filter.push(HashedKey::new(key, context.seed).hash);
-        self.leaf_bytes += (key.len() + version.value.len()) as u64;
-        self.state
-            .push_encoded(key, version.encoded)
-            .ok_or_else(|| context.inconsistent("a run's keys are out of order"))
-    }
-
-    /// The lengths of the keys and values of the leaves written so far.
-    #[inline]
-    pub(crate) fn leaf_bytes(&self) -> u64 {
-        self.leaf_bytes
-    }
-
     #[inline]
     pub(crate) fn batch_is_full(&self) -> bool {
         self.items.list.len() >= BATCH_ITEMS
             || self.items.data.len() + self.key_bytes.len() >= BATCH_BYTES
             || self.items.stored_bytes >= BATCH_STORED_BYTES
+            || self.keys.len() as u64 >= self.parts.room(self.state.leaves).max(1)
     }
 
     /// Hashes and writes the batch.
@@ -143,6 +148,11 @@ impl RunBuilder {
         Ok(())
     }
 
+    /// The length of the version file so far.
+    pub(crate) fn version_bytes(&self) -> u64 {
+        self.version.offset()
+    }
+
     /// What remains to be written of the batch. Nothing else may be added to the run until this is 0.
     pub(crate) fn backlog_bytes(&self) -> u64 {
         self.backlog.len()
@@ -150,15 +160,14 @@ impl RunBuilder {
 
     /// Writes one more slice of the batch.
     pub(crate) fn continue_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
-        self.backlog.write_slice(inputs, &mut self.version)
+        self.backlog.write_slice(inputs, &mut self.version)?;
+        self.end_batch(inputs.queue)
     }
 
     /// Hashes the batch, and writes as much of it as fits in one slice.
     pub(crate) fn start_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
         debug_assert_eq!(self.backlog_bytes(), 0);
         self.backlog.start_slice();
-        // The leaves that `copy_leaf` has written come first.
-        self.merkle.extend(self.hasher.finish());
         let roots = self.build_version_trees(inputs)?;
         let function = self.files_guard.context.params.hash;
         let seed = self.files_guard.context.seed;
@@ -173,7 +182,7 @@ impl RunBuilder {
         let mut record = RecordWriter::default();
         for ((key, items), root) in self.keys.iter().zip(roots) {
             let key = &self.key_bytes[key.clone()];
-            self.filter.push(HashedKey::new(key, seed).hash);
+            self.parts.filter.push(HashedKey::new(key, seed).hash);
             let Item::Version(height, value) = &self.items.list[items.end - 1] else {
                 return Err(self.files_guard.context.inconsistent("a key's versions are out of order"));
             };
@@ -182,17 +191,36 @@ impl RunBuilder {
             self.leaf_bytes += key.len() as u64 + leaf.value.len();
             give_way(1);
             self.hasher.push(Domain::Leaf, |out| leaf.message(function, key, out));
-            self.state
-                .push(key, &leaf)
-                .ok_or_else(|| self.files_guard.context.inconsistent("a run's keys are out of order"))?;
+            self.state.push(key, &leaf).ok_or_else(|| self.files_guard.context.inconsistent(OUT_OF_ORDER))?;
         }
         self.merkle.extend(self.hasher.finish());
         self.items.clear();
         self.keys.clear();
         self.key_bytes.clear();
         self.trees.clear();
-        self.hash.write(inputs.queue, &std::mem::take(&mut self.merkle.pages))?;
-        self.state.stream.write_if_full(inputs.queue)
+        self.end_batch(inputs.queue)
+    }
+
+    /// Writes the pages that are ready, and ends the part if that is full.
+    fn end_batch(&mut self, queue: &mut Queue) -> Result<()> {
+        self.hash.write(queue, &std::mem::take(&mut self.merkle.pages))?;
+        self.state.stream.write_if_full(queue)?;
+        if self.backlog_bytes() > 0 || !self.parts.is_full(self.state.leaves, self.pages()) {
+            return Ok(());
+        }
+        self.parts.end(&mut self.state);
+        self.store_part(queue)?;
+        self.parts.start(self.state.leaves, self.pages());
+        if self.is_resumable { self.write_resume_point(queue) } else { Ok(()) }
+    }
+
+    /// A bottom run is not read for an era yet, and a checkpoint seldom. So their parts leave memory.
+    fn store_part(&mut self, queue: &mut Queue) -> Result<()> {
+        self.parts.store(&self.files_guard, self.spec.key.position.holds_blocks(), queue)
+    }
+
+    fn pages(&self) -> u64 {
+        self.state.stream.pages() + self.version.pages()
     }
 
     /// The version tree of each key of the batch that has one.
@@ -244,12 +272,15 @@ impl RunBuilder {
     /// Writes the rest and syncs the files. Their names become durable with the manifest that first lists them.
     pub(crate) fn finish(mut self, queue: &mut Queue) -> Result<Run> {
         self.push_last_expired();
-        let (root, rows) = self.merkle.finish();
-        let root = root.or(self.spec.key.position.is_bottom().then_some(ZERO));
-        let root = root.ok_or_else(|| self.files_guard.context.inconsistent("a run to be rebuilt has no entries"))?;
+        let root = self.merkle.finish().or(self.spec.key.position.is_bottom().then_some(ZERO));
+        let root = root.ok_or_else(|| self.context().inconsistent("a run to be rebuilt has no entries"))?;
         self.hash.write(queue, &self.merkle.pages)?;
-        let index = self.state.finish();
-        let filter = self.filter.finish(self.state.leaves);
+        if self.parts.is_needed(self.state.leaves) {
+            self.parts.end(&mut self.state);
+            if self.parts.file.is_some() {
+                self.store_part(queue)?;
+            }
+        }
         let meta = RunMetadata {
             spec: self.spec,
             leaves: self.state.leaves,
@@ -258,105 +289,20 @@ impl RunBuilder {
             version_pages: self.version.finish(queue)?,
             table: self.table,
         };
-        let mut index_file = StreamWriter::create(&self.files_guard, FileKind::Index)?;
-        let mut run = Run {
-            body: Body { meta, state: self.state.stream.file, version: self.version.file },
-            hash_pages: self.hash.finish(queue)?,
-            hash: self.hash.file,
-            index_pages: 0,
-            root,
-            rows,
-            index,
-            filter,
-            details: OnceLock::new(),
-            newest_copy: OnceLock::new(),
-            files_guard: self.files_guard,
-        };
-        run.files_guard.cached = run.cached_files();
-        run.write_index(&mut index_file, queue)?;
-        let files = [&run.body.state, &run.body.version, &run.hash, &index_file.file].map(|file| file.file());
-        run.files_guard.context.synced(queue.sync(&files))?;
+        let parts = Parts::new(self.parts.ended, self.parts.file.as_ref().map(|index| index.file.clone()));
+        let mut head = Head { meta, root, hash_pages: self.hash.finish(queue)?, rows: self.merkle.stored, parts };
+        let context = &self.files_guard.context;
+        let mut index = self.parts.file.map_or_else(|| StreamWriter::create(&self.files_guard, FileKind::Index), Ok)?;
+        let index_pages = head.write(&mut index, &context.params, queue)?;
+        let files = [self.state.stream.file, self.version.file, self.hash.file];
+        context.synced(queue.sync(&[&files[0], &files[1], &files[2], &index.file].map(|file| file.file())))?;
+        let run = Run::new(head, index_pages, files, self.files_guard);
         if !run.files_guard.context.read_only
             && let Some(path) = run.lost_file()?
         {
             return Err(Error::io("finish", path, std::io::Error::other("another program deleted or moved it")));
         }
         Ok(run)
-    }
-}
-
-/// Writes version trees to the version file, with a hash in place of each subtree that may be pruned.
-struct HistoryWriter<'a, 'b> {
-    function: HashFunction,
-    trees: &'a VersionTrees,
-    items: &'a Items,
-    inputs: &'a mut Inputs<'b>,
-    out: &'a mut StreamWriter,
-    backlog: &'a mut Backlog,
-}
-
-impl<'a> HistoryWriter<'a, '_> {
-    fn history(&mut self, root: u32, record: &mut RecordWriter) -> Result<(Subtree, Extent)> {
-        Ok((self.trees.nodes[root as usize].subtree, self.record(&[root], record)?))
-    }
-
-    fn record(&mut self, nodes: &[u32], record: &mut RecordWriter) -> Result<Extent> {
-        let place = self.here();
-        record.clear();
-        nodes.iter().try_for_each(|&node| self.node(node, record))?;
-        self.backlog.write(self.inputs.queue, &record.bytes, self.out)?;
-        Ok(Extent { place, len: self.here().offset - place.offset, record_len: record.bytes.len() as u64 })
-    }
-
-    fn node(&mut self, index: u32, record: &mut RecordWriter) -> Result<()> {
-        let trees = self.trees;
-        let items = self.items;
-        let node = &trees.nodes[index as usize];
-        match (node.kind, node.heights) {
-            _ if node.is_prunable() => record.pruned(node.subtree),
-            (Kind::Item(item), _) => match &items.list[item as usize] {
-                Item::Version(height, value) => record.version(*height, &self.place(value)?),
-                Item::Pruned(subtree) => record.pruned(*subtree),
-                Item::Stored(stored) => {
-                    self.backlog.copy(self.inputs, stored.extent.place, stored.extent.len, self.out)?;
-                    record.stored(stored);
-                }
-            },
-            (Kind::Inner(start, len), Some((first, last))) if node.complete && node.subtree.level >= STORED_LEVEL => {
-                let extent = self.record(trees.children(start, len), &mut RecordWriter::default())?;
-                record.stored(&Stored { subtree: node.subtree, first, last, extent });
-            }
-            (Kind::Inner(start, len), _) => {
-                trees.children(start, len).iter().try_for_each(|&child| self.node(child, record))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Decides where a value goes. A long one is written to the version file now.
-    #[inline]
-    fn place(&mut self, value: &ItemValue) -> Result<PlacedValue<'a>> {
-        let place = self.here();
-        Ok(match *value {
-            ItemValue::Deleted => PlacedValue::Deleted,
-            ItemValue::Here { start, len } if len as usize <= MAX_INLINE_VALUE => {
-                PlacedValue::Inline(self.items.at(start, len))
-            }
-            ItemValue::Here { start, len } => {
-                let bytes = self.items.at(start, len);
-                self.backlog.write(self.inputs.queue, bytes, self.out)?;
-                PlacedValue::Apart(Apart { place, len, hash: hash(self.function, Domain::Value, bytes) })
-            }
-            ItemValue::Apart(apart) => {
-                self.backlog.copy(self.inputs, apart.place, apart.len.into(), self.out)?;
-                PlacedValue::Apart(Apart { place, ..apart })
-            }
-        })
-    }
-
-    #[inline]
-    fn here(&self) -> Place {
-        Place { input: 0, offset: self.out.offset() + self.backlog.len() }
     }
 }
 
@@ -407,6 +353,7 @@ mod tests {
         assert_eq!(keys, 13);
         builder.items.clear();
         builder.key_bytes.clear();
+        builder.keys.clear();
         assert!(!builder.batch_is_full());
     }
 }

@@ -1,10 +1,9 @@
-//! A run's Bloom filter, over the hashes of its keys. It wrongly says "maybe" for about 0.3% of absent keys.
+//! The Bloom filter of a part of a run, over the hashes of its keys. It wrongly says "maybe" for about 0.3% of absent keys.
 //!
 //! The filter is split into blocks, and all of a key's bits lie in one block, so a query reads one cache line.
 //!
 //! Invariant: `may_hold` is true for every hash that was inserted, also after `shrink`.
 
-use colestore_proof::internal::Reader;
 use colestore_runtime::{Queue, prefetch};
 
 use super::stream::StreamReader;
@@ -98,18 +97,27 @@ impl Filter {
     /// Reads the `len` bytes that `encode` gave, from an offset in a file's stream.
     pub(crate) fn read(file: &mut StreamReader, queue: &mut Queue, offset: u64, len: u64) -> Result<Self> {
         const PIECE: usize = 1 << 17;
-        let mut filter = Self { blocks: Vec::with_capacity(len as usize / size_of::<Block>()) };
+        let mut filter = Self::with_room(len as usize);
         for done in (0..len).step_by(PIECE) {
             filter.extend(&file.span(queue, offset + done, PIECE.min((len - done) as usize))?);
         }
         Ok(filter)
     }
 
+    /// Gives `None` unless `encode` could have given these bytes.
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut filter = Self::with_room(bytes.len());
+        filter.extend(bytes);
+        (!bytes.is_empty() && filter.encoded_len() == bytes.len() as u64).then_some(filter)
+    }
+
+    fn with_room(bytes: usize) -> Self {
+        Self { blocks: Vec::with_capacity(bytes / size_of::<Block>()) }
+    }
+
     fn extend(&mut self, piece: &[u8]) {
-        self.blocks.extend(piece.chunks_exact(size_of::<Block>()).map(|bytes| {
-            let mut input = Reader(bytes);
-            Block(std::array::from_fn(|_| input.array().map_or(0, u32::from_le_bytes)))
-        }));
+        let blocks = piece.as_chunks::<4>().0.as_chunks::<8>().0;
+        self.blocks.extend(blocks.iter().map(|words| Block(words.map(u32::from_le_bytes))));
     }
 }
 

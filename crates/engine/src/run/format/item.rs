@@ -105,6 +105,15 @@ impl Item {
 pub(crate) trait VersionFiles {
     fn read(&mut self, place: Place, len: usize) -> Result<Bytes>;
     fn damaged(&self, place: Place, cause: &'static str) -> Error;
+
+    /// A leaf's value, wherever it lies.
+    fn latest_value(&mut self, value: &PlacedValue<'_>) -> Result<Option<Bytes>> {
+        match *value {
+            PlacedValue::Deleted => Ok(None),
+            PlacedValue::Inline(bytes) => Ok(Some(Bytes::copy_from_slice(bytes))),
+            PlacedValue::Apart(apart) => self.read(apart.place, apart.len as usize).map(Some),
+        }
+    }
 }
 
 /// Items, and the bytes of their values.

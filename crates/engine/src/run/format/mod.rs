@@ -2,10 +2,12 @@
 
 pub(crate) mod filter;
 pub(crate) mod index;
+pub(crate) mod index_file;
 pub(crate) mod item;
 pub(crate) mod merkle;
 pub(crate) mod metadata;
 pub(crate) mod metadata_table;
+pub(crate) mod parts;
 pub(crate) mod state;
 pub(crate) mod stream;
 pub(crate) mod table;

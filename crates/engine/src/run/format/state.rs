@@ -37,7 +37,7 @@ pub(crate) struct Leaf<'a> {
 
 impl<'a> Leaf<'a> {
     #[inline]
-    fn encode(&self, out: &mut Vec<u8>) {
+    pub(crate) fn encode(&self, out: &mut Vec<u8>) {
         put_varint(out, self.height);
         put_varint(out, self.value.code());
         match &self.value {
@@ -114,22 +114,24 @@ pub(crate) struct StateWriter {
     /// The offsets in `page` of its restart points.
     restarts: Vec<u16>,
     /// The last key pushed.
-    previous: Vec<u8>,
+    pub(crate) previous: Vec<u8>,
+    /// The fence of the current part's first page.
+    part_fence: Vec<u8>,
     body: Vec<u8>,
 }
 
 impl StateWriter {
-    pub(crate) fn new(stream: StreamWriter) -> Self {
-        let mut index = IndexBuilder::default();
-        index.push(Vec::new());
+    /// A writer whose stream has `leaves` leaves in whole parts so far, of which the last has the key `previous`.
+    pub(crate) fn new(stream: StreamWriter, leaves: u64, previous: Vec<u8>) -> Self {
         Self {
             stream,
-            index,
-            leaves: 0,
+            index: index_of_first_page(),
+            leaves,
             page: Vec::new(),
             count: 0,
             restarts: Vec::new(),
-            previous: Vec::new(),
+            previous,
+            part_fence: Vec::new(),
             body: Vec::new(),
         }
     }
@@ -151,6 +153,9 @@ impl StateWriter {
         let common = shared_prefix(&self.previous, key);
         if key.get(common) <= self.previous.get(common) {
             return None;
+        }
+        if self.count == 0 && self.leaves > 0 {
+            self.part_fence = key[..=common].to_vec();
         }
         loop {
             let start = self.page.len();
@@ -176,10 +181,10 @@ impl StateWriter {
         Some(())
     }
 
-    /// Ends the last page. The stream still has to be finished.
-    pub(crate) fn finish(&mut self) -> Index {
+    /// Ends a page, and with it a part of the run. Returns the part's fence and its index.
+    pub(crate) fn end_part(&mut self) -> (Vec<u8>, Index) {
         self.end_page();
-        std::mem::take(&mut self.index).finish()
+        (std::mem::take(&mut self.part_fence), std::mem::replace(&mut self.index, index_of_first_page()).finish())
     }
 
     fn end_page(&mut self) {
@@ -192,6 +197,12 @@ impl StateWriter {
         self.stream.end_page();
         self.count = 0;
     }
+}
+
+fn index_of_first_page() -> IndexBuilder {
+    let mut index = IndexBuilder::default();
+    index.push(Vec::new());
+    index
 }
 
 /// A page whose header has been checked. Its methods give `None` if they find the rest malformed.
@@ -271,6 +282,11 @@ impl Page {
             }
         }
         Some(Found { slot: end, body: None })
+    }
+
+    /// The key of its first leaf.
+    pub(crate) fn first_key(&self) -> Option<&[u8]> {
+        next_leaf(&mut self.restart(0)?).map(|(_, key, _)| key)
     }
 
     /// Where a part of this page lies in it.

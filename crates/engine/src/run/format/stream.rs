@@ -11,8 +11,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, Transfer, page_is_intact, seal_page};
 
-use crate::context::StoreContext;
 use crate::context::activity::LARGEST_PIECE;
+use crate::context::{FORMAT_VERSION, StoreContext};
 use crate::run::files::{RunFilesGuard, RunId, header};
 use crate::{Error, Result};
 
@@ -45,18 +45,38 @@ pub(crate) struct StreamWriter {
 
 impl StreamWriter {
     pub(crate) fn create(files_guard: &RunFilesGuard, kind: FileKind) -> Result<Self> {
-        let mut writer = Self {
-            file: files_guard.create(kind)?,
-            buffer: header(kind),
-            written_pages: 0,
-            synced_pages: 0,
+        Self::with_version(files_guard, kind, FORMAT_VERSION)
+    }
+
+    pub(crate) fn with_version(files_guard: &RunFilesGuard, kind: FileKind, version: u32) -> Result<Self> {
+        let mut writer = Self::at_page(files_guard, files_guard.create(kind)?, 0);
+        writer.buffer = header(kind, version);
+        writer.end_page();
+        Ok(writer)
+    }
+
+    /// A writer that goes on after the first `pages` pages of an unfinished file.
+    pub(crate) fn reopen(files_guard: &RunFilesGuard, kind: FileKind, pages: u64) -> Result<Self> {
+        Ok(Self::at_page(files_guard, files_guard.reopen(kind, pages)?, pages))
+    }
+
+    fn at_page(files_guard: &RunFilesGuard, file: PagedFile, pages: u64) -> Self {
+        Self {
+            file,
+            buffer: Vec::new(),
+            written_pages: pages,
+            synced_pages: pages,
             synced_records: 0,
             in_flight: None,
             context: files_guard.context.clone(),
             run: files_guard.id,
-        };
-        writer.end_page();
-        Ok(writer)
+        }
+    }
+
+    /// How many whole pages the stream has.
+    #[inline]
+    pub(crate) fn pages(&self) -> u64 {
+        self.offset() / PAYLOAD as u64
     }
 
     /// The stream offset of the next byte.
@@ -90,6 +110,11 @@ impl StreamWriter {
     /// Writes the rest, and returns the number of pages in the file. The file is not synced.
     pub(crate) fn finish(&mut self, queue: &mut Queue) -> Result<u64> {
         self.end_page();
+        self.write_whole_pages(queue)
+    }
+
+    /// Like `finish`, but a page that is not full stays in the buffer.
+    pub(crate) fn write_whole_pages(&mut self, queue: &mut Queue) -> Result<u64> {
         self.write_pages(queue)?;
         self.finish_write(queue)?;
         Ok(self.written_pages)
@@ -153,6 +178,11 @@ pub(crate) struct StreamReader {
 impl StreamReader {
     pub(crate) fn new(file: &PagedFile, pages: u64) -> Self {
         Self { file: file.clone(), pages, window: Bytes::new(), first: 0, behind: 0, next_first: 0, read_ahead: None }
+    }
+
+    /// The same reader, which reads ahead at once if its first read is of this page.
+    pub(crate) fn starting_at(self, page: u64) -> Self {
+        Self { next_first: page, ..self }
     }
 
     /// The payload of a page.

@@ -95,14 +95,6 @@ impl Cached<'_, '_> {
         }
     }
 
-    pub(super) fn latest_value(&mut self, leaf: &Leaf<'_>) -> Result<Option<Bytes>> {
-        match leaf.value {
-            PlacedValue::Deleted => Ok(None),
-            PlacedValue::Inline(bytes) => Ok(Some(Bytes::copy_from_slice(bytes))),
-            PlacedValue::Apart(apart) => self.read(apart.place, apart.len as usize).map(Some),
-        }
-    }
-
     /// The value of a leaf's key at `height`, or `None` if this run has no version that old.
     #[inline]
     pub(super) fn value_at(
@@ -118,7 +110,7 @@ impl Cached<'_, '_> {
                 let range = page.range_of(bytes);
                 Ok(Some(Some(page.into_part(range))))
             }
-            _ if leaf.height <= height => self.latest_value(&leaf).map(Some),
+            _ if leaf.height <= height => self.latest_value(&leaf.value).map(Some),
             (_, None) => Ok(None),
             (_, Some((_, extent))) => {
                 self.floor(extent, height)?.map(|(_, value, items)| items.value(self, &value)).transpose()
@@ -147,15 +139,20 @@ impl Run {
         Page::new(pages.page(&self.body.state, number)?).ok_or_else(|| self.malformed(number))
     }
 
-    /// The page that a search for `key` reads first.
-    pub(crate) fn page_for(&self, key: &[u8]) -> (&PagedFile, u64) {
-        (&self.body.state, self.index.locate(key).0 as u64 + 1)
+    /// The page that a search for `key` reads first, if that can be told without a read.
+    pub(crate) fn page_for(&self, key: &[u8]) -> Option<(&PagedFile, u64)> {
+        Some((&self.body.state, self.parts.of(key).locate_if_loaded(key)?.0))
+    }
+
+    /// A page at or just before the one where `key` is or would be. This may wait for the disk.
+    pub(crate) fn first_page_for(&self, key: &[u8]) -> Result<u64> {
+        let (number, is_unsure) = self.parts.locate(&mut Pages::blocking(&self.files_guard.context.pool), key)?;
+        Ok((number - u64::from(is_unsure)).max(1))
     }
 
     #[inline]
     pub(super) fn find(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<LeafPlace> {
-        let (position, mut unsure) = self.index.locate(key);
-        let mut number = position as u64 + 1;
+        let (mut number, mut unsure) = self.parts.locate(pages, key)?;
         loop {
             let page = self.page(pages, number)?;
             let found = page.search(key).ok_or_else(|| self.malformed(number))?;
@@ -171,20 +168,26 @@ impl Run {
     /// Starts to fetch what `may_hold` will read into the CPU's cache.
     #[inline]
     pub(crate) fn prefetch_filter(&self, probe: HashedKey<'_>) {
-        self.filter.prefetch(probe.hash);
+        self.parts.of(probe.key).filter().inspect(|filter| filter.prefetch(probe.hash));
     }
 
     /// Whether the filter and the run's heights allow a version of the key at or below `height`.
     #[inline]
     pub(crate) fn may_hold(&self, probe: HashedKey<'_>, height: Height) -> bool {
-        self.spec().first <= height && self.filter.may_hold(probe.hash)
+        self.spec().first <= height
+            && self.parts.of(probe.key).filter().is_none_or(|filter| filter.may_hold(probe.hash))
     }
 
     /// The value at `height`, or `None` if this run has no version of the key that old.
     pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Option<Bytes>>> {
         let LeafPlace { page, number, body, .. } = self.find(pages, key)?;
-        telemetry::add(if body.is_some() { Counter::FilterTruePositives } else { Counter::FilterFalsePositives }, 1);
-        body.map_or(Ok(None), |body| Cached { run: self, pages }.value_at(page, number, body, height))
+        let Some(body) = body else {
+            self.parts.load_filter(pages, key)?;
+            telemetry::add(Counter::FilterFalsePositives, 1);
+            return Ok(None);
+        };
+        telemetry::add(Counter::FilterTruePositives, 1);
+        Cached { run: self, pages }.value_at(page, number, body, height)
     }
 
     /// Passes a key's versions at or above `from` to `take`, oldest first, until one is above `to` or it breaks.
@@ -212,7 +215,7 @@ impl Run {
         if !(from..=to).contains(&leaf.height) {
             return Ok(ControlFlow::Continue(()));
         }
-        Ok(take(Version { height: leaf.height, value: files.latest_value(&leaf)? }))
+        Ok(take(Version { height: leaf.height, value: files.latest_value(&leaf.value)? }))
     }
 
     /// The record of a height that this run covers, at or above its floor.

@@ -8,7 +8,7 @@ use colestore_runtime::Pages;
 use super::{Cached, LeafPlace, RunCursor};
 use crate::hash::batch::BatchHasher;
 use crate::run::Run;
-use crate::run::format::item::{Extent, Item, Items, PlacedValue};
+use crate::run::format::item::{Extent, Item, Items, PlacedValue, VersionFiles};
 use crate::run::format::merkle::{HASHES_PER_PAGE, lowest_stored_row, row_above};
 use crate::run::format::state::{Leaf, PageCursor};
 use crate::run::format::stream::damaged;
@@ -171,7 +171,7 @@ impl Prover<'_, '_, '_> {
         let value = match leaf.value {
             PlacedValue::Inline(bytes) => Shown::Whole(Some(bytes)),
             PlacedValue::Apart(_) if answers => {
-                read = self.files.latest_value(leaf)?;
+                read = self.files.latest_value(&leaf.value)?;
                 Shown::Whole(read.as_deref())
             }
             other => Shown::Hashed(other.hashed(self.params.hash)),

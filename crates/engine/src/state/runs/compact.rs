@@ -1,20 +1,21 @@
 //! The runs of a `compact` store: its eras, and the step from one era to the next.
 //!
-//! Two kinds of job start here. An update of the key directory is due at the next seal, like the flush of the same
-//! group. A compaction is due when the open era ends.
+//! Three kinds of job start here. An update of the key directory is due at the next seal, like the flush of the same
+//! group. A compaction is due when the open era ends. A checkpoint of a directory is spread over some seals, and no seal
+//! waits for it, unless its era is about to retire.
 
 use std::sync::Arc;
 
 use colestore_proof::internal::{Hash, ZERO, past_hash};
 
 use crate::context::StoreContext;
-use crate::directory::{Checkpoint, Directory, Keys, Update};
-use crate::era::{Archive, EndedEra, Era, checkpoint_key};
+use crate::directory::{Directory, Keys, Update};
+use crate::era::{Archive, EndedEra, Era};
 use crate::hash::binary_tree::Peaks;
 use crate::merge::{AnyJob, DirectoryJob, RunJob};
-use crate::run::{Run, RunSpec};
+use crate::run::{Run, RunKey};
 use crate::state::provider::RunProvider;
-use crate::{Digest, Height, Result};
+use crate::{Height, Result};
 
 #[derive(Clone)]
 pub(crate) struct Eras {
@@ -26,14 +27,46 @@ pub(crate) struct Eras {
     directory_job: Option<Arc<DirectoryJob>>,
     /// Makes the bottom run beneath the open era.
     compaction: Option<Arc<RunJob>>,
+    /// Write a checkpoint of the open era's directory, and the last one of the closed era's.
+    open_checkpoint: Option<Arc<RunJob>>,
+    closed_checkpoint: Option<Arc<RunJob>>,
 }
 
 impl Eras {
     pub(crate) fn new(open: Era, ended: Vec<Arc<EndedEra>>, archive: Arc<Archive>, provider: RunProvider<'_>) -> Self {
         let compaction = ended.last().map(|closed| provider.compaction(closed));
-        let eras = Self { open, ended, archive, directory_job: None, compaction };
+        let eras = Self {
+            open,
+            ended,
+            archive,
+            directory_job: None,
+            compaction,
+            open_checkpoint: None,
+            closed_checkpoint: None,
+        };
         eras.check_invariants();
-        eras
+        eras.with_checkpoints(provider)
+    }
+
+    /// Takes the checkpoints that are written, and starts those that are due.
+    fn with_checkpoints(mut self, provider: RunProvider<'_>) -> Self {
+        let existing = self.open.missing_checkpoint().and_then(|spec| provider.find(spec.key));
+        if let Some(written) = existing.or_else(|| self.open_checkpoint.as_ref()?.product()) {
+            (self.open.checkpoint, self.open_checkpoint) = (Some(written), None);
+        }
+        let due_after = self.open.stored_groups() + self.open.plan.checkpoint_interval();
+        if self.open_checkpoint.is_none() && self.open.directory.groups >= due_after {
+            self.open_checkpoint = provider.checkpoint(&self.open, due_after);
+        }
+
+        if let Some(closed) = self.ended.last_mut() {
+            let job = self.closed_checkpoint.take();
+            self.closed_checkpoint = job.or_else(|| provider.checkpoint(&closed.era, closed.era.directory.groups));
+            if let Some(written) = self.closed_checkpoint.as_ref().and_then(|job| job.product()) {
+                (*closed, self.closed_checkpoint) = (Arc::new(closed.with_checkpoint(written)), None);
+            }
+        }
+        self
     }
 
     fn check_invariants(&self) {
@@ -51,27 +84,15 @@ impl Eras {
         self.open.plan.index.saturating_sub(1)
     }
 
-    /// Starts to enter the waiting group in the directory. A block at `height` with `digest` has sealed it.
-    pub(super) fn expect_group(&mut self, height: Height, digest: Digest, keys: Keys, provider: RunProvider<'_>) {
-        let params = &provider.context.params;
+    /// Starts to enter the waiting group in the directory. `flush` names its run.
+    pub(super) fn expect_group(&mut self, flush: RunKey, keys: Keys, provider: RunProvider<'_>) {
         let Era { plan, directory: parent, .. } = &self.open;
-        let size = keys.size_of_newest_group();
-        let sizes = || self.open.group_sizes().chain([size]);
-        let groups = parent.groups + 1;
-        let is_last = plan.is_full(params, sizes());
-        let key = checkpoint_key(plan, groups, digest);
-        let checkpoint = match provider.find(key) {
-            Some(run) => Checkpoint::Exists(run),
-            None if is_last || plan.is_checkpoint_due(parent, groups) => {
-                Checkpoint::Write(RunSpec::derived(key, height))
-            }
-            None => Checkpoint::NotDue,
-        };
         if let Some(compaction) = &self.compaction {
-            compaction.set_due(plan.first_group + plan.expected_groups(params, sizes()) + 1);
+            let sizes = self.open.group_sizes().chain([keys.size()]);
+            compaction.set_due(plan.first_group + plan.expected_groups(&provider.context.params, sizes) + 1);
         }
-        let update = Update { parent: parent.clone(), keys, groups, checkpoint, is_last };
-        self.directory_job = Some(provider.scheduler.start(key, update, plan.first_group + groups, 1));
+        let seal = plan.first_group + parent.groups + 1;
+        self.directory_job = Some(provider.scheduler.start(flush, Update { parent: parent.clone(), keys }, seal, 1));
     }
 
     /// The eras after a seal that left these runs in the open one. That ends if it is full. Waits for the jobs that are due.
@@ -79,19 +100,25 @@ impl Eras {
         let RunProvider { context, scheduler, .. } = provider;
         // No group arrives at a store's first seal.
         let Some(job) = self.directory_job.take() else { return Ok(self) };
+        let checkpoint = self.open.checkpoint.take();
         self.open = Era::new(context, self.open.plan, runs, scheduler.product_at_seal(&job)?);
+        self.open.checkpoint = checkpoint;
         if !self.open.plan.is_full(&context.params, self.open.group_sizes()) {
-            return Ok(self);
+            return Ok(self.with_checkpoints(provider));
         }
+        if let Some((job, retiring)) = self.closed_checkpoint.take().zip(self.ended.last_mut()) {
+            *retiring = Arc::new(retiring.with_checkpoint(scheduler.product_at_seal(&job)?));
+        }
+        self.open_checkpoint = None;
         let bottom = self.compaction.as_ref().map(|job| scheduler.product_at_seal(job)).transpose()?;
         let earlier = self.closed().map_or_else(Peaks::default, |closed| closed.peaks_after(context));
         let closed = Arc::new(EndedEra::new(context, self.open.clone(), bottom, earlier));
         let plan = closed.next_plan(context);
-        self.open = Era::new(context, plan, Vec::new(), Arc::new(Directory::empty(plan.buckets)));
+        self.open = Era::new(context, plan, Vec::new(), Arc::new(Directory::empty(context, plan.buckets)));
         self.compaction = Some(provider.compaction(&closed));
         self.ended.push(closed);
         self.check_invariants();
-        Ok(self)
+        Ok(self.with_checkpoints(provider))
     }
 
     /// The hash that the groups are linked onto.
@@ -177,6 +204,7 @@ impl Eras {
 
     pub(super) fn jobs(&self) -> impl Iterator<Item = &dyn AnyJob> + Clone {
         let directory = self.directory_job.as_deref().map(|job| job as &dyn AnyJob);
-        directory.into_iter().chain(self.compaction.as_deref().map(|job| job as &dyn AnyJob))
+        let runs = [&self.compaction, &self.open_checkpoint, &self.closed_checkpoint].into_iter().flatten();
+        directory.into_iter().chain(runs.map(|job| &**job as &dyn AnyJob))
     }
 }

@@ -1,4 +1,5 @@
-//! The runs that one digest covers, under either preset. The rest of the engine need not ask which preset it is.
+//! The runs that one digest covers, under either preset. Elsewhere, only the settings, the formats of files and a deep
+//! rewind ask which preset it is.
 //!
 //! | | `classic`, in `classic.rs` | `compact`, in `compact.rs` |
 //! |---|---|---|
@@ -13,6 +14,7 @@ mod compact;
 mod prove_eras;
 mod status;
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use colestore_proof::internal::{Encoder, Hash, Link, Question};
@@ -23,7 +25,7 @@ pub(crate) use self::compact::Eras;
 use super::provider::RunProvider;
 use crate::context::StoreContext;
 use crate::directory::Keys;
-use crate::era::{Archive, EndedEra};
+use crate::era::{Archive, EndedEra, Era};
 use crate::merge::AnyJob;
 use crate::run::{GroupSize, Run, RunKey};
 use crate::{EraStatus, Height, Params, Result};
@@ -102,10 +104,10 @@ impl Runs {
         self.eras().map(|_| size)
     }
 
-    /// Gets ready for the waiting group, which was sealed at `height` and will arrive as the run named `flush`.
-    pub(super) fn expect_group(&mut self, height: Height, flush: RunKey, keys: Keys, provider: RunProvider<'_>) {
+    /// Gets ready for the waiting group, which will arrive as the run named `flush`.
+    pub(super) fn expect_group(&mut self, flush: RunKey, keys: Keys, provider: RunProvider<'_>) {
         if let Arrangement::Compact(eras) = &mut self.arrangement {
-            eras.expect_group(height, flush.digest, keys, provider);
+            eras.expect_group(flush, keys, provider);
         }
     }
 
@@ -174,6 +176,30 @@ impl Runs {
         self.eras().map_or(Ok(None), |eras| eras.retired_at(height))
     }
 
+    /// How many eras hold the blocks from one readable height to another. Under `classic` there is only one.
+    pub(crate) fn eras_between(&self, from: Height, to: Height) -> Result<u64> {
+        self.eras().map_or(Ok(1), |eras| Ok(eras.index_at(to)? - eras.index_at(from)? + 1))
+    }
+
+    pub(crate) fn open_era(&self) -> Option<&Era> {
+        self.eras().map(|eras| &eras.open)
+    }
+
+    /// The indexes of the eras that have ended and are not deleted.
+    pub(crate) fn ended_indexes(&self) -> Range<u64> {
+        self.eras().map_or(0..0, |eras| eras.archive.spec.start..eras.open.plan.index)
+    }
+
+    /// One of those eras, if the era after it covers it. The digest covers the closed era, and so all earlier ones.
+    pub(crate) fn checked_era(&self, context: &StoreContext, index: u64) -> Result<Option<Arc<EndedEra>>> {
+        let Some(eras) = self.eras().filter(|_| self.ended_indexes().contains(&index)) else { return Ok(None) };
+        let ended = eras.ended_era(index)?;
+        if index + 1 == eras.open.plan.index || eras.peaks_and_hash(index + 1)?.0 == ended.peaks_after(context) {
+            return Ok(Some(ended));
+        }
+        Err(context.inconsistent("a retired era is not the one that the digest covers"))
+    }
+
     /// The lowest height that the manifest's own runs cover. Lower ones are archived or deleted.
     pub(super) fn first_unarchived(&self) -> Height {
         self.eras().and_then(|eras| eras.ended.first()).map_or(0, |oldest| oldest.era.plan.start)
@@ -183,7 +209,7 @@ impl Runs {
     /// runs from oldest to newest, and its directory's checkpoint.
     pub(crate) fn stored(&self) -> impl Iterator<Item = &Arc<Run>> {
         let ended = self.eras().into_iter().flat_map(|eras| &eras.ended).flat_map(|ended| ended.stored_runs());
-        ended.chain(self.open()).chain(self.eras().and_then(|eras| eras.open.directory.checkpoint.as_ref()))
+        ended.chain(self.open()).chain(self.eras().and_then(|eras| eras.open.checkpoint.as_ref()))
     }
 
     /// Those of `stored` that hold blocks, oldest first.
@@ -199,6 +225,18 @@ impl Runs {
     /// `window` has the runs of each layout in the reorg window.
     pub(crate) fn era_status<'a>(&self, window: impl Iterator<Item = &'a Self>, params: &Params) -> Option<EraStatus> {
         self.eras().map(|eras| EraStatus::of(eras, window.filter_map(Self::eras), params))
+    }
+
+    /// Visits the runs that a proof of a key range opens, oldest first.
+    pub(super) fn visit_opened_for_page(
+        &self,
+        question: &Question<'_>,
+        visit: &mut dyn FnMut(&Run) -> Result<()>,
+    ) -> Result<()> {
+        match self.eras() {
+            Some(eras) => eras.visit_runs_opened_for_page(question, visit),
+            None => self.open().iter().filter(|run| question.opens(&run.link())).try_for_each(|run| visit(run)),
+        }
     }
 
     /// Writes the part of a proof that follows the groups.

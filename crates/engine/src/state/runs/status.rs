@@ -21,6 +21,9 @@ impl RunsStatus {
 impl EraStatus {
     pub(super) fn of<'a>(eras: &Eras, window: impl Iterator<Item = &'a Eras>, params: &Params) -> Self {
         let retired = &eras.ended[..eras.ended.len().saturating_sub(1)];
+        let directories = |eras: &'a Eras| {
+            eras.closed().map(|closed| &closed.era.directory).into_iter().chain([&eras.open.directory])
+        };
         Self {
             open_index: eras.open.plan.index,
             open_groups: eras.open.directory.groups,
@@ -32,7 +35,7 @@ impl EraStatus {
             kept_eras: eras.retired_count() - eras.archive.spec.start,
             kept_bytes: eras.archive.disk_bytes()
                 + RunsStatus::of(retired.iter().flat_map(|ended| ended.stored_runs())).bytes,
-            directory_memory_bytes: Directory::memory(window.map(|eras| &eras.open.directory)),
+            directory_memory_bytes: Directory::memory(window.flat_map(directories)),
         }
     }
 }

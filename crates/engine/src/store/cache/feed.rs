@@ -1,4 +1,4 @@
-//! Applies committed groups to the value cache, in order and off the commit path.
+//! Applies committed groups to the value cache, in order. A merge thread does that, unless it falls behind.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

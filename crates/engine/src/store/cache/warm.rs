@@ -17,7 +17,7 @@ use crate::context::StoreContext;
 use crate::merge::{Keyed, Merger, Order};
 use crate::run::{LeafReader, Run};
 use crate::state::State;
-use crate::{Height, Result};
+use crate::{Height, Params, Result};
 
 /// By default, warming starts once this many gets have missed. A program that reads a few keys is spared the work.
 const MISSES_BEFORE_START: u64 = 1024;
@@ -115,14 +115,15 @@ impl Progress {
         let most_bytes = state.context.cache.value_ceiling() / 128;
         while leaves < LEAVES_PER_SLICE
             && data.len() as u64 <= most_bytes
-            && let Some((_, Reader { leaves: newest, .. })) = readers.first()
+            && let Some((_, Reader { leaves: newest, run })) = readers.first()
         {
             let start = data.len();
             data.extend_from_slice(newest.key().unwrap_or_default());
             let key_end = data.len();
             if let Some(version) = newest.inline_version() {
                 data.extend_from_slice(version.value);
-                found.push((state.hashed(&data[start..key_end]).hash, start..key_end, key_end..data.len()));
+                let hash = state.hashed(&data[start..key_end]).hash;
+                found.push((hash, start..key_end, key_end..data.len(), groups_after(run, &state.context.params)));
             }
             while readers.key().is_some_and(|key| is_same(key, &data[start..key_end])) {
                 readers.move_first(|reader| reader.leaves.advance(queue))?;
@@ -135,11 +136,12 @@ impl Progress {
         values.for_each_prefetched(
             &found,
             |&(hash, ..)| hash,
-            |_, (hash, key, value)| {
+            |_, (hash, key, value, groups)| {
                 let key = HashedKey { key: &data[key.clone()], hash: *hash };
                 let newer = state.waiting.as_ref().and_then(|group| group.get(key, Height::MAX));
-                let value = newer.map_or(Some(&data[value.clone()]), |entry| entry.value());
-                without_room += usize::from(add(state, values, key, value) == Fill::NoRoom);
+                let older = (Some(&data[value.clone()]), *groups);
+                let (value, since) = newer.map_or(older, |entry| (entry.value(), state.layout.seals));
+                without_room += usize::from(add(state, values, key, value, since) == Fill::NoRoom);
             },
         );
         let Some(next_key) = readers.key() else { return Ok(false) };
@@ -174,12 +176,18 @@ fn add_waiting_group(state: &State, values: &Values) {
     let Some(group) = &state.waiting else { return };
     for entry in (0..).map_while(|block| group.entries_of_block(block, 0)).flatten() {
         let key = entry.hashed_key();
-        add(state, values, key, group.get(key, Height::MAX).unwrap_or(entry).value());
+        add(state, values, key, group.get(key, Height::MAX).unwrap_or(entry).value(), state.layout.seals);
     }
 }
 
-/// `value` is the key's after the state's sealed groups.
+/// The number of groups whose writes lie in a run or before it.
+fn groups_after(run: &Run, params: &Params) -> u64 {
+    let position = run.position();
+    if position.holds_blocks() { position.groups(params).end } else { position.first_group }
+}
+
+/// `value` is the key's from `since` groups up to the state's last seal. The lower that is, the deeper a rewind it outlives.
 #[inline]
-fn add(state: &State, values: &Values, key: HashedKey<'_>, value: Option<&[u8]>) -> Fill {
-    values.fill(key, value, (&state.ancestry, state.layout.seals), true, || false)
+fn add(state: &State, values: &Values, key: HashedKey<'_>, value: Option<&[u8]>, since: u64) -> Fill {
+    values.fill(key, value, (&state.ancestry, since), true, || false)
 }

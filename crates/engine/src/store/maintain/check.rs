@@ -5,13 +5,12 @@
 
 use std::path::Path;
 
-use colestore_runtime::{FileKind, PAGE, Queue};
+use colestore_runtime::{FileKind, PAGE, Queue, Workers};
 
 use crate::context::{StoreContext, missing_is_damage};
-use crate::era::{Archive, EndedEra};
+use crate::era::Archive;
 use crate::log::Scanned;
-use crate::run::{KINDS, Pause, RunId, audit, audit_in_slices, audit_pages};
-use crate::state::Eras;
+use crate::run::{KINDS, Pause, RunId, audit_pages, audit_run};
 use crate::store::open::Locked;
 use crate::store::{Options, Shared, Snapshot};
 use crate::{Damage, Digest, Height, Result};
@@ -67,7 +66,7 @@ impl CheckReport {
         dir: &Path,
         file: (RunId, FileKind),
         queue: &mut Queue,
-        pause: &mut Pause<'_>,
+        pause: &Pause<'_>,
     ) -> Result<()> {
         let mut bad_pages = Vec::new();
         let size = audit_pages(context, dir, file, queue, pause, &mut |error| bad_pages.push(error));
@@ -84,7 +83,7 @@ impl CheckReport {
         archive: &Archive,
         index: u64,
         queue: &mut Queue,
-        pause: &mut Pause<'_>,
+        pause: &Pause<'_>,
     ) -> Result<()> {
         let Some(record) = self.note_in(context, archive.read_record(index, queue))? else { return Ok(()) };
         self.add_file(PAGE as u64);
@@ -98,21 +97,19 @@ impl CheckReport {
         &mut self,
         shared: &Shared,
         with_checksums: bool,
+        workers: &Workers,
         queue: &mut Queue,
-        pause: &mut Pause<'_>,
+        pause: &Pause<'_>,
     ) -> Result<()> {
         let context = &shared.context;
         // The store may be in use, so each step takes the eras as they are then, and keeps only what it reads.
-        let newest_eras = || shared.tip.load().state.layout.runs.eras().cloned();
-        let Some(indexes) = newest_eras().map(|eras| eras.archive.spec.start..eras.open.plan.index) else {
-            return Ok(());
-        };
+        let newest = || shared.tip.load().state.layout.clone();
+        let indexes = newest().runs.ended_indexes();
         for index in indexes {
-            let is_kept = |eras: &Eras| (eras.archive.spec.start..eras.open.plan.index).contains(&index);
-            let Some(eras) = newest_eras().filter(is_kept) else { continue };
-            let ended = eras.ended_era(index).and_then(|ended| check_peaks(context, &eras, &ended).map(|()| ended));
-            let archive = eras.archive.clone();
-            drop(eras);
+            let layout = newest();
+            let Some(archive) = layout.archive().cloned() else { continue };
+            let Some(ended) = layout.runs.checked_era(context, index).transpose() else { continue };
+            drop(layout);
 
             let known = self.damage.len();
             if with_checksums && index < archive.spec.end {
@@ -122,23 +119,14 @@ impl CheckReport {
                 && let Some(ended) = self.note_in(context, ended)?
             {
                 for run in ended.stored_runs().filter(|run| run.is_archived()) {
-                    self.note_in(context, audit_in_slices(&run.body, Some(run), context, queue, pause))?;
+                    self.note_in(context, audit_run(run, workers, queue, pause))?;
                 }
-                self.note_in(context, ended.era.audit_directory(context, queue, pause))?;
+                self.note_in(context, ended.era.audit_directory(context, workers, pause))?;
             }
         }
-        let Some(open) = newest_eras().map(|eras| eras.open) else { return Ok(()) };
-        self.note_in(context, open.audit_directory(context, queue, pause)).map(drop)
+        let Some(open) = newest().runs.open_era().cloned() else { return Ok(()) };
+        self.note_in(context, open.audit_directory(context, workers, pause)).map(drop)
     }
-}
-
-/// Checks that the era after `ended` covers it. The digest covers the closed era, and so all earlier ones.
-fn check_peaks(context: &StoreContext, eras: &Eras, ended: &EndedEra) -> Result<()> {
-    let next = ended.era.plan.index + 1;
-    if next == eras.open.plan.index || eras.peaks_and_hash(next)?.0 == ended.peaks_after(context) {
-        return Ok(());
-    }
-    Err(context.inconsistent("a retired era is not the one that the digest covers"))
 }
 
 impl Options {
@@ -157,11 +145,13 @@ impl Options {
         report = CheckReport { files: report.files, bytes: report.bytes, ..CheckReport::of(&newest) };
         report.note(newest.state.with_waiting_group())?;
         let context = &store.shared.context;
-        let mut queue = context.disk.queue(&[]);
-        for run in &store.shared.durable.lock().runs {
-            report.note(audit(&run.body, Some(run), context, &mut queue))?;
+        let workers = context.helpers.for_waiting_caller();
+        let runs = store.shared.durable.lock().runs.clone();
+        let audit = |run| audit_run(run, &workers, &mut context.disk.queue(&[]), &|_| Ok(()));
+        for audited in workers.map(runs.iter().map(|run| &**run), audit) {
+            report.note(audited)?;
         }
-        report.check_eras(&store.shared, false, &mut queue, &mut |_| Ok(()))?;
+        report.check_eras(&store.shared, false, &workers, &mut context.disk.queue(&[]), &|_| Ok(()))?;
         Ok(report)
     }
 
@@ -170,14 +160,21 @@ impl Options {
         let mut queue = locked.disk.queue(&[]);
         let Some(manifest) = report.note(locked.read_manifest(dir, &mut queue))? else { return Ok(()) };
         report.add_file(PAGE as u64);
-        let no_pause = &mut |_| Ok(());
+        let no_pause = &|_| Ok(());
         let context = locked.into_context(self, &manifest);
         if report.note(self.attach_log(&context, &manifest, &mut queue))?.is_none() {
             return Ok(());
         }
         let tables = manifest.extras.tables.iter().map(|table| (table.id, FileKind::Version));
-        for file in manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables) {
-            report.check_file(&context, &context.dir, file, &mut queue, no_pause)?;
+        let files = manifest.runs().flat_map(|id| KINDS.map(|(kind, ..)| (id, kind))).chain(tables);
+        let check_one = |file| {
+            let mut own = CheckReport::default();
+            own.check_file(&context, &context.dir, file, &mut context.disk.queue(&[]), no_pause).map(|()| own)
+        };
+        for own in context.helpers.for_waiting_caller().map(files, check_one) {
+            let own = own?;
+            report.add_file(own.bytes);
+            report.damage.extend(own.damage);
         }
         if let Some(archive) = report.note(manifest.open_archive(&context, &mut queue))?.flatten() {
             for index in (archive.spec.start..archive.spec.end).rev() {

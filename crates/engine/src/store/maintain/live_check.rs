@@ -6,13 +6,14 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use colestore_runtime::{Backend, FileKind, PAGE, Queue};
+use colestore_runtime::{Backend, FileKind, PAGE, Queue, Workers};
+use parking_lot::Mutex;
 
 use super::check::CheckReport;
 use crate::context::StoreContext;
 use crate::manifest::Manifest;
 use crate::merge::{Due, Pacer, Turn};
-use crate::run::{KINDS, Pause, Run, RunId, audit_in_slices};
+use crate::run::{KINDS, Pause, Run, RunId, audit_run};
 use crate::store::{Shared, Store};
 use crate::{Error, Result};
 
@@ -31,11 +32,11 @@ impl Store {
     /// Like `check`. Between slices it gives `watch` the bytes read so far, which come to about twice the store's size.
     /// `watch` may sleep, and ends the check by failing. Not part of the stable API.
     #[doc(hidden)]
-    pub fn check_with(&self, watch: &mut dyn FnMut(u64) -> Result<()>) -> Result<CheckReport> {
+    pub fn check_with(&self, watch: &mut (dyn FnMut(u64) -> Result<()> + Send)) -> Result<CheckReport> {
         let shared = &*self.shared;
         let context = &shared.context;
-        let mut pace = Pace { context, pacer: Pacer::default(), started: context.disk.now(), bytes: 0, watch };
-        let pause = &mut |bytes| pace.after(bytes);
+        let pace = Mutex::new(Pace { context, pacer: Pacer::default(), started: context.disk.now(), bytes: 0, watch });
+        let pause = &|bytes| pace.lock().after(bytes);
         let queue = &mut context.disk.queue(&[]);
         let mut report = CheckReport::of(&self.snapshot());
 
@@ -54,7 +55,7 @@ impl Store {
                 check_run(&mut report, context, &run, queue, pause)?;
             }
         }
-        report.check_eras(shared, true, queue, pause)?;
+        report.check_eras(shared, true, &alone(), queue, pause)?;
         Ok(report)
     }
 }
@@ -65,7 +66,7 @@ impl Shared {
         self.durable.lock().runs.iter().filter(|run| run.id() > id).min_by_key(|run| run.id()).cloned()
     }
 
-    fn check_manifest_and_log(&self, report: &mut CheckReport, queue: &mut Queue, pause: &mut Pause<'_>) -> Result<()> {
+    fn check_manifest_and_log(&self, report: &mut CheckReport, queue: &mut Queue, pause: &Pause<'_>) -> Result<()> {
         let context = &*self.context;
         let durable = self.durable.lock();
         let manifest = Manifest::read(&context.disk, &context.dir, queue);
@@ -86,16 +87,21 @@ impl Shared {
     }
 }
 
+/// A check that gives way to others takes no helpers.
+fn alone() -> Workers {
+    Workers::new("colestore-check", 0)
+}
+
 /// Checks a run's four files, and hashes it again if they are intact. It gives up on a run that has been replaced.
 fn check_run(
     report: &mut CheckReport,
     context: &StoreContext,
     run: &Arc<Run>,
     queue: &mut Queue,
-    pause: &mut Pause<'_>,
+    pause: &Pause<'_>,
 ) -> Result<()> {
     let is_replaced = || Arc::strong_count(run) == 1;
-    let pause = &mut |bytes| match is_replaced() {
+    let pause = &|bytes| match is_replaced() {
         true => Err(Error::Halted { cause: "the run has been replaced".to_owned() }),
         false => pause(bytes),
     };
@@ -109,7 +115,7 @@ fn check_run(
         }
         let audited = match run.lost_file()? {
             Some(path) => Err(Error::damaged(&path, 0, "the file was replaced, or is shorter than it was written")),
-            None => audit_in_slices(&run.body, Some(run), context, queue, pause),
+            None => audit_run(run, &alone(), queue, pause),
         };
         report.note_in(context, audited).map(drop)
     };
@@ -123,7 +129,7 @@ struct Pace<'a> {
     /// When this slice began.
     started: Duration,
     bytes: u64,
-    watch: &'a mut dyn FnMut(u64) -> Result<()>,
+    watch: &'a mut (dyn FnMut(u64) -> Result<()> + Send),
 }
 
 impl Pace<'_> {

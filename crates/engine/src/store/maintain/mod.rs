@@ -138,7 +138,7 @@ impl Shared {
 
     /// Leaves the files as the next process should find them.
     fn close(&self, writer: &mut Writer) -> Result<()> {
-        self.scheduler.unfinished().iter().for_each(|job| job.abandon());
+        self.scheduler.unfinished().iter().filter(|job| !job.can_resume()).for_each(|job| job.abandon());
         self.mend_lost_files(&mut writer.queue)?;
         self.rewrite_lost_log(writer)?;
         // A final manifest counts every log record, so that damage to the last one cannot pass for a torn write. The

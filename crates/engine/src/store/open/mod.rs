@@ -8,6 +8,7 @@ pub(crate) mod log_marker;
 pub(crate) mod options;
 mod recover;
 
+use std::collections::BTreeSet;
 use std::io::ErrorKind;
 use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
@@ -24,7 +25,7 @@ use crate::log::{SEGMENT_DRAFT, Scanned, Segments};
 use crate::manifest::durable::{ManifestWriter, replace_manifest};
 use crate::manifest::{DRAFT_NAME, Manifest, NAME};
 use crate::merge::Scheduler;
-use crate::run::{MetadataTable, Run, RunId};
+use crate::run::{MetadataTable, Run, RunId, UnfinishedRun};
 use crate::settings::param_choices::difference;
 use crate::state::{MetadataTables, RunProvider};
 use crate::{Error, Result};
@@ -114,7 +115,8 @@ impl Locked {
         let mut context =
             StoreContext::new(self.disk, &self.absolute, self.lock, manifest.params, manifest.seed, caches);
         context.read_only = options.read_only;
-        context.workers = Arc::new(options.workers());
+        context.helpers = options.helpers();
+        context.scale = options.scale(&manifest.params);
         let ids = self.names.iter().filter_map(|name| RunId::from_file_name(name)).chain(manifest.highest_number());
         context.next_run_id.store(ids.max().map_or(1, |id| id.0.saturating_add(1)), Relaxed);
         context.floor.store(manifest.floor, Relaxed);
@@ -213,13 +215,14 @@ impl Options {
         runs.sort_by_key(|run| run.id());
         let archive = manifest.open_archive(context, &mut queue)?;
         let mut log = Scanned::read(context, manifest.log_start, manifest.log_end, !self.read_only, &mut queue)?;
+        let mut unfinished = Vec::new();
         if !self.read_only {
             // The last writer may have been killed between renaming the manifest and syncing the directory.
             context.synced(context.disk.sync_dir(&context.dir))?;
             log.make_tail_durable(context, &mut queue)?;
-            remove_orphans(context, &runs, &tables)?;
+            unfinished = remove_orphans(context, &runs, &tables, &mut queue)?;
         }
-        let scheduler = Scheduler::new(context);
+        let scheduler = Scheduler::new(context, unfinished);
         let provider = RunProvider { context, scheduler: &scheduler, existing: &runs };
         let Recovered { tip, unlogged } = recover(&manifest, provider, archive.clone(), &tables, &mut log, &mut queue)?;
         let segments = Segments::new(context);
@@ -246,14 +249,25 @@ impl Options {
     }
 }
 
-/// Deletes the files that were unfinished, or superseded, when the last writer stopped.
-fn remove_orphans(context: &StoreContext, runs: &[Arc<Run>], tables: &MetadataTables) -> Result<()> {
+/// Deletes the files that were unfinished, or superseded, when the last writer stopped. It spares and returns the runs that
+/// a job can go on with.
+fn remove_orphans(
+    context: &Arc<StoreContext>,
+    runs: &[Arc<Run>],
+    tables: &MetadataTables,
+    queue: &mut Queue,
+) -> Result<Vec<UnfinishedRun>> {
     let is_live = |id| runs.iter().any(|run| run.id() == id) || tables.iter().any(|table| table.spec.id == id);
-    for name in context.disk.list(&context.dir)? {
-        let is_orphan = RunId::from_file_name(&name).is_some_and(|id| !is_live(id));
+    let names = context.disk.list(&context.dir)?;
+    let orphans: BTreeSet<_> =
+        names.iter().filter_map(|name| RunId::from_file_name(name)).filter(|&id| !is_live(id)).collect();
+    let unfinished: Vec<_> = orphans.iter().filter_map(|&id| UnfinishedRun::find(context, id, queue)).collect();
+    let is_useless = |id| orphans.contains(&id) && unfinished.iter().all(|run| run.id() != id);
+    for name in names {
+        let is_orphan = RunId::from_file_name(&name).is_some_and(is_useless);
         if is_orphan || name == DRAFT_NAME || name == SEGMENT_DRAFT {
             context.remove(&context.path(&name))?;
         }
     }
-    Ok(())
+    Ok(unfinished)
 }

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::path::PathBuf;
 
-use colestore_runtime::{Backend, Disk, Pool, SimDisk, Workers, cores};
+use colestore_runtime::{Backend, Disk, Pool, SimDisk, cores};
 
 use crate::cache::Cache;
+use crate::context::{Helpers, Scale};
 use crate::settings::{Pinning, Settings, validate_retention};
 use crate::{Error, IoBackend, Params, Result, Retention, telemetry};
 
@@ -14,6 +15,12 @@ const DEFAULT_WINDOW: u64 = 128;
 const DEFAULT_CACHE_BYTES: u64 = 256 << 20;
 /// More threads than this gain little by default, since part of a commit is serial.
 const MAX_DEFAULT_HASH_THREADS: usize = 7;
+const MAX_HASH_THREADS_PER_CPU: usize = 4;
+/// By default, background work leaves most CPUs to the program that executes blocks.
+const CPUS_PER_MERGE_THREAD: usize = 4;
+/// More threads than these would wait for the disk.
+const MAX_DEFAULT_MERGE_THREADS: usize = 8;
+const MAX_DEFAULT_BULK_THREADS: usize = 15;
 
 /// Opens, creates, restores or checks a store. Only [`params`](Self::params) affects digests.
 #[derive(Clone, Default)]
@@ -96,14 +103,15 @@ impl Options {
         Self { backend: Some(backend), ..self }
     }
 
-    /// One merge thread is pinned to each of these CPUs. By default there is one thread, which goes to the last CPU that
-    /// the process may use if [`pinning`](Self::pinning) allows.
+    /// One merge thread is pinned to each of these CPUs. See [`merge_threads`](Self::merge_threads) for the default.
     pub fn merge_cores(self, cpus: impl IntoIterator<Item = usize>) -> Self {
         Self { merge_cores: Some(cpus.into_iter().collect()), ..self }
     }
 
     /// How many threads flush and merge: 1 to 256. Each runs on a CPU of its own, counted from the last, if
     /// [`pinning`](Self::pinning) allows. With [`merge_cores`](Self::merge_cores), the threads take those CPUs in turn.
+    ///
+    /// The default is one for every four CPUs that the process may use, from one to eight. A compaction uses that many at once.
     pub fn merge_threads(self, threads: usize) -> Self {
         Self { merge_threads: Some(threads), ..self }
     }
@@ -119,7 +127,7 @@ impl Options {
         Self { pinning, ..self }
     }
 
-    /// Opens without threads or writes. Many read-only handles can share a store, but none can share it with a writer.
+    /// Opens without writes or lasting threads. Many read-only handles can share a store, but none can share it with a writer.
     ///
     /// It needs no permission to write, also after a crash. A run that the crash left unrecorded is built again in
     /// unnamed files in the system's temporary directory, or in memory if that cannot hold such files.
@@ -168,16 +176,34 @@ impl Options {
         }
         let pins = self.pinning.pins(self.merge_cores.is_some());
         let cpus = self.merge_cores.clone().unwrap_or_else(|| cores::allowed().into_iter().rev().collect());
-        let threads = self.merge_threads.or(self.merge_cores.as_ref().map(Vec::len)).unwrap_or(1);
-        cpus.into_iter().cycle().take(threads).map(|cpu| pins.then_some(cpu)).collect()
+        cpus.into_iter().cycle().take(self.merge_thread_count()).map(|cpu| pins.then_some(cpu)).collect()
     }
 
-    pub(crate) fn workers(&self) -> Workers {
-        Workers::new(match self.hash_threads {
-            Some(threads) => threads.min(cores::allowed().len()),
-            None if self.read_only || self.simulated.is_some() => 0,
-            None => (cores::usable() - 1).min(MAX_DEFAULT_HASH_THREADS),
-        })
+    fn merge_thread_count(&self) -> usize {
+        let for_machine = || match self.simulated {
+            Some(_) => 1,
+            None => (cores::usable() / CPUS_PER_MERGE_THREAD).clamp(1, MAX_DEFAULT_MERGE_THREADS),
+        };
+        self.merge_threads.or(self.merge_cores.as_ref().map(Vec::len)).unwrap_or_else(for_machine)
+    }
+
+    pub(crate) fn helpers(&self) -> Helpers {
+        let further_cpus = if self.simulated.is_some() { 0 } else { cores::usable() - 1 };
+        let for_blocks = match self.hash_threads {
+            Some(threads) => threads.min(MAX_HASH_THREADS_PER_CPU * cores::allowed().len()),
+            None if self.read_only => 0,
+            None => further_cpus.min(MAX_DEFAULT_HASH_THREADS),
+        };
+        let for_jobs = if self.read_only { 0 } else { self.merge_thread_count() - 1 };
+        Helpers::new(
+            for_blocks,
+            for_jobs,
+            further_cpus.min(MAX_DEFAULT_BULK_THREADS).max(self.merge_thread_count() - 1),
+        )
+    }
+
+    pub(crate) fn scale(&self, params: &Params) -> Scale {
+        if self.simulated.is_some() { Scale::simulated(params) } else { Scale::NORMAL }
     }
 
     pub(crate) fn disk(&self) -> Disk {

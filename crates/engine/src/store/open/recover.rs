@@ -61,7 +61,7 @@ pub(crate) fn recover(
     }
 
     let (sealed, open) = cut_into_groups(&blocks, context);
-    let mut layout = Layout::new(manifest.seals, manifest.arrange(base, archive, provider, queue)?, provider);
+    let mut layout = Layout::new(manifest.seals, manifest.arrange(base, archive, provider)?, provider);
     let mut reader = LogReader { context, log, queue };
     let mut intervals = Vec::<SealInterval>::new();
     let mut log_start = manifest.log_start;

@@ -91,7 +91,7 @@ impl Diff {
         let state = &self.new.state;
         let runs = match self.old.as_ref().and_then(Snapshot::height) {
             None => state.runs_at(to)?,
-            Some(from) if eras_between(state, from, to)? > MAX_ERAS => {
+            Some(from) if state.layout.runs.eras_between(from, to)? > MAX_ERAS => {
                 [state.runs_at(from)?, state.runs_at(to)?].concat()
             }
             Some(from) => {
@@ -143,11 +143,6 @@ impl Diff {
         }
         Ok(keys)
     }
-}
-
-/// How many eras hold the blocks from one readable height to another.
-fn eras_between(state: &State, from: Height, to: Height) -> Result<u64> {
-    state.layout.runs.eras().map_or(Ok(1), |eras| Ok(eras.index_at(to)? - eras.index_at(from)? + 1))
 }
 
 fn runs_holding(state: &State, heights: &RangeInclusive<Height>) -> Result<Vec<Arc<Run>>> {

@@ -24,14 +24,6 @@ const RECORD_BLOCKS: usize = 1024;
 /// Small records make the simulator crash between them often.
 const SIMULATED_RECORD_BYTES: usize = 8 << 10;
 
-impl NextBlock {
-    /// Fails unless the block is within all limits.
-    pub(super) fn of(block: &Block) -> Result<Self> {
-        block.validate()?;
-        Ok(Self { writes: Writes::of(block), metadata: Bytes::copy_from_slice(block.metadata()), proposed: None })
-    }
-}
-
 impl Store {
     /// Commits the next block. When this returns, the block survives power loss.
     ///
@@ -66,15 +58,22 @@ impl Store {
         let writer = &mut *shared.writer()?;
         let state = shared.tip.load().state.clone();
         let (known, new) = blocks.split_at(blocks.partition_point(|block| Some(block.height()) <= state.height()));
-        let repeat = |block| check_repeated(&state, NextBlock::of(block)?, &mut writer.hasher);
+        let repeat = |block| check_repeated(&state, shared.next_block(block)?, &mut writer.hasher);
         let mut results = known.iter().map(repeat).collect::<Result<Vec<_>>>()?;
         drop(state);
-        shared.commit_in_records(writer, new.iter().map(NextBlock::of), started, &mut results)?;
+        shared.commit_in_records(writer, new.iter().map(|block| shared.next_block(block)), started, &mut results)?;
         Ok(results)
     }
 }
 
 impl Shared {
+    /// Sorts a block's writes. Fails unless the block is within all limits.
+    pub(super) fn next_block(&self, block: &Block) -> Result<NextBlock> {
+        block.validate()?;
+        let writes = Writes::sorted_by(&self.context.helpers.for_blocks, block);
+        Ok(NextBlock { writes, metadata: Bytes::copy_from_slice(block.metadata()), proposed: None })
+    }
+
     /// Commits blocks with as few log records as the limits allow. `started` is when the caller began.
     pub(super) fn commit_in_records(
         &self,

@@ -45,7 +45,7 @@ impl Shared {
         blocks: &[NextBlock],
         results: &mut Vec<Committed>,
     ) -> Result<()> {
-        // 1. Get ready. This may rewrite the log, and pause for merges that are behind.
+        // Get ready. This may rewrite the log, and pause for merges that are behind.
         self.limit_log(writer)?;
         let mut tip = self.tip.load_full();
         if ancestor.is_none() {
@@ -55,7 +55,7 @@ impl Shared {
         let mut events = Events::default();
         writer.unlogged.iter().for_each(|record| events.summary(record));
 
-        // 2. Go back to the ancestor.
+        // Go back to the ancestor.
         let _planned = ancestor.map(|height| self.announcer.plan_rewind(&tip, height));
         let is_deep = ancestor.is_some_and(|height| Some(height) < tip.window_start());
         if let Some(height) = ancestor {
@@ -64,9 +64,10 @@ impl Shared {
                 true => tip.rebuilt_at(height, self.provider(), &mut writer.queue),
                 false => tip.at(height, &mut writer.hasher),
             })?);
+            self.scheduler.follow(tip.state.clock(), tip.state.layout.jobs());
         }
 
-        // 3. Add all blocks but the last. Recovery needs their summaries, so they are hashed before the record is written.
+        // Add all blocks but the last. Recovery needs their summaries, so they are hashed before the record is written.
         let Writer { log, queue, hasher, unlogged } = writer;
         let number = log.end.next;
         let (last, earlier) = blocks.split_last().map_or((None, blocks), |(last, earlier)| (Some(last), earlier));
@@ -76,11 +77,11 @@ impl Shared {
             events.summary(&record);
             results.push(Committed::new(record.height, record.digest));
             // Flushes and merges keep in step with the blocks. They would otherwise rest until a seal had to wait for them.
-            self.scheduler.set_clock(next.state.clock());
+            self.scheduler.follow(next.state.clock(), next.state.layout.jobs());
             tip = Arc::new(next);
         }
 
-        // 4. Make it durable. The last block is added while the disk works.
+        // Make it durable. The last block is added while the disk works.
         let prepared = last.map(|block| self.prepare(&tip, block)).transpose()?;
         last.iter().for_each(|block| events.block(&block.writes, &block.metadata));
         let proposed = last.and_then(|block| block.proposed.as_ref());
@@ -97,10 +98,10 @@ impl Shared {
         drop(tip);
         results.extend(record.as_ref().map(|record| Committed::new(record.height, record.digest)));
 
-        // 5. Publish it. A rewind below the reorg window is not in the log, and needs a whole new one first.
+        // Publish it. A rewind below the reorg window is not in the log, and needs a whole new one first.
         if is_deep {
             self.publish_on_new_log(writer, &next)?;
-            self.scheduler.restart_clock(next.state.clock());
+            self.scheduler.restart_jobs();
         } else {
             if ancestor.is_none() {
                 telemetry::record(Timer::CommitHash, hashed_at - started);

@@ -49,7 +49,12 @@ pub(crate) struct Writer {
 
 impl Writer {
     pub(crate) fn new(context: &StoreContext, log: Log, queue: Queue, unlogged: Option<BlockRecord>) -> Self {
-        Self { log, queue, hasher: BatchHasher::new(context.params.hash).with_workers(&context.workers), unlogged }
+        Self {
+            log,
+            queue,
+            hasher: BatchHasher::new(context.params.hash).with_workers(&context.helpers.for_blocks),
+            unlogged,
+        }
     }
 }
 

@@ -76,9 +76,9 @@ impl Proposal {
     }
 
     pub(crate) fn new(shared: &Arc<Shared>, parent: &State, block: &Block) -> Result<Self> {
-        let NextBlock { writes, metadata, .. } = NextBlock::of(block)?;
+        let NextBlock { writes, metadata, .. } = shared.next_block(block)?;
         let step = parent.prepare(writes.clone(), metadata, shared.provider())?;
-        let mut hasher = BatchHasher::new(shared.context.params.hash).with_workers(&shared.context.workers);
+        let mut hasher = BatchHasher::new(shared.context.params.hash).with_workers(&shared.context.helpers.for_blocks);
         let (state, record) = step.apply(&mut hasher, shared.provider());
         Ok(Self {
             snapshot: Snapshot::new(Arc::new(state)),

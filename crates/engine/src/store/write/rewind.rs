@@ -1,6 +1,5 @@
 //! Rewinds and fork switches.
 
-use super::commit::NextBlock;
 use crate::store::{Committed, Store};
 use crate::telemetry::{self, Counter, Timer};
 use crate::{Block, Error, Height, Result};
@@ -18,7 +17,7 @@ impl Store {
     pub fn switch_fork(&self, ancestor: Height, blocks: &[Block]) -> Result<Committed> {
         let shared = &*self.shared;
         let started = shared.context.disk.now();
-        let blocks = blocks.iter().map(NextBlock::of).collect::<Result<Vec<_>>>()?;
+        let blocks = blocks.iter().map(|block| shared.next_block(block)).collect::<Result<Vec<_>>>()?;
         let writer = &mut *shared.writer()?;
         shared.tip.load().check_reachable(ancestor)?;
         let heights = blocks.iter().map(|block| block.writes.height);

@@ -7,10 +7,11 @@ use std::sync::Arc;
 
 use colestore_runtime::Queue;
 
-use super::runs::ReceivedRun;
+use super::runs::{ReceivedRun, rebuild_runs};
 use crate::context::StoreContext;
 use crate::era::{Archive, ArchiveSpec, EndedEra, Era};
 use crate::manifest::eras::EraList;
+use crate::merge::Task;
 use crate::run::Run;
 use crate::state::schedule::arrival;
 use crate::transfer::snapshot_file::{EraStart, StatedEra, rejected};
@@ -32,18 +33,19 @@ pub(crate) fn rebuild_eras(
     let mut base = Vec::new();
     let mut received = received.into_iter().peekable();
     for (number, stated) in eras.iter().enumerate() {
-        let mut runs = Vec::new();
-        while let Some(run) = received.next_if(|run| run.position().first_group == stated.plan.first_group) {
-            runs.push(run.rebuild(context, queue)?);
-        }
+        let own = std::iter::from_fn(|| received.next_if(|run| run.position().first_group == stated.plan.first_group));
+        let runs = rebuild_runs(context, own.collect())?;
         let Some(next) = eras.get(number + 1) else {
             // Recovery rebuilds the open era's directory, and checks that era's hash.
             base.extend(runs);
             break;
         };
-        let ended = EndedEra::from_runs(context, stated.plan, earlier.clone(), &runs, queue)?;
+        let mut ended = EndedEra::from_runs(context, stated.plan, earlier.clone(), &runs)?;
         if ended.hash != stated.hash {
             return Err(rejected("an era's runs or its directory do not have the roots that it states"));
+        }
+        if let Some(spec) = ended.era.missing_checkpoint() {
+            ended = ended.with_checkpoint(Task::checkpoint(context, spec, &ended.era.directory)?.complete(queue)?);
         }
         let is_retired = number + 2 < eras.len();
         if is_retired {

@@ -23,7 +23,7 @@ use std::sync::Arc;
 use colestore_runtime::{FileKind, Queue};
 
 use self::eras::rebuild_eras;
-use self::runs::{ReceivedRun, receive_runs};
+use self::runs::{ReceivedRun, rebuild_runs, receive_runs};
 pub use self::target::{Cancellation, RestoreTarget};
 use super::snapshot_file::{SnapshotReader, receive_metadata, rejected};
 use crate::context::StoreContext;
@@ -115,7 +115,7 @@ impl Options {
                 manifest.eras = Some(list);
                 runs
             }
-            None => received.into_iter().map(|run| run.rebuild(context, &mut queue)).collect::<Result<_>>()?,
+            None => rebuild_runs(context, received)?,
         };
         manifest.base = runs.iter().map(|run| run.id()).collect();
         let shared = self.load(context, manifest.clone(), runs, tables, queue)?;

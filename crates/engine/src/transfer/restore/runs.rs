@@ -8,11 +8,11 @@
 use std::io::Read;
 use std::sync::Arc;
 
-use colestore_runtime::{FileKind, Queue};
+use colestore_runtime::{FileKind, Queue, Workers};
 
 use crate::context::StoreContext;
 use crate::merge::Task;
-use crate::run::{Body, Position, Run, RunFilesGuard, RunMetadata, StreamWriter, audit};
+use crate::run::{Body, Position, Run, RunFilesGuard, RunMetadata, StreamWriter, audit_body};
 use crate::transfer::snapshot_file::SnapshotReader;
 use crate::{Height, Result};
 
@@ -49,6 +49,12 @@ pub(crate) fn receive_runs(
     Ok(runs)
 }
 
+/// Builds the store's own runs, in the same order. Each thread has one run at a time on disk twice.
+pub(crate) fn rebuild_runs(context: &Arc<StoreContext>, received: Vec<ReceivedRun>) -> Result<Vec<Arc<Run>>> {
+    let workers = context.helpers.for_waiting_caller();
+    workers.map(received, |run| run.rebuild(context, &workers)).into_iter().collect()
+}
+
 impl ReceivedRun {
     pub(crate) fn position(&self) -> Position {
         self.meta.spec.key.position
@@ -59,14 +65,24 @@ impl ReceivedRun {
         self.meta.spec.floor
     }
 
-    /// Audits the run, writes it anew, and deletes the files that arrived. So only one run at a time is on disk twice.
-    pub(crate) fn rebuild(self, context: &Arc<StoreContext>, queue: &mut Queue) -> Result<Arc<Run>> {
+    /// Audits the run, writes it anew, and deletes the files that arrived.
+    fn rebuild(self, context: &Arc<StoreContext>, workers: &Arc<Workers>) -> Result<Arc<Run>> {
+        let queue = &mut context.disk.queue(&[]);
         let Self { meta, floor, files } = self;
         let state = files.id.open(context, FileKind::State)?;
         let version = files.id.open(context, FileKind::Version)?;
         let body = Body { meta, state, version };
-        audit(&body, None, context, queue)?;
-        let run = Task::merge(context, body.meta.spec.clone(), &[&body], floor, queue)?.complete(queue)?;
+        let spec = body.meta.spec.clone();
+        // All that a compaction takes from a leaf goes into the root. Only long values come with a hash that it trusts.
+        let is_bottom = spec.key.position.is_bottom();
+        if !is_bottom || body.meta.version_pages > 1 {
+            audit_body(&body, context, queue)?;
+        }
+        let task = match is_bottom {
+            true => Task::compaction(context, spec, &[&body], workers, queue)?,
+            false => Task::merge(context, spec, &[&body], floor, queue)?,
+        };
+        let run = task.complete(queue)?;
         drop(body);
         drop(files);
         while context.delete_slice()? {}

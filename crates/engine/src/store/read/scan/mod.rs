@@ -26,8 +26,8 @@ const LAST_GAP: [u8; MAX_KEY_LEN + 1] = [u8::MAX; MAX_KEY_LEN + 1];
 /// The keys and values of a [`Snapshot`](crate::Snapshot) in a range, in ascending order, or in descending order after
 /// [`rev`](Iterator::rev). It keeps its snapshot, so it can be paused for any time. It ends after an error.
 ///
-/// A scan passes a deleted key only once. The store remembers the range, and the next scan of it reads only what has been
-/// written since.
+/// The store remembers a range with many deleted keys, and the next scan of it reads only what has been written since. It
+/// forgets the range at a restart, at a deep rewind, or when newer ranges need the memory.
 pub struct Scan {
     pub(super) state: Arc<State>,
     pub(super) rest: Rest,

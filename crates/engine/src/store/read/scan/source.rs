@@ -48,7 +48,7 @@ impl<C: Direction> Sources<C> {
             let mut runs = state.runs_at(height)?;
             runs.retain(|run| run.spec().first <= height && Some(run.last()) > since);
             let cursors = pages_for(&state.context, runs.iter().any(|run| run.is_archived()), pages, |pages| {
-                pages.read_together(runs.iter().map(|run| run.page_for(gap)))?;
+                pages.read_together(runs.iter().filter_map(|run| run.page_for(gap)))?;
                 runs.iter()
                     .rev()
                     .map(|run| Ok(Source::Run(run.clone(), C::seek(run, pages, gap)?)))
