@@ -27,9 +27,16 @@ pub fn describe() -> String {
     format!("{} cores of {cpu}, {gib:.0} GiB, Linux {kernel}", cores())
 }
 
-/// The bytes that this process has sent to block devices.
-pub fn bytes_written() -> Result<u64> {
-    number("/proc/self/io", "write_bytes")
+/// The bytes that this process has sent to block devices, and fetched from them.
+pub struct Traffic {
+    pub written: u64,
+    pub read: u64,
+}
+
+impl Traffic {
+    pub fn so_far() -> Result<Self> {
+        Ok(Self { written: number("/proc/self/io", "write_bytes")?, read: number("/proc/self/io", "read_bytes")? })
+    }
 }
 
 pub fn peak_memory() -> Result<u64> {

@@ -31,6 +31,12 @@ use crate::experiment::{EXPERIMENTS, Experiment};
 use crate::report::Report;
 use crate::settings::Settings;
 
+/// Commonware's own benchmarks use this allocator. Every store of the same build gets it too.
+#[cfg(feature = "qmdb")]
+#[global_allocator]
+static ALLOCATOR: commonware_allocator::mimalloc::MiMalloc =
+    commonware_allocator::mimalloc::MiMalloc::new(commonware_allocator::mimalloc::Config::DEFAULT);
+
 fn main() -> ExitCode {
     match dispatch(&Settings::parse()) {
         Ok(()) => ExitCode::SUCCESS,

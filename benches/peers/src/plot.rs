@@ -11,20 +11,25 @@ use crate::report::{Figure, Table};
 use crate::stats::short;
 
 const WIDTH: u32 = 720;
+/// A plot grows wider if its columns' names need more room: this much for each letter, besides the margins.
+const LETTER_WIDTH: u32 = 7;
+const MARGINS: u32 = 100;
 const CHART_HEIGHT: u32 = 360;
 /// The distance between columns, in the x axis's own units.
 const STEP: i32 = 1000;
 const FONT: &str = "sans-serif";
 
 /// Okabe and Ito's colours, which colour-blind readers can tell apart.
-const COLORS: [RGBColor; 7] = [
+const COLORS: [RGBColor; 9] = [
     RGBColor(0, 114, 178),
     RGBColor(0, 158, 115),
     RGBColor(86, 180, 233),
     RGBColor(230, 159, 0),
     RGBColor(213, 94, 0),
     RGBColor(204, 121, 167),
-    RGBColor(90, 90, 90),
+    RGBColor(140, 140, 140),
+    RGBColor(0, 0, 0),
+    RGBColor(240, 228, 66),
 ];
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -53,8 +58,10 @@ pub fn draw(table: &Table, path: &Path) -> Result<()> {
     if all.iter().any(|figure| figure.extrapolated) {
         legend.push(("hollow: extrapolated", BLACK.stroke_width(1)));
     }
+    let longest = table.columns.iter().map(|name| name.chars().count()).max().unwrap_or(0);
+    let width = WIDTH.max(MARGINS + LETTER_WIDTH * (longest * table.columns.len()) as u32);
     let root =
-        SVGBackend::new(path, (WIDTH, CHART_HEIGHT + 8 + 20 * legend.len().div_ceil(3) as u32)).into_drawing_area();
+        SVGBackend::new(path, (width, CHART_HEIGHT + 8 + 20 * legend.len().div_ceil(3) as u32)).into_drawing_area();
     root.fill(&WHITE)?;
     let (top, bottom) = root.split_vertically(CHART_HEIGHT);
     if low > 0.0 && high > 40.0 * low {

@@ -91,9 +91,14 @@ impl Table {
     /// Adds all runs of another table of the same kind.
     pub fn merge(&mut self, other: Self) {
         for (series, column, figure) in other.cells {
-            for value in figure.runs {
-                self.add(&series, &column, value).extrapolated |= figure.extrapolated;
-            }
+            self.add_figure(series, column, figure);
+        }
+    }
+
+    /// Adds all runs of a figure.
+    pub fn add_figure(&mut self, series: impl Display, column: impl Display, figure: Figure) {
+        for value in figure.runs {
+            self.add(&series, &column, value).extrapolated |= figure.extrapolated;
         }
     }
 
@@ -141,8 +146,9 @@ pub struct Report {
 
 impl Report {
     pub fn new(experiment: &str, settings: &Settings) -> Self {
+        let allocator = if cfg!(feature = "qmdb") { "mimalloc" } else { "the system's allocator" };
         let mut notes = vec![
-            format!("{}; {} MiB of cache", machine::describe(), settings.cache_mib),
+            format!("{}; {allocator}; {} MiB of cache by default", machine::describe(), settings.cache_mib),
             format!("classic: {:?}", settings.params()),
             format!("compact: {:?}", settings.compact_params()),
         ];

@@ -10,7 +10,7 @@ use colestore::{Options, Params};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-use crate::subject::Kind;
+use crate::subject::{Kind, QmdbRuntime};
 use colestore_workload::Workload;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
@@ -41,7 +41,7 @@ pub struct Settings {
     #[arg(long, value_parser = value_parser!(u64).range(1..=1000))]
     runs: Option<u64>,
     /// Stop a peer's run after this many seconds [default: 600 when full, else 1]. If given, it also stops
-    /// colestore in `block-rates` (each rate), `shared-prefix`, `catch-up` and `scans`
+    /// colestore in `read-first`, `block-rates` (each rate), `shared-prefix`, `catch-up` and `scans`
     #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=1_000_000))]
     limit: Option<u64>,
     /// Timed blocks of `paper`, `validator` and `churn`, in place of the scale's; the most at each of `block-rates`
@@ -50,7 +50,22 @@ pub struct Settings {
     /// Compare only these stores
     #[arg(long, value_enum, value_delimiter = ',')]
     only: Vec<Kind>,
-    /// Each store's cache
+    /// The rows of `read-first`, by name or as the sets `targets`, `blind` and `others` [default: all]
+    #[arg(long, value_delimiter = ',')]
+    pub rows: Vec<String>,
+    /// The untimed blocks of `read-first` take at least this long [default: 4 when full]
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(0..=1_000_000))]
+    warm_up: Option<u64>,
+    /// Its timed blocks take at least this long [default: 6 when full]
+    #[arg(long, value_name = "SECONDS", value_parser = value_parser!(u64).range(1..=1_000_000))]
+    timed: Option<u64>,
+    /// The blocks a second of `block-rates`
+    #[arg(long, value_delimiter = ',', default_value = "1,4,10,25", value_parser = value_parser!(u32).range(1..=1000))]
+    pub rates: Vec<u32>,
+    /// Which of Commonware's runtimes QMDB uses
+    #[arg(long, value_enum, default_value = "io-uring")]
+    pub qmdb_runtime: QmdbRuntime,
+    /// Each store's cache, where an experiment does not set its own
     #[arg(long, default_value_t = 256, value_parser = value_parser!(u64).range(2..=1 << 20))]
     pub cache_mib: u64,
     /// A directory on the disk to measure
@@ -87,11 +102,16 @@ pub struct Settings {
     pub part: Option<Kind>,
     #[arg(long, hide = true, default_value_t = 0)]
     pub round: u64,
+    #[arg(long, hide = true)]
+    pub row: Option<String>,
     #[arg(long, hide = true, num_args = 2)]
     pub feed: Option<Vec<String>>,
     #[arg(long, hide = true)]
     pub open: Option<PathBuf>,
 }
+
+/// The keys of `hundred-million` at full scale.
+pub const LARGE_KEYS: u64 = 100_000_000;
 
 const PARAMS: &str = "Consensus parameters in place of colestore's defaults";
 const ERA_PARAMS: &str = "The same for the preset `compact` alone";
@@ -127,8 +147,21 @@ impl Settings {
         self.limit.map_or(Duration::MAX, Duration::from_secs)
     }
 
+    pub fn warm_up(&self) -> Duration {
+        self.warm_up.map_or(Duration::from_millis(self.pick(0, 200, 4_000)), Duration::from_secs)
+    }
+
+    pub fn timed(&self) -> Duration {
+        self.timed.map_or(Duration::from_millis(self.pick(0, 400, 6_000)), Duration::from_secs)
+    }
+
     pub fn cache_bytes(&self) -> u64 {
         self.cache_mib << 20
+    }
+
+    /// These settings with a cache that is to this scale's `validator` what `full_mib` is to the full one.
+    pub fn with_validator_cache(&self, full_mib: u64) -> Self {
+        Self { cache_mib: (full_mib * self.validator().keys / Workload::validator().keys).max(2), ..self.clone() }
     }
 
     /// Those of `kinds` that are built in and asked for, in an order that turns with each run.
@@ -181,6 +214,16 @@ impl Settings {
         let tiny = Workload { keys: 3_000, operations: 10 * 500, block_size: 500, ..full.clone() };
         let quick = Workload { keys: 200_000, operations: 100 * full.block_size, ..full.clone() };
         self.with_blocks(self.pick(tiny, quick, full))
+    }
+
+    /// The workload of the experiment `paper`, `validator` or `hundred-million`.
+    pub fn workload(&self, name: &str) -> Workload {
+        let validator = self.validator();
+        match name {
+            "paper" => self.paper(),
+            "hundred-million" => Workload { keys: self.pick(9_000, LARGE_KEYS / 20, LARGE_KEYS), ..validator },
+            _ => validator,
+        }
     }
 
     pub fn churn(&self) -> Workload {

@@ -58,13 +58,13 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
             let dir = settings.scratch()?;
             let mut subject = kind.create(settings, &store_path(dir.path()), latest.len() as u64)?;
             subject.settle()?;
-            let (written, start) = (machine::bytes_written()?, Instant::now());
+            let (written, start) = (machine::Traffic::so_far()?.written, Instant::now());
             for block in &blocks {
                 subject.commit(block)?;
             }
             subject.settle()?;
             rate.add(kind, "mainnet", writes().count() as f64 / start.elapsed().as_secs_f64());
-            wear.add(kind, "mainnet", (machine::bytes_written()? - written) as f64 / bytes as f64);
+            wear.add(kind, "mainnet", (machine::Traffic::so_far()?.written - written) as f64 / bytes as f64);
             for (key, value) in &latest {
                 ensure!(
                     subject.get(key)?.as_deref() == *value,

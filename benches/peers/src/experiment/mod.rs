@@ -2,13 +2,16 @@
 
 mod ablation;
 mod block_rates;
+mod cached_gets;
 mod catch_up;
 mod churn;
 mod gets;
 mod growth;
+mod hundred_million;
 mod mainnet;
 mod mixes;
 mod proofs;
+mod read_first;
 mod reads;
 mod reopen;
 mod retired;
@@ -45,27 +48,37 @@ const fn experiment(
 /// Runs one store's part of an experiment: see [`crate::part`].
 pub fn run_part(settings: &Settings, experiment: &str, kind: Kind) -> Result<()> {
     match experiment {
+        "read-first" => read_first::run_part(settings, kind),
+        "cached-gets" => cached_gets::run_part(settings, kind),
+        "hundred-million" => hundred_million::run_part(settings),
         "catch-up" => catch_up::run_part(settings, kind),
         _ => writes::run_part(settings, experiment, kind),
     }
 }
 
 pub const EXPERIMENTS: &[Experiment] = &[
-    experiment(
-        "paper",
-        writes::paper,
-        "writes, commit latency, disk, memory, cached gets, scans and proofs on `paper`",
-    ),
+    experiment("read-first", read_first::run, "blocks that read each key and then write it, beside blind writes"),
+    experiment("cached-gets", cached_gets::run, "gets over all of `validator` with a cache that holds it"),
+    experiment("paper", writes::paper, "blind writes, commit latency, disk, memory, cached gets and proofs on `paper`"),
     experiment("validator", writes::validator, "the same on `validator`, with uncached gets"),
     experiment("churn", churn::run, "disk, memory, time to open and snapshot size as `churn` ages"),
     experiment("tail-paper", tail::paper, "commit latency in an open loop at half of capacity, on `paper`"),
     experiment("tail-validator", tail::validator, "the same on `validator`"),
-    experiment("block-rates", block_rates::run, "`validator` at 1, 4 and 10 blocks a second, with gets beside it"),
+    experiment(
+        "block-rates",
+        block_rates::run,
+        "`validator` at 1 to 25 blocks a second with gets, against the bare disk",
+    ),
     experiment("shared-prefix", shared_prefix::run, "writes whose keys share a long prefix, against random keys"),
     experiment("catch-up", catch_up::run, "`commit_many` against single commits, also where a sync takes 2 ms"),
-    experiment("scans", scans::run, "short and long scans in both directions"),
+    experiment("scans", scans::run, "short and long scans in both directions, idle and between commits"),
     experiment("uncached", reads::uncached, "batched gets with a cache of 1/20 of the data; io_uring against pread"),
     experiment("tenfold", tenfold::run, "`validator` with ten times the keys: writes, memory, gets and proofs"),
+    experiment(
+        "hundred-million",
+        hundred_million::run,
+        "`compact` with 100 million keys: restarts, memory, writes and snapshots",
+    ),
     experiment("mainnet", mainnet::run, "the writes of 50 Ethereum blocks"),
     experiment("size", proofs::size, "disk use and provenance proofs with a group size of 5,000"),
     experiment("proofs", proofs::latest, "latest-value and absence proofs on `validator`"),

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Stdio;
 
 use anyhow::{Result, ensure};
-use colestore::Height;
+use colestore::{Height, Options};
 
 use super::rewind::block_at;
 use crate::report::Bound::AtMost;
@@ -13,15 +13,13 @@ use crate::report::{Report, Table};
 use crate::run::store_path;
 use crate::settings::{Settings, this_command};
 use crate::stats::timed;
-use colestore_workload::Workload;
-
-fn workload(settings: &Settings, name: &str) -> Workload {
-    if name == "paper" { settings.paper() } else { settings.validator() }
-}
 
 /// The process that gets killed. It prints each height that it commits, and ends if nobody reads them.
 pub fn feed(settings: &Settings, name: &str, dir: &Path) -> Result<()> {
-    let (store, workload) = (settings.options().open_or_create(dir)?, workload(settings, name));
+    let workload = settings.workload(name);
+    // A store that exists keeps its own parameters.
+    let options = if dir.exists() { Options::new().cache_bytes(settings.cache_bytes()) } else { settings.options() };
+    let store = options.open_or_create(dir)?;
     for height in store.snapshot().height().unwrap_or(0) + 1.. {
         store.commit(&block_at(&workload, height))?;
         writeln!(std::io::stdout(), "{height}")?;
@@ -30,7 +28,7 @@ pub fn feed(settings: &Settings, name: &str, dir: &Path) -> Result<()> {
 }
 
 /// Kills a writer once it has reached `height`, and returns the last height that it acknowledged.
-fn write_and_kill(name: &str, dir: &Path, height: Height) -> Result<Height> {
+pub fn write_and_kill(name: &str, dir: &Path, height: Height) -> Result<Height> {
     let mut child = this_command()?.args(["--feed", name]).arg(dir).stdout(Stdio::piped()).spawn()?;
     let mut acknowledged = 0;
     for line in BufReader::new(child.stdout.take().expect("it is piped")).lines() {
@@ -46,7 +44,7 @@ fn write_and_kill(name: &str, dir: &Path, height: Height) -> Result<Height> {
 
 pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     for (name, tenths) in [("paper", [1, 10, 30]), ("validator", [1, 5, 10])] {
-        let (workload, dir) = (workload(settings, name), settings.scratch()?);
+        let (workload, dir) = (settings.workload(name), settings.scratch()?);
         let mut table = Table::lines(name, &format!("Opening after a kill, on {name}"), "ms", "blocks after loading");
         let lengths = tenths.map(|tenths| workload.blocks() * tenths / 10);
         // The runs are killed at different fills of the group, since the replay depends on that.

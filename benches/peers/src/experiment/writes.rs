@@ -1,4 +1,4 @@
-//! Every store on the two standard workloads, beside the disk's own rate, and `compact` against `classic`.
+//! Blind writes of every store on the two standard workloads, beside the disk's own rate, and `compact` against `classic`.
 //!
 //! Each store runs in a process of its own, and is loaded once for all that is measured on it.
 
@@ -6,9 +6,9 @@ use anyhow::{Result, ensure};
 use colestore_workload::Workload;
 use serde::{Deserialize, Serialize};
 
+use super::gets;
 use super::reads::{DEEPEST, small_cache};
 use super::survey::Survey;
-use super::{gets, scans};
 use crate::disk::{Probe, block_bytes};
 use crate::report::Bound::{AtLeast, AtMost};
 use crate::report::{Report, Table};
@@ -32,10 +32,6 @@ pub fn validator(settings: &Settings, report: &mut Report) -> Result<()> {
     compare(settings, report, "validator")
 }
 
-fn workload(settings: &Settings, name: &str) -> Workload {
-    if name == PAPER { settings.paper() } else { settings.validator() }
-}
-
 #[derive(Serialize, Deserialize)]
 struct Tables {
     writes: Table,
@@ -46,7 +42,6 @@ struct Tables {
     memory: Table,
     gets: Table,
     uncached: Table,
-    scans: Table,
     survey: Survey,
 }
 
@@ -61,14 +56,13 @@ impl Tables {
             memory: Table::bars("memory", "Peak memory of the process", "MiB"),
             gets: Table::bars("gets", "Cached gets on one thread", "gets a second"),
             uncached: Table::bars("uncached", "Gets on one thread, with a cache of 1/20 of the data", "gets a second"),
-            scans: scans::new_table(name),
             survey: Survey::new(name),
         }
     }
 
     fn all(&mut self) -> impl Iterator<Item = &mut Table> {
-        let Self { writes, blocks, latency, wear, space, memory, gets, uncached, scans, survey } = self;
-        [writes, blocks, latency, wear, space, memory, gets, uncached, scans].into_iter().chain(survey.tables())
+        let Self { writes, blocks, latency, wear, space, memory, gets, uncached, survey } = self;
+        [writes, blocks, latency, wear, space, memory, gets, uncached].into_iter().chain(survey.tables())
     }
 }
 
@@ -76,7 +70,7 @@ impl Tables {
 type FinalDigest = Option<[u8; 32]>;
 
 fn compare(settings: &Settings, report: &mut Report, name: &str) -> Result<()> {
-    let workload = workload(settings, name);
+    let workload = settings.workload(name);
     report.note(format!(
         "{} keys, then {} blocks of {} writes.",
         workload.keys,
@@ -115,7 +109,6 @@ pub fn run_part(settings: &Settings, name: &str, kind: Kind) -> Result<()> {
     let keys = run.workload.keys;
     if kind != Kind::Sha256 {
         tables.gets.add(kind, name, gets::cached(settings, &mut *run.subject, keys)?);
-        scans::measure(settings, kind, &mut run, &mut tables.scans)?;
         tables.memory.add(kind, "with the reads after them", mib(machine::peak_memory()?));
     }
     if matches!(kind, Kind::Pruned | Kind::CompactPruned | Kind::Qmdb) {
@@ -138,7 +131,7 @@ pub fn run_part(settings: &Settings, name: &str, kind: Kind) -> Result<()> {
 }
 
 fn measure_writes(settings: &Settings, name: &str, kind: Kind, tables: &mut Tables) -> Result<Run> {
-    let workload = workload(settings, name);
+    let workload = settings.workload(name);
     let beside_the_disk = kind == Kind::Archive || (name == PAPER && !kind.is_peer() && kind != Kind::Sha256);
     let probe = beside_the_disk.then(|| Probe::for_syncs(settings)).transpose()?;
     // The disk's rate drifts, so it is taken on both sides of the run that it is compared with.
@@ -181,19 +174,14 @@ fn add_targets(report: &mut Report, name: &str, workload: &Workload, tables: &Ta
             let share = blocks.get(kind, OF_THE_STORE).over(&blocks.get(kind, OF_THE_DISK));
             report.target(format!("blocks, {kind} / the disk's writes and syncs"), share, AtLeast(0.55));
         }
-        let least = match (is_paper, kind.is_compact()) {
-            (true, _) => 3.5,
-            (false, false) => 10.0,
-            (false, true) => 7.0,
-        };
-        report.target(format!("writes, {kind} / QMDB"), ratio(writes, kind, Kind::Qmdb), AtLeast(least));
         report.target(format!("cached gets, {kind} / QMDB"), ratio(gets, kind, Kind::Qmdb), AtLeast(1.2));
     }
     for kind in [Kind::Archive, Kind::Pruned] {
         report.target(format!("writes, {kind} / NOMT"), ratio(writes, kind, Kind::Nomt), AtLeast(10.0));
         report.target(format!("writes, {kind} / trie"), ratio(writes, kind, Kind::Trie), AtLeast(20.0));
     }
-    report.target("writes, SHA-256 / BLAKE3", ratio(writes, Kind::Sha256, Kind::Archive), AtLeast(0.5));
+    let least = if is_paper { 0.5 } else { 0.8 };
+    report.target("writes, SHA-256 / BLAKE3", ratio(writes, Kind::Sha256, Kind::Archive), AtLeast(least));
     if is_paper {
         report.target("cached gets / NOMT", ratio(gets, Kind::Archive, Kind::Nomt), AtLeast(1.0));
     }
@@ -207,6 +195,5 @@ fn add_targets(report: &mut Report, name: &str, workload: &Workload, tables: &Ta
         let share = compact("mean").over(&space.get(Kind::Qmdb, "mean"));
         report.target("mean disk, compact pruned / QMDB", share, AtMost(1.0));
     }
-    scans::add_targets(report, name, &tables.scans);
     tables.survey.add_targets(report, is_paper);
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use colestore::{Block, Bytes, Height, Options, Query, Snapshot, Store, verify};
 use colestore_workload::Key;
 
-use super::{Direction, Proven, Subject};
+use super::{Direction, Proven, ReadMode, Subject, Visit};
 use crate::stats::timed;
 
 pub struct Cole {
@@ -43,6 +43,17 @@ impl Subject for Cole {
 
     fn get_together(&mut self, keys: &[Key]) -> Result<usize> {
         Ok(self.snapshot().get_many(keys)?.iter().flatten().count())
+    }
+
+    fn read_first(&mut self, keys: &[Key], mode: ReadMode, visit: Visit<'_>) -> Result<()> {
+        let snapshot = self.snapshot();
+        match mode {
+            ReadMode::Together => snapshot.get_many(keys)?.iter().for_each(|value| visit(value.as_deref())),
+            ReadMode::Single => {
+                keys.iter().try_for_each(|key| snapshot.get(key).map(|value| visit(value.as_deref())))?
+            }
+        }
+        Ok(())
     }
 
     fn scan(&mut self, from: &Key, direction: Direction, most: usize, visit: &mut dyn FnMut(&[u8])) -> Result<()> {

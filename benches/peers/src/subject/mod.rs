@@ -37,6 +37,24 @@ pub enum Direction {
     Reverse,
 }
 
+/// How a block reads its keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum ReadMode {
+    /// It knows them all ahead, as from an access list.
+    Together,
+    /// Each read must end before the next key is known.
+    Single,
+}
+
+/// Takes the answer to each read, in the order of the keys.
+pub type Visit<'a> = &'a mut dyn FnMut(Option<&[u8]>);
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub enum QmdbRuntime {
+    IoUring,
+    Tokio,
+}
+
 pub trait Subject {
     /// Applies the block, computes the root, and makes both durable.
     fn commit(&mut self, block: &Block) -> Result<[u8; 32]>;
@@ -51,6 +69,11 @@ pub trait Subject {
     /// The same, with their disk reads in flight together if the store can do that.
     fn get_together(&mut self, keys: &[Key]) -> Result<usize> {
         self.get_each(keys)
+    }
+
+    /// Reads keys for the coming block, which then writes those that it wants in the same order.
+    fn read_first(&mut self, keys: &[Key], _mode: ReadMode, visit: Visit<'_>) -> Result<()> {
+        keys.iter().try_for_each(|key| self.get(key).map(|value| visit(value.as_deref())))
     }
 
     /// Reads up to `most` keys with their values, and visits the keys: those from `from` on, or those below it.
@@ -92,12 +115,13 @@ pub enum Kind {
     CompactPruned,
     Sha256,
     Qmdb,
+    QmdbUnordered,
     Nomt,
     Trie,
 }
 
 impl Kind {
-    pub const ALL: [Self; 8] = [
+    pub const ALL: [Self; 9] = [
         Self::Archive,
         Self::Pruned,
         Self::CompactPruned,
@@ -106,16 +130,20 @@ impl Kind {
         Self::Qmdb,
         Self::Nomt,
         Self::Trie,
+        Self::QmdbUnordered,
     ];
     /// Those that the paper's figures compare.
     pub const MAIN: [Self; 4] = [Self::Archive, Self::Pruned, Self::Nomt, Self::Trie];
 
     pub fn is_peer(self) -> bool {
-        matches!(self, Self::Qmdb | Self::Nomt | Self::Trie)
+        matches!(self, Self::Qmdb | Self::QmdbUnordered | Self::Nomt | Self::Trie)
     }
 
     pub fn is_built(self) -> bool {
-        !self.is_peer() || cfg!(feature = "peers") || (self == Self::Qmdb && cfg!(feature = "qmdb"))
+        match self {
+            Self::Qmdb | Self::QmdbUnordered => cfg!(feature = "qmdb"),
+            _ => !self.is_peer() || cfg!(feature = "peers"),
+        }
     }
 
     pub fn is_compact(self) -> bool {
@@ -140,7 +168,7 @@ impl Kind {
                 Box::new(Cole::create(&self.options(settings), dir)?)
             }
             #[cfg(feature = "qmdb")]
-            Self::Qmdb => Box::new(qmdb::Peer::open(dir, settings.cache_bytes(), keys)?),
+            Self::Qmdb | Self::QmdbUnordered => qmdb::open(settings, self, dir, settings.cache_bytes(), keys)?,
             #[cfg(feature = "peers")]
             Self::Nomt => Box::new(nomt::Peer::create(settings, dir, keys)?),
             #[cfg(feature = "peers")]
@@ -155,7 +183,7 @@ impl Kind {
     pub fn open(self, settings: &Settings, dir: &Path, keys: u64, cache_bytes: u64) -> Result<Box<dyn Subject>> {
         Ok(match self {
             #[cfg(feature = "qmdb")]
-            Self::Qmdb => Box::new(qmdb::Peer::open(dir, cache_bytes, keys)?),
+            Self::Qmdb | Self::QmdbUnordered => qmdb::open(settings, self, dir, cache_bytes, keys)?,
             _ if self.is_peer() => bail!("the benchmark cannot open {self} again"),
             _ => Box::new(Cole::open(&self.options(settings).cache_bytes(cache_bytes), dir)?),
         })
@@ -171,6 +199,7 @@ impl fmt::Display for Kind {
             Self::CompactPruned => "compact pruned",
             Self::Sha256 => "colestore SHA-256",
             Self::Qmdb => "QMDB",
+            Self::QmdbUnordered => "QMDB unordered",
             Self::Nomt => "NOMT",
             Self::Trie => "trie on RocksDB",
         })

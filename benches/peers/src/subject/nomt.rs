@@ -4,12 +4,18 @@ use std::path::Path;
 
 use anyhow::Result;
 use colestore::{Block, Bytes};
+use colestore_workload::Key;
 use nomt::hasher::Blake3Hasher;
 use nomt::{KeyReadWrite, Nomt, Options, Session, SessionParams};
 
-use super::{Subject, load_sorted, path};
+use super::{ReadMode, Subject, Visit, load_sorted, path};
 use crate::machine;
 use crate::settings::Settings;
+
+/// NOMT has no batched read. Its own benchmark reads from several threads instead, and so does a block here.
+const MOST_READERS: usize = 16;
+/// Fewer keys than this are not worth a thread.
+const KEYS_FOR_A_READER: usize = 256;
 
 pub struct Peer {
     /// The coming block's session, begun by its first read. It must be dropped before the database.
@@ -27,8 +33,26 @@ impl Peer {
         // The table does not grow by itself. This leaves it under half full.
         options.hashtable_buckets(u32::try_from(keys / 6)?.max(16_000));
         options.bitbox_seed([7; 16]);
+        options.warm_up(true);
         Ok(Self { session: None, db: Nomt::open(options)? })
     }
+
+    fn session(&mut self) -> &Session<Blake3Hasher> {
+        self.session.get_or_insert_with(|| self.db.begin_session(SessionParams::default()))
+    }
+}
+
+/// Reads the keys, and has NOMT fetch meanwhile the trie's pages for those that the block will write.
+fn read_and_warm_up(session: &Session<Blake3Hasher>, keys: &[Key]) -> Result<Vec<Option<Vec<u8>>>> {
+    let read = |key: &Key| {
+        let value = session.read(*key)?;
+        // The absent keys of these workloads are only read.
+        if value.is_some() {
+            session.warm_up(*key);
+        }
+        Ok(value)
+    };
+    keys.iter().map(read).collect()
 }
 
 impl Subject for Peer {
@@ -47,8 +71,22 @@ impl Subject for Peer {
     }
 
     fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
-        let session = self.session.get_or_insert_with(|| self.db.begin_session(SessionParams::default()));
-        Ok(session.read(path(key))?.map(Bytes::from))
+        Ok(self.session().read(path(key))?.map(Bytes::from))
+    }
+
+    fn read_first(&mut self, keys: &[Key], mode: ReadMode, visit: Visit<'_>) -> Result<()> {
+        let session = self.session();
+        let readers = if mode == ReadMode::Together { MOST_READERS } else { 1 };
+        let mut shares = keys.chunks(keys.len().div_ceil(readers).max(KEYS_FOR_A_READER));
+        let own = shares.next().unwrap_or_default();
+        std::thread::scope(|scope| {
+            let others: Vec<_> = shares.map(|keys| scope.spawn(|| read_and_warm_up(session, keys))).collect();
+            let others = others.into_iter().map(|reader| reader.join().expect("a reader does not panic"));
+            for values in [read_and_warm_up(session, own)].into_iter().chain(others) {
+                values?.iter().for_each(|value| visit(value.as_deref()));
+            }
+            Ok(())
+        })
     }
 
     fn load(&mut self, blocks: &mut dyn Iterator<Item = Block>) -> Result<()> {

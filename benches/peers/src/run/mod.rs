@@ -2,6 +2,12 @@
 //!
 //! Time is wall time and includes making the blocks, so background work gets no free pauses.
 
+mod cycle;
+mod pace;
+mod progress;
+mod read_first;
+mod restart;
+
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -9,8 +15,11 @@ use anyhow::{Result, ensure};
 use colestore::{Block, Digest, Height, Options, Store};
 use tempfile::TempDir;
 
-use crate::machine;
-use crate::opening::Opening;
+pub use self::cycle::Position;
+pub use self::pace::Pace;
+pub use self::progress::Progress;
+pub use self::read_first::BlockReader;
+use crate::machine::{self, Traffic};
 use crate::sample::Sample;
 use crate::settings::Settings;
 use crate::stats::{micros, short, timed};
@@ -19,59 +28,7 @@ use crate::usage::UsageSampler;
 use colestore_workload::{Generator, Op, Workload, key};
 
 /// A run stops before it leaves less than this on the disk.
-const RESERVE: u64 = 4 << 30;
-
-/// A fixed schedule.
-pub struct Pace {
-    start: Instant,
-    interval: Duration,
-}
-
-impl Pace {
-    pub fn new(interval: Duration) -> Self {
-        Self { start: Instant::now(), interval }
-    }
-
-    /// Waits until event `number` is due, and returns when that was.
-    pub fn wait(&self, number: u64) -> Instant {
-        let due = self.start + self.interval.mul_f64(number as f64);
-        // A sleep overshoots by more than a commit takes, so the end of the wait is a spin.
-        if let Some(early) = due.saturating_duration_since(Instant::now()).checked_sub(Duration::from_micros(500)) {
-            std::thread::sleep(early);
-        }
-        while Instant::now() < due {
-            std::hint::spin_loop();
-        }
-        due
-    }
-}
-
-/// The timed part of a run so far.
-#[derive(Default)]
-pub struct Progress {
-    pub blocks: u64,
-    pub operations: u64,
-    pub elapsed: Duration,
-    /// Bytes of keys and values committed, and bytes that reached the disk.
-    pub committed: u64,
-    pub written: u64,
-    /// For each commit, the microseconds in the call.
-    pub calls: Vec<f64>,
-    /// In an open loop, the microseconds from when each commit was due.
-    pub latencies: Vec<f64>,
-    /// The time limit or a full disk ended the run.
-    pub stopped: bool,
-}
-
-impl Progress {
-    pub fn rate(&self) -> f64 {
-        self.operations as f64 / self.elapsed.as_secs_f64()
-    }
-
-    pub fn block_rate(&self) -> f64 {
-        self.blocks as f64 / self.elapsed.as_secs_f64()
-    }
-}
+pub const RESERVE: u64 = 4 << 30;
 
 /// Turns a block's operations into its writes.
 pub type Execute = fn(&mut dyn Subject, &mut Generator, Height, &[Op]) -> Result<Block>;
@@ -88,6 +45,8 @@ pub fn directly(subject: &mut dyn Subject, generator: &mut Generator, height: He
 
 pub struct Run {
     pub execute: Execute,
+    /// Without it, blocks write blind.
+    pub reader: Option<BlockReader>,
     pub subject: Box<dyn Subject>,
     pub height: Height,
     pub progress: Progress,
@@ -148,6 +107,7 @@ impl Run {
         let workload = workload.clone();
         Ok(Self {
             execute: directly,
+            reader: None,
             subject,
             height,
             progress,
@@ -211,7 +171,7 @@ impl Run {
 
     /// Runs timed blocks until `is_done`, and leaves background work as it stands.
     pub fn run_until(&mut self, interval: Option<Duration>, is_done: impl Fn(&Self) -> bool) -> Result<()> {
-        let written = machine::bytes_written()?;
+        let traffic = Traffic::so_far()?;
         let start = Instant::now();
         let pace = interval.map(Pace::new);
         let mut ops = Vec::new();
@@ -223,6 +183,7 @@ impl Run {
             self.generator.next_ops(self.workload.block_size, &mut ops);
             share_prefix(&mut ops, self.prefix_len);
             self.height += 1;
+            self.read_first(&ops)?;
             let block = (self.execute)(&mut *self.subject, &mut self.generator, self.height, &ops)?;
             self.progress.committed += self.sample.apply(&block);
 
@@ -243,18 +204,15 @@ impl Run {
                 }
             }
         }
-        self.progress.elapsed += start.elapsed();
-        self.progress.written += machine::bytes_written()? - written;
-        Ok(())
+        self.progress.add_since(start, traffic)
     }
 
     /// Runs the background work that is owed, which is timed, and then checks the values.
     pub fn settle(&mut self) -> Result<()> {
-        let written = machine::bytes_written()?;
+        let traffic = Traffic::so_far()?;
         let start = Instant::now();
         self.subject.settle()?;
-        self.progress.elapsed += start.elapsed();
-        self.progress.written += machine::bytes_written()? - written;
+        self.progress.add_since(start, traffic)?;
         self.check()
     }
 
@@ -265,6 +223,18 @@ impl Run {
         add(&mut block);
         self.sample.apply(&block);
         self.subject.commit(&block).map(drop)
+    }
+
+    /// Runs so many blocks, one every `interval`, and then rewinds them.
+    pub fn commit_and_rewind(&mut self, blocks: u64, interval: Duration) -> Result<()> {
+        let height = self.height;
+        let digest = self.store().snapshot().digest();
+        let sample = self.sample.clone();
+        self.run_until(Some(interval), |run| run.height >= height + blocks)?;
+        ensure!(self.store().rewind(height)?.digest == digest, "a rewind gives another digest");
+        self.height = height;
+        self.sample = sample;
+        Ok(())
     }
 
     fn check(&mut self) -> Result<()> {
@@ -284,30 +254,6 @@ impl Run {
 
     pub fn sample_usage(&self) -> UsageSampler {
         UsageSampler::start(self.dir.path())
-    }
-
-    /// Closes the store, measures how it opens, and opens it again.
-    pub fn measure_opening(mut self, settings: &Settings) -> Result<(Self, Opening)> {
-        let path = store_path(self.dir.path());
-        let options = settings.options().params(self.store().params());
-        drop(self.subject);
-        let opening = Opening::measure(settings, &path)?;
-        self.subject = Box::new(Cole::open(&options, &path)?);
-        Ok((self, opening))
-    }
-
-    /// Closes the store of this kind, and opens it with a new cache.
-    pub fn reopen_as(mut self, settings: &Settings, kind: Kind, cache_bytes: u64) -> Result<Self> {
-        drop(self.subject);
-        self.subject = kind.open(settings, &store_path(self.dir.path()), self.workload.keys, cache_bytes)?;
-        self.settle()?;
-        Ok(self)
-    }
-
-    /// Closes the store and opens it with other options, as a store with a cold cache.
-    pub fn reopen(self, options: &Options) -> Result<(Store, TempDir)> {
-        drop(self.subject);
-        Ok((options.open(store_path(self.dir.path()))?, self.dir))
     }
 }
 
