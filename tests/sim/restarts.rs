@@ -56,10 +56,12 @@ fn a_job_ends_although_no_process_lives_long_enough_to_do_all_of_it() {
         let (steps, files) = finish_jobs(&mut undisturbed);
         for fault in [Fault::Kill, Fault::PowerLoss] {
             let mut world = world.fork(1);
-            let lives = (1..20).find(|_| {
+            let lives = (1..20).find(|life| {
                 world.open();
-                world.sim.schedule(steps / 2, fault);
-                let has_ended = world.act(&Action::WaitForMerges).is_ok() && !world.is_faulty();
+                world.sim.schedule(steps / 2 - life, fault);
+                // Like a merge thread, this names each run in the manifest as soon as it is finished.
+                while !world.is_faulty() && world.store().step_background() {}
+                let has_ended = !world.is_faulty();
                 world.sim.cancel_faults();
                 world.crash();
                 has_ended
