@@ -109,8 +109,7 @@ impl Workers {
         own: impl FnOnce() -> R,
     ) -> (Vec<T>, R) {
         type Outcome<T> = Result<T, Box<dyn Any + Send>>;
-        let slots: Vec<Mutex<(Option<P>, Option<Outcome<T>>)>> =
-            parts.into_iter().map(|part| Mutex::new((Some(part), None))).collect();
+        let slots: Vec<_> = parts.into_iter().map(|part| Mutex::new((Some(part), None::<Outcome<T>>))).collect();
         let do_part = |index: usize| {
             let (part, outcome) = &mut *slots[index].lock();
             *outcome = part.take().map(|part| catch_unwind(AssertUnwindSafe(|| work(part))));
