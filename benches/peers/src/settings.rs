@@ -65,6 +65,9 @@ pub struct Settings {
     /// Which of Commonware's runtimes QMDB uses
     #[arg(long, value_enum, default_value = "io-uring")]
     pub qmdb_runtime: QmdbRuntime,
+    /// QMDB makes single reads with `get`, and does not add them to its staged batch
+    #[arg(long)]
+    pub qmdb_plain_gets: bool,
     /// Each store's cache, where an experiment does not set its own
     #[arg(long, default_value_t = 256, value_parser = value_parser!(u64).range(2..=1 << 20))]
     pub cache_mib: u64,

@@ -29,6 +29,8 @@ pub struct BatchHasher {
     method: Option<Method>,
     messages: Vec<u8>,
     buckets: Vec<Bucket>,
+    /// For each length, the bucket that the last such message went to. A search would mispredict a branch each time.
+    recent_buckets: [usize; MAX_BLOCKS + 1],
     hashes: Vec<Hash>,
     /// `hashes` still holds the results that `finish` last returned.
     finished: bool,
@@ -61,6 +63,7 @@ impl BatchHasher {
             },
             messages: Vec::new(),
             buckets: Vec::new(),
+            recent_buckets: [0; _],
             hashes: Vec::new(),
             finished: false,
             workers: None,
@@ -104,13 +107,17 @@ impl BatchHasher {
     }
 
     /// Has the padded message at `start` wait for others like it.
-    #[inline]
+    #[inline(always)]
     fn enqueue(&mut self, domain: Domain, start: usize, blocks: usize) {
-        let found = self.buckets.iter().position(|bucket| bucket.blocks == blocks && bucket.domain == domain);
-        let bucket = found.unwrap_or_else(|| {
-            self.buckets.push(Bucket { domain, blocks, members: Vec::new() });
-            self.buckets.len() - 1
-        });
+        let fits = |bucket: &Bucket| bucket.blocks == blocks && bucket.domain == domain;
+        let recent = &mut self.recent_buckets[blocks.min(MAX_BLOCKS)];
+        if !self.buckets.get(*recent).is_some_and(fits) {
+            *recent = self.buckets.iter().position(fits).unwrap_or_else(|| {
+                self.buckets.push(Bucket { domain, blocks, members: Vec::new() });
+                self.buckets.len() - 1
+            });
+        }
+        let bucket = *recent;
         self.buckets[bucket].members.push((start as u32, self.hashes.len() as u32));
         self.hashes.push(ZERO);
         if self.messages.len() >= WAITING_LIMIT {

@@ -33,26 +33,26 @@ const BUFFER: NonZero<usize> = NonZero::new(2 << 20).unwrap();
 pub fn open(settings: &Settings, kind: Kind, dir: &Path, cache_bytes: u64, keys: u64) -> Result<Box<dyn Subject>> {
     match settings.qmdb_runtime {
         QmdbRuntime::IoUring => {
-            let workers = std::env::var("X_WORKERS").map_or(machine::cores().min(64), |w| w.parse().unwrap());
+            let workers = machine::cores().min(64);
             let config = iouring::Config::new().with_worker_threads(workers).with_storage_directory(dir);
-            open_on(iouring::Runner::new(config), kind, cache_bytes, keys)
+            open_on(iouring::Runner::new(config), settings, kind, cache_bytes, keys)
         }
         QmdbRuntime::Tokio => {
             let config = tokio::Config::new().with_worker_threads(machine::cores()).with_storage_directory(dir);
-            open_on(tokio::Runner::new(config), kind, cache_bytes, keys)
+            open_on(tokio::Runner::new(config), settings, kind, cache_bytes, keys)
         }
     }
 }
 
-fn open_on<R>(runner: R, kind: Kind, cache_bytes: u64, keys: u64) -> Result<Box<dyn Subject>>
+fn open_on<R>(runner: R, settings: &Settings, kind: Kind, cache_bytes: u64, keys: u64) -> Result<Box<dyn Subject>>
 where
     R: Runner<Context: Context + Spawner + Strategizer> + 'static,
 {
     let (runtime, context) = Runtime::start(runner)?;
     Ok(if kind == Kind::QmdbUnordered {
-        Box::new(Peer::<Unordered<R::Context>>::open(runtime, context, cache_bytes, keys)?)
+        Box::new(Peer::<Unordered<R::Context>>::open(runtime, context, settings, cache_bytes, keys)?)
     } else {
-        Box::new(Peer::<Ordered<R::Context>>::open(runtime, context, cache_bytes, keys)?)
+        Box::new(Peer::<Ordered<R::Context>>::open(runtime, context, settings, cache_bytes, keys)?)
     })
 }
 
@@ -61,6 +61,7 @@ struct Peer<V: Variant> {
     db: Option<Rc<V>>,
     /// The coming block's reads, with their keys.
     staged: Option<(V::Staged, Vec<Digest>)>,
+    has_plain_gets: bool,
     operations_in_a_file: u64,
     runtime: Runtime,
 }
@@ -90,7 +91,13 @@ fn fill_slots(staged_keys: &[Digest], writes: Vec<Write>) -> (Vec<Slot<Digest>>,
 }
 
 impl<V: Variant<Context: Strategizer>> Peer<V> {
-    fn open(mut runtime: Runtime, context: V::Context, cache_bytes: u64, keys: u64) -> Result<Self> {
+    fn open(
+        mut runtime: Runtime,
+        context: V::Context,
+        settings: &Settings,
+        cache_bytes: u64,
+        keys: u64,
+    ) -> Result<Self> {
         // Pruning frees whole files. These are large enough to be rare, and small enough to waste little space.
         let operations_in_a_file = (keys / 16).max(50_000);
         let items_per_blob = operations_in_a_file.try_into()?;
@@ -120,7 +127,13 @@ impl<V: Variant<Context: Strategizer>> Peer<V> {
             init_concurrency: (),
         };
         let db = runtime.block_on(V::open(context, config))?;
-        Ok(Self { db: Some(Rc::new(db)), staged: None, operations_in_a_file, runtime })
+        Ok(Self {
+            db: Some(Rc::new(db)),
+            staged: None,
+            has_plain_gets: settings.qmdb_plain_gets,
+            operations_in_a_file,
+            runtime,
+        })
     }
 }
 
@@ -179,12 +192,12 @@ impl<V: Variant> Subject for Peer<V> {
 
     fn read_first(&mut self, keys: &[Key], mode: ReadMode, visit: Visit<'_>) -> Result<()> {
         let keys = words(keys);
-        let gets = std::env::var("X_GETS").is_ok();
+        let has_plain_gets = self.has_plain_gets;
         let values;
         (values, self.staged) = self.read(async move |db| {
             let (values, staged) = match mode {
                 ReadMode::Together => db.stage(&keys.iter().collect::<Vec<_>>()).await?,
-                ReadMode::Single if gets => {
+                ReadMode::Single if has_plain_gets => {
                     let mut values = Vec::with_capacity(keys.len());
                     for key in &keys {
                         values.push(db.read(key).await?);
