@@ -86,5 +86,5 @@ fn memory_bound(store: &Store) -> u64 {
     let status = store.status();
     let bottom_keys = status.eras.as_ref().map_or(0, |eras| eras.bottom.keys);
     let level_keys: u64 = status.levels.iter().map(|level| level.keys).sum();
-    status.cache.budget_bytes + status.group_memory_bytes + 4 * level_keys + 20 * bottom_keys + (64 << 20)
+    status.cache.budget_bytes + status.group_memory_bytes + 4 * level_keys + 16 * bottom_keys + (64 << 20)
 }
