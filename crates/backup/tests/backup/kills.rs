@@ -164,15 +164,19 @@ fn a_continuous_backup_outlives_a_kill_of_the_s3_server() {
     let backup = start(&chain, &target, &Settings { lease: Duration::from_secs(1), ..eager() });
     catch_up(&backup);
     chain.grow(20);
+    // A slow server may have caused errors already, from which the backup has recovered.
+    let earlier_errors = backup.status().errors;
     seaweed.kill();
     chain.grow(20);
-    eventually(|| backup.status().errors >= 3);
-    let status = backup.status();
-    assert!(status.is_failing && status.last_error.unwrap().1.contains("s3://backups/outage"));
+    eventually(|| {
+        let status = backup.status();
+        let names_target = status.last_error.is_some_and(|(_, error)| error.contains("s3://backups/outage"));
+        status.errors >= earlier_errors + 3 && status.is_failing && names_target
+    });
 
     seaweed.restart();
     catch_up(&backup);
-    assert!(!backup.status().is_failing);
+    eventually(|| !backup.status().is_failing);
     let target = bucket(seaweed.port(), "outage");
     assert_eq!(list(&target).unwrap().covered, [20..=60]);
     chain.assert_restores(&target, 60);

@@ -16,7 +16,8 @@ fn store() -> Store {
     let mut params = Params::default();
     let mut eras = EraParams::default();
     (eras.bucket_size, eras.fingerprint_bits) = (1, 3);
-    params.eras = Some(eras);
+    // With tiny groups, the simulated disk cuts even a small directory into sections of several pages.
+    (params.eras, params.group_size) = (Some(eras), 100);
     Options::new().params(params).simulated(&SimDisk::new(1)).create("/store").unwrap()
 }
 
