@@ -142,7 +142,7 @@ fn verify_index(target: &Target, index: &Index) -> Result<Verified> {
     });
     let checked_files = Fetches::new(target, file_objects, |target, file| target.fetch(file, MAX_BLOCK_FILE_LEN))
         .zip(&files)
-        .map(|(stored, file)| target.read_blocks(file, &stored?, |_, _| Ok(())));
+        .map(|(stored, file)| target.read_blocks(file, &stored?, |_, _, _| Ok(())));
 
     let mut objects = 0;
     let mut bytes = 0u64;

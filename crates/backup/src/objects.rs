@@ -8,8 +8,8 @@ use colestore_engine::{Block, Height};
 
 use crate::error::{Error, Result};
 use crate::layout::{
-    BlockFileReader, BlockId, Fault, Index, IndexFault, MAX_BLOCK_FILE_LEN, MAX_INDEX_LEN, MAX_LIST_LEN, ObjectRef,
-    PieceList, Snapshot, Span, decompress,
+    BlockFileReader, BlockId, ChainHash, Fault, Index, IndexFault, MAX_BLOCK_FILE_LEN, MAX_INDEX_LEN, MAX_LIST_LEN,
+    ObjectRef, PieceList, Snapshot, Span, decompress,
 };
 use crate::target::{OBJECTS, Target, Version};
 
@@ -138,16 +138,16 @@ impl Target {
         &self,
         file: &Span,
         stored: &[u8],
-        mut visit: impl FnMut(Block, BlockId) -> Result<()>,
+        mut visit: impl FnMut(Block, BlockId, ChainHash) -> Result<()>,
     ) -> Result<()> {
         let contents = self.blame(&file.object, decompress(stored, MAX_BLOCK_FILE_LEN))?;
         let mut reader = BlockFileReader::new(&contents, file.parent.height);
         for _ in file.parent.height..file.last.height {
             let next = self.blame(&file.object, reader.next_block())?;
-            let next = next.filter(|(_, id)| id.height < file.last.height || *id == file.last);
-            let (block, id) =
+            let next = next.filter(|(_, id, _)| id.height < file.last.height || *id == file.last);
+            let (block, id, chain_hash) =
                 self.blame(&file.object, next.ok_or_else(|| "it has other blocks than it is said to".into()))?;
-            visit(block, id)?;
+            visit(block, id, chain_hash)?;
         }
         Ok(())
     }
@@ -162,7 +162,7 @@ impl Target {
             if file.last.height == height {
                 return Ok(Some(file.last));
             }
-            self.read_blocks(&file, &self.fetch(&file.object, MAX_BLOCK_FILE_LEN)?, |_, id| {
+            self.read_blocks(&file, &self.fetch(&file.object, MAX_BLOCK_FILE_LEN)?, |_, id, _| {
                 found = found.or(Some(id).filter(|id| id.height == height));
                 Ok(())
             })?;

@@ -34,6 +34,9 @@ pub enum Part<'a> {
 /// Takes a write of a block, or its end.
 pub type VisitPart<'a> = dyn FnMut(Part<'_>) -> Result<()> + 'a;
 
+/// Also takes, with a block's end, its [chain hash](colestore_engine::Snapshot::chain_hash) if that is known.
+pub type VisitChainedPart<'a> = dyn FnMut(Part<'_>, Option<[u8; 32]>) -> Result<()> + 'a;
+
 /// A store that may go on committing, pruning and rewinding while it is read. Two threads may call at once.
 ///
 /// A call that needs a block which is pruned, rewound or outside the reorg window fails with [`Error::Moved`].
@@ -47,6 +50,12 @@ pub trait Source: Send + Sync + 'static {
     /// Streams the end of block `parent`, and then the blocks above it up to `last`, all from one state of the chain.
     /// Any writes of `parent` itself are ignored. An error of `visit` is returned as it is.
     fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()>;
+
+    /// Like [`export_blocks`](Self::export_blocks), with the chain hashes of the blocks above `parent`. Without them,
+    /// which is the default, a restore can check the blocks only by committing them.
+    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
+        self.export_blocks(parent, last, &mut |part| visit(part, None))
+    }
 
     /// Writes a snapshot file of a block in the reorg window, and returns that block's digest.
     fn export_snapshot(&self, height: Height, output: &mut dyn Write) -> Result<Digest>;
@@ -64,15 +73,20 @@ impl Source for Store {
     }
 
     fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
+        self.export_chained_blocks(parent, last, &mut |part, _| visit(part))
+    }
+
+    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
         let state = self.snapshot();
-        let end = |height, visit: &mut VisitPart<'_>| {
+        let end = |height, visit: &mut VisitChainedPart<'_>| {
             let block = state.block(height)?;
-            visit(Part::End { height, digest: block.digest, metadata: &block.metadata })
+            let chain_hash = if height == parent { None } else { state.chain_hash(height)? };
+            visit(Part::End { height, digest: block.digest, metadata: &block.metadata }, chain_hash)
         };
         end(parent, visit)?;
         let selection = Selection::Blocks { from: Some(parent + 1), to: Some(last) };
         let streamed = stream_blocks::<Error>(&state, selection, &mut |part| match part {
-            BlockPart::Write { height, key, value } => visit(Part::Write { height, key, value }),
+            BlockPart::Write { height, key, value } => visit(Part::Write { height, key, value }, None),
             BlockPart::End { height, .. } => end(height, visit),
         });
         streamed.map(drop)

@@ -1,4 +1,6 @@
-//! A block file: consecutive blocks, each with its digest. Whoever refers to the file says at which height it starts.
+//! A block file: consecutive blocks, each with its digest and chain hash.
+//!
+//! Whoever refers to the file says at which height it starts.
 
 use colestore_engine::{Block, Digest, Height, MAX_BLOCK_BYTES};
 use colestore_proof::internal::{Reader, put_varint};
@@ -7,6 +9,9 @@ use super::{BlockId, Fault, MAX_PIECE_LEN};
 
 /// A writer ends a file once it is as long as a piece, so its last block may come on top of that.
 pub(crate) const MAX_BLOCK_FILE_LEN: usize = MAX_PIECE_LEN + MAX_BLOCK_BYTES + 1024;
+
+/// See [`Block::digest_after`]. An empty block has none, and nor has one from a source that does not tell it.
+pub(crate) type ChainHash = Option<[u8; 32]>;
 
 #[derive(Default)]
 pub(crate) struct BlockFileWriter {
@@ -23,10 +28,12 @@ impl BlockFileWriter {
         self.bytes.extend_from_slice(value.unwrap_or_default());
     }
 
-    pub(crate) fn end_block(&mut self, digest: Digest, metadata: &[u8]) {
+    pub(crate) fn end_block(&mut self, digest: Digest, chain_hash: ChainHash, metadata: &[u8]) {
         // No key is empty, so this length ends the writes.
         put_varint(&mut self.bytes, 0);
         self.bytes.extend_from_slice(&digest.0);
+        self.bytes.push(chain_hash.is_some().into());
+        self.bytes.extend(chain_hash.iter().flatten());
         put_varint(&mut self.bytes, metadata.len() as u64);
         self.bytes.extend_from_slice(metadata);
         self.whole_len = self.bytes.len();
@@ -60,19 +67,19 @@ impl<'a> BlockFileReader<'a> {
         Self { input: Reader(contents), height: parent_height }
     }
 
-    pub(crate) fn next_block(&mut self) -> Result<Option<(Block, BlockId)>, Fault> {
+    pub(crate) fn next_block(&mut self) -> Result<Option<(Block, BlockId, ChainHash)>, Fault> {
         if self.input.0.is_empty() {
             return Ok(None);
         }
-        let (block, digest) =
+        let (block, digest, chain_hash) =
             self.parse_block().ok_or_else(|| format!("the block after {} is malformed", self.height))?;
         block.validate().map_err(|error| error.to_string())?;
         self.height = block.height();
         let id = BlockId::new(block.height(), digest, block.metadata());
-        Ok(Some((block, id)))
+        Ok(Some((block, id, chain_hash)))
     }
 
-    fn parse_block(&mut self) -> Option<(Block, Digest)> {
+    fn parse_block(&mut self) -> Option<(Block, Digest, ChainHash)> {
         let mut block = Block::new(self.height.checked_add(1)?);
         loop {
             let key = self.input.sized_bytes()?;
@@ -86,7 +93,12 @@ impl<'a> BlockFileReader<'a> {
             block.write(key, value);
         }
         let digest = Digest(self.input.array()?);
+        let chain_hash = match self.input.array()? {
+            [0] => None,
+            [1] if !block.is_empty() => Some(self.input.array()?),
+            _ => return None,
+        };
         block.set_metadata(self.input.sized_bytes()?);
-        Some((block, digest))
+        Some((block, digest, chain_hash))
     }
 }

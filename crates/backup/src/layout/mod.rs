@@ -18,7 +18,7 @@ mod text;
 use colestore_engine::{BlockInfo, Digest, Height};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::block_file::{BlockFileReader, BlockFileWriter, MAX_BLOCK_FILE_LEN};
+pub(crate) use self::block_file::{BlockFileReader, BlockFileWriter, ChainHash, MAX_BLOCK_FILE_LEN};
 pub(crate) use self::index::{Holder, Index, IndexFault, MAX_INDEX_LEN, PieceList, Snapshot, describe_ranges};
 pub(crate) use self::object::{MAX_LIST_LEN, MAX_PIECE_LEN, ObjectRef, Serial, compress, decompress};
 pub(crate) use self::span::{SPANS_PER_LIST, Span};
@@ -75,10 +75,10 @@ pub fn fuzz_layout(bytes: &[u8]) {
     }
     let mut reader = BlockFileReader::new(bytes, 0);
     let mut writer = BlockFileWriter::default();
-    while let Ok(Some((block, id))) = reader.next_block() {
-        assert!(block.validate().is_ok());
+    while let Ok(Some((block, id, chain_hash))) = reader.next_block() {
+        assert!(block.validate().is_ok() && !(block.is_empty() && chain_hash.is_some()));
         block.writes().for_each(|(key, value)| writer.write(key, value));
-        writer.end_block(id.digest, block.metadata());
+        writer.end_block(id.digest, chain_hash, block.metadata());
     }
     assert!(bytes.starts_with(&writer.take()), "blocks have one encoding");
 }

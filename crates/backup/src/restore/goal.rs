@@ -76,7 +76,7 @@ fn in_newest_files(target: &Target, index: &Index, is_goal: &dyn Fn(&BlockId) ->
             spans.extend(target.spans_in(&span)?);
             continue;
         }
-        target.read_blocks(&span, &target.fetch(&span.object, MAX_BLOCK_FILE_LEN)?, |_, block| {
+        target.read_blocks(&span, &target.fetch(&span.object, MAX_BLOCK_FILE_LEN)?, |_, block, _| {
             found = Some(block).filter(is_goal).or(found);
             Ok(())
         })?;

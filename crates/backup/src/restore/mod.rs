@@ -1,9 +1,10 @@
 //! Makes a store from a backup: restores a snapshot, and commits the blocks after it.
 //!
-//! Only the last digest is trusted. The snapshot is restored against the digest that the index states for it. Each digest
-//! binds the one before, so reaching the trusted one vouches for that too. Until then the store is hidden in a work
-//! directory.
+//! Only the last digest is trusted. Each digest binds the one before, so blocks that lead to it vouch for the digest that
+//! the index states for the snapshot. They are checked first, where they have chain hashes. Until the store itself has
+//! the trusted digest, it is hidden in a work directory.
 
+mod check;
 mod goal;
 mod work_dir;
 
@@ -77,7 +78,10 @@ impl Restore<'_> {
         let snapshots: Vec<&Snapshot> = self.index.snapshots.iter().rev().filter(leads_to_goal).collect();
         let mut meter = Meter { target: self.target, done: 0, total: 0 };
         let store = match self.earlier_store(&snapshots)? {
-            Some(store) => store,
+            Some((store, block)) => {
+                self.check_blocks(block, &self.files_above(block.height)?)?;
+                store
+            }
             None => self.restore_any(&snapshots, &mut meter)?,
         };
         let files = self.files_above(store.snapshot().height().unwrap_or(0))?;
@@ -90,15 +94,16 @@ impl Restore<'_> {
         Ok(())
     }
 
-    /// The store that an interrupted restore has left, if it is on the way to the goal.
-    fn earlier_store(&self, snapshots: &[&Snapshot]) -> Result<Option<Store>> {
+    /// The store that an interrupted restore has left, and its newest block, if it is on the way to the goal.
+    fn earlier_store(&self, snapshots: &[&Snapshot]) -> Result<Option<(Store, BlockId)>> {
         let Ok(store) = self.options.open(self.work.store_dir()) else { return Ok(None) };
         let state = store.snapshot();
         let is_on_the_way = |height: &Height| {
             *height <= self.goal.height && snapshots.iter().any(|snapshot| snapshot.block.height <= *height)
         };
         let Some(height) = state.height().filter(is_on_the_way) else { return Ok(None) };
-        Ok((self.target.block_at(self.index, height)? == Some(BlockId::of(&state.block(height)?))).then_some(store))
+        let block = BlockId::of(&state.block(height)?);
+        Ok((self.target.block_at(self.index, height)? == Some(block)).then_some((store, block)))
     }
 
     fn restore_any(&self, newest_first: &[&Snapshot], meter: &mut Meter<'_>) -> Result<Store> {
@@ -107,7 +112,10 @@ impl Restore<'_> {
             if let Some(error) = &first_failure {
                 self.target.note(format_args!("trying the snapshot of block {}, since {error}", snapshot.block.height));
             }
-            match self.restore_snapshot(snapshot, meter) {
+            // An earlier snapshot needs these blocks too, so it is no way around a fault in them.
+            let files = self.files_above(snapshot.block.height)?;
+            self.check_blocks(snapshot.block, &files)?;
+            match self.restore_snapshot(snapshot, &files, meter) {
                 Err(error @ (Error::Damaged { .. } | Error::Rejected(_))) => {
                     first_failure = first_failure.or(Some(error))
                 }
@@ -117,9 +125,8 @@ impl Restore<'_> {
         Err(first_failure.unwrap_or_else(|| goal::not_covered(self.target, self.index, self.goal.height)))
     }
 
-    fn restore_snapshot(&self, snapshot: &Snapshot, meter: &mut Meter<'_>) -> Result<Store> {
+    fn restore_snapshot(&self, snapshot: &Snapshot, files: &[Span], meter: &mut Meter<'_>) -> Result<Store> {
         let pieces = self.target.piece_list(snapshot)?.pieces;
-        let files = self.files_above(snapshot.block.height)?;
         let needed: Vec<&ObjectRef> = pieces.iter().chain(files.iter().map(|file| &file.object)).collect();
         self.work.start_again(&needed)?;
         meter.done = 0;
@@ -152,15 +159,18 @@ impl Restore<'_> {
         }
     }
 
-    fn replay(&self, store: &Store, files: &[Span], meter: &mut Meter<'_>) -> Result<()> {
-        let start = store.snapshot().height();
+    /// The stored bytes of each file. They stay in the work directory.
+    fn fetch_files(&self, files: &[Span]) -> impl Iterator<Item = Result<Bytes>> {
         let work = self.work.clone();
         let objects = files.iter().map(|file| file.object).collect();
-        let fetches =
-            Fetches::new(self.target, objects, move |target, file| work.fetch(target, file, MAX_BLOCK_FILE_LEN));
+        Fetches::new(self.target, objects, move |target, file| work.fetch(target, file, MAX_BLOCK_FILE_LEN))
+    }
+
+    fn replay(&self, store: &Store, files: &[Span], meter: &mut Meter<'_>) -> Result<()> {
+        let start = store.snapshot().height();
         let mut batch = Batch::default();
-        for (file, stored) in files.iter().zip(fetches) {
-            self.target.read_blocks(file, &stored?, |block, id| {
+        for (file, stored) in files.iter().zip(self.fetch_files(files)) {
+            self.target.read_blocks(file, &stored?, |block, id, _| {
                 if Some(id.height) > start && id.height <= self.goal.height {
                     batch.blocks.push(block);
                     batch.digests.push(id.digest);
@@ -188,10 +198,14 @@ impl Batch {
         let Self { blocks, digests } = std::mem::take(self);
         let committed = store.commit_many(&blocks)?;
         match committed.iter().zip(digests).find(|(block, stated)| block.digest != *stated) {
-            Some((block, _)) => Err(Error::Rejected(format!("block {} does not give its digest", block.height))),
+            Some((block, _)) => Err(wrong_digest(block.height)),
             None => Ok(()),
         }
     }
+}
+
+fn wrong_digest(height: Height) -> Error {
+    Error::Rejected(format!("block {height} does not give its digest"))
 }
 
 struct Meter<'a> {

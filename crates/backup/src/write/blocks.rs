@@ -7,7 +7,7 @@ use colestore_text::{Sorted, Sorter};
 
 use super::uploader::Uploads;
 use crate::error::{Error, Result};
-use crate::layout::{BlockFileWriter, BlockId, Span};
+use crate::layout::{BlockFileWriter, BlockId, ChainHash, Span};
 
 /// The blocks that have been read from the source, and that the index does not have yet.
 pub(super) struct BlockFiles {
@@ -30,10 +30,17 @@ impl BlockFiles {
     }
 
     /// Adds a block, whose writes `writes` holds.
-    pub(super) fn add(&mut self, parent: BlockId, block: BlockId, metadata: &[u8], writes: &mut Writes) -> Result<()> {
+    pub(super) fn add(
+        &mut self,
+        parent: BlockId,
+        block: BlockId,
+        chain_hash: ChainHash,
+        metadata: &[u8],
+        writes: &mut Writes,
+    ) -> Result<()> {
         self.file.drop_open_block();
         writes.take_block(block.height, |key, value| self.file.write(key, value))?;
-        self.file.end_block(block.digest, metadata);
+        self.file.end_block(block.digest, chain_hash, metadata);
         self.open = Some((self.open.map_or(parent, |(parent, _)| parent), block));
         if self.file.len() >= self.file_bytes { self.end_file() } else { Ok(()) }
     }

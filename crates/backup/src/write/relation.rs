@@ -140,7 +140,7 @@ impl Search<'_> {
             return self.in_spans(&self.target.spans_in(span)?).map(drop);
         }
         let mut blocks = Vec::new();
-        self.target.read_blocks(span, &self.target.fetch(&span.object, MAX_BLOCK_FILE_LEN)?, |_, id| {
+        self.target.read_blocks(span, &self.target.fetch(&span.object, MAX_BLOCK_FILE_LEN)?, |_, id, _| {
             blocks.push(id);
             Ok(())
         })?;

@@ -19,7 +19,7 @@ use super::uploader::{Uploader, Uploads};
 use super::{Created, Settings};
 use crate::error::{Error, Result};
 use crate::inspect::Listing;
-use crate::layout::{BlockId, Index, SPANS_PER_LIST, Snapshot, Span};
+use crate::layout::{BlockId, ChainHash, Index, SPANS_PER_LIST, Snapshot, Span};
 use crate::objects::{millis, time_of};
 use crate::source::{Part, Source, SourceStatus};
 use crate::target::Target;
@@ -270,20 +270,21 @@ impl Writer {
             let mut is_too_much = false;
             let mut is_parent_seen = false;
             let mut writes = Writes::default();
-            let streamed = self.source.clone().export_blocks(tail.height, last, &mut |part| match part {
-                Part::Write { height, .. } if height == tail.height => self.target.check_running(),
-                Part::Write { height, key, value } => {
-                    is_too_much = writes.push(height, key, value)? > limit;
-                    if is_too_much { Err(Error::Cancelled) } else { self.target.check_running() }
-                }
-                Part::End { height, digest, metadata } if is_parent_seen => {
-                    self.add_block(BlockId::new(height, digest, metadata), metadata, &mut writes)
-                }
-                Part::End { height, digest, metadata } => {
-                    is_parent_seen = BlockId::new(height, digest, metadata) == tail;
-                    is_parent_seen.then_some(()).ok_or_else(|| Error::Moved(format!("block {height} was replaced")))
-                }
-            });
+            let streamed =
+                self.source.clone().export_chained_blocks(tail.height, last, &mut |part, chain_hash| match part {
+                    Part::Write { height, .. } if height == tail.height => self.target.check_running(),
+                    Part::Write { height, key, value } => {
+                        is_too_much = writes.push(height, key, value)? > limit;
+                        if is_too_much { Err(Error::Cancelled) } else { self.target.check_running() }
+                    }
+                    Part::End { height, digest, metadata } if is_parent_seen => {
+                        self.add_block(BlockId::new(height, digest, metadata), chain_hash, metadata, &mut writes)
+                    }
+                    Part::End { height, digest, metadata } => {
+                        is_parent_seen = BlockId::new(height, digest, metadata) == tail;
+                        is_parent_seen.then_some(()).ok_or_else(|| Error::Moved(format!("block {height} was replaced")))
+                    }
+                });
             if !is_too_much {
                 streamed.and_then(|()| writes.check_empty())?;
                 return self.tail.filter(|tail| tail.height == last).map(drop).ok_or_else(out_of_order);
@@ -295,9 +296,9 @@ impl Writer {
         }
     }
 
-    fn add_block(&mut self, block: BlockId, metadata: &[u8], writes: &mut Writes) -> Result<()> {
+    fn add_block(&mut self, block: BlockId, chain_hash: ChainHash, metadata: &[u8], writes: &mut Writes) -> Result<()> {
         let parent = self.tail.filter(|tail| tail.height + 1 == block.height).ok_or_else(out_of_order)?;
-        self.files.add(parent, block, metadata, writes)?;
+        self.files.add(parent, block, chain_hash, metadata, writes)?;
         self.tail = Some(block);
         self.blocks_added += 1;
         if self.reading_since.elapsed() >= self.settings.publish_interval() {

@@ -3,11 +3,12 @@
 use std::fs;
 use std::path::Path;
 
-use colestore_backup::{Error, list, restore, verify};
+use colestore_backup::{Error, create, list, restore, verify};
 use colestore_engine::RestoreTarget;
 use serde_json::json;
 
 use crate::support::{Chain, Shelf, assert_fails, assert_whole, covered, names_in, options, settings};
+use crate::writers::Gated;
 
 /// A snapshot of block 12, and the blocks up to 30, each in a file of its own and most of them in a list.
 fn backed_up(seed: u64) -> (Chain, Shelf) {
@@ -86,27 +87,71 @@ fn a_backup_that_states_the_trusted_digest_for_other_blocks_is_rejected_and_leav
     // The last block file, with another digest at its end, and an index that vouches for it.
     let file = shelf.objects().into_iter().rev().nth(1).unwrap();
     let mut contents = zstd::bulk::decompress(&fs::read(&file).unwrap(), 1 << 20).unwrap();
-    let digest_at = contents.len() - 32 - 1 - 8;
+    let digest_at = contents.len() - 32 - 33 - 1 - 8;
     contents[digest_at..][..32].copy_from_slice(&trusted.0);
-    let stored = zstd::bulk::compress(&contents, 1).unwrap();
-    let hash = blake3::hash(&stored).to_string();
-    fs::write(shelf.path(&format!("objects/9-9-{}", &hash[..16])), &stored).unwrap();
     shelf.edit_index(|index| {
         let span = index["blocks"].as_array_mut().unwrap().last_mut().unwrap();
-        span["object"] = json!({"serial": [9, 9], "bytes": stored.len(), "hash": format!("0x{hash}")});
+        span["object"] = shelf.put_object(9, &zstd::bulk::compress(&contents, 1).unwrap());
         span["last"]["digest"] = trusted.to_string().into();
     });
     assert_whole(&shelf.target);
+    // The snapshot is not read before the blocks have vouched for it, so the lack of a piece goes unnoticed.
+    let piece = shelf.objects().remove(0);
+    let whole = fs::read(&piece).unwrap();
+    fs::remove_file(&piece).unwrap();
     let dir = tempfile::tempdir().unwrap();
     let attempt = || restore(&shelf.target, &options(), dir.path().join("store"), &RestoreTarget::new(trusted));
     assert_fails(attempt(), "Rejected", "block 30 does not give its digest");
     assert!(names_in(dir.path()).is_empty());
 
+    fs::write(piece, whole).unwrap();
     shelf.edit_index(|index| {
         index["blocks"] = json!([]);
         index["snapshots"][0]["block"]["digest"] = trusted.to_string().into();
     });
     assert_fails(attempt(), "Rejected", "not the trusted");
+    assert!(names_in(dir.path()).is_empty());
+}
+
+#[test]
+fn true_blocks_do_not_vouch_for_another_chains_snapshot_or_parameters() {
+    let (chain, shelf) = backed_up(1);
+    let whole = fs::read(shelf.path("index")).unwrap();
+    fs::remove_file(&shelf.objects()[0]).unwrap();
+    let other_digest = Chain::new(2, 12).trusted(12).parts().0.to_string();
+    let dir = tempfile::tempdir().unwrap();
+    for (place, value) in
+        [("/snapshots/0/block/digest", &*other_digest), ("/params", "classic 0x0108000000000000010a05020410")]
+    {
+        shelf.edit_index(|index| *index.pointer_mut(place).unwrap() = value.into());
+        let outcome = restore(&shelf.target, &options(), dir.path(), &chain.trusted(30));
+        assert_fails(outcome, "Rejected", "block 13 does not give its digest");
+        assert!(names_in(dir.path()).is_empty());
+        fs::write(shelf.path("index"), &whole).unwrap();
+    }
+}
+
+#[test]
+fn blocks_without_chain_hashes_are_checked_by_committing_them() {
+    let shelf = Shelf::new();
+    let mut chain = Chain::new(1, 12);
+    chain.back_up(&shelf.target);
+    chain.grow(5);
+    // This source tells no chain hashes.
+    create(Gated::new(&chain), &shelf.target, &settings()).unwrap();
+    chain.grow(5);
+    chain.back_up(&shelf.target);
+    chain.assert_restores(&shelf.target, 22);
+
+    let other = Shelf::new();
+    Chain::new(2, 12).back_up(&other.target);
+    for object in other.objects() {
+        fs::copy(&object, shelf.path("objects").join(object.file_name().unwrap())).unwrap();
+    }
+    other.edit_index(|other| shelf.edit_index(|index| index["snapshots"] = other["snapshots"].clone()));
+    let dir = tempfile::tempdir().unwrap();
+    let outcome = restore(&shelf.target, &options(), dir.path(), &chain.trusted(22));
+    assert_fails(outcome, "Rejected", "block 13 does not give its digest");
     assert!(names_in(dir.path()).is_empty());
 }
 

@@ -9,7 +9,7 @@ use colestore_engine::{Block, RestoreTarget};
 
 use crate::support::{Shelf, assert_whole, covered, names_in, options, settings};
 
-const DIGEST_OF_24: &str = "0xc0e2c625e755ced1f0febf6e0dcc65d44905834a60978600b844f35355e5edc6";
+const DIGEST_OF_24: &str = "0x5d8a9fbe1de3917b871ab2a60a0c60e4e74afa43d71ad5affe013ee2d4094be2";
 const DIGEST_OF_13: &str = "0xaa7d9f35f3bc4c8a1197f2a376804c62f3fbcd45e32c50d0bd3928a9a77709d9";
 
 /// It has snapshots of the blocks 3 and 20, a list of block files, a file that a fork has cut, and an empty block.

@@ -145,6 +145,13 @@ impl Shelf {
         names.iter().map(|name| self.path("objects").join(name)).collect()
     }
 
+    /// Stores these bytes as object `number` of a late term, and returns its reference.
+    pub fn put_object(&self, number: u64, stored: &[u8]) -> serde_json::Value {
+        let hash = blake3::hash(stored).to_string();
+        fs::write(self.path(&format!("objects/9-{number}-{}", &hash[..16])), stored).unwrap();
+        serde_json::json!({"serial": [9, number], "bytes": stored.len(), "hash": format!("0x{hash}")})
+    }
+
     /// Changes the index's JSON, and gives it a hash that fits.
     pub fn edit_index(&self, edit: impl FnOnce(&mut serde_json::Value)) {
         let text = fs::read_to_string(self.path("index")).unwrap();
