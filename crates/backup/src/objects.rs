@@ -1,5 +1,6 @@
 //! Reads the index and the objects of a target, checks each against what refers to it, and walks the trees of spans.
 
+use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::time::{Duration, SystemTime};
 
@@ -130,6 +131,11 @@ impl Target {
             is_wanted
         };
         self.walk(spans, visit, Err)?;
+        // A file that was listed twice would be fetched once, and fill the disk twice.
+        let mut serials = BTreeSet::new();
+        if let Some(file) = files.iter().find(|file| !serials.insert(file.object.serial)) {
+            return Err(self.damaged(&path_of(&file.object), "it is listed twice".to_owned()));
+        }
         Ok(files)
     }
 

@@ -65,7 +65,10 @@ pub(crate) struct PieceList {
 
 impl PieceList {
     pub(crate) fn decode(contents: &[u8]) -> Result<Self, Fault> {
-        serde_json::from_slice(contents).map_err(|error| error.to_string())
+        let list: Self = serde_json::from_slice(contents).map_err(|error| error.to_string())?;
+        // A piece that was listed twice would be fetched once, and fill the disk twice.
+        require(list.pieces.is_sorted_by(|a, b| a.serial < b.serial), "its pieces are out of order")?;
+        Ok(list)
     }
 }
 

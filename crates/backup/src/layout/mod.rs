@@ -59,6 +59,7 @@ fn require(holds: bool, fault: &str) -> Result<(), Fault> {
 #[doc(hidden)]
 pub fn fuzz_layout(bytes: &[u8]) {
     let _ = decompress(bytes, 1 << 20);
+    assert_eq!(decompress(&compress(bytes).expect("there is memory"), bytes.len()).as_deref(), Ok(bytes));
     let _ = Index::decode(bytes);
     let _ = PieceList::decode(bytes);
     let _ = Serial::of_name(&String::from_utf8_lossy(bytes));

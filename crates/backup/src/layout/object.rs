@@ -1,4 +1,4 @@
-//! What all objects share: each is one Zstandard frame, with a name that is never used twice.
+//! What all objects share: each is a Zstandard frame, with a name that is never used twice.
 
 use std::io;
 
@@ -11,6 +11,12 @@ use super::{Fault, hash, require, text};
 pub(crate) const MAX_PIECE_LEN: usize = 16 << 20;
 /// The most bytes of a list, before compression. That is enough for the pieces of a snapshot of 16 TB.
 pub(crate) const MAX_LIST_LEN: usize = 256 << 20;
+
+/// An object's contents have at most this many times its stored bytes. So a target must send what it wants stored.
+const MAX_EXPANSION: usize = 32;
+
+/// Starts a frame that decoders skip. Its length and that many bytes follow.
+const SKIPPABLE_FRAME: u32 = 0x184d_2a50;
 
 /// Keys and values are mostly hashes, so higher levels cost much and gain little.
 const COMPRESSION_LEVEL: i32 = 1;
@@ -32,7 +38,7 @@ impl Serial {
 /// Names an object, and vouches for its bytes as they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct ObjectRef {
-    serial: Serial,
+    pub(crate) serial: Serial,
     pub(crate) bytes: u64,
     #[serde(with = "text::hash")]
     hash: Digest,
@@ -62,12 +68,23 @@ impl ObjectRef {
     }
 }
 
+/// Contents that shrink more than a reader allows are padded.
 pub(crate) fn compress(contents: &[u8]) -> io::Result<Vec<u8>> {
-    zstd::bulk::compress(contents, COMPRESSION_LEVEL)
+    let mut stored = zstd::bulk::compress(contents, COMPRESSION_LEVEL)?;
+    let padding = contents.len().div_ceil(MAX_EXPANSION).saturating_sub(stored.len());
+    if padding > 0 {
+        stored.extend(SKIPPABLE_FRAME.to_le_bytes());
+        stored.extend(u32::try_from(padding).map_err(io::Error::other)?.to_le_bytes());
+        stored.resize(stored.len() + padding, 0);
+    }
+    Ok(stored)
 }
 
 pub(crate) fn decompress(stored: &[u8], max_len: usize) -> Result<Vec<u8>, Fault> {
     let len = zstd::zstd_safe::get_frame_content_size(stored).ok().flatten().ok_or("it is not a Zstandard frame")?;
     require(len <= max_len as u64, "its contents are larger than the limit")?;
+    if len as usize > stored.len().saturating_mul(MAX_EXPANSION) {
+        return Err(format!("its contents are over {MAX_EXPANSION} times as large as itself"));
+    }
     zstd::bulk::decompress(stored, len as usize).map_err(|error| format!("it cannot be decompressed: {error}"))
 }

@@ -11,7 +11,7 @@ use crate::support::{Chain, Shelf, assert_fails, assert_whole, covered, names_in
 use crate::writers::Gated;
 
 /// A snapshot of block 12, and the blocks up to 30, each in a file of its own and most of them in a list.
-fn backed_up(seed: u64) -> (Chain, Shelf) {
+pub fn backed_up(seed: u64) -> (Chain, Shelf) {
     let shelf = Shelf::new();
     let mut chain = Chain::new(seed, 12);
     chain.back_up(&shelf.target);

@@ -5,6 +5,7 @@ mod damage;
 mod fixture;
 mod forks;
 mod kills;
+mod limits;
 mod prune;
 mod random;
 mod restore;

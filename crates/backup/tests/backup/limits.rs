@@ -1,0 +1,65 @@
+//! A backup cannot make a restore take much more disk, memory or time than its own bytes do.
+
+use std::fs;
+
+use colestore_backup::restore;
+use colestore_engine::Block;
+use serde_json::{Value, json};
+
+use crate::damage::backed_up;
+use crate::support::{Chain, Shelf, assert_fails, assert_whole, options};
+
+/// The JSON of the list that `reference` names.
+fn read_list(shelf: &Shelf, reference: &Value) -> Value {
+    let hash = &reference["hash"].as_str().unwrap()[2..18];
+    let stored = fs::read(shelf.path(&format!("objects/{}-{}-{hash}", reference["serial"][0], reference["serial"][1])));
+    serde_json::from_slice(&zstd::bulk::decompress(&stored.unwrap(), 1 << 20).unwrap()).unwrap()
+}
+
+fn put_compressed(shelf: &Shelf, contents: impl AsRef<[u8]>) -> Value {
+    shelf.put_object(0, &zstd::bulk::compress(contents.as_ref(), 1).unwrap())
+}
+
+#[track_caller]
+fn assert_damaged(chain: &Chain, shelf: &Shelf, cause: &str) {
+    let dir = tempfile::tempdir().unwrap();
+    assert_fails(restore(&shelf.target, &options(), dir.path(), &chain.trusted(chain.height())), "Damaged", cause);
+}
+
+#[test]
+fn a_piece_or_a_block_file_that_expands_too_much_is_refused() {
+    let (chain, shelf) = backed_up(1);
+    let zeros = put_compressed(&shelf, vec![0; 1 << 20]);
+    let list = put_compressed(&shelf, json!({"ancestors": [], "pieces": [zeros]}).to_string());
+    let whole = fs::read(shelf.path("index")).unwrap();
+    for (place, object) in [("/snapshots/0/list", list), ("/blocks/1/object", zeros)] {
+        shelf.edit_index(|index| *index.pointer_mut(place).unwrap() = object);
+        assert_damaged(&chain, &shelf, "over 32 times as large");
+        fs::write(shelf.path("index"), &whole).unwrap();
+    }
+}
+
+#[test]
+fn values_that_compress_very_well_are_still_restored() {
+    let shelf = Shelf::new();
+    let chain = Chain::new(1, 1);
+    for height in [2, 3] {
+        chain.store.commit(Block::new(height).put(height.to_string(), vec![0; 100_000])).unwrap();
+        chain.back_up(&shelf.target);
+    }
+    assert_whole(&shelf.target);
+    chain.assert_restores(&shelf.target, 3);
+}
+
+#[test]
+fn a_piece_or_a_block_file_that_is_listed_twice_is_refused() {
+    let (chain, shelf) = backed_up(1);
+    shelf.edit_index(|index| {
+        let mut list = read_list(&shelf, &index["snapshots"][0]["list"]);
+        list["pieces"][1] = list["pieces"][0].clone();
+        index["snapshots"][0]["list"] = put_compressed(&shelf, list.to_string());
+    });
+    assert_damaged(&chain, &shelf, "its pieces are out of order");
+    shelf.edit_index(|index| index["blocks"][2]["object"] = index["blocks"][1]["object"].clone());
+    assert_damaged(&chain, &shelf, "it is listed twice");
+}
