@@ -10,7 +10,7 @@ use colestore_engine::{Block, Height};
 use crate::error::{Error, Result};
 use crate::layout::{
     BlockFileReader, BlockId, ChainHash, Fault, Index, IndexFault, MAX_BLOCK_FILE_LEN, MAX_INDEX_LEN, MAX_LIST_LEN,
-    ObjectRef, PieceList, Snapshot, Span, decompress,
+    MAX_SPAN_LIST_LEN, ObjectRef, PieceList, Snapshot, Span, decompress,
 };
 use crate::target::{OBJECTS, Target, Version};
 
@@ -18,6 +18,9 @@ pub(crate) const INDEX: &str = "index";
 
 /// The index as it was when a snapshot was last added or dropped. Only an operator reads it, if the index is lost.
 pub(crate) const INDEX_COPY: &str = "index.copy";
+
+/// A restore holds the spans of its block files, at some 250 bytes each. A week of the default backup has about 120,000.
+const MAX_BLOCK_FILES: usize = 1 << 22;
 
 /// The index, and the version of its file.
 #[derive(Clone)]
@@ -99,7 +102,7 @@ impl Target {
     }
 
     pub(crate) fn spans_in(&self, list: &Span) -> Result<Vec<Span>> {
-        self.blame(&list.object, list.decode_list(&self.contents(&list.object, MAX_LIST_LEN)?))
+        self.blame(&list.object, list.decode_list(&self.contents(&list.object, MAX_SPAN_LIST_LEN)?))
     }
 
     /// Visits each span, oldest first, and goes into a list if `visit` says so. It hands the damage of a list to
@@ -124,13 +127,24 @@ impl Target {
 
     /// The block files that have any of these heights, oldest first.
     pub(crate) fn block_files(&self, spans: &[Span], heights: RangeInclusive<Height>) -> Result<Vec<Span>> {
+        self.block_files_up_to(MAX_BLOCK_FILES, spans, heights)
+    }
+
+    fn block_files_up_to(&self, limit: usize, spans: &[Span], heights: RangeInclusive<Height>) -> Result<Vec<Span>> {
         let mut files = Vec::new();
         let visit = |span: &Span| {
-            let is_wanted = span.parent.height < *heights.end() && span.last.height >= *heights.start();
+            let is_wanted =
+                files.len() <= limit && span.parent.height < *heights.end() && span.last.height >= *heights.start();
             files.extend((is_wanted && span.depth == 0).then_some(*span));
             is_wanted
         };
         self.walk(spans, visit, Err)?;
+        if files.len() > limit {
+            let (first, last) = heights.into_inner();
+            return Err(Error::NotCovered(format!(
+                "the blocks {first} to {last} lie in over {limit} files of {self}; restore a height nearer to a snapshot"
+            )));
+        }
         // A file that was listed twice would be fetched once, and fill the disk twice.
         let mut serials = BTreeSet::new();
         if let Some(file) = files.iter().find(|file| !serials.insert(file.object.serial)) {
@@ -198,5 +212,32 @@ impl Target {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use colestore_engine::Digest;
+
+    use super::*;
+    use crate::layout::Serial;
+    use crate::target::Environment;
+
+    #[test]
+    fn no_list_is_fetched_once_there_are_too_many_block_files() {
+        let dir = tempfile::tempdir().unwrap();
+        let target = Target::new(dir.path(), &Environment::default()).unwrap();
+        let block = |height| BlockId::new(height, Digest([0; 32]), b"");
+        let span = |height, depth| Span {
+            parent: block(height - 1),
+            last: block(height),
+            depth,
+            object: ObjectRef::of(Serial(1, height), b""),
+        };
+        // The list is missing.
+        let spans = [span(1, 0), span(2, 0), span(3, 0), span(4, 1)];
+        assert_eq!(target.block_files_up_to(2, &spans, 1..=2).unwrap(), spans[..2]);
+        let error = target.block_files_up_to(2, &spans, 1..=4).unwrap_err();
+        assert!(error.to_string().contains("the blocks 1 to 4 lie in over 2 files"), "{error}");
     }
 }

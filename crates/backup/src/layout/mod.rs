@@ -21,7 +21,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::block_file::{BlockFileReader, BlockFileWriter, ChainHash, MAX_BLOCK_FILE_LEN};
 pub(crate) use self::index::{Holder, Index, IndexFault, MAX_INDEX_LEN, PieceList, Snapshot, describe_ranges};
 pub(crate) use self::object::{MAX_LIST_LEN, MAX_PIECE_LEN, ObjectRef, Serial, compress, decompress};
-pub(crate) use self::span::{SPANS_PER_LIST, Span};
+pub(crate) use self::span::{MAX_SPAN_LIST_LEN, SPANS_PER_LIST, Span};
 
 /// What is wrong with some bytes, for people to read.
 pub(crate) type Fault = String;
@@ -72,6 +72,7 @@ pub fn fuzz_layout(bytes: &[u8]) {
         && let Some(list) = Span::over(&spans, ObjectRef::of(Serial(1, 0), bytes))
         && let Ok(children) = list.decode_list(bytes)
     {
+        assert!(children.len() <= SPANS_PER_LIST);
         assert!(children[0].parent == list.parent && children[children.len() - 1].last == list.last);
     }
     let mut reader = BlockFileReader::new(bytes, 0);

@@ -9,7 +9,7 @@ use super::{Fault, hash, require, text};
 
 /// The most bytes of a piece of a snapshot, before compression.
 pub(crate) const MAX_PIECE_LEN: usize = 16 << 20;
-/// The most bytes of a list, before compression. That is enough for the pieces of a snapshot of 16 TB.
+/// The most bytes of a list of pieces, before compression. That is enough for the pieces of a snapshot of 16 TB.
 pub(crate) const MAX_LIST_LEN: usize = 256 << 20;
 
 /// An object's contents have at most this many times its stored bytes. So a target must send what it wants stored.

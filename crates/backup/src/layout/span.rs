@@ -4,8 +4,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{BlockId, Fault, ObjectRef, require};
 
-/// The index puts this many spans of one depth into a list.
+/// The index puts this many spans of one depth into a list, and no list may have more.
 pub(crate) const SPANS_PER_LIST: usize = 16;
+/// The most bytes of a list of spans, before compression. A span takes under 600.
+pub(crate) const MAX_SPAN_LIST_LEN: usize = 64 << 10;
 /// No chain has enough blocks to fill a tree of this depth.
 const MAX_DEPTH: u8 = 16;
 
@@ -36,6 +38,7 @@ impl Span {
     /// The spans in this list.
     pub(crate) fn decode_list(&self, contents: &[u8]) -> Result<Vec<Self>, Fault> {
         let spans: Vec<Self> = serde_json::from_slice(contents).map_err(|error| error.to_string())?;
+        require(spans.len() <= SPANS_PER_LIST, "it lists too many spans")?;
         Self::check_order(&spans)?;
         let ends = spans.first().zip(spans.last()).map(|(first, last)| (first.parent, last.last));
         require(ends == Some((self.parent, self.last)), "it lists other blocks than it is said to")?;

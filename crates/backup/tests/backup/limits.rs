@@ -63,3 +63,20 @@ fn a_piece_or_a_block_file_that_is_listed_twice_is_refused() {
     shelf.edit_index(|index| index["blocks"][2]["object"] = index["blocks"][1]["object"].clone());
     assert_damaged(&chain, &shelf, "it is listed twice");
 }
+
+#[test]
+fn a_list_of_too_many_spans_or_bytes_is_refused() {
+    let (chain, shelf) = backed_up(1);
+    let whole = fs::read(shelf.path("index")).unwrap();
+    for (spans, spaces, cause) in [(17, 0, "it lists too many spans"), (16, 64 << 10, "larger than the limit")] {
+        shelf.edit_index(|index| {
+            let blocks = index["blocks"].as_array_mut().unwrap();
+            let mut list = read_list(&shelf, &blocks[0]["object"]).as_array().unwrap().clone();
+            list.extend(blocks.drain(1..spans - 15));
+            blocks[0]["last"] = list[spans - 1]["last"].clone();
+            blocks[0]["object"] = put_compressed(&shelf, json!(list).to_string() + &" ".repeat(spaces));
+        });
+        assert_damaged(&chain, &shelf, cause);
+        fs::write(shelf.path("index"), &whole).unwrap();
+    }
+}
