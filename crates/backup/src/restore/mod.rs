@@ -38,7 +38,7 @@ pub fn restore(target: &Target, options: &Options, dir: impl AsRef<Path>, truste
     let dir = dir.as_ref();
     let (digest, height, cancellation) = trusted.parts();
     let target = &target.clone().cancellation(cancellation);
-    if WorkDir::finish_earlier(dir)? {
+    if WorkDir::finish_earlier(dir, digest, height)? {
         let store = options.open(dir)?;
         let newest = store.snapshot();
         if newest.digest() == digest && height.is_none_or(|height| newest.height() == Some(height)) {
@@ -52,7 +52,7 @@ pub fn restore(target: &Target, options: &Options, dir: impl AsRef<Path>, truste
     // A log in a directory of its own may be that of an earlier attempt's store.
     let work_options = &options.clone().replaces_log(true);
     match (Restore { target, index, goal, options: work_options, work: &work, cancellation }).run() {
-        Ok(()) => work.finish()?,
+        Ok(()) => work.finish(goal)?,
         // What was fetched leads to another digest, so it is of no use to another attempt.
         Err(error @ Error::Rejected(_)) => return work.remove().and(Err(error)),
         Err(error) => return target.check_running().and(Err(error)),

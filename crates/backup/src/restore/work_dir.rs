@@ -4,28 +4,31 @@
 //! DIR/backup-restore/objects/    what has been fetched and is still needed
 //!                    store/      the store that is being made
 //!                    verified/   the same, renamed once it has the trusted digest
+//!                    block       the height and digest of `verified`, which does not open while its files move
 //! ```
 //!
 //! The files of `verified` then move up, the manifest last. So `DIR` is never a store before it is the whole and right one.
 
 use std::collections::HashSet;
 use std::fs::{self, File, TryLockError};
-use std::io::{self, ErrorKind};
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use colestore_engine::internal::MANIFEST_NAME;
+use colestore_engine::{Digest, Height};
 use colestore_runtime::{Backend, Disk};
 
 use crate::error::{Error, Result};
-use crate::layout::ObjectRef;
+use crate::layout::{BlockId, ObjectRef};
 use crate::target::Target;
 
 const WORK: &str = "backup-restore";
 const OBJECTS: &str = "objects";
 const STORE: &str = "store";
 const VERIFIED: &str = "verified";
+const BLOCK: &str = "block";
 
 /// Whether a restore into `dir` was interrupted. Calling [`restore`](super::restore) again goes on with it.
 pub fn is_unfinished_restore(dir: impl AsRef<Path>) -> bool {
@@ -68,13 +71,34 @@ impl WorkDir {
     }
 
     /// Completes a restore that was interrupted after its store had been verified, and returns whether there was one.
-    pub(super) fn finish_earlier(dir: &Path) -> Result<bool> {
+    /// A store of another block than the trusted one is not moved up.
+    pub(super) fn finish_earlier(dir: &Path, digest: Digest, height: Option<Height>) -> Result<bool> {
         let is_moved = is_unfinished_restore(dir) && dir.join(MANIFEST_NAME).exists();
         let is_verified = is_moved || dir.join(WORK).join(VERIFIED).join(MANIFEST_NAME).exists();
         if is_verified {
-            Self::open(dir)?.move_up(is_moved)?;
+            let work = Self::open(dir)?;
+            if !is_moved {
+                work.check_verified_block(digest, height)?;
+            }
+            work.move_up(is_moved)?;
         }
         Ok(is_verified)
+    }
+
+    fn check_verified_block(&self, digest: Digest, height: Option<Height>) -> Result<()> {
+        let path = self.path(BLOCK);
+        let text = fs::read(&path).map_err(|error| Error::io("read", &path, error))?;
+        let block: BlockId = serde_json::from_slice(&text).map_err(|error| Error::io("read", &path, error.into()))?;
+        if block.digest == digest && height.is_none_or(|height| height == block.height) {
+            return Ok(());
+        }
+        Err(Error::invalid(format_args!(
+            "{} holds a nearly finished restore of block {} with the digest {}; restore that, or choose a new or empty \
+             directory",
+            self.dir.display(),
+            block.height,
+            block.digest
+        )))
     }
 
     fn path(&self, name: &str) -> PathBuf {
@@ -116,10 +140,14 @@ impl WorkDir {
         if self.is_new { remove(&self.dir, |path| fs::remove_dir(path)) } else { Ok(()) }
     }
 
-    /// Makes the store, which is closed and has the trusted digest, that of the directory.
-    pub(super) fn finish(self) -> Result<()> {
+    /// Makes the store, which is closed and ends at the trusted `block`, that of the directory.
+    pub(super) fn finish(self, block: BlockId) -> Result<()> {
         // Something else may have made a store there meanwhile, and none of its files may be replaced.
         Self::check_free(&self.dir)?;
+        let path = self.path(BLOCK);
+        let write = |mut file: File| file.write_all(&serde_json::to_vec(&block)?).and_then(|()| file.sync_all());
+        File::create(&path).and_then(write).map_err(|error| Error::io("write", &path, error))?;
+        sync(&self.dir.join(WORK))?;
         rename(&self.store_dir(), &self.path(VERIFIED))?;
         sync(&self.dir.join(WORK))?;
         self.move_up(false)

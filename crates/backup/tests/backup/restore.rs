@@ -146,13 +146,15 @@ fn a_restored_store_takes_the_callers_options_and_goes_on() {
 }
 
 #[test]
-fn a_restore_that_stopped_while_its_files_moved_up_is_completed() {
+fn a_restore_that_stopped_while_its_files_moved_up_is_completed_only_for_its_own_block() {
     let shelf = Shelf::new();
     let chain = Chain::new(1, 40);
     chain.back_up(&shelf.target);
     let dir = tempfile::tempdir().unwrap();
     drop(restore(&shelf.target, &options(), dir.path(), &chain.trusted(40)).unwrap());
     fs::remove_dir_all(shelf.path("objects")).unwrap();
+    let mut block = String::new();
+    shelf.edit_index(|index| block = index["snapshots"][0]["block"].to_string());
 
     let verified = dir.path().join("backup-restore/verified");
     let mut names = names_in(dir.path());
@@ -160,6 +162,13 @@ fn a_restore_that_stopped_while_its_files_moved_up_is_completed() {
     for left_behind in [names.len(), 2, 1, 0] {
         fs::create_dir_all(&verified).unwrap();
         names[..left_behind].iter().for_each(|name| fs::rename(dir.path().join(name), verified.join(name)).unwrap());
+        fs::write(verified.with_file_name("block"), &block).unwrap();
+        if left_behind > 0 {
+            for other in [RestoreTarget::new(Digest([7; 32])), chain.trusted(40).height(41)] {
+                let outcome = restore(&shelf.target, &options(), dir.path(), &other);
+                assert_fails(outcome, "InvalidInput", "nearly finished restore of block 40");
+            }
+        }
         assert_eq!(options().open(dir.path()).is_ok(), left_behind == 0);
         chain.assert_same(&restore(&shelf.target, &options(), dir.path(), &chain.trusted(40)).unwrap(), 40);
         assert!(!is_unfinished_restore(dir.path()));
@@ -180,4 +189,20 @@ fn a_bad_target_or_an_empty_store_gets_an_error_that_names_the_cause() {
     fs::write(shelf.path("photo.jpg"), "").unwrap();
     assert_fails(Chain::new(1, 1).try_back_up(&shelf.target, &settings()), "InvalidInput", "such as \"photo.jpg\"");
     assert_eq!(names_in(&shelf.path("")), ["photo.jpg"]);
+}
+
+#[test]
+fn a_restore_that_could_not_move_its_files_up_remembers_its_block() {
+    let shelf = Shelf::new();
+    let chain = Chain::new(1, 5);
+    chain.back_up(&shelf.target);
+    let dir = tempfile::tempdir().unwrap();
+    // A directory that is not empty cannot be replaced.
+    let verified = dir.path().join("backup-restore/verified");
+    fs::create_dir_all(verified.join("obstacle")).unwrap();
+    assert_fails(restore(&shelf.target, &options(), dir.path(), &chain.trusted(5)), "Store", "rename");
+    fs::remove_dir(verified.join("obstacle")).unwrap();
+    fs::rename(verified.with_file_name("store"), &verified).unwrap();
+    assert_fails(restore(&shelf.target, &options(), dir.path(), &chain.trusted(4)), "InvalidInput", "of block 5");
+    chain.assert_same(&restore(&shelf.target, &options(), dir.path(), &chain.trusted(5)).unwrap(), 5);
 }
