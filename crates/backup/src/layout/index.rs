@@ -128,9 +128,14 @@ impl Index {
 
     /// The highest block that can be reached from the one at `height`.
     pub(crate) fn reach(&self, height: Height) -> Height {
-        let extend =
-            |reach: Height, span: &Span| if span.parent.height <= reach { reach.max(span.last.height) } else { reach };
-        self.blocks.iter().fold(height, extend)
+        let mut reach = height;
+        for span in &self.blocks[self.blocks.partition_point(|span| span.last.height <= height)..] {
+            if span.parent.height > reach {
+                break;
+            }
+            reach = span.last.height;
+        }
+        reach
     }
 
     /// The heights that can be restored: each snapshot's, and those of the blocks that follow it without a gap.
@@ -144,8 +149,9 @@ impl Index {
         ranges
     }
 
+    /// For many heights, use [`range_with`] on one result of [`covered`](Self::covered).
     pub(crate) fn covers(&self, height: Height) -> bool {
-        self.covered().iter().any(|range| range.contains(&height))
+        range_with(&self.covered(), height).is_some()
     }
 
     /// The highest block that the index has, whether or not a snapshot leads to it.
@@ -159,6 +165,11 @@ impl Index {
         let reach = self.snapshots.last().map(|snapshot| self.reach(snapshot.block.height));
         self.blocks.retain(|span| Some(span.last.height) <= reach);
     }
+}
+
+/// The one of these ascending ranges that has the height.
+pub(crate) fn range_with(ranges: &[RangeInclusive<Height>], height: Height) -> Option<&RangeInclusive<Height>> {
+    ranges.get(ranges.partition_point(|range| *range.end() < height)).filter(|range| range.contains(&height))
 }
 
 /// Such as `5 to 9, 20`.

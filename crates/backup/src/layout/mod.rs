@@ -19,7 +19,9 @@ use colestore_engine::{BlockInfo, Digest, Height};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::block_file::{BlockFileReader, BlockFileWriter, ChainHash, MAX_BLOCK_FILE_LEN};
-pub(crate) use self::index::{Holder, Index, IndexFault, MAX_INDEX_LEN, PieceList, Snapshot, describe_ranges};
+pub(crate) use self::index::{
+    Holder, Index, IndexFault, MAX_INDEX_LEN, PieceList, Snapshot, describe_ranges, range_with,
+};
 pub(crate) use self::object::{MAX_LIST_LEN, MAX_PIECE_LEN, ObjectRef, Serial, compress, decompress};
 pub(crate) use self::span::{MAX_SPAN_LIST_LEN, SPANS_PER_LIST, Span};
 

@@ -3,7 +3,7 @@
 use colestore_engine::{Digest, Height};
 
 use crate::error::{Error, Result};
-use crate::layout::{BlockId, Index, MAX_BLOCK_FILE_LEN, Span, describe_ranges};
+use crate::layout::{BlockId, Index, MAX_BLOCK_FILE_LEN, Span, describe_ranges, range_with};
 use crate::target::Target;
 
 /// A digest without a height is looked for in the newest block files, up to this many of them and of their bytes.
@@ -12,11 +12,12 @@ const SEARCHED_BYTES: u64 = 64 << 20;
 
 /// The covered block with the trusted digest, at `height` if that is given.
 pub(super) fn find(target: &Target, index: &Index, trusted: Digest, height: Option<Height>) -> Result<BlockId> {
-    let Some(newest) = index.covered().last().map(|range| *range.end()) else {
+    let covered = index.covered();
+    let Some(newest) = covered.last().map(|range| *range.end()) else {
         return Err(Error::NotCovered(format!("{target} holds no complete backup")));
     };
     if height.is_none() {
-        let is_goal = |block: &BlockId| block.digest == trusted && index.covers(block.height);
+        let is_goal = |block: &BlockId| block.digest == trusted && range_with(&covered, block.height).is_some();
         let snapshot = index.snapshots.iter().rev().map(|snapshot| snapshot.block).find(is_goal);
         let above = snapshot.map_or(0, |block| block.height);
         if let Some(block) = newest_end(target, &index.blocks, above, &is_goal)?.or(snapshot) {

@@ -18,7 +18,9 @@ use self::work_dir::WorkDir;
 pub use self::work_dir::is_unfinished_restore;
 use crate::error::{Error, Result};
 use crate::jobs::Fetches;
-use crate::layout::{BlockId, Index, MAX_BLOCK_FILE_LEN, MAX_PIECE_LEN, ObjectRef, Snapshot, Span, decompress};
+use crate::layout::{
+    BlockId, Index, MAX_BLOCK_FILE_LEN, MAX_PIECE_LEN, ObjectRef, Snapshot, Span, decompress, range_with,
+};
 use crate::target::{Event, Target};
 
 /// Blocks are committed together up to this many, since a file may hold very many empty ones.
@@ -72,9 +74,8 @@ struct Restore<'a> {
 
 impl Restore<'_> {
     fn run(&self) -> Result<()> {
-        let leads_to_goal = |snapshot: &&Snapshot| {
-            (snapshot.block.height..=self.index.reach(snapshot.block.height)).contains(&self.goal.height)
-        };
+        let lowest = range_with(&self.index.covered(), self.goal.height).map_or(Height::MAX, |range| *range.start());
+        let leads_to_goal = |snapshot: &&Snapshot| (lowest..=self.goal.height).contains(&snapshot.block.height);
         let snapshots: Vec<&Snapshot> = self.index.snapshots.iter().rev().filter(leads_to_goal).collect();
         let mut meter = Meter { target: self.target, done: 0, total: 0 };
         let store = match self.earlier_store(&snapshots)? {
@@ -109,6 +110,7 @@ impl Restore<'_> {
     fn restore_any(&self, newest_first: &[&Snapshot], meter: &mut Meter<'_>) -> Result<Store> {
         let mut first_failure = None;
         for snapshot in newest_first {
+            self.target.check_running()?;
             if let Some(error) = &first_failure {
                 self.target.note(format_args!("trying the snapshot of block {}, since {error}", snapshot.block.height));
             }

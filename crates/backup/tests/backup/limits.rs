@@ -2,8 +2,8 @@
 
 use std::fs;
 
-use colestore_backup::restore;
-use colestore_engine::Block;
+use colestore_backup::{find, restore};
+use colestore_engine::{Block, Digest};
 use serde_json::{Value, json};
 
 use crate::damage::backed_up;
@@ -79,4 +79,28 @@ fn a_list_of_too_many_spans_or_bytes_is_refused() {
         assert_damaged(&chain, &shelf, cause);
         fs::write(shelf.path("index"), &whole).unwrap();
     }
+}
+
+/// It would take hours if each span that claims the digest were compared with each snapshot and each other span.
+#[test]
+fn a_large_index_whose_uncovered_spans_all_claim_the_digest_is_searched_to_its_end() {
+    let (_, shelf) = backed_up(1);
+    let trusted = Digest([7; 32]);
+    shelf.edit_index(|index| {
+        let (mut snapshot, mut span) = (index["snapshots"][0].clone(), index["blocks"][1].clone());
+        span["last"]["digest"] = trusted.to_string().into();
+        let (mut snapshots, mut spans) = (Vec::new(), Vec::new());
+        for height in (0..10_000).map(|number| 4 * number) {
+            snapshot["block"]["height"] = height.into();
+            span["parent"]["height"] = (height + 1).into();
+            span["last"]["height"] = (height + 2).into();
+            snapshots.push(snapshot.clone());
+            spans.push(span.clone());
+        }
+        // Only the first span follows a snapshot. It is looked at last, as the snapshots have another digest.
+        spans[0]["parent"]["height"] = 0.into();
+        index["snapshots"] = snapshots.into();
+        index["blocks"] = spans.into();
+    });
+    assert_eq!(find(&shelf.target, trusted).unwrap(), 2);
 }
