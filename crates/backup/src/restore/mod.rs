@@ -6,14 +6,15 @@
 
 mod check;
 mod goal;
+mod input;
 mod work_dir;
 
-use std::io::{self, Read};
 use std::path::Path;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use colestore_engine::{Block, Cancellation, Digest, Height, Options, RestoreTarget, Store};
 
+use self::input::Input;
 use self::work_dir::WorkDir;
 pub use self::work_dir::is_unfinished_restore;
 use crate::error::{Error, Result};
@@ -35,7 +36,8 @@ pub fn find(target: &Target, digest: Digest) -> Result<Height> {
 /// Makes a store in `dir` whose newest block has the trusted digest. Without a height, that is the block of [`find`].
 ///
 /// `dir` must be new or empty, or hold an unfinished restore. That goes on where it stopped, and fetches nothing again.
-/// If the newest snapshot below the block is damaged, an earlier one is used. A failure leaves no store.
+/// If the newest snapshot below the block is damaged, an earlier one is used. A failure leaves no store, unless it is that
+/// of the last step, which opens the verified store and moves its log to where `options` want it.
 pub fn restore(target: &Target, options: &Options, dir: impl AsRef<Path>, trusted: &RestoreTarget) -> Result<Store> {
     let dir = dir.as_ref();
     let (digest, height, cancellation) = trusted.parts();
@@ -51,9 +53,7 @@ pub fn restore(target: &Target, options: &Options, dir: impl AsRef<Path>, truste
     let index = &target.read_index()?.index;
     let goal = goal::find(target, index, digest, height)?;
     let work = WorkDir::open(dir)?;
-    // A log in a directory of its own may be that of an earlier attempt's store.
-    let work_options = &options.clone().replaces_log(true);
-    match (Restore { target, index, goal, options: work_options, work: &work, cancellation }).run() {
+    match (Restore { target, index, goal, options, work: &work, cancellation }).run() {
         Ok(()) => work.finish(goal)?,
         // What was fetched leads to another digest, so it is of no use to another attempt.
         Err(error @ Error::Rejected(_)) => return work.remove().and(Err(error)),
@@ -67,6 +67,7 @@ struct Restore<'a> {
     index: &'a Index,
     /// It has the trusted digest.
     goal: BlockId,
+    /// Those of the finished store.
     options: &'a Options,
     work: &'a WorkDir,
     cancellation: &'a Cancellation,
@@ -95,9 +96,15 @@ impl Restore<'_> {
         Ok(())
     }
 
+    /// The hidden store keeps its log inside, so that nothing unverified gets out of the work directory.
+    fn work_options(&self) -> Options {
+        // That directory need not be empty, as one for the log alone must be.
+        self.options.clone().log_dir(self.work.store_dir()).replaces_log(true)
+    }
+
     /// The store that an interrupted restore has left, and its newest block, if it is on the way to the goal.
     fn earlier_store(&self, snapshots: &[&Snapshot]) -> Result<Option<(Store, BlockId)>> {
-        let Ok(store) = self.options.open(self.work.store_dir()) else { return Ok(None) };
+        let Ok(store) = self.work_options().open(self.work.store_dir()) else { return Ok(None) };
         let state = store.snapshot();
         let is_on_the_way = |height: &Height| {
             *height <= self.goal.height && snapshots.iter().any(|snapshot| snapshot.block.height <= *height)
@@ -144,10 +151,17 @@ impl Restore<'_> {
             meter.add(stored_bytes);
             Ok(contents.into())
         });
-        let mut input = Input { pieces: contents, unread: Bytes::new(), failure: None };
+        let mut input = Input::new(contents);
         let stated =
             RestoreTarget::new(snapshot.block.digest).height(snapshot.block.height).cancellation(self.cancellation);
-        let restored = self.options.restore_to(&mut input, self.work.store_dir(), &stated);
+        // A read-only restore checks the file's head and the directory for the log, and stops before it writes.
+        let trial = self.options.clone().read_only(true);
+        let restored = match input.peek(|input| trial.restore_to(input, self.work.store_dir(), &stated)) {
+            Err(colestore_engine::Error::ReadOnly) => {
+                self.work_options().restore_to(&mut input, self.work.store_dir(), &stated)
+            }
+            refused => refused,
+        };
         // To the engine, a fetch that failed is only an input that failed.
         let store = restored.map_err(|error| input.failure.take().unwrap_or(error.into()))?;
         pieces.iter().try_for_each(|piece| self.work.forget(piece))?;
@@ -225,23 +239,4 @@ impl Meter<'_> {
 
 fn total_bytes<'a>(objects: impl Iterator<Item = &'a ObjectRef>) -> u64 {
     objects.map(|object| object.bytes).fold(0, u64::saturating_add)
-}
-
-/// The pieces of a snapshot as one file.
-struct Input<I> {
-    pieces: I,
-    unread: Bytes,
-    failure: Option<Error>,
-}
-
-impl<I: Iterator<Item = Result<Bytes>>> Read for Input<I> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.unread.is_empty() {
-            let Some(piece) = self.pieces.next() else { break };
-            self.unread = piece.map_err(|error| io::Error::other(self.failure.insert(error).to_string()))?;
-        }
-        let len = self.unread.len().min(buffer.len());
-        self.unread.copy_to_slice(&mut buffer[..len]);
-        Ok(len)
-    }
 }

@@ -150,7 +150,13 @@ fn blocks_without_chain_hashes_are_checked_by_committing_them() {
     }
     other.edit_index(|other| shelf.edit_index(|index| index["snapshots"] = other["snapshots"].clone()));
     let dir = tempfile::tempdir().unwrap();
-    let outcome = restore(&shelf.target, &options(), dir.path(), &chain.trusted(22));
+    // The rejected store's log must not be left in its own directory either.
+    let outcome = restore(
+        &shelf.target,
+        &options().log_dir(dir.path().join("log")),
+        dir.path().join("store"),
+        &chain.trusted(22),
+    );
     assert_fails(outcome, "Rejected", "block 13 does not give its digest");
     assert!(names_in(dir.path()).is_empty());
 }

@@ -146,6 +146,26 @@ fn a_restored_store_takes_the_callers_options_and_goes_on() {
 }
 
 #[test]
+fn a_used_directory_for_the_log_is_refused_before_the_snapshot_is_restored() {
+    let shelf = Shelf::new();
+    let chain = Chain::new(1, 40);
+    chain.back_up(&shelf.target);
+    let dir = tempfile::tempdir().unwrap();
+    let (store_dir, log_dir) = (dir.path().join("store"), dir.path().join("log"));
+    let own_log = options().log_dir(&log_dir);
+    drop(own_log.create(&store_dir).unwrap());
+    fs::remove_dir_all(&store_dir).unwrap();
+    let old_log = names_in(&log_dir);
+
+    let attempt = || restore(&shelf.target, &own_log, &store_dir, &chain.trusted(40));
+    assert_fails(attempt(), "Store", "holds the log of another store");
+    assert!(!store_dir.join("backup-restore/store").exists() && options().open(&store_dir).is_err());
+    assert_eq!(names_in(&log_dir), old_log);
+    fs::remove_dir_all(&log_dir).unwrap();
+    chain.assert_same(&attempt().unwrap(), 40);
+}
+
+#[test]
 fn a_restore_that_stopped_while_its_files_moved_up_is_completed_only_for_its_own_block() {
     let shelf = Shelf::new();
     let chain = Chain::new(1, 40);
