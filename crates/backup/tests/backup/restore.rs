@@ -3,8 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
-use colestore_backup::{Environment, Settings, Target, is_unfinished_restore, list, restore};
-use colestore_engine::{Block, Digest, Params, RestoreTarget, Retention};
+use colestore_backup::{Environment, Event, Settings, Target, is_unfinished_restore, list, restore};
+use colestore_engine::{Block, Cancellation, Digest, Params, RestoreTarget, Retention};
 
 use crate::support::{Chain, Shelf, assert_fails, assert_whole, covered, names_in, options, settings, small};
 
@@ -163,6 +163,30 @@ fn a_used_directory_for_the_log_is_refused_before_the_snapshot_is_restored() {
     assert_eq!(names_in(&log_dir), old_log);
     fs::remove_dir_all(&log_dir).unwrap();
     chain.assert_same(&attempt().unwrap(), 40);
+}
+
+#[test]
+fn a_restore_that_stopped_between_block_files_goes_on_without_any_object() {
+    let shelf = Shelf::new();
+    let mut chain = Chain::new(1, 20);
+    chain.back_up(&shelf.target);
+    chain.grow(40);
+    chain.back_up(&shelf.target);
+    let dir = tempfile::tempdir().unwrap();
+    let hidden = dir.path().join("backup-restore/store");
+    let cancellation = Cancellation::new();
+    let (stop, manifest) = (cancellation.clone(), hidden.join("MANIFEST"));
+    let target = shelf.target.clone().observer(move |event| {
+        if matches!(event, Event::Progress { .. }) && manifest.exists() {
+            stop.cancel();
+        }
+    });
+    let trusted = chain.trusted(60).cancellation(&cancellation);
+    assert_fails(restore(&target, &options(), dir.path(), &trusted), "Cancelled", "");
+    let height = options().open(hidden).unwrap().snapshot().height().unwrap();
+    assert!((21..60).contains(&height), "{height}");
+    fs::remove_dir_all(shelf.path("objects")).unwrap();
+    chain.assert_same(&restore(&shelf.target, &options(), dir.path(), &chain.trusted(60)).unwrap(), 60);
 }
 
 #[test]
