@@ -90,8 +90,8 @@ async fn another_chains_backups_stop_a_follower_and_those_that_the_leader_has_ou
 async fn a_bootstrap_from_a_web_server_goes_on_after_a_kill_without_fetching_again() {
     let leader = backed_up_leader().await;
     let dir = leader.home.path("backups");
-    // Each `backup create` is a term, so this is the file of the blocks from 5 to 8.
-    let refused = Arc::new(Mutex::new(Some("/objects/2-")));
+    // Each `backup create` is a term, so this is the snapshot, which is fetched after the first block file.
+    let refused = Arc::new(Mutex::new(Some("/objects/1-")));
     let served = Arc::new(Mutex::new(Vec::new()));
     let port = http::serve({
         let refused = refused.clone();
@@ -111,9 +111,9 @@ async fn a_bootstrap_from_a_web_server_goes_on_after_a_kill_without_fetching_aga
     assert!(follower.page("/readyz").contains("restoring a backup") && follower.page("/healthz").contains("200 OK"));
 
     let home = kill(follower).await;
-    assert!(served.lock().drain(..).any(|path| path.starts_with("/objects/1-")));
+    assert!(served.lock().drain(..).any(|path| path.starts_with("/objects/2-")));
     *refused.lock() = None;
     let follower = home.serve_with(&["--follow", &leader.url, "--bootstrap", &target]);
     catches_up(&follower, &leader).await;
-    assert!(!served.lock().iter().any(|path| path.starts_with("/objects/1-")), "the snapshot was fetched again");
+    assert!(!served.lock().iter().any(|path| path.starts_with("/objects/2-")), "the blocks were fetched again");
 }

@@ -141,11 +141,10 @@ fn a_restore_that_is_killed_leaves_no_store_and_goes_on_without_fetching_again()
             request.is("GET", held)
         }
     };
-    // First a piece is held until the others are there. Then a block file is, until those before it are committed.
-    assert!(kill_child(&words, counting("/1-4-"), || fetched().len() == pieces - 1));
+    // First a block file is held until the others are there. Then a piece is, until all other objects are.
+    assert!(kill_child(&words, counting("/2-3-"), || fetched().len() == objects - pieces - 1));
     assert!(is_unfinished_restore(dir.path()) && options().open(dir.path()).is_err());
-    let later_files: Vec<String> = (4..objects - pieces).map(|number| format!("2-{number}")).collect();
-    assert!(kill_child(&words, counting("/2-3-"), || fetched() == later_files));
+    assert!(kill_child(&words, counting("/1-4-"), || fetched().len() == objects - 1));
     assert!(options().open(dir.path()).is_err());
     assert!(!kill_child(&words, counting("nothing"), || true));
 
