@@ -25,7 +25,7 @@ mod segments;
 
 use std::sync::Arc;
 
-use colestore_runtime::{AlignedBuf, PAGE, Queue};
+use colestore_runtime::{AlignedBuf, Naming, PAGE, Queue};
 
 pub(crate) use self::event::{Event, Events, cut_between_blocks};
 pub(crate) use self::links::SEGMENT_DRAFT;
@@ -57,6 +57,8 @@ pub(crate) struct Log {
     resumed: bool,
     /// Whether it has taken a segment since `has_new_segment` was last asked.
     grew: bool,
+    /// `look_at_tail` has just found the tail writable, so the next `append` need not ask the kernel again.
+    is_tail_writable: bool,
     /// Whether new segments get room for more records like the newest.
     sizes_segments: bool,
 }
@@ -72,6 +74,7 @@ impl Log {
             buffer: AlignedBuf::default(),
             resumed: false,
             grew: false,
+            is_tail_writable: false,
             sizes_segments: true,
         }
     }
@@ -84,7 +87,11 @@ impl Log {
 
     /// Notes it if the segment that is being filled has lost its name. Call this before each `append`.
     pub(crate) fn look_at_tail(&mut self) -> Result<()> {
-        self.tail.as_ref().map_or(Ok(()), |(segment, _)| self.segments.look_at(segment))
+        self.is_tail_writable = false;
+        if let Some((segment, _)) = &self.tail {
+            self.is_tail_writable = self.segments.look_at(segment)? == Naming::Sole;
+        }
+        Ok(())
     }
 
     /// Frees the segments and the room that the log keeps ready for later records.
@@ -122,7 +129,9 @@ impl Log {
         let len = self.buffer.len() as u64;
         debug_assert!(self.tail.as_ref().is_none_or(|(_, offset)| offset % PAGE as u64 == 0), "a record starts a page");
         let typical_len = if self.sizes_segments { len } else { 0 };
-        let is_usable = |(segment, offset): &(Segment, u64)| offset + len <= segment.len && segment.is_writable();
+        let is_writable = std::mem::take(&mut self.is_tail_writable);
+        let is_usable =
+            |(segment, offset): &(Segment, u64)| offset + len <= segment.len && (is_writable || segment.is_writable());
         let (segment, offset) = match self.tail.take().filter(is_usable) {
             Some(tail) => self.tail.insert(tail),
             None => self.tail.insert((self.segments.take(salt, next, len, typical_len)?, 0)),

@@ -276,6 +276,7 @@ impl Scanned {
             buffer: AlignedBuf::default(),
             resumed: true,
             grew: true,
+            is_tail_writable: false,
             sizes_segments: true,
         }
     }

@@ -157,18 +157,19 @@ impl Segments {
         let used: Vec<_> =
             lists.used.iter().filter(|used| used.salt == salt).map(|used| used.segment.clone()).collect();
         drop(lists);
-        used.iter().try_for_each(|segment| self.look_at(segment))
+        used.iter().try_for_each(|segment| self.look_at(segment).map(drop))
     }
 
     /// Notes it if a segment that holds records is lost. If another file has taken its name, the store halts.
-    pub(super) fn look_at(&self, segment: &Segment) -> Result<()> {
+    pub(super) fn look_at(&self, segment: &Segment) -> Result<Naming> {
         let path = || segment.file.path().to_owned();
-        match segment.file.naming(segment.len)? {
+        let naming = segment.file.naming(segment.len)?;
+        match naming {
             Naming::Sole | Naming::Shared => {}
             Naming::Lost | Naming::Shortened => self.lists.lock().lost = Some(path()),
             Naming::Replaced => self.context.halt_if_lost(Ok(Some(path())))?,
         }
-        Ok(())
+        Ok(naming)
     }
 
     /// A segment that was found to be lost. No record may be appended until the log has been written anew.
