@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use colestore_backup::{Error, Part, Result, Source, SourceStatus, VisitPart};
+use colestore_backup::{Error, Part, Result, Source, SourceStatus, VisitChainedPart};
 use colestore_engine::internal::{BlockPart, Selection};
 
 use crate::cli::{Exit, Failure, Target};
@@ -40,18 +40,19 @@ impl Source for Server {
     }
 
     /// The parent is part of the same export, which shows that all blocks are of one fork.
-    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
+    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
         let mut visitors_error = None;
         let selection = Selection::Blocks { from: Some(parent), to: Some(last) };
-        let exported = self.0.export_blocks(selection, true, &mut |part, digest| {
-            let part = match (part, digest) {
+        let exported = self.0.export_blocks(selection, true, &mut |part, hashes| {
+            let part = match (part, hashes.map(|hashes| hashes.digest)) {
                 (BlockPart::Write { height, key, value }, _) => Part::Write { height, key, value },
                 (BlockPart::End { height, metadata }, Some(digest)) => Part::End { height, digest, metadata },
                 (BlockPart::End { .. }, None) => {
                     return Err(Failure::failed("the server sent a block without its digest"));
                 }
             };
-            visit(part).map_err(|error| Failure::failed(visitors_error.insert(error)))
+            visit(part, hashes.and_then(|hashes| hashes.chain_hash))
+                .map_err(|error| Failure::failed(visitors_error.insert(error)))
         });
         exported.map(drop).map_err(|failure| visitors_error.unwrap_or_else(|| error_of(failure)))
     }

@@ -8,7 +8,8 @@ use colestore_engine::internal::{BlockPart, Selection, after_prefix, stream_bloc
 use crate::cli::Result;
 use crate::cli::output::progress::byte_progress;
 use crate::cli::target::{
-    Asked, Checked, Keys, Proved, Start, Target, VisitChange, VisitPair, VisitPart, VisitUsage, VisitVersion,
+    Asked, BlockHashes, Checked, Keys, Proved, Start, Target, VisitChange, VisitPair, VisitPart, VisitUsage,
+    VisitVersion,
 };
 use crate::internal::Export;
 use crate::{
@@ -157,7 +158,10 @@ impl Target for Local {
     ) -> Result<Option<BlockInfo>> {
         let newest = self.0.snapshot();
         stream_blocks(&newest, selection, &mut |part| match part {
-            BlockPart::End { height, .. } if with_digests => visit(part, Some(newest.block(height)?.digest)),
+            BlockPart::End { height, .. } if with_digests => visit(
+                part,
+                Some(BlockHashes { digest: newest.block(height)?.digest, chain_hash: newest.chain_hash(height)? }),
+            ),
             _ => visit(part, None),
         })
     }

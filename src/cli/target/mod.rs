@@ -92,8 +92,16 @@ pub(crate) type VisitChange<'a> = dyn FnMut(&[u8], Option<&[u8]>, Option<&[u8]>)
 /// Takes a prefix and what its keys take.
 pub(crate) type VisitUsage<'a> = dyn FnMut(&[u8], Usage) -> Result<()> + 'a;
 
-/// Takes a write of a block, or its end. An end comes with the block's digest if digests were asked for.
-pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>, Option<Digest>) -> Result<()> + 'a;
+/// Takes a write of a block, or its end. An end comes with the block's hashes if digests were asked for.
+pub(crate) type VisitPart<'a> = dyn FnMut(BlockPart<'_>, Option<BlockHashes>) -> Result<()> + 'a;
+
+#[derive(Clone, Copy)]
+pub(crate) struct BlockHashes {
+    pub(crate) digest: Digest,
+    /// A block without writes has none.
+    #[cfg_attr(not(feature = "backup"), allow(dead_code, reason = "only a backup stores it"))]
+    pub(crate) chain_hash: Option<[u8; 32]>,
+}
 
 /// What came of blocks with expected digests.
 #[derive(Default)]

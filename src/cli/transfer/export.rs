@@ -51,7 +51,9 @@ pub(in crate::cli) fn run(args: &Args, out: &mut Output) -> Result<()> {
     };
     let target = args.store.open(Access::Read)?;
     let mut printer = Printer { out, unsorted: None, sorted: None, printed: None, progress: byte_progress(None) };
-    let exported = target.export_blocks(selection, args.digests, &mut |part, digest| printer.take(part, digest));
+    let exported = target.export_blocks(selection, args.digests, &mut |part, hashes| {
+        printer.take(part, hashes.map(|hashes| hashes.digest))
+    });
     let Printer { out, printed, progress, .. } = printer;
     drop(progress);
     if exported.is_err() && printed.is_some() {

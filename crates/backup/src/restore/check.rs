@@ -9,35 +9,25 @@ use crate::layout::{BlockId, Span};
 impl Restore<'_> {
     /// Fails unless the blocks in `files` lead from `start` to the goal. That proves their writes, the digest of `start`,
     /// and the parameters.
-    ///
-    /// It gives up, with a note, at a block that has writes and no chain hash. Only committing shows that block's digest.
     pub(super) fn check_blocks(&self, start: BlockId, files: &[Span]) -> Result<()> {
         let total = total_bytes(files.iter().map(|file| &file.object));
         let mut meter = Meter { target: self.target, done: 0, total };
         let mut reached = start;
-        let mut is_chained = true;
         for (file, stored) in files.iter().zip(self.fetch_files(files)) {
             self.target.read_blocks(file, &stored?, |block, id, chain_hash| {
-                if !is_chained || id.height <= start.height || id.height > self.goal.height {
+                if id.height <= start.height || id.height > self.goal.height {
                     return Ok(());
                 }
-                is_chained = block.is_empty() || chain_hash.is_some();
-                if is_chained {
-                    let digest = block.digest_after(&self.index.params, &reached.digest, chain_hash);
-                    if digest.map_err(|error| Error::Rejected(error.to_string()))? != id.digest {
-                        return Err(wrong_digest(id.height));
-                    }
-                    reached = id;
+                if !block.is_empty() && chain_hash.is_none() {
+                    return Err(Error::Rejected(format!("block {} has writes but no chain hash", id.height)));
                 }
+                let digest = block.digest_after(&self.index.params, &reached.digest, chain_hash);
+                if digest.map_err(|error| Error::Rejected(error.to_string()))? != id.digest {
+                    return Err(wrong_digest(id.height));
+                }
+                reached = id;
                 self.target.check_running()
             })?;
-            if !is_chained {
-                self.target.note(format_args!(
-                    "block {} has no chain hash, so the backup is checked against the trusted digest only at the end",
-                    reached.height + 1
-                ));
-                return Ok(());
-            }
             meter.add(file.object.bytes);
         }
         if (reached.height, reached.digest) != (self.goal.height, self.goal.digest) {

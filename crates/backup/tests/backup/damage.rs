@@ -132,16 +132,29 @@ fn true_blocks_do_not_vouch_for_another_chains_snapshot_or_parameters() {
 }
 
 #[test]
-fn blocks_without_chain_hashes_are_checked_by_committing_them() {
+fn blocks_without_chain_hashes_are_rejected() {
     let shelf = Shelf::new();
     let mut chain = Chain::new(1, 12);
     chain.back_up(&shelf.target);
     chain.grow(5);
-    // This source tells no chain hashes.
-    create(Gated::new(&chain), &shelf.target, &settings()).unwrap();
-    chain.grow(5);
+    let source = Gated::new(&chain);
+    source.omits_chain_hashes.store(true, std::sync::atomic::Ordering::SeqCst);
+    create(source, &shelf.target, &settings()).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    assert_fails(
+        restore(&shelf.target, &options(), dir.path().join("store"), &chain.trusted(17)),
+        "Rejected",
+        "no chain hash",
+    );
+}
+
+#[test]
+fn another_chains_snapshot_beneath_the_blocks_is_rejected_and_leaves_no_log() {
+    let shelf = Shelf::new();
+    let mut chain = Chain::new(1, 12);
     chain.back_up(&shelf.target);
-    chain.assert_restores(&shelf.target, 22);
+    chain.grow(10);
+    chain.back_up(&shelf.target);
 
     let other = Shelf::new();
     Chain::new(2, 12).back_up(&other.target);

@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use colestore_backup::{
-    Created, Error, Result, Settings, Source, SourceStatus, Target, VisitPart, create, list, prune,
+    Created, Error, Result, Settings, Source, SourceStatus, Target, VisitChainedPart, create, list, prune,
 };
 use colestore_engine::{BlockInfo, Cancellation, Digest, Height, Params, Retention, Store};
 
@@ -15,6 +15,7 @@ use crate::support::{Chain, Shelf, assert_fails, assert_whole, covered, eager, e
 
 /// A store whose snapshots stop halfway until they are let through.
 pub struct Gated {
+    pub omits_chain_hashes: AtomicBool,
     store: Store,
     pub halfway: AtomicU32,
     pub is_open: AtomicBool,
@@ -22,7 +23,12 @@ pub struct Gated {
 
 impl Gated {
     pub fn new(chain: &Chain) -> Arc<Self> {
-        Arc::new(Self { store: chain.store.clone(), halfway: AtomicU32::new(0), is_open: AtomicBool::new(false) })
+        Arc::new(Self {
+            omits_chain_hashes: false.into(),
+            store: chain.store.clone(),
+            halfway: AtomicU32::new(0),
+            is_open: AtomicBool::new(false),
+        })
     }
 
     /// Starts a full backup, and returns when it has stopped halfway.
@@ -49,8 +55,10 @@ impl Source for Gated {
         self.store.block(height)
     }
 
-    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
-        self.store.export_blocks(parent, last, visit)
+    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
+        self.store.export_chained_blocks(parent, last, &mut |part, hash| {
+            visit(part, hash.filter(|_| !self.omits_chain_hashes.load(Ordering::SeqCst)))
+        })
     }
 
     fn export_snapshot(&self, height: Height, output: &mut dyn Write) -> Result<Digest> {

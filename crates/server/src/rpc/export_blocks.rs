@@ -55,6 +55,8 @@ fn send_parts(
         let mut part = encode_part(part);
         if with_digests && part.write.is_none() {
             part.digest = encode_digest(snapshot.block(part.height)?.digest);
+            part.chain_hash =
+                snapshot.chain_hash(part.height)?.map(|hash| Bytes::copy_from_slice(&hash)).unwrap_or_default();
         }
         // Four more bytes for the part's tag and length.
         bytes += parts.push_mut(part).encoded_len() + 4;

@@ -7,7 +7,7 @@ use tonic::{Code, Status};
 
 use super::{Remote, Stop};
 use crate::cli::target::{
-    Asked, Checked, Keys, Proved, Start, VisitChange, VisitPair, VisitPart, VisitUsage, VisitVersion,
+    Asked, BlockHashes, Checked, Keys, Proved, Start, VisitChange, VisitPair, VisitPart, VisitUsage, VisitVersion,
 };
 use crate::cli::{Failure, Result, Target};
 use crate::{Block, BlockInfo, Bytes, Committed, Digest, Height, KeyRange, PruneReport, Query, Retention};
@@ -248,7 +248,9 @@ impl Target for Remote {
                         }
                         None => {
                             let digest = with_digests.then(|| digest(&part.digest)).transpose()?;
-                            visit(BlockPart::End { height, metadata: &part.metadata }, digest)
+                            let chain_hash = part.chain_hash[..].try_into().ok();
+                            let hashes = digest.map(|digest| BlockHashes { digest, chain_hash });
+                            visit(BlockPart::End { height, metadata: &part.metadata }, hashes)
                         }
                     };
                     visited.map_err(Stop::Caller)?;

@@ -38,7 +38,7 @@ impl Spool {
 
     pub fn push(&mut self, part: pb::BlockPart) -> Result<()> {
         self.pieces_bytes += part.encoded_len() + PART_OVERHEAD;
-        let pb::BlockPart { height, write, metadata, digest } = part;
+        let pb::BlockPart { height, write, metadata, digest, .. } = part;
         let piece = self.pieces.entry(height).or_default();
         let block = piece.block.get_or_insert_with(|| pb::Block { height, ..Default::default() });
         match write {
