@@ -34,6 +34,6 @@ pub use self::inspect::{Listing, SnapshotEntry, Verified, digest_at, list, verif
 pub use self::layout::fuzz_layout;
 pub use self::prune::{Pruned, prune};
 pub use self::restore::{find, is_unfinished_restore, restore};
-pub use self::source::{Part, Source, SourceStatus, VisitChainedPart, VisitPart};
+pub use self::source::{Part, Source, SourceStatus, VisitPart};
 pub use self::target::{Environment, Event, Target};
 pub use self::write::{Continuous, ContinuousStatus, Created, Settings, create, name_of_dir, name_of_url};

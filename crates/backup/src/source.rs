@@ -31,11 +31,8 @@ pub enum Part<'a> {
     End { height: Height, digest: Digest, metadata: &'a [u8] },
 }
 
-/// Takes a write of a block, or its end.
-pub type VisitPart<'a> = dyn FnMut(Part<'_>) -> Result<()> + 'a;
-
-/// Also takes, with a block's end, its [chain hash](colestore_engine::Snapshot::chain_hash) if it has writes.
-pub type VisitChainedPart<'a> = dyn FnMut(Part<'_>, Option<[u8; 32]>) -> Result<()> + 'a;
+/// Takes a write of a block, or its end with its [chain hash](colestore_engine::Snapshot::chain_hash) if it has writes.
+pub type VisitPart<'a> = dyn FnMut(Part<'_>, Option<[u8; 32]>) -> Result<()> + 'a;
 
 /// A store that may go on committing, pruning and rewinding while it is read. Two threads may call at once.
 ///
@@ -49,12 +46,7 @@ pub trait Source: Send + Sync + 'static {
 
     /// Streams the end of block `parent`, and then the blocks above it up to `last`, all from one state of the chain.
     /// Any writes of `parent` itself are ignored. An error of `visit` is returned as it is.
-    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
-        self.export_chained_blocks(parent, last, &mut |part, _| visit(part))
-    }
-
-    /// Like [`export_blocks`](Self::export_blocks), with the chain hash of each block above `parent` that has writes.
-    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()>;
+    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()>;
 
     /// Writes a snapshot file of a block in the reorg window, and returns that block's digest.
     fn export_snapshot(&self, height: Height, output: &mut dyn Write) -> Result<Digest>;
@@ -71,9 +63,9 @@ impl Source for Store {
         Ok(self.snapshot().block(height)?)
     }
 
-    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
+    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
         let state = self.snapshot();
-        let end = |height, visit: &mut VisitChainedPart<'_>| {
+        let end = |height, visit: &mut VisitPart<'_>| {
             let block = state.block(height)?;
             let chain_hash = if height == parent { None } else { state.chain_hash(height)? };
             visit(Part::End { height, digest: block.digest, metadata: &block.metadata }, chain_hash)

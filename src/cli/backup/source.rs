@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::sync::Arc;
 
-use colestore_backup::{Error, Part, Result, Source, SourceStatus, VisitChainedPart};
+use colestore_backup::{Error, Part, Result, Source, SourceStatus, VisitPart};
 use colestore_engine::internal::{BlockPart, Selection};
 
 use crate::cli::{Exit, Failure, Target};
@@ -40,7 +40,7 @@ impl Source for Server {
     }
 
     /// The parent is part of the same export, which shows that all blocks are of one fork.
-    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
+    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
         let mut visitors_error = None;
         let selection = Selection::Blocks { from: Some(parent), to: Some(last) };
         let exported = self.0.export_blocks(selection, true, &mut |part, hashes| {

@@ -270,21 +270,20 @@ impl Writer {
             let mut is_too_much = false;
             let mut is_parent_seen = false;
             let mut writes = Writes::default();
-            let streamed =
-                self.source.clone().export_chained_blocks(tail.height, last, &mut |part, chain_hash| match part {
-                    Part::Write { height, .. } if height == tail.height => self.target.check_running(),
-                    Part::Write { height, key, value } => {
-                        is_too_much = writes.push(height, key, value)? > limit;
-                        if is_too_much { Err(Error::Cancelled) } else { self.target.check_running() }
-                    }
-                    Part::End { height, digest, metadata } if is_parent_seen => {
-                        self.add_block(BlockId::new(height, digest, metadata), chain_hash, metadata, &mut writes)
-                    }
-                    Part::End { height, digest, metadata } => {
-                        is_parent_seen = BlockId::new(height, digest, metadata) == tail;
-                        is_parent_seen.then_some(()).ok_or_else(|| Error::Moved(format!("block {height} was replaced")))
-                    }
-                });
+            let streamed = self.source.clone().export_blocks(tail.height, last, &mut |part, chain_hash| match part {
+                Part::Write { height, .. } if height == tail.height => self.target.check_running(),
+                Part::Write { height, key, value } => {
+                    is_too_much = writes.push(height, key, value)? > limit;
+                    if is_too_much { Err(Error::Cancelled) } else { self.target.check_running() }
+                }
+                Part::End { height, digest, metadata } if is_parent_seen => {
+                    self.add_block(BlockId::new(height, digest, metadata), chain_hash, metadata, &mut writes)
+                }
+                Part::End { height, digest, metadata } => {
+                    is_parent_seen = BlockId::new(height, digest, metadata) == tail;
+                    is_parent_seen.then_some(()).ok_or_else(|| Error::Moved(format!("block {height} was replaced")))
+                }
+            });
             if !is_too_much {
                 streamed.and_then(|()| writes.check_empty())?;
                 return self.tail.filter(|tail| tail.height == last).map(drop).ok_or_else(out_of_order);

@@ -7,7 +7,7 @@ use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use colestore_backup::{
-    Created, Error, Result, Settings, Source, SourceStatus, Target, VisitChainedPart, create, list, prune,
+    Created, Error, Result, Settings, Source, SourceStatus, Target, VisitPart, create, list, prune,
 };
 use colestore_engine::{BlockInfo, Cancellation, Digest, Height, Params, Retention, Store};
 
@@ -55,8 +55,8 @@ impl Source for Gated {
         self.store.block(height)
     }
 
-    fn export_chained_blocks(&self, parent: Height, last: Height, visit: &mut VisitChainedPart<'_>) -> Result<()> {
-        self.store.export_chained_blocks(parent, last, &mut |part, hash| {
+    fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
+        self.store.export_blocks(parent, last, &mut |part, hash| {
             visit(part, hash.filter(|_| !self.omits_chain_hashes.load(Ordering::SeqCst)))
         })
     }
