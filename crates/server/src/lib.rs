@@ -14,6 +14,21 @@
 //! | `access`, `resources` | Tokens and TLS; memory budgets, pins, proposals and threads |
 //! | `metrics`, `backup` | What only the server records; the continuous backup |
 //! | `config`, `wire` | Settings; the protobuf messages |
+//!
+//! These are the server's threads.
+//!
+//! | Thread | Job |
+//! |---|---|
+//! | `control` | Gives each new connection to the serving core with the fewest. Serves HTTP. |
+//! | `serve-N` | Answers reads on CPU N, on `tokio-uring`, or plain Tokio if io_uring is refused. A call that needs a page from disk waits without holding up the others. |
+//! | `writer` | Makes every change to the chain, so that no serving core waits for a sync. |
+//! | `colestore-hash` | Helps `writer` to hash a large block. There is one for each CPU beyond the serving cores and the writer, and none is pinned. |
+//! | `colestore-merge` | Flushes and merges, on the merge cores. |
+//! | `slow-read` | Makes diffs, and proofs about histories, key ranges, more than four keys or past digests. Under `compact`, it also reads archived eras. |
+//! | `subscribers` | Reads events and blocks' writes. |
+//! | `export`, `check`, `scrub`, `backup` | Run what they are named for. |
+//! | `upkeep` | Runs `Prune` and `WaitForMerges`. |
+//! | `follower` | Receives the leader's blocks and gives them to `writer`. Restores its snapshots. |
 
 #![forbid(unsafe_code)]
 // The server waits for real clients, on real threads and clocks. Only the engine below it runs under simulation.
