@@ -3,6 +3,9 @@
 //! A block on another branch is checked by rewinding to the common ancestor and proposing that branch from there. If the
 //! branch wins, those proposals are committed. If it loses, `switch_fork` commits the head's branch again, which must
 //! give the digest that it had before.
+//!
+//! The cases are short. Their reorganisations cross seals and merges only with small parameters, such as
+//! `eth test --group-size 2 --size-ratio 2 --merge-delay 1 --pruned`.
 
 use std::collections::HashMap;
 
