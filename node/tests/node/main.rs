@@ -1,5 +1,6 @@
 //! The node, as its users meet it: real processes on loopback ports of their own, and real clients.
 //!
+//! `.ci/install` installs those clients. Set `COLESTORE_PYTHON` to its `target/python/bin/python`, as a whole path.
 //! `COLESTORE_KILLS=N` makes the crash tests kill N times. No test asserts a timing.
 
 #[path = "../../../tests/common/process.rs"]
