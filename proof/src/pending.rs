@@ -1,5 +1,6 @@
 //! What a proof has answered so far, which decides what it must still open. Prover and verifier both keep one.
 
+use alloc::borrow::Cow;
 use alloc::collections::BTreeMap;
 use alloc::vec;
 use alloc::vec::Vec;
@@ -9,6 +10,9 @@ use crate::hash::{Domain, hash};
 use crate::page::Page;
 use crate::question::Question;
 use crate::{HashFunction, Height, Query};
+
+/// A longer key may be noted by a stand-in, which has one byte more than this.
+const LONG_KEY: usize = 64;
 
 /// The caller's question, and which of its keys still wait for an answer.
 ///
@@ -21,6 +25,8 @@ pub struct Pending<'a> {
     is_pending: Vec<bool>,
     /// The keys of the page that an item has answered.
     answered: BTreeMap<Vec<u8>, Answered>,
+    /// If this is set, `answered` has a stand-in for each long key, made with this function.
+    pub(crate) shortens_keys: Option<HashFunction>,
 }
 
 struct Answered {
@@ -32,7 +38,13 @@ struct Answered {
 
 impl<'a> Pending<'a> {
     pub fn new(question: Question<'a>) -> Self {
-        Self { question, page: None, is_pending: vec![true; question.keys.len()], answered: BTreeMap::new() }
+        Self {
+            question,
+            page: None,
+            is_pending: vec![true; question.keys.len()],
+            answered: BTreeMap::new(),
+            shortens_keys: None,
+        }
     }
 
     pub fn for_page(page: Page<'a>, query: Query) -> Self {
@@ -58,7 +70,20 @@ impl<'a> Pending<'a> {
 
     /// The height of the version that has answered a point query for a key of the page.
     fn settled_height(&self, key: &[u8]) -> Option<Height> {
-        self.answered.get(key).filter(|_| self.question.from().is_none()).map(|answered| answered.height)
+        self.answered.get(&*self.noted(key)).filter(|_| self.question.from().is_none()).map(|answered| answered.height)
+    }
+
+    /// What `answered` has for a key. A stand-in is longer than any key that is noted whole, so it equals none of them.
+    fn noted<'k>(&self, key: &'k [u8]) -> Cow<'k, [u8]> {
+        match self.shortens_keys.filter(|_| key.len() > LONG_KEY) {
+            Some(function) => [&hash(function, Domain::Key, key)[..], &[0; LONG_KEY + 1 - 32]].concat().into(),
+            None => key.into(),
+        }
+    }
+
+    /// Whether a stand-in has taken the place of an answered key.
+    pub(crate) fn has_stand_ins(&self) -> bool {
+        self.shortens_keys.is_some() && self.answered.keys().any(|key| key.len() > LONG_KEY)
     }
 
     /// Notes that the proof has shown an answering version of a key. Returns that key's position among the asked keys.
@@ -66,7 +91,7 @@ impl<'a> Pending<'a> {
     pub fn note_answer(&mut self, key: &[u8], height: Height) -> usize {
         if self.page.is_some() {
             let position = self.answered.len();
-            let answered = self.answered.entry(key.to_vec()).or_insert(Answered { position, height });
+            let answered = self.answered.entry(self.noted(key).into_owned()).or_insert(Answered { position, height });
             answered.height = height;
             return answered.position;
         }

@@ -60,8 +60,14 @@ pub fn verify_key_page(proof: &[u8], digest: &Digest, range: &KeyRange, query: Q
     let next = input.sized_bytes().filter(|next| next.len() <= MAX_KEY_LEN).ok_or(CUT)?;
     let next = Some(next).filter(|next| !next.is_empty());
 
-    let mut verifier = Verifier::new(input, params, Pending::for_page(Page { range, next }, query));
-    verifier.check(digest)?;
+    let pass = |shortens_keys| {
+        let mut verifier = Verifier::new(input, params, Pending::for_page(Page { range, next }, query));
+        verifier.pending.shortens_keys = shortens_keys;
+        verifier.check(digest).map(|()| verifier)
+    };
+    // Seven bytes of a proof can stand for a key of 1,024. So long keys are kept only once the digest vouches for them.
+    let checked = Some(pass(Some(params.hash))?).filter(|verifier| !verifier.pending.has_stand_ins());
+    let verifier = checked.map_or_else(|| pass(None), Ok)?;
     // Without these, a prover could hand out pages that never get through the range.
     if next.is_some_and(|next| !(range.contains(next) && verifier.shows_next && verifier.shows_key_in_page)) {
         return Err(Malformed("it ends early, but not between two stored keys of the range"));

@@ -86,7 +86,7 @@ impl<'a> Verifier<'a> {
         if answers {
             let position = self.pending.note_answer(&self.key, height);
             if position == self.versions.len() {
-                self.versions.push(Vec::new());
+                self.versions.push(Vec::with_capacity(1));
             }
             self.versions[position].push(Version { height, value: value.map(<[u8]>::to_vec) });
         }

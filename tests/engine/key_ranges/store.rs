@@ -136,3 +136,24 @@ fn a_question_that_the_store_cannot_prove_is_refused_by_name() {
     let no_keys = newest.prove_key_page(&all(), Query::Latest, PageLimits::new().keys(0));
     assert!(matches!(no_keys, Err(Error::InvalidInput(cause)) if cause.contains("at least 1")));
 }
+
+/// A forger can send the same bytes. Each key takes about eight of them.
+#[test]
+fn long_keys_with_a_shared_prefix_take_little_memory_until_the_digest_is_checked() {
+    let mut node = Node::simulated(params(2_000, 2, 0), options());
+    let key = |number: u16| [&[7; MAX_KEY_LEN - 2][..], &number.to_be_bytes()].concat();
+    let mut block = Block::new(1);
+    for number in 0..2_000 {
+        block.put(key(number), "");
+    }
+    node.commit(&block);
+    let range = KeyRange::all();
+    let proof = node.store().snapshot().prove_key_range(&range, Query::Latest).unwrap();
+    let answers = verify_key_range(&proof, &node.model.digest(), &range, Query::Latest).unwrap();
+    assert!(answers.into_iter().map(|(key, _)| key).eq((0..2_000).map(key)));
+
+    let refuse = || assert!(verify_key_range(&proof, &colestore::Digest([0; 32]), &range, Query::Latest).is_err());
+    let peak = allocation_counter::measure(refuse).bytes_max;
+    println!("{peak} bytes for a proof of {}", proof.len());
+    assert!(peak < 50 * proof.len() as u64);
+}
