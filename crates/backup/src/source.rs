@@ -66,8 +66,8 @@ impl Source for Store {
     fn export_blocks(&self, parent: Height, last: Height, visit: &mut VisitPart<'_>) -> Result<()> {
         let state = self.snapshot();
         let end = |height, visit: &mut VisitPart<'_>| {
-            let block = state.block(height)?;
-            let chain_hash = if height == parent { None } else { state.chain_hash(height)? };
+            let (block, chain_hash) = state.block_with_chain_hash(height)?;
+            let chain_hash = chain_hash.filter(|_| height != parent);
             visit(Part::End { height, digest: block.digest, metadata: &block.metadata }, chain_hash)
         };
         end(parent, visit)?;

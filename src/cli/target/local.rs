@@ -158,10 +158,10 @@ impl Target for Local {
     ) -> Result<Option<BlockInfo>> {
         let newest = self.0.snapshot();
         stream_blocks(&newest, selection, &mut |part| match part {
-            BlockPart::End { height, .. } if with_digests => visit(
-                part,
-                Some(BlockHashes { digest: newest.block(height)?.digest, chain_hash: newest.chain_hash(height)? }),
-            ),
+            BlockPart::End { height, .. } if with_digests => {
+                let (block, chain_hash) = newest.block_with_chain_hash(height)?;
+                visit(part, Some(BlockHashes { digest: block.digest, chain_hash }))
+            }
             _ => visit(part, None),
         })
     }

@@ -11,17 +11,24 @@ use crate::block::record::{BlockRecord, Summary};
 use crate::block::writes::Writes;
 use crate::group::Entries;
 use crate::hash::batch::BatchHasher;
-use crate::store::Snapshot;
+use crate::store::{BlockInfo, Snapshot};
 use crate::{Block, Digest, Error, Height, Params, Result};
 
 impl Snapshot {
     /// The hash of the store's groups and runs after this block or an earlier one, for [`Block::digest_after`]. A block
     /// that writes nothing has none.
     pub fn chain_hash(&self, height: Height) -> Result<Option<[u8; 32]>> {
+        self.block_with_chain_hash(height).map(|(_, chain_hash)| chain_hash)
+    }
+
+    /// What `block` and `chain_hash` give, from one read. Not part of the stable API.
+    #[doc(hidden)]
+    pub fn block_with_chain_hash(&self, height: Height) -> Result<(BlockInfo, Option<[u8; 32]>)> {
         let context = &self.state.context;
         self.state.check_readable(height, self.height())?;
         let record = context.noting_damage(self.state.record(&mut Pages::blocking(&context.pool), height))?;
-        Ok(record.summary.map(|summary| summary.chain))
+        let info = BlockInfo { height, digest: record.digest, metadata: record.metadata };
+        Ok((info, record.summary.map(|summary| summary.chain)))
     }
 }
 

@@ -54,9 +54,9 @@ fn send_parts(
     let newest = stream_blocks(snapshot, selection, &mut |part| {
         let mut part = encode_part(part);
         if with_digests && part.write.is_none() {
-            part.digest = encode_digest(snapshot.block(part.height)?.digest);
-            part.chain_hash =
-                snapshot.chain_hash(part.height)?.map(|hash| Bytes::copy_from_slice(&hash)).unwrap_or_default();
+            let (block, chain_hash) = snapshot.block_with_chain_hash(part.height)?;
+            part.digest = encode_digest(block.digest);
+            part.chain_hash = chain_hash.map(|hash| Bytes::copy_from_slice(&hash)).unwrap_or_default();
         }
         // Four more bytes for the part's tag and length.
         bytes += parts.push_mut(part).encoded_len() + 4;
