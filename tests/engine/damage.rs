@@ -24,6 +24,8 @@ fn read_everything(store: &Store, model: &Model) -> Result<()> {
     assert!(snapshot.scan().collect::<Result<Vec<_>>>()? == model.scan_at(&[], tip));
     for height in lowest..=tip {
         assert_eq!(snapshot.block(height)?.digest, model.digest_at(height));
+        let entries = model.entries(height, height);
+        assert!(store.read_block(height)?.writes().eq(entries.iter().map(|it| (&it.key[..], it.value.as_deref()))));
     }
     for key in model.keys() {
         assert!(snapshot.history(key, ..)?.collect::<Result<Vec<_>>>()? == model.history(key, lowest, tip));

@@ -31,6 +31,7 @@ mod log_dir;
 mod lookups;
 mod lost_files;
 mod mainnet;
+mod old_blocks;
 mod proposal_tree;
 mod proposals;
 mod pruning;

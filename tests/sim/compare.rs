@@ -1,6 +1,6 @@
 //! Compares answers with the model. A wrong answer panics; an error is returned, since a fault may excuse it.
 
-use colestore::{Bytes, Error, Height, Query, Result, Snapshot, Store, verify};
+use colestore::{Bytes, Error, Height, KeyRange, Query, Result, Snapshot, Store, verify};
 
 use crate::common::chain::Generator;
 use crate::common::model::Model;
@@ -29,6 +29,14 @@ fn scan(snapshot: &Snapshot, model: &Model, prefix: &[u8], height: Height) -> Re
     assert!(pairs == model.scan_at(prefix, height), "wrong answer: scan of {prefix:02x?} at {height}");
     let last = snapshot.at(height)?.scan_prefix(prefix).next_back().transpose()?;
     assert!(last.as_ref() == pairs.last(), "wrong answer: reverse scan of {prefix:02x?} at {height}");
+    Ok(())
+}
+
+fn diff(snapshot: &Snapshot, model: &Model, from: Height, to: Height) -> Result<()> {
+    let changes = snapshot.diff(&KeyRange::all(), from, to)?.map(|change| change.map(|it| (it.key, it.old, it.new)));
+    let values = model.keys().map(|key| (key.clone(), model.get_at(key, from), model.get_at(key, to)));
+    let expected: Vec<_> = values.filter(|(_, old, new)| old != new).collect();
+    assert!(changes.collect::<Result<Vec<_>>>()? == expected, "wrong answer: diff from {from} to {to}");
     Ok(())
 }
 
@@ -62,7 +70,8 @@ pub fn sample(snapshot: &Snapshot, model: &Model, generator: &mut Generator, que
             }
             5 => history(snapshot, model, &key, from, to)?,
             6 => scan(snapshot, model, &key[..1], to)?,
-            7 => block(snapshot, model, from)?,
+            7 => block(snapshot, model, from)
+                .and_then(|()| diff(snapshot, model, from, to.min(from.saturating_add(2))))?,
             8 => {
                 let query = [Query::Latest, Query::At(from), Query::Range { from, to }][generator.rng.usize(..3)];
                 proof(snapshot, model, &key, query)?;
@@ -90,6 +99,7 @@ pub fn everything(snapshot: &Snapshot, model: &Model) -> Result<()> {
     (lowest..=tip).try_for_each(|height| block(snapshot, model, height))?;
     scan(snapshot, model, &[], lowest)?;
     scan(snapshot, model, &[], tip)?;
+    diff(snapshot, model, lowest, lowest.midpoint(tip))?;
     model.keys().try_for_each(|key| history(snapshot, model, key, lowest, tip))?;
     proof(snapshot, model, crate::common::chain::HOT_KEY, Query::Range { from: lowest, to: tip })
 }

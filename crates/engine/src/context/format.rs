@@ -10,7 +10,7 @@ pub(crate) const FORMAT_VERSION: u32 = 1;
 /// The version of a `compact` store's manifest, snapshot files and records of archived eras.
 pub(crate) const COMPACT_VERSION: u32 = 3;
 
-/// The version of the index file of a run in several parts.
+/// The version of the index file of a run that has several parts or a height index.
 pub(crate) const PARTS_VERSION: u32 = 4;
 
 /// The version of a store's snapshot files.

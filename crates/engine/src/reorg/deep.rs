@@ -108,7 +108,7 @@ impl<'a> Rebuild<'a> {
             for &position in wanted.iter().filter(|position| held.contains(&position.groups(params).start)) {
                 let spec = self.spec_of(position)?;
                 let from = self.start_of(position.groups(params).start);
-                parts.push(Part { from, to: spec.last(), sink: builder(context, source, spec)? });
+                parts.push(Part { from, to: spec.last(), sink: builder(context, source, spec, from)? });
             }
             for group in (seals.saturating_sub(1)..=seals).filter(|group| held.contains(group)) {
                 let to = self.seal_heights.get((group - self.era.first_group) as usize).copied().unwrap_or(self.height);

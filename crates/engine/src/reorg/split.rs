@@ -149,12 +149,12 @@ fn distribute(
     Ok(())
 }
 
-/// A builder for one of the runs that `source` was merged from.
-pub(super) fn builder(context: &Arc<StoreContext>, source: &Run, spec: RunSpec) -> Result<Sink> {
+/// A builder for one of the runs that `source` was merged from, whose heights start at `from`.
+pub(super) fn builder(context: &Arc<StoreContext>, source: &Run, spec: RunSpec, from: Height) -> Result<Sink> {
     // Only the filter's size depends on this guess at the number of keys.
     let groups = spec.seals.len() as u64;
     let leaves = source.body.meta.leaves;
     let per_group = u64::from(context.params.group_size).max(leaves / source.spec().seals.len() as u64);
     let keys = leaves.min(groups.saturating_mul(2 * per_group));
-    Ok(Sink::Run(Box::new(RunBuilder::new(context, spec, keys)?)))
+    Ok(Sink::Run(Box::new(RunBuilder::new(context, spec, keys)?.with_heights_from(from.max(source.spec().first)))))
 }

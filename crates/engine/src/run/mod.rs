@@ -6,7 +6,7 @@
 //! | State | Each key's latest version | `state.rs` |
 //! | Version | Earlier versions, long values and the block table | `item.rs`, `version_tree.rs`, `table.rs` |
 //! | Hash | The upper rows of the Merkle tree over the keys | `merkle.rs` |
-//! | Index | The run's metadata, and a learned index and a Bloom filter for each of its parts | `index_file.rs`, `metadata.rs`, `parts.rs`, `index.rs`, `filter.rs` |
+//! | Index | The run's metadata, a learned index and a Bloom filter for each of its parts, and a height index | `index_file.rs`, `metadata.rs`, `parts.rs`, `index.rs`, `filter.rs`, `height_index.rs` |
 //!
 //! `build/` writes a run, `read/` reads it and proves from it, and `audit/` checks it. `files.rs` decides when its files
 //! are deleted.
@@ -32,6 +32,7 @@ pub(crate) use self::build::copied::CopiedLeaves;
 pub(crate) use self::build::input::{Inputs, LeafReader, StatePages, VersionReader};
 pub(crate) use self::build::resume::UnfinishedRun;
 pub(crate) use self::files::{KINDS, RunFilesGuard, RunId};
+use self::format::height_index::Span;
 use self::format::index_file::Head;
 pub(crate) use self::format::item::{Item, Items};
 use self::format::merkle::StoredRow;
@@ -44,6 +45,7 @@ pub(crate) use self::format::table::BlockTable;
 pub(crate) use self::position::{Position, RunKey};
 pub(crate) use self::read::RunCursor;
 pub(crate) use self::read::reverse::ReverseCursor;
+pub(crate) use self::read::written::WrittenCursor;
 use crate::context::{StoreContext, missing_is_damage};
 use crate::{Error, Height, Result};
 
@@ -63,6 +65,8 @@ pub(crate) struct Run {
     root: Hash,
     rows: Vec<StoredRow>,
     parts: Parts,
+    /// Where the index file lists the sections of its height index.
+    height_index: Option<Span>,
     details: OnceLock<Hash>,
     /// The most pruned copy of this run, which new states use. All copies share this once there are two. The reference
     /// is weak, so that a snapshot of an old copy does not keep the later ones on disk.
@@ -107,7 +111,7 @@ impl Run {
     }
 
     fn new(head: Head, index_pages: u64, files: [PagedFile; 3], mut files_guard: RunFilesGuard) -> Self {
-        let Head { meta, root, hash_pages, rows, parts } = head;
+        let Head { meta, root, hash_pages, rows, parts, height_index } = head;
         files_guard.cached = files.iter().chain(&parts.file).cloned().collect();
         let [state, version, hash] = files;
         Self {
@@ -118,6 +122,7 @@ impl Run {
             root,
             rows,
             parts,
+            height_index,
             details: OnceLock::new(),
             newest_copy: OnceLock::new(),
             files_guard,

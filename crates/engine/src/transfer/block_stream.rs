@@ -161,7 +161,7 @@ fn stream_run<E: From<Error>>(
     heights: (Height, Height),
     visit: &mut Visit<'_, E>,
 ) -> Result<(), E> {
-    let mut cursor = context.noting_damage(run.seek(pages, &[]))?;
+    let mut cursor = context.noting_damage(run.written(pages, &[], heights.0..=heights.1))?;
     while let Some(key) = cursor.key() {
         let mut visited = Ok(());
         let read = run.versions(pages, key, heights, &mut |version| {

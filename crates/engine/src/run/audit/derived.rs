@@ -24,7 +24,7 @@ pub(super) struct DerivedAudit<'a> {
 pub(super) struct PartAudit<'a> {
     run: &'a Run,
     part: &'a Part,
-    /// The part as the index file has it, unless it is the run's only one. A check must not leave every part in memory.
+    /// The part as the index file has it, unless that has version 1. A check must not leave every part in memory.
     stored: Option<Part>,
 }
 

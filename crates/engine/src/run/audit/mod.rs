@@ -4,6 +4,7 @@
 //! one that passed, must be in proportion to the run's files.
 
 mod derived;
+mod heights;
 mod pages;
 mod seals;
 mod versions;
@@ -11,9 +12,11 @@ mod versions;
 use colestore_runtime::{PAGE, Queue, Workers};
 
 use self::derived::DerivedAudit;
+use self::heights::HeightAudit;
 pub(crate) use self::pages::audit_pages;
 use self::versions::VersionAudit;
 use super::build::input::{Inputs, LeafReader, VersionReader};
+use super::format::height_index::LeafAddress;
 use super::format::metadata::stores_leaf_bytes;
 use super::format::state::Page;
 use super::format::stream::damaged;
@@ -42,6 +45,7 @@ pub(crate) fn audit_run(run: &Run, workers: &Workers, queue: &mut Queue, pause: 
     let context = &*run.files_guard.context;
     let mut readers = [VersionReader::new(&run.body)];
     let mut audit = BodyAudit::new(&run.body, context, Inputs { queue, readers: &mut readers })?;
+    audit.versions.heights = HeightAudit::new(run, audit.versions.inputs.queue)?;
     let mut derived = DerivedAudit::new(run);
     let at_once = (PAGES_PER_THREAD * (workers.threads() + 1)) as u64;
     for number in 0..run.parts.list.len() {
@@ -63,7 +67,9 @@ pub(crate) fn audit_run(run: &Run, workers: &Workers, queue: &mut Queue, pause: 
         }
     }
     audit.finish()?;
-    derived.finish(audit.versions.inputs.queue)
+    let VersionAudit { inputs, heights, .. } = audit.versions;
+    derived.finish(inputs.queue)?;
+    heights.map_or(Ok(()), |heights| heights.finish(inputs.queue, pause))
 }
 
 struct BodyAudit<'a> {
@@ -102,7 +108,7 @@ impl<'a> BodyAudit<'a> {
             if *key <= self.previous_key || leaves.position() != Some(self.count) || !in_range {
                 return Err(leaves.damaged("a key is out of order or out of the run's heights"));
             }
-            self.versions.check_leaf(key, &leaf, pause)?;
+            self.versions.check_leaf(key, &leaf, LeafAddress::new(leaves.page, cursor.slot), pause)?;
             self.previous_key.clone_from(key);
             self.count += 1;
             self.bytes += key.len() as u64 + leaf.value.len();

@@ -4,10 +4,12 @@ use colestore_proof::internal::{Domain, MAX_LEVEL, Subtree, hash};
 use colestore_runtime::PAYLOAD;
 
 use super::Pause;
+use super::heights::HeightAudit;
 use super::seals::SealCheck;
 use crate::block::record::BlockRecord;
 use crate::run::RunMetadata;
 use crate::run::build::input::Inputs;
+use crate::run::format::height_index::LeafAddress;
 use crate::run::format::item::{Apart, Item, ItemValue, Items, MAX_INLINE_VALUE, Place, PlacedValue, VersionFiles};
 use crate::run::format::state::Leaf;
 use crate::run::format::version_tree::{CHAIN_START, Purpose, TreeSpec, VersionTrees};
@@ -19,6 +21,7 @@ pub(super) struct VersionAudit<'a> {
     pub(super) inputs: Inputs<'a>,
     trees: VersionTrees,
     pub(super) seals: SealCheck<'a>,
+    pub(super) heights: Option<HeightAudit<'a>>,
     /// The most versions and stored subtrees that one key can have.
     max_items: usize,
     /// How many more of them the current key may have, in all of its records together.
@@ -37,6 +40,7 @@ impl<'a> VersionAudit<'a> {
             inputs,
             trees: VersionTrees::new(params),
             seals: SealCheck::new(&meta.spec.seals),
+            heights: None,
             // A key has at most one version in each block of the table, and one below the floor. Its stored subtrees
             // are fewer, but for those above its oldest version: each level may have one whose other children are pruned.
             max_items: 2 * (blocks + 1) + usize::from(MAX_LEVEL),
@@ -46,8 +50,18 @@ impl<'a> VersionAudit<'a> {
     }
 
     /// Checks all that a leaf points to. Call it for each leaf in order.
-    pub(super) fn check_leaf(&mut self, key: &[u8], leaf: &Leaf<'_>, pause: &Pause<'_>) -> Result<()> {
+    pub(super) fn check_leaf(
+        &mut self,
+        key: &[u8],
+        leaf: &Leaf<'_>,
+        address: LeafAddress,
+        pause: &Pause<'_>,
+    ) -> Result<()> {
         self.seals.add_leaf(key, leaf.height, &leaf.value);
+        if let Some(heights) = &mut self.heights {
+            heights.leaf = address;
+            heights.add_version(leaf.height);
+        }
         if let Some((root, extent)) = leaf.history {
             self.use_bytes(extent.place, extent.len)?;
             let mut items = Items::limited(self.max_items);
@@ -93,6 +107,7 @@ impl<'a> VersionAudit<'a> {
             match item {
                 Item::Version(height, value) => {
                     self.seals.add_item(key, *height, value);
+                    self.heights.iter_mut().for_each(|heights| heights.add_version(*height));
                     match value {
                         ItemValue::Here { len, .. } if *len as usize > MAX_INLINE_VALUE => Err(self.value_too_long())?,
                         ItemValue::Apart(apart) => self.check_value(apart)?,

@@ -128,6 +128,6 @@ impl RunBuilder {
             }
         }
         self.merkle.extend(&copied.hashes[first..copied.taken]);
-        self.end_batch(inputs.queue)
+        self.end_batch(inputs)
     }
 }

@@ -156,10 +156,11 @@ impl LeafReader {
 }
 
 /// Reads one run's version file. A merge reads a record well before it copies what the record points to, so each of the
-/// two has its own window.
+/// two has its own window. So has the height index, which reads the stored subtrees.
 pub(crate) struct VersionReader {
     records: StreamReader,
     copies: StreamReader,
+    pub(super) subtrees: StreamReader,
 }
 
 impl VersionReader {
@@ -168,7 +169,7 @@ impl VersionReader {
         let mut records = stream();
         // A record's subtrees lie just in front of it, and may be loaded right after it.
         records.behind = 3;
-        Self { records, copies: stream() }
+        Self { records, copies: stream(), subtrees: stream() }
     }
 }
 

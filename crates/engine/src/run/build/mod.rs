@@ -5,6 +5,7 @@
 
 pub(crate) mod backlog;
 pub(crate) mod copied;
+mod heights;
 mod history;
 pub(crate) mod input;
 mod parts;
@@ -18,9 +19,10 @@ use colestore_runtime::cores::give_way;
 use colestore_runtime::{FileKind, Queue};
 
 use self::backlog::Backlog;
+use self::heights::HeightIndexWriter;
 use self::history::HistoryWriter;
 use self::input::Inputs;
-use self::parts::PartWriter;
+use self::parts::{PartWriter, index_file};
 use super::Run;
 use super::files::RunFilesGuard;
 use super::format::index_file::Head;
@@ -36,7 +38,7 @@ use crate::block::key::HashedKey;
 use crate::block::record::BlockRecord;
 use crate::context::StoreContext;
 use crate::hash::batch::BatchHasher;
-use crate::{Digest, Error, Result};
+use crate::{Digest, Error, Height, Result};
 
 /// A batch ends at this many items or bytes. That is under a millisecond of work, which makes one slice of a job.
 const BATCH_ITEMS: usize = 768;
@@ -57,6 +59,7 @@ pub(crate) struct RunBuilder {
     hasher: BatchHasher,
     trees: VersionTrees,
     parts: PartWriter,
+    heights: Option<HeightIndexWriter>,
     /// Whether it writes a resume point after each part.
     is_resumable: bool,
     merkle: MerkleBuilder,
@@ -78,7 +81,17 @@ impl RunBuilder {
         let create = |kind| StreamWriter::create(&files_guard, kind);
         let state = StateWriter::new(create(FileKind::State)?, 0, Vec::new());
         let others = [create(FileKind::Version)?, create(FileKind::Hash)?];
-        Ok(Self::with_files(spec, max_keys, state, others, files_guard))
+        let first = spec.first;
+        Ok(Self::with_files(spec, max_keys, state, others, files_guard).with_heights_from(first))
+    }
+
+    /// The same builder, for a run that has no entry below `first`. That is its spec's first height, if that is known.
+    ///
+    /// A run of one group gets no height index, since a pass over it does not grow with the state.
+    pub(crate) fn with_heights_from(self, first: Height) -> Self {
+        let position = self.spec.key.position;
+        let heights = HeightIndexWriter::covering(first.max(self.spec.floor), self.spec.last());
+        Self { heights: heights.filter(|_| position.holds_blocks() && position.level > 1), ..self }
     }
 
     fn with_files(
@@ -97,6 +110,7 @@ impl RunBuilder {
             hasher: BatchHasher::new(context.params.hash),
             trees: VersionTrees::new(&context.params),
             parts: PartWriter::new(context.scale.part_keys, max_keys),
+            heights: None,
             is_resumable: false,
             merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),
@@ -153,15 +167,15 @@ impl RunBuilder {
         self.version.offset()
     }
 
-    /// What remains to be written of the batch. Nothing else may be added to the run until this is 0.
+    /// What remains to be written or indexed of the batch. Nothing else may be added to the run until this is 0.
     pub(crate) fn backlog_bytes(&self) -> u64 {
-        self.backlog.len()
+        self.backlog.len() + self.heights.as_ref().map_or(0, |heights| heights.waiting_bytes)
     }
 
     /// Writes one more slice of the batch.
     pub(crate) fn continue_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
         self.backlog.write_slice(inputs, &mut self.version)?;
-        self.end_batch(inputs.queue)
+        self.end_batch(inputs)
     }
 
     /// Hashes the batch, and writes as much of it as fits in one slice.
@@ -192,26 +206,41 @@ impl RunBuilder {
             give_way(1);
             self.hasher.push(Domain::Leaf, |out| leaf.message(function, key, out));
             self.state.push(key, &leaf).ok_or_else(|| self.files_guard.context.inconsistent(OUT_OF_ORDER))?;
+            if let Some(heights) = &mut self.heights {
+                heights.push(self.state.last_address(), &self.items.list[items.clone()]);
+            }
         }
         self.merkle.extend(self.hasher.finish());
         self.items.clear();
         self.keys.clear();
         self.key_bytes.clear();
         self.trees.clear();
-        self.end_batch(inputs.queue)
+        self.end_batch(inputs)
     }
 
     /// Writes the pages that are ready, and ends the part if that is full.
-    fn end_batch(&mut self, queue: &mut Queue) -> Result<()> {
+    fn end_batch(&mut self, inputs: &mut Inputs<'_>) -> Result<()> {
+        self.heights.as_mut().map_or(Ok(()), |heights| heights.read_slice(inputs))?;
+        let queue = &mut *inputs.queue;
+        self.write_section_of(self.context().scale.section_bytes, queue)?;
         self.hash.write(queue, &std::mem::take(&mut self.merkle.pages))?;
         self.state.stream.write_if_full(queue)?;
         if self.backlog_bytes() > 0 || !self.parts.is_full(self.state.leaves, self.pages()) {
             return Ok(());
         }
+        self.write_section_of(1, queue)?;
         self.parts.end(&mut self.state);
         self.store_part(queue)?;
         self.parts.start(self.state.leaves, self.pages());
         if self.is_resumable { self.write_resume_point(queue) } else { Ok(()) }
+    }
+
+    /// Writes a section of the height index, if that would have at least this many bytes.
+    fn write_section_of(&mut self, bytes: u64, queue: &mut Queue) -> Result<()> {
+        match self.heights.as_mut().filter(|heights| heights.section_bytes >= bytes) {
+            Some(heights) => heights.write_section(index_file(&mut self.parts.file, &self.files_guard)?, queue),
+            None => Ok(()),
+        }
     }
 
     /// A bottom run is not read for an era yet, and a checkpoint seldom. So their parts leave memory.
@@ -275,6 +304,9 @@ impl RunBuilder {
         let root = self.merkle.finish().or(self.spec.key.position.is_bottom().then_some(ZERO));
         let root = root.ok_or_else(|| self.context().inconsistent("a run to be rebuilt has no entries"))?;
         self.hash.write(queue, &self.merkle.pages)?;
+        self.write_section_of(1, queue)?;
+        let heights = self.heights.as_ref().zip(self.parts.file.as_mut());
+        let height_index = heights.map(|(heights, file)| heights.write_list(file, queue)).transpose()?;
         if self.parts.is_needed(self.state.leaves) {
             self.parts.end(&mut self.state);
             if self.parts.file.is_some() {
@@ -290,7 +322,8 @@ impl RunBuilder {
             table: self.table,
         };
         let parts = Parts::new(self.parts.ended, self.parts.file.as_ref().map(|index| index.file.clone()));
-        let mut head = Head { meta, root, hash_pages: self.hash.finish(queue)?, rows: self.merkle.stored, parts };
+        let hash_pages = self.hash.finish(queue)?;
+        let mut head = Head { meta, root, hash_pages, rows: self.merkle.stored, parts, height_index };
         let context = &self.files_guard.context;
         let mut index = self.parts.file.map_or_else(|| StreamWriter::create(&self.files_guard, FileKind::Index), Ok)?;
         let index_pages = head.write(&mut index, &context.params, queue)?;

@@ -1,4 +1,4 @@
-//! Collects the parts of a run that is being written. It makes the index file once there is more than one.
+//! Collects the parts of a run that is being written. It makes the index file once there is something to put in it.
 
 use colestore_runtime::{FileKind, Queue};
 
@@ -65,10 +65,7 @@ impl PartWriter {
     /// Writes the part that has just ended to the index file. Unless the part `stays_loaded`, it is
     /// read from there when it is needed.
     pub(super) fn store(&mut self, files_guard: &RunFilesGuard, stays_loaded: bool, queue: &mut Queue) -> Result<()> {
-        let file = match &mut self.file {
-            Some(file) => file,
-            none => none.insert(StreamWriter::with_version(files_guard, FileKind::Index, PARTS_VERSION)?),
-        };
+        let file = index_file(&mut self.file, files_guard)?;
         let Some(part) = self.ended.last_mut() else { return Ok(()) };
         part.store_at(file.offset()).try_for_each(|piece| file.write(queue, &piece))?;
         if !stays_loaded {
@@ -76,4 +73,15 @@ impl PartWriter {
         }
         Ok(())
     }
+}
+
+/// The index file, which is made if there is none yet.
+pub(super) fn index_file<'a>(
+    file: &'a mut Option<StreamWriter>,
+    files_guard: &RunFilesGuard,
+) -> Result<&'a mut StreamWriter> {
+    Ok(match file {
+        Some(file) => file,
+        none => none.insert(StreamWriter::with_version(files_guard, FileKind::Index, PARTS_VERSION)?),
+    })
 }

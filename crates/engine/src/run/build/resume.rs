@@ -13,9 +13,11 @@ use colestore_proof::internal::{Reader, put_varint};
 use colestore_runtime::{AlignedBuf, FileKind, PAGE, PAYLOAD, PagedFile, Queue, page_is_intact};
 
 use super::RunBuilder;
+use super::heights::HeightIndexWriter;
 use crate::block::record::put_sized;
 use crate::context::{PARTS_VERSION, StoreContext};
 use crate::run::files::{RunFilesGuard, RunId, check_header};
+use crate::run::format::height_index::HeightIndex;
 use crate::run::format::index_file::{Record, read_marker, write_record};
 use crate::run::format::merkle::MerkleBuilder;
 use crate::run::format::parts::{Part, put_parts, take_parts};
@@ -47,6 +49,8 @@ struct ResumePoint {
     version_rest: Vec<u8>,
     merkle: MerkleBuilder,
     parts: Vec<Part>,
+    /// The sections of the height index so far, encoded. Empty if the run gets none.
+    height_index: Vec<u8>,
 }
 
 impl RunBuilder {
@@ -62,6 +66,7 @@ impl RunBuilder {
         put_sized(&mut point, &self.version.buffer);
         self.merkle.encode(&mut point);
         put_parts(&mut point, &self.parts.ended);
+        self.heights.iter().for_each(|heights| heights.index.encode(&mut point));
 
         let marker = write_record(index, queue, Record::ResumePoint, &point)?;
         index.finish(queue)?;
@@ -74,7 +79,7 @@ impl RunBuilder {
 
     /// Whether it has written a resume point, or started from one.
     pub(crate) fn can_resume(&self) -> bool {
-        self.is_resumable && self.parts.file.is_some()
+        self.is_resumable && !self.parts.ended.is_empty()
     }
 
     /// A builder that goes on with the run of `spec`. It wants the keys above `last_key`.
@@ -89,6 +94,8 @@ impl RunBuilder {
         builder.version.buffer = point.version_rest;
         (builder.leaf_bytes, builder.merkle) = (point.leaf_bytes, point.merkle);
         (builder.parts.ended, builder.parts.file) = (point.parts, Some(index));
+        // With a point that cannot be read here, the run does without a height index.
+        builder.heights = HeightIndex::decode(&point.height_index, builder.spec.last()).map(HeightIndexWriter::new);
         builder.parts.start(point.leaves, builder.pages());
         Ok(builder.resumable())
     }
@@ -131,7 +138,18 @@ impl ResumePoint {
         let (last_key, version_rest) = (input.sized_bytes()?.to_vec(), input.sized_bytes()?.to_vec());
         let merkle = MerkleBuilder::decode(input, params, Some(leaves).filter(|&leaves| leaves < state_pages << 10)?)?;
         let parts = take_parts(input, state_pages)?;
-        Some(Self { leaves, leaf_bytes, last_key, state_pages, version_pages, version_rest, merkle, parts })
+        let height_index = input.0.to_vec();
+        Some(Self {
+            leaves,
+            leaf_bytes,
+            last_key,
+            state_pages,
+            version_pages,
+            version_rest,
+            merkle,
+            parts,
+            height_index,
+        })
     }
 }
 

@@ -1,10 +1,11 @@
 //! A run's index file, which has its *head* and its parts. There are two layouts.
 //!
 //! ```text
-//! version 1, one part    | header | lengths, head, index, filter |
-//! version 4, several     | header | index, filter | resume point | marker | index, filter | ... | head | marker |
+//! version 1    | header | lengths, head, index, filter |
+//! version 4    | header | sections, index, filter | resume point | marker | sections, index, filter | ... | head | marker |
 //! ```
 //!
+//! Version 1 is for a run of one part that has no height index. The sections are those of `height_index.rs`.
 //! A *marker* is a page that says where the record before it starts. `build/resume.rs` explains the resume points.
 
 use bytes::Bytes;
@@ -13,12 +14,13 @@ use colestore_runtime::{FileKind, PAGE, PAYLOAD, PagedFile, Queue};
 use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::filter::Filter;
+use super::height_index::Span;
 use super::index::Index;
 use super::merkle::{StoredRow, put_unnumbered, take_unnumbered};
 use super::metadata::RunMetadata;
 use super::parts::{Part, Parts, put_parts, take_parts};
 use super::stream::{StreamReader, StreamWriter, damaged};
-use crate::block::record::{put_list, take_list};
+use crate::block::record::{put_list, take_list, take_optional};
 use crate::context::PARTS_VERSION;
 use crate::run::files::check_header;
 use crate::{Error, Params, Result};
@@ -30,6 +32,7 @@ pub(crate) struct Head {
     pub(crate) hash_pages: u64,
     pub(crate) rows: Vec<StoredRow>,
     pub(crate) parts: Parts,
+    pub(crate) height_index: Option<Span>,
 }
 
 /// What a marker points to.
@@ -68,6 +71,7 @@ impl Head {
         if self.parts.file.is_some() {
             put_unnumbered(&mut head, &self.rows);
             put_parts(&mut head, &self.parts.list);
+            put_list(&mut head, self.height_index.as_slice(), |out, span| span.encode(out));
             let marker = write_record(out, queue, Record::Head, &head)?;
             out.write(queue, &marker)?;
             return out.finish(queue);
@@ -124,7 +128,7 @@ impl Head {
         let (meta, root, hash_pages) = (RunMetadata::decode(input, params)?, input.array()?, input.u64()?);
         let rows = take_unnumbered(input, params, meta.leaves, true)?;
         let parts = Parts::new(take_parts(input, meta.state_pages)?, Some(file.clone()));
-        Some(Self { meta, root, hash_pages, rows, parts })
+        Some(Self { meta, root, hash_pages, rows, parts, height_index: take_optional(input, Span::decode)? })
     }
 
     /// The only part gets a filter that lets every key through.
@@ -134,7 +138,7 @@ impl Head {
         let rows = take_list(input, StoredRow::decode)?;
         let index = Index::decode(input).filter(|index| index.len() as u64 + 1 == meta.state_pages)?;
         let parts = Parts::new(vec![Part::new(Vec::new(), 1, index, Filter::passing_all())], None);
-        Some(Self { meta, root, hash_pages, rows, parts })
+        Some(Self { meta, root, hash_pages, rows, parts, height_index: None })
     }
 }
 

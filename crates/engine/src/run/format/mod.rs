@@ -1,6 +1,7 @@
 //! The bytes of a run's files. `docs/format.md` specifies them.
 
 pub(crate) mod filter;
+pub(crate) mod height_index;
 pub(crate) mod index;
 pub(crate) mod index_file;
 pub(crate) mod item;

@@ -16,6 +16,7 @@ use bytes::{Buf, Bytes};
 use colestore_proof::internal::{MAX_LEVEL, Reader, Subtree, leaf_message, put_varint, shared_prefix};
 use colestore_runtime::{PAYLOAD, prefetch};
 
+use super::height_index::LeafAddress;
 use super::index::{Index, IndexBuilder};
 use super::item::{APART, Apart, DELETED, Extent, INLINE, MAX_INLINE_VALUE, Place, PlacedValue};
 use super::stream::StreamWriter;
@@ -179,6 +180,12 @@ impl StateWriter {
         self.leaves += 1;
         key.clone_into(&mut self.previous);
         Some(())
+    }
+
+    /// The address of the leaf that was just pushed.
+    #[inline]
+    pub(crate) fn last_address(&self) -> LeafAddress {
+        LeafAddress::new(self.stream.pages(), self.count - 1)
     }
 
     /// Ends a page, and with it a part of the run. Returns the part's fence and its index.

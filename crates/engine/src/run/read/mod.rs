@@ -6,6 +6,7 @@
 mod heights;
 mod prove;
 pub(crate) mod reverse;
+pub(crate) mod written;
 
 use std::ops::ControlFlow;
 

@@ -12,8 +12,8 @@ use crate::{Block, Error, Height, Result};
 impl Store {
     /// A committed block at any readable height, with its writes in key order.
     ///
-    /// Below [`Status::lowest_proof`](crate::Status::lowest_proof), each call passes over the keys of the whole run that
-    /// holds the block. For many old blocks use `colestore export`, which passes over each run once.
+    /// Below [`Status::lowest_proof`](crate::Status::lowest_proof), each write costs a read or two of the disk. For many old
+    /// blocks use `colestore export`, which reads each run once.
     pub fn read_block(&self, height: Height) -> Result<Block> {
         self.read_block_with_info(height).map(|(_, block)| block)
     }
@@ -72,10 +72,10 @@ fn add_writes(block: &mut Block, writes: &Writes) {
 
 fn add_writes_of_run(block: &mut Block, run: &Run, pages: &mut Pages<'_>) -> Result<()> {
     let height = block.height();
-    let mut cursor = run.seek(pages, &[])?;
+    let mut cursor = run.written(pages, &[], height..=height)?;
     while let Some(key) = cursor.key() {
-        if cursor.last_write(run, pages, height)? == Some(height) {
-            block.write(key, cursor.value_at(run, pages, height)?.flatten().as_deref());
+        if cursor.leaf.last_write(run, pages, height)? == Some(height) {
+            block.write(key, cursor.leaf.value_at(run, pages, height)?.flatten().as_deref());
         }
         cursor.advance(run, pages)?;
     }

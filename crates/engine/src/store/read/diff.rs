@@ -1,7 +1,7 @@
 //! The keys whose values differ between two heights.
 //!
-//! Only a key that was written between them can differ. So a diff walks just the groups and runs that hold those blocks,
-//! and looks up each such key at both heights. The rest of the state is not read.
+//! Only a key that was written between them can differ. So a diff takes those keys from the groups and runs that hold the
+//! blocks, and looks up each such key at both heights. The rest of the state is not read.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -16,7 +16,7 @@ use super::Snapshot;
 use super::key_proofs::check_range;
 use crate::group::{Cursor, Group};
 use crate::merge::{Keyed, Merger, Order};
-use crate::run::{Run, RunCursor};
+use crate::run::{Run, WrittenCursor};
 use crate::state::State;
 use crate::{Error, Height, KeyRange, Result};
 
@@ -59,8 +59,8 @@ impl Snapshot {
     /// The keys of `range` whose values after the blocks `from` and `to` differ. A key that was changed and changed back
     /// is not among them. `from` may lie before the first block, while nothing is pruned.
     ///
-    /// It reads only the runs that hold the blocks between the two, and then each key that those blocks wrote. Older
-    /// blocks lie in larger runs, so a diff of a few old blocks costs as much as one of all the blocks of their run.
+    /// Its time follows the number of keys that the blocks between the two wrote. But it passes over all keys of a run
+    /// that release 0.1.1 or an earlier one wrote, if that holds any of those blocks.
     pub fn diff(&self, range: &KeyRange, from: Height, to: Height) -> Result<Diff> {
         check_range(range)?;
         self.check_range(Some(from), Some(to))?;
@@ -101,7 +101,7 @@ impl Diff {
         };
         let mut sources = Vec::new();
         for run in runs.into_iter().filter(|run| run.spec().first <= to) {
-            let cursor = run.seek(&mut self.new.pages(), self.range.start())?;
+            let cursor = run.written(&mut self.new.pages(), self.range.start(), self.written.clone())?;
             sources.push(Source::Run(run, cursor));
         }
         for group in [&state.dynamic].into_iter().chain(&state.waiting) {
@@ -160,7 +160,7 @@ fn runs_holding(state: &State, heights: &RangeInclusive<Height>) -> Result<Vec<A
 /// A position at one entry of a group, or at one leaf of a run.
 enum Source {
     Group(Arc<Group>, Cursor),
-    Run(Arc<Run>, RunCursor),
+    Run(Arc<Run>, WrittenCursor),
 }
 
 impl Keyed for Source {
@@ -174,11 +174,12 @@ impl Keyed for Source {
 
 impl Source {
     fn has_version_at(&self, heights: &RangeInclusive<Height>, pages: &mut Pages<'_>) -> Result<bool> {
-        let height = match self {
-            Self::Group(group, cursor) => cursor.entry(group).map(|entry| entry.height()),
-            Self::Run(run, cursor) => cursor.last_write(run, pages, *heights.end())?,
-        };
-        Ok(height.is_some_and(|height| heights.contains(&height)))
+        match self {
+            Self::Group(group, cursor) => {
+                Ok(cursor.entry(group).is_some_and(|entry| heights.contains(&entry.height())))
+            }
+            Self::Run(run, cursor) => cursor.is_written(run, pages),
+        }
     }
 
     fn advance(&mut self, pages: &mut Pages<'_>) -> Result<()> {
