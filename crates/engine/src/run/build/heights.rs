@@ -14,6 +14,7 @@ use colestore_runtime::{PagedFile, Queue};
 use super::backlog::SLICE_BYTES;
 use super::input::Inputs;
 use crate::block::record::put_list;
+use crate::run::RunSpec;
 use crate::run::format::height_index::{Bands, HeightIndex, LeafAddress, Section, Span};
 use crate::run::format::item::{Item, Items, Place, Stored, VersionFiles};
 use crate::run::format::stream::{StreamReader, StreamWriter, damaged};
@@ -67,9 +68,12 @@ impl HeightIndexWriter {
         }
     }
 
-    /// Gives `None` if there is no height to cover.
-    pub(super) fn covering(lowest: Height, last: Height) -> Option<Self> {
-        Bands::new(lowest, last).map(|bands| Self::new(HeightIndex { bands, sections: Vec::new() }))
+    /// A writer for the heights from `first` up. Gives `None` if all of them are pruned, and for a run of one group: a
+    /// pass over that does not grow with the state.
+    pub(super) fn for_run(spec: &RunSpec, first: Height) -> Option<Self> {
+        let position = spec.key.position;
+        let bands = Bands::new(first.max(spec.floor), spec.last())?;
+        (position.holds_blocks() && position.level > 1).then(|| Self::new(HeightIndex { bands, sections: Vec::new() }))
     }
 
     /// Adds the items of the next leaf.

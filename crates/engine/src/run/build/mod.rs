@@ -81,17 +81,12 @@ impl RunBuilder {
         let create = |kind| StreamWriter::create(&files_guard, kind);
         let state = StateWriter::new(create(FileKind::State)?, 0, Vec::new());
         let others = [create(FileKind::Version)?, create(FileKind::Hash)?];
-        let first = spec.first;
-        Ok(Self::with_files(spec, max_keys, state, others, files_guard).with_heights_from(first))
+        Ok(Self::with_files(spec, max_keys, state, others, files_guard))
     }
 
-    /// The same builder, for a run that has no entry below `first`. That is its spec's first height, if that is known.
-    ///
-    /// A run of one group gets no height index, since a pass over it does not grow with the state.
+    /// The same builder, for a run whose first height is not known yet. It has no entry below `first`.
     pub(crate) fn with_heights_from(self, first: Height) -> Self {
-        let position = self.spec.key.position;
-        let heights = HeightIndexWriter::covering(first.max(self.spec.floor), self.spec.last());
-        Self { heights: heights.filter(|_| position.holds_blocks() && position.level > 1), ..self }
+        Self { heights: HeightIndexWriter::for_run(&self.spec, first), ..self }
     }
 
     fn with_files(
@@ -103,6 +98,7 @@ impl RunBuilder {
     ) -> Self {
         let context = &files_guard.context;
         Self {
+            heights: HeightIndexWriter::for_run(&spec, spec.first),
             spec,
             items: Items::default(),
             keys: Vec::new(),
@@ -110,7 +106,6 @@ impl RunBuilder {
             hasher: BatchHasher::new(context.params.hash),
             trees: VersionTrees::new(&context.params),
             parts: PartWriter::new(context.scale.part_keys, max_keys),
-            heights: None,
             is_resumable: false,
             merkle: MerkleBuilder::new(&context.params),
             table: BlockTable::new(),

@@ -17,7 +17,7 @@ use super::heights::HeightIndexWriter;
 use crate::block::record::put_sized;
 use crate::context::{PARTS_VERSION, StoreContext};
 use crate::run::files::{RunFilesGuard, RunId, check_header};
-use crate::run::format::height_index::HeightIndex;
+use crate::run::format::height_index::{HeightIndex, malformed_index};
 use crate::run::format::index_file::{Record, read_marker, write_record};
 use crate::run::format::merkle::MerkleBuilder;
 use crate::run::format::parts::{Part, put_parts, take_parts};
@@ -93,9 +93,11 @@ impl RunBuilder {
         let mut builder = Self::with_files(RunSpec { floor, ..spec }, max_keys, state, [version, hash], files_guard);
         builder.version.buffer = point.version_rest;
         (builder.leaf_bytes, builder.merkle) = (point.leaf_bytes, point.merkle);
+        if let Some(heights) = &mut builder.heights {
+            let written = HeightIndex::decode(&point.height_index, builder.spec.last());
+            *heights = HeightIndexWriter::new(written.ok_or_else(|| malformed_index(&index.file, 0))?);
+        }
         (builder.parts.ended, builder.parts.file) = (point.parts, Some(index));
-        // With a point that cannot be read here, the run does without a height index.
-        builder.heights = HeightIndex::decode(&point.height_index, builder.spec.last()).map(HeightIndexWriter::new);
         builder.parts.start(point.leaves, builder.pages());
         Ok(builder.resumable())
     }

@@ -106,6 +106,12 @@ impl Head {
             if !needs_filter(&head.meta) {
                 head.parts.forgo_filters();
             }
+            if let [only] = &head.parts.list[..] {
+                only.load_index(file, |offset, len| reader.span(queue, offset, len))?;
+                if only.filter().is_none() {
+                    only.load_filter(file, |offset, len| reader.span(queue, offset, len))?;
+                }
+            }
             return Ok(head);
         }
 

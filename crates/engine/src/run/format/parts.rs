@@ -1,7 +1,7 @@
 //! A run's *parts*: stretches of its state pages, each with a learned index and a Bloom filter of its own.
 //!
-//! Most runs are one part. A large run has many, so no step of writing or opening it grows with its size. From an index file
-//! of version 4, each index is read when a key first falls in its part. Each filter is read when a search there has first
+//! Most runs are one part, which is always in memory. A large run has many, so no step of writing or opening it grows with
+//! its size. Each index is then read when a key first falls in its part. Each filter is read when a search there has first
 //! been in vain: a filter takes five times the memory, and is of no use for keys that are present.
 
 use std::sync::OnceLock;
@@ -25,7 +25,7 @@ pub(crate) struct Parts {
     pub(crate) list: Vec<Part>,
     /// The head of each part's fence.
     heads: Vec<u64>,
-    /// The index file, if it has version 4. Otherwise the only part is always in memory.
+    /// The index file, if it has version 4.
     pub(crate) file: Option<PagedFile>,
 }
 
@@ -170,7 +170,7 @@ impl Parts {
         let index = match (part.index.get(), &self.file) {
             (Some(index), _) => index,
             (None, Some(file)) => part.load_index(file, |offset, len| Ok(pages.span(file, offset, len)?))?,
-            (None, None) => unreachable!("the part of an index file of version 1 is always in memory"),
+            (None, None) => unreachable!("a run's only part is always in memory"),
         };
         Ok(part.locate_with(index, key))
     }
