@@ -32,7 +32,7 @@ fn scan(snapshot: &Snapshot, model: &Model, prefix: &[u8], height: Height) -> Re
     Ok(())
 }
 
-fn diff(snapshot: &Snapshot, model: &Model, from: Height, to: Height) -> Result<()> {
+pub fn diff(snapshot: &Snapshot, model: &Model, from: Height, to: Height) -> Result<()> {
     let changes = snapshot.diff(&KeyRange::all(), from, to)?.map(|change| change.map(|it| (it.key, it.old, it.new)));
     let values = model.keys().map(|key| (key.clone(), model.get_at(key, from), model.get_at(key, to)));
     let expected: Vec<_> = values.filter(|(_, old, new)| old != new).collect();
@@ -40,7 +40,7 @@ fn diff(snapshot: &Snapshot, model: &Model, from: Height, to: Height) -> Result<
     Ok(())
 }
 
-fn proof(snapshot: &Snapshot, model: &Model, key: &[u8], query: Query) -> Result<()> {
+pub fn proof(snapshot: &Snapshot, model: &Model, key: &[u8], query: Query) -> Result<()> {
     let against = snapshot.height().expect("a block to prove against");
     let answer = verify(&snapshot.prove(key, query)?, &model.digest_at(against), key, query)
         .unwrap_or_else(|error| panic!("wrong answer: proof of {key:02x?}, {query:?} against {against}: {error}"));

@@ -18,6 +18,7 @@ mod missing_syncs;
 mod random;
 mod restarts;
 mod restore;
+mod small_cases;
 mod tail;
 mod torn_records;
 mod torture;
