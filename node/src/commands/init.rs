@@ -1,6 +1,6 @@
-//! `init`: writes each validator's directory. They appear in `DIR` only once all of them are whole.
+//! `init`: writes each validator's directory. They appear in `DIR` only once all of them are whole and synced.
 
-use std::fs::{self, OpenOptions};
+use std::fs::{self, File, OpenOptions};
 use std::io::Write;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::os::unix::fs::OpenOptionsExt;
@@ -74,9 +74,11 @@ pub fn init(dir: &Path, flags: &Flags) -> Result<()> {
         files::as_owner_of(&dir, || fill_directory(&dir, flags))?;
     } else {
         let parent = dir.parent().context("the directory has no parent")?;
+        let changed_dirs = 1 + parent.ancestors().take_while(|ancestor| !ancestor.exists()).count();
         fs::create_dir_all(parent).with_context(|| format!("cannot create {}", parent.display()))?;
         let draft = write_draft(parent, flags)?;
         fs::rename(draft.path(), &dir).with_context(|| format!("cannot create {}", dir.display()))?;
+        parent.ancestors().take(changed_dirs).try_for_each(sync)?;
     }
     println!("wrote {} validators to {}", flags.validators, dir.display());
     Ok(())
@@ -86,8 +88,16 @@ pub fn init(dir: &Path, flags: &Flags) -> Result<()> {
 fn fill_directory(dir: &Path, flags: &Flags) -> Result<()> {
     let draft = write_draft(dir, flags)?;
     // `devnet` starts from validator 0, so that one appears last.
-    let mut names = (0..flags.validators).rev().map(|index| index.to_string());
-    Ok(names.try_for_each(|name| fs::rename(draft.path().join(&name), dir.join(&name)))?)
+    for name in (0..flags.validators).rev().map(|index| index.to_string()) {
+        fs::rename(draft.path().join(&name), dir.join(&name))?;
+        sync(dir)?;
+    }
+    Ok(())
+}
+
+/// Makes a file's contents durable, or a directory's names.
+fn sync(path: &Path) -> Result<()> {
+    File::open(path).and_then(|file| file.sync_all()).with_context(|| format!("cannot sync {}", path.display()))
 }
 
 fn check_ports(flags: &Flags) -> Result<()> {
@@ -151,6 +161,8 @@ fn write_draft(within: &Path, flags: &Flags) -> Result<TempDir> {
         let mut key_file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(config.dir.join("key"))?;
         writeln!(key_file, "{secret}")?;
         key_file.sync_all()?;
+        ["node.toml", "server.toml", "data", "."].iter().try_for_each(|name| sync(&config.dir.join(name)))?;
     }
+    sync(dir)?;
     Ok(draft)
 }
