@@ -79,12 +79,12 @@ impl Validator {
 }
 
 /// Watches until this many more blocks have had transactions.
-fn watch(machine: &Machine, validators: &mut [Validator], blocks: usize) {
+fn watch(machine: &Machine, validators: &mut [Validator], load: &Process, blocks: usize) {
     let mut height = number(&validators[0].reach(0)["number"]);
     let last = height + 100 * blocks as u64;
     let mut with_transactions = 0;
     while with_transactions < blocks {
-        assert!(height < last, "the load has stopped");
+        assert!(height < last, "the load has stopped: {}", load.stderr());
         height = validators.iter_mut().map(|validator| validator.note(machine, height + 1)).min().unwrap();
         with_transactions += usize::from(validators[0].reach(height)["transactions"] != json!([]));
     }
@@ -103,9 +103,11 @@ pub fn record_alone(machine: &Machine, plan: &Plan) {
     for _ in 0..2 {
         machine.focused(|| {
             let mut validators = Validator::start_all(machine, &ALONE);
-            validators[0].note(machine, 0);
-            let _load = start_load(machine, validators[0].port);
-            watch(machine, &mut validators, 6);
+            let height = validators[0].note(machine, 0);
+            // Blocks that were under way at a kill become final now. A load that began earlier would repeat their nonces.
+            validators[0].note(machine, height + 5);
+            let load = start_load(machine, validators[0].port);
+            watch(machine, &mut validators, &load, 6);
         });
     }
 }
@@ -125,7 +127,7 @@ pub fn record_sync(machine: &Machine, _: &Plan) {
     machine.run(&format!("mv disk1/net/0 {}", FOUR[0])).ok();
     let mut validators = Validator::start_all(machine, &FOUR);
     validators[1].reach(1);
-    let _load = start_load(machine, validators[1].port);
+    let load = start_load(machine, validators[1].port);
     validators[0].reach(3);
     drop(validators.remove(0));
     machine.run(&format!("rm -r {}/data/state", FOUR[0])).ok();
@@ -134,7 +136,7 @@ pub fn record_sync(machine: &Machine, _: &Plan) {
 
     let since = machine.position();
     validators.insert(0, Validator::start(machine, &FOUR, 0));
-    watch(machine, &mut validators, 3);
+    watch(machine, &mut validators, &load, 3);
     assert!(validators[0].process.stderr().contains("restored block"), "{}", validators[0].process.stderr());
     machine.focus_on_name("state.new", since, 30);
     machine.focus_on_name("anchor.new", since, 12);
