@@ -30,6 +30,8 @@ pub(crate) struct UnfinishedGet<'a> {
     cached_groups: Option<u64>,
     /// What it says of the key after those.
     cached: Option<Option<Bytes>>,
+    /// How many of the runs below the value cache it has ruled out. It does not ask them again after a miss.
+    ruled_out: usize,
 }
 
 impl State {
@@ -42,7 +44,7 @@ impl State {
     pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Bytes>> {
         match self.start_get(self.hashed(key), height) {
             Break(value) => Ok(value),
-            Continue(get) => self.finish_get(pages, &get, Admission::IfRepeated),
+            Continue(mut get) => self.finish_get(pages, &mut get, Admission::IfRepeated),
         }
     }
 
@@ -80,7 +82,7 @@ impl State {
         if let Some(entry) = self.groups().find_map(|group| group.get(key, height)) {
             return Break(entry.shared_value());
         }
-        let mut get = UnfinishedGet { key, height, cached_groups: None, cached: None };
+        let mut get = UnfinishedGet { key, height, cached_groups: None, cached: None, ruled_out: 0 };
         let Some(values) = values else { return Continue(get) };
         let groups = values.groups_for(&self.ancestry);
         let groups_in_runs = self.layout.seals - u64::from(self.waiting.is_some());
@@ -100,29 +102,29 @@ impl State {
     pub(crate) fn finish_get(
         &self,
         pages: &mut Pages<'_>,
-        get: &UnfinishedGet<'_>,
+        get: &mut UnfinishedGet<'_>,
         admission: Admission,
     ) -> Result<Option<Bytes>> {
-        let &UnfinishedGet { key, height, .. } = get;
+        let UnfinishedGet { key, height, .. } = *get;
         if let Some(retired) = self.layout.runs.retired_at(height)? {
-            let read = |pages: &mut Pages<'_>| get_from(retired.readable_runs(), pages, key, height);
+            let read = |pages: &mut Pages<'_>| get_from(retired.readable_runs(), &mut 0, pages, key, height);
             return Ok(pages_for(&self.context, retired.is_archived(), pages, read)?.flatten());
         }
         let Some(groups) = get.cached_groups else {
-            return Ok(get_from(self.recent_runs(), pages, key, height)?.flatten());
+            return Ok(get_from(self.recent_runs(), &mut get.ruled_out, pages, key, height)?.flatten());
         };
         let runs = self.layout.runs.readable();
         let (older, newer) =
             runs.split_at(runs.len() - self.layout.runs.count_with_groups_from(groups, &self.context.params));
         let flushed = self.flushed.as_ref().map(|flushed| &flushed.run);
-        if let Some(value) = get_from(newer.iter().chain(flushed), pages, key, height)? {
+        if let Some(value) = get_from(newer.iter().chain(flushed), &mut 0, pages, key, height)? {
             return Ok(value);
         }
         if let Some(value) = &get.cached {
             self.context.cache.count_hit();
             return Ok(value.clone());
         }
-        let value = get_from(older.iter(), pages, key, height)?.flatten();
+        let value = get_from(older.iter(), &mut get.ruled_out, pages, key, height)?.flatten();
         if self.context.cache.offer(key, value.as_deref(), (&self.ancestry, groups), admission) {
             self.context.have_cache_tended();
         }
@@ -131,19 +133,27 @@ impl State {
 }
 
 /// The key's version in the newest of `runs` that has one. They are oldest first.
+///
+/// It passes over the newest that are `ruled_out`, and adds those that turn out to lack the key.
 #[inline]
 fn get_from<'a>(
     runs: impl DoubleEndedIterator<Item = &'a Arc<Run>> + Clone,
+    ruled_out: &mut usize,
     pages: &mut Pages<'_>,
     key: HashedKey<'_>,
     height: Height,
 ) -> Result<Option<Option<Bytes>>> {
     // Most keys of a large state lie in the oldest runs, so all the filters are fetched at once.
-    runs.clone().for_each(|run| run.prefetch_filter(key));
-    for run in runs.rev().filter(|run| run.may_hold(key, height)) {
-        if let Some(value) = run.get(pages, key.key, height)? {
+    if *ruled_out == 0 {
+        runs.clone().for_each(|run| run.prefetch_filter(key));
+    }
+    for run in runs.rev().skip(*ruled_out) {
+        if run.may_hold(key, height)
+            && let Some(value) = run.get(pages, key.key, height)?
+        {
             return Ok(Some(value));
         }
+        *ruled_out += 1;
     }
     Ok(None)
 }

@@ -55,8 +55,8 @@ impl Snapshot {
         let key = key.as_ref();
         validate_key(key)?;
         let state = &*self.state;
-        let started = state.start_get(state.hashed(key), self.height().unwrap_or(0));
-        let attempt = |pages: &mut Pages<'_>| match &started {
+        let mut started = state.start_get(state.hashed(key), self.height().unwrap_or(0));
+        let attempt = |pages: &mut Pages<'_>| match &mut started {
             Break(value) => Ok(value.clone()),
             Continue(get) => state.context.noting_damage(state.finish_get(pages, get, Admission::IfRepeated)),
         };
@@ -69,8 +69,9 @@ impl Snapshot {
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let mut open = start_gets(&self.state, self.height().unwrap_or(0), keys, values)?;
             let attempt = |pages: &mut Pages<'_>| {
-                for (place, get) in std::mem::take(&mut open) {
-                    let is_done = try_to_finish(&self.state, pages, &get, Admission::IfRepeated, &mut values[place]);
+                for (place, mut get) in std::mem::take(&mut open) {
+                    let is_done =
+                        try_to_finish(&self.state, pages, &mut get, Admission::IfRepeated, &mut values[place]);
                     if !self.state.context.noting_damage(is_done)? {
                         open.push((place, get));
                     }

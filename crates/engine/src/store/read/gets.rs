@@ -75,12 +75,13 @@ fn get_batch<K: AsRef<[u8]>>(
     values: &mut [Option<Bytes>],
     admission: Admission,
 ) -> Result<()> {
-    let unfinished = start_gets(state, height, keys, values)?;
+    let mut unfinished = start_gets(state, height, keys, values)?;
+    let count = unfinished.len();
     let attempt = |pages: &mut Pages<'_>, at: usize| {
-        let (place, get) = &unfinished[at];
+        let (place, get) = &mut unfinished[at];
         try_to_finish(state, pages, get, admission, &mut values[*place])
     };
-    state.context.noting_damage(state.context.pool.batch(unfinished.len(), attempt))
+    state.context.noting_damage(state.context.pool.batch(count, attempt))
 }
 
 /// Puts the values that are in memory in `values`. Returns the other gets, each with its key's place.
@@ -113,7 +114,7 @@ pub(super) fn start_gets<'a, K: AsRef<[u8]>>(
 pub(super) fn try_to_finish(
     state: &State,
     pages: &mut Pages<'_>,
-    get: &UnfinishedGet<'_>,
+    get: &mut UnfinishedGet<'_>,
     admission: Admission,
     value: &mut Option<Bytes>,
 ) -> Result<bool> {

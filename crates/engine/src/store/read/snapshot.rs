@@ -144,8 +144,8 @@ impl Snapshot {
         let state = &*self.state;
         match state.start_get(state.hashed(key), self.height.unwrap_or(0)) {
             Break(value) => Ok(value),
-            Continue(get) => {
-                state.context.noting_damage(state.finish_get(&mut self.pages(), &get, Admission::IfRepeated))
+            Continue(mut get) => {
+                state.context.noting_damage(state.finish_get(&mut self.pages(), &mut get, Admission::IfRepeated))
             }
         }
     }
