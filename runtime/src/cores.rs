@@ -47,6 +47,9 @@ fn count_cpus(list: &str) -> Option<usize> {
 
 /// How many CPUs the process can keep busy: those of [`allowed`], or fewer under a cgroup's quota.
 pub fn usable() -> usize {
+    if let Some(cpus) = crate::forecast::cpus() {
+        return cpus;
+    }
     // The standard library also looks at the calling thread's mask, so a pinned caller takes its pin off meanwhile.
     let own = sched_getaffinity(None);
     if own.is_ok() {

@@ -13,6 +13,7 @@
 //! | `ring`, `sim` | One io_uring; the simulated disk |
 //! | `workers`, `errands` | [`Workers`] share a large computation; [`Errands`] run work that nobody waits for |
 //! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `sha256`, `words` | Threads and CPUs; checksums; CPU instructions; small shared types |
+//! | `forecast` | Estimates, for benchmarks, what more CPUs would gain |
 //!
 //! This crate is not a stable API: depend on `colestore`.
 
@@ -36,6 +37,8 @@ mod errands;
 mod error;
 #[cfg(target_os = "linux")]
 mod file_kind;
+#[cfg(target_os = "linux")]
+pub mod forecast;
 #[cfg(target_os = "linux")]
 mod page;
 #[cfg(target_os = "linux")]

@@ -17,6 +17,7 @@ use crossbeam_channel::Sender;
 use parking_lot::Mutex;
 
 use crate::cores;
+use crate::forecast::{self, TimedParts};
 
 /// A thread with nothing to do looks for more for this long before it sleeps. The steps of one commit follow each other
 /// closely, and waking a thread takes longer than that.
@@ -108,6 +109,13 @@ impl Workers {
         own_parts: usize,
         own: impl FnOnce() -> R,
     ) -> (Vec<T>, R) {
+        if forecast::cpus().is_some() {
+            let mut timed = TimedParts::default();
+            let own = timed.run(own);
+            let results = parts.into_iter().map(|part| timed.run(|| work(part))).collect();
+            timed.finish(self.threads + 1);
+            return (results, own);
+        }
         type Outcome<T> = Result<T, Box<dyn Any + Send>>;
         let slots: Vec<_> = parts.into_iter().map(|part| Mutex::new((Some(part), None::<Outcome<T>>))).collect();
         let do_part = |index: usize| {

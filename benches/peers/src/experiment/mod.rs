@@ -5,6 +5,7 @@ mod block_rates;
 mod cached_gets;
 mod catch_up;
 mod churn;
+mod cores;
 mod gets;
 mod growth;
 mod hundred_million;
@@ -78,6 +79,11 @@ pub const EXPERIMENTS: &[Experiment] = &[
         "hundred-million",
         hundred_million::run,
         "`compact` with 100 million keys: restarts, memory, writes and snapshots",
+    ),
+    experiment(
+        "cores",
+        cores::run,
+        "the serial share of a commit, compaction, restore and check; estimates for 16 cores",
     ),
     experiment("mainnet", mainnet::run, "the writes of 50 Ethereum blocks"),
     experiment("size", proofs::size, "disk use and provenance proofs with a group size of 5,000"),
