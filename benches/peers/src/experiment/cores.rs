@@ -70,9 +70,14 @@ fn measure_commits(settings: &Settings, meter: &mut Meter) -> Result<()> {
     let store = Kind::Pruned.options(settings).create(dir.path().join("store"))?;
     let mut generator = Generator::new(&settings.validator(), 1);
     let blocks = settings.pick(3, 50, 200);
+    // The heap grows during the first blocks, so those are not timed.
+    for height in 1..=blocks {
+        store.commit(&generator.write_block(height))?;
+    }
+    store.wait_for_merges()?;
     let mut cpu_time = Duration::ZERO;
     meter.forecast.take();
-    for height in 1..=blocks {
+    for height in blocks + 1..=2 * blocks {
         let block = generator.write_block(height);
         let before = thread_cpu_time();
         store.commit(&block)?;

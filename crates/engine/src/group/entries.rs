@@ -75,21 +75,26 @@ pub(super) struct Slot {
     pub(super) rank: u8,
 }
 
+impl Slot {
+    const EMPTY: Self = Self { hash: ZERO, key_hash: 0, start: 0, code: 0, key_len: 0, rank: 0 };
+}
+
 impl Entries {
     /// Hashes the writes. `seed` is the store's seed for key hashes.
     pub(crate) fn new(writes: Writes, params: &Params, seed: u64, hasher: &mut BatchHasher) -> Self {
         let count = writes.count as usize;
-        let slots = match hasher.share(count) {
-            None => slots(&writes, 0, count, params, seed, hasher),
+        let mut slots: Arc<[Slot]> = std::iter::repeat_n(Slot::EMPTY, count).collect();
+        let unfilled = Arc::get_mut(&mut slots).expect("nobody else has the slots yet");
+        match hasher.share(count) {
+            None => fill_slots(unfilled, &writes, 0, params, seed, hasher),
             Some((workers, parts)) => {
                 let part_len = count.div_ceil(parts);
-                let parts = workers.map(writes.offsets().step_by(part_len), |start| {
-                    slots(&writes, start, part_len, params, seed, &mut BatchHasher::new(params.hash))
+                workers.map(unfilled.chunks_mut(part_len).zip(writes.offsets().step_by(part_len)), |(part, start)| {
+                    fill_slots(part, &writes, start, params, seed, &mut BatchHasher::new(params.hash));
                 });
-                parts.concat()
             }
-        };
-        Self { writes, slots: slots.into(), by_hash: Arc::default(), total: Fill::default() }
+        }
+        Self { writes, slots, by_hash: Arc::default(), total: Fill::default() }
     }
 
     pub(crate) fn fingerprint(&self, function: HashFunction) -> Hash {
@@ -134,33 +139,27 @@ fn table_by_hash(slots: &[Slot]) -> Box<[u32]> {
     table.into()
 }
 
-/// Hashes up to `count` writes as one batch, starting with the one at `offset` in the block's data.
-fn slots(
+/// Hashes a write for each slot, as one batch, starting with the one at `offset` in the block's data.
+fn fill_slots(
+    slots: &mut [Slot],
     writes: &Writes,
     offset: usize,
-    count: usize,
     params: &Params,
     seed: u64,
     hasher: &mut BatchHasher,
-) -> Vec<Slot> {
-    let mut slots = Vec::with_capacity(count);
-    for (key, value) in writes.iter_from(offset).take(count) {
+) {
+    for (slot, (key, value)) in slots.iter_mut().zip(writes.iter_from(offset)) {
         let hashed = Value::new(params.hash, value);
         hasher.push(hashed.domain(), |out| entry_message(out, key, writes.height, &hashed));
-        slots.push(Slot {
-            hash: ZERO,
-            key_hash: HashedKey::new(key, seed).hash,
-            start: (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32,
-            code: hashed.parts().0,
-            key_len: key.len() as u16,
-            rank: 0,
-        });
+        slot.key_hash = HashedKey::new(key, seed).hash;
+        slot.start = (key.as_ptr().addr() - writes.data.as_ptr().addr()) as u32;
+        slot.code = hashed.parts().0;
+        slot.key_len = key.len() as u16;
     }
     for (slot, hash) in slots.iter_mut().zip(hasher.finish()) {
         slot.hash = *hash;
         slot.rank = rank(hash, params.chunk_fanout);
     }
-    slots
 }
 
 /// One version of one key.
