@@ -208,17 +208,20 @@ impl Buckets {
         if entries.len() > MOST_SCANNED_ENTRIES {
             return write_long_bucket(entries, groups, out);
         }
+        // Every entry is written, and the next overwrites it unless it is its fingerprint's newest. That needs no branch.
         let start = out.len();
-        out.resize(start + 1 + 4 * usize::from(self.fingerprints[bucket]), 0);
+        out.resize(start + 1 + 4 * entries.len(), 0);
         let listed = out[start + 1..].as_chunks_mut::<4>().0;
+        let is_visible = |entry: Entry| u64::from(entry.group()) < groups;
         let mut count = 0;
-        let mut previous = None;
-        for entry in entries.iter().filter(|entry| u64::from(entry.group()) < groups) {
-            // A newer group of the same fingerprint overwrites the one before.
-            count += usize::from(previous.replace(entry.fingerprint()) != Some(entry.fingerprint()));
-            if let Some(place) = listed.get_mut(count - 1) {
-                *place = entry.to_bytes();
-            }
+        for (&entry, &next) in entries.iter().zip(entries.iter().skip(1)) {
+            listed[count] = entry.to_bytes();
+            let is_replaced = (next.fingerprint() == entry.fingerprint()) & is_visible(next);
+            count += usize::from(is_visible(entry) & !is_replaced);
+        }
+        if let Some(&last) = entries.last().filter(|&&last| is_visible(last)) {
+            listed[count] = last.to_bytes();
+            count += 1;
         }
         out[start] = count as u8;
         out.truncate(start + 1 + 4 * count);

@@ -1,4 +1,4 @@
-//! The nodes of a table's Merkle tree, from the buckets' hashes up to the roots of the sections.
+//! The nodes of a table's Merkle tree, from the shape's lowest row up to the roots of the sections.
 //!
 //! They lie in the order of a walk from left to right, so each subtree is in one piece. A node that was never written
 //! is zero, and stands for a subtree of empty buckets. So a new table needs no hashing, and no memory until it is touched.
@@ -9,7 +9,7 @@ use super::page::{BUCKETS_PER_PAGE, ROWS_PER_PAGE, Shape};
 use super::table::Table;
 use crate::HashFunction;
 use crate::hash::batch::BatchHasher;
-use crate::hash::binary_tree::BinaryTree;
+use crate::hash::binary_tree::{BinaryTree, row_above};
 
 /// Buckets are hashed about this many at a time.
 const BUCKETS_PER_BATCH: usize = 1024;
@@ -44,7 +44,7 @@ impl Hashes {
 
     /// In bytes, once all is touched.
     pub(super) fn memory(shape: Shape) -> u64 {
-        (shape.sections() << (shape.section_rows + 1)) * size_of::<Hash>() as u64
+        (shape.sections() << (shape.section_rows - shape.lowest_row() + 1)) * size_of::<Hash>() as u64
     }
 
     pub(super) fn all(&mut self) -> Sections<'_> {
@@ -55,7 +55,7 @@ impl Hashes {
     pub(super) fn split(&mut self, count: usize) -> impl Iterator<Item = Sections<'_>> {
         let (shape, empty) = (self.shape, &self.empty[..]);
         let buckets = shape.sections().div_ceil(count as u64) << shape.section_rows;
-        let pieces = self.nodes.as_chunks_mut().0.chunks_mut(2 * buckets as usize).zip(0..);
+        let pieces = self.nodes.as_chunks_mut().0.chunks_mut((2 * buckets as usize) >> shape.lowest_row()).zip(0..);
         pieces.map(move |(nodes, number)| Sections { shape, first_bucket: number * buckets, nodes, empty })
     }
 
@@ -68,7 +68,7 @@ impl Hashes {
 
 impl Sections<'_> {
     pub(super) fn pages(&self) -> std::ops::Range<u64> {
-        let end = (self.first_bucket + self.nodes.len() as u64 / 2) / BUCKETS_PER_PAGE;
+        let end = (self.first_bucket + ((self.nodes.len() as u64 / 2) << self.shape.lowest_row())) / BUCKETS_PER_PAGE;
         self.first_bucket / BUCKETS_PER_PAGE..end.min(self.shape.pages())
     }
 
@@ -87,8 +87,12 @@ impl Sections<'_> {
         {
             table.take_changes(page, groups, hasher, &mut positions);
         }
-        positions.iter().zip(hasher.finish()).for_each(|(&bucket, hash)| self.nodes[self.place(0, bucket)] = *hash);
-        for row in 1..=self.shape.section_rows {
+        let lowest = self.shape.lowest_row();
+        let hashes = (0..lowest).fold(hasher.finish().to_vec(), |below, _| row_above(&below, hasher));
+        positions.iter_mut().for_each(|position| *position >>= lowest);
+        positions.dedup();
+        positions.iter().zip(hashes).for_each(|(&position, hash)| self.nodes[self.place(lowest, position)] = hash);
+        for row in lowest + 1..=self.shape.section_rows {
             positions.iter_mut().for_each(|position| *position /= 2);
             positions.dedup();
             self.hash_row(row, &positions, hasher);
@@ -115,7 +119,8 @@ impl Sections<'_> {
 
     #[inline]
     fn place(&self, row: usize, position: u64) -> usize {
-        (((2 * position + 1) << row) - 1 - 2 * self.first_bucket) as usize
+        let lowest = self.shape.lowest_row();
+        (((2 * position + 1) << (row - lowest)) - 1 - 2 * (self.first_bucket >> lowest)) as usize
     }
 
     #[inline]

@@ -34,6 +34,12 @@ impl Shape {
         Self { buckets, section_rows: section_rows.max(ROWS_PER_PAGE) }
     }
 
+    /// The lowest row of the Merkle tree that is kept in memory. A large directory does without the buckets' own hashes,
+    /// which are half of all, and hashes a changed bucket together with its neighbour.
+    pub(super) fn lowest_row(self) -> usize {
+        usize::from(self.section_rows > ROWS_PER_PAGE)
+    }
+
     pub(super) fn pages(self) -> u64 {
         self.buckets.div_ceil(BUCKETS_PER_PAGE)
     }

@@ -88,10 +88,14 @@ impl Table {
     }
 
     /// Gives the hasher a page's changed buckets, as they are after `groups` groups, and appends their numbers to `out`.
+    ///
+    /// It also gives the buckets that share a node of the lowest row with one of those.
     pub(super) fn take_changes(&self, number: u64, groups: u64, hasher: &mut BatchHasher, out: &mut Vec<u64>) {
         let Some(page) = &mut *self.pages[number as usize].lock() else { return };
         let changed = std::mem::take(&mut page.changed);
-        for bucket in (0..self.shape.buckets_in_page(number)).filter(|bucket| changed >> bucket & 1 == 1) {
+        let width = 1 << self.shape.lowest_row();
+        let is_needed = |bucket: &usize| changed >> (bucket & !(width - 1)) & ((1 << width) - 1) != 0;
+        for bucket in (0..self.shape.buckets_in_page(number)).filter(is_needed) {
             hasher.push(Domain::Bucket, |message| page.buckets.write_bucket(bucket, groups, message));
             out.push(number * BUCKETS_PER_PAGE + bucket as u64);
         }

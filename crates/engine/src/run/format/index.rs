@@ -41,7 +41,7 @@ struct Level {
     models: Vec<Model>,
     /// Each fence's number, taken after its model's prefix.
     numbers: Vec<u64>,
-    /// Where each fence's tail ends in `tails`.
+    /// Where each fence's tail ends in `tails`. It is empty if no fence has a tail, as with hashed keys.
     tail_ends: Vec<usize>,
     tails: Vec<u8>,
 }
@@ -116,14 +116,17 @@ impl Index {
 impl Level {
     #[inline]
     fn tail(&self, at: usize) -> &[u8] {
-        let start = at.checked_sub(1).map_or(0, |before| self.tail_ends[before]);
-        &self.tails[start..self.tail_ends[at]]
+        let Some(&end) = self.tail_ends.get(at) else { return &[] };
+        &self.tails[at.checked_sub(1).map_or(0, |before| self.tail_ends[before])..end]
     }
 
     fn push_fence(&mut self, number: u64, tail: &[u8]) {
-        self.numbers.push(number);
         self.tails.extend_from_slice(tail);
-        self.tail_ends.push(self.tails.len());
+        if !self.tails.is_empty() {
+            self.tail_ends.resize(self.numbers.len(), 0);
+            self.tail_ends.push(self.tails.len());
+        }
+        self.numbers.push(number);
     }
 
     fn shrunk(mut self) -> Self {
