@@ -91,7 +91,7 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
         for round in 0..settings.runs() {
             let mut part: Tables = part::run(this_command()?, KIND, round)?;
             tables.all().into_iter().zip(part.all()).for_each(|(table, part)| table.merge(std::mem::take(part)));
-            run = large.measure(run, &loading, &mut tables)?;
+            run = large.measure(run, &loading, round == 0, &mut tables)?;
         }
     }
     add_targets(report, &tables, &usual.label, &large.label);
@@ -109,7 +109,7 @@ pub fn run_part(settings: &Settings) -> Result<()> {
     let usual = Size::new(&settings, "validator");
     let (run, loading) = usual.load()?;
     let mut tables = Tables::new();
-    usual.measure(run, &loading, &mut tables)?;
+    usual.measure(run, &loading, true, &mut tables)?;
     part::answer(&tables)
 }
 
@@ -167,7 +167,12 @@ impl<'a> Size<'a> {
         let sampler = UsageSampler::start(&self.settings.data());
         let outcome = work()?;
         let peaks = Peaks { memory_mib: mib(machine::peak_memory()?), disk_gib: sampler.stop()?.peak_disk() / 1024.0 };
-        eprintln!("  {}: {name} took {} s", self.label, short(start.elapsed().as_secs_f64()));
+        eprintln!(
+            "  {}: {name} took {} s and {:.0} MiB",
+            self.label,
+            short(start.elapsed().as_secs_f64()),
+            peaks.memory_mib
+        );
         Ok((outcome, peaks))
     }
 
@@ -175,10 +180,14 @@ impl<'a> Size<'a> {
         self.stage("loading", || Run::with(self.settings, &self.options, &self.workload))
     }
 
-    fn measure(&self, mut run: Run, loading: &Peaks, tables: &mut Tables) -> Result<Run> {
+    /// An era at half of capacity takes long, so the large store `counts_waits` only in the first run.
+    fn measure(&self, mut run: Run, loading: &Peaks, counts_waits: bool, tables: &mut Tables) -> Result<Run> {
         let ((), writing) = self.stage("writing", || {
             let capacity = self.measure_rates(&mut run, tables)?;
-            self.measure_waits(&mut run, Duration::from_secs_f64(2.0 / capacity), tables)
+            if counts_waits {
+                self.measure_waits(&mut run, Duration::from_secs_f64(2.0 / capacity), tables)?;
+            }
+            Ok(())
         })?;
         let (run, restarting) = self.stage("restarting", || self.measure_restarts(run, tables))?;
         let (run, transfer) = self.measure_transfer(run, tables)?;
@@ -202,13 +211,14 @@ impl<'a> Size<'a> {
         let capacity = run.progress.block_rate();
 
         run.reader = Some(BlockReader::new(&self.workload, ReadMode::Together, 0.0));
+        run.limit = settings.given_limit();
         run.warm_up(settings, settings.warm_up())?;
         let before = run.store().status().cache.page_reads;
         run.time_cycles(settings, settings.timed())?;
         let page_reads = run.store().status().cache.page_reads - before;
-        tables.writes.add(&self.label, READ_FIRST, run.progress.rate());
+        tables.writes.add(&self.label, READ_FIRST, run.progress.rate()).extrapolated |= run.progress.stopped;
         tables.page_reads.add(&self.label, READ_FIRST, page_reads as f64 / run.progress.reads as f64);
-        run.reader = None;
+        (run.reader, run.limit, run.progress) = (None, Duration::MAX, Progress::default());
         Ok(capacity)
     }
 
