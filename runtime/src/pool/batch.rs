@@ -14,8 +14,9 @@ use super::reader::{Arrival, Reader};
 use super::{Pages, Pool};
 use crate::Error;
 
-/// Reads are submitted this many at a time. Fewer would cost more system calls, and more would leave the device idle.
-const SUBMIT_EVERY: usize = 8;
+/// Reads are submitted a few at a time while the device could fall idle. With many in flight, more share a system call.
+const FEWEST_SUBMITTED: usize = 8;
+const MOST_SUBMITTED: usize = 32;
 
 /// A request that waits for a page.
 struct Parked {
@@ -101,7 +102,7 @@ impl<'a> Reads<'a> {
         let Some(reader) = &mut self.reader else { return load.run() };
         reader.add(load);
         self.unsubmitted += 1;
-        if self.unsubmitted >= SUBMIT_EVERY {
+        if self.unsubmitted >= (self.in_ring() / 2).clamp(FEWEST_SUBMITTED, MOST_SUBMITTED) {
             self.turn(false);
         }
     }

@@ -15,6 +15,8 @@ use crate::{Error, Height, Result};
 
 /// Keys are looked up this many at a time, which bounds the memory that their lookups hold.
 pub(super) const BATCH: usize = 1024;
+/// A blocking call holds only the pages in flight, so it takes more. The disk falls idle at the end of each batch.
+const BLOCKING_BATCH: usize = 8192;
 
 /// The groups' hash tables are fetched into the CPU's cache this many keys ahead.
 const LOOKAHEAD: usize = 8;
@@ -28,7 +30,7 @@ impl Snapshot {
     /// The values of many keys, in their order. The pages that are not cached are read from the disk together.
     pub fn get_many<K: AsRef<[u8]>>(&self, keys: &[K]) -> Result<Vec<Option<Bytes>>> {
         let mut values = vec![None; keys.len()];
-        for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
+        for (keys, values) in keys.chunks(BLOCKING_BATCH).zip(values.chunks_mut(BLOCKING_BATCH)) {
             get_batch(&self.state, self.height().unwrap_or(0), keys, values, Admission::IfRepeated)?;
         }
         Ok(values)
