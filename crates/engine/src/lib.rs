@@ -15,6 +15,7 @@
 //! | `directory` | An era's key directory |
 //! | `run`, `group` | Runs on disk; groups in memory |
 //! | `context` | What all parts of one open store share |
+//! | `cache` | The latest values, and what scans have found |
 //! | `block`, `hash` | Blocks, their sorted writes and their records; hashing in bulk |
 //! | `telemetry` | Counters, timings, the status, and their metrics |
 //! | `settings`, `error` | What a user chooses; the error type |

@@ -18,6 +18,7 @@ pub(crate) struct Summary {
     pub(crate) chain: Hash,
 }
 
+/// A block's height, digest and metadata, and the inputs to that digest.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct BlockRecord {
     pub(crate) height: Height,
