@@ -192,7 +192,8 @@ fn retired_eras_cost_an_archive_no_manifest_bytes_and_no_open_files() {
         chain.store.wait_for_merges().unwrap();
         let image = Image::read(&chain.disk);
         let medium = on_real_disk(&image);
-        let store = Options::new().io_backend(IoBackend::Uring).open(medium.dir()).unwrap();
+        // A writable store's merge thread may have one more file open at any moment.
+        let store = Options::new().io_backend(IoBackend::Uring).read_only(true).open(medium.dir()).unwrap();
         let open_files = open_files_in(&medium.dir());
         assert_eq!(store.snapshot().get_at(key(0), 3).unwrap().unwrap(), 2u64.to_le_bytes()[..]);
         (image.0[MANIFEST].len(), open_files)
