@@ -45,7 +45,9 @@ fn a_chain_that_has_stopped_says_so_until_it_goes_on() {
     network.kill(1);
     let (page, stalled) = health(&network, 503);
     assert!(page.contains("the chain has stopped") && stalled == 1.0);
-    eventually("a warning", || network.log(0).contains("the chain has stopped").then_some(()));
+    // The server logs the same words as an error, and may do so before the validator has noticed.
+    let is_warning = |line: &str| line.contains("WARN") && line.contains("the chain has stopped");
+    eventually("a warning", || network.log(0).lines().any(is_warning).then_some(()));
     network.start(1, "");
     assert_eq!(health(&network, 200).1, 0.0);
     eventually("a line in the log", || network.log(0).contains("the chain goes on").then_some(()));
