@@ -1,9 +1,10 @@
-//! An hour of `churn` through a server, with a follower, readers, rewinds and kills: `cargo bench --bench soak`.
+//! An hour of `churn` through a server, with a backup, a follower, readers, rewinds and kills: `cargo bench --bench soak`.
 //!
 //! The follower is killed again and again in the first half, and the leader in the second. So each also lives through one
 //! half undisturbed, in which a leak would show. A lost block, a wrong digest or a wrong answer stops the run.
+//! At the end, the leader's backup must restore to its last digest.
 //!
-//! `COLESTORE_BENCH_SCALE=0.1` takes a tenth of the time. Stores go in `TMPDIR`.
+//! `COLESTORE_BENCH_SCALE=0.1` takes a tenth of the time. The stores and the backup go in `TMPDIR`.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this measures real processes and time")]
 #![allow(dead_code, reason = "the tests use the rest of the harness and the relay")]
@@ -117,7 +118,8 @@ impl Chain {
 
 fn main() {
     let scale = std::env::var("COLESTORE_BENCH_SCALE").map_or(1.0, |text| text.parse().expect("the scale is a number"));
-    let leader = Member::start(Home::with_params(Params::compact(), ""), &["--keep", "128"]);
+    let backing_up = Home::with_params(Params::compact(), "backup.snapshot_interval = '5m'");
+    let leader = Member::start(backing_up, &["--keep", "128", "--backup", "backups", "--backup-keep", "2"]);
     let follower = Member::start(Home::without_store(""), &["--keep", "128", "--follow", &leader.relay.url]);
     let shared = &Shared::default();
     std::thread::scope(|scope| {
@@ -199,11 +201,15 @@ async fn write(mut leader: Member, mut follower: Member, blocks: u64, shared: &S
     eventually("the follower has the last block", async || digest(&status(&mut following).await.digest) == newest)
         .await;
     shared.is_over.store(true, Relaxed);
-    for member in [leader, follower] {
-        member.server.stop().await.run("check store").ok();
-    }
+    eventually("the last block is backed up", async || leader.server.metric("colestore_backup_height") == height as f64)
+        .await;
+    let homes = [leader.server.stop().await, follower.server.stop().await];
+    homes.iter().for_each(|home| _ = home.run("check store").ok());
+    homes[0].run(&format!("backup restore backups restored --digest {newest} --at {height}")).ok();
+    homes[0].run("check restored").ok();
     let rounds = shared.rounds_read.load(Relaxed);
-    println!("{height} blocks, {rewinds} rewinds, {kills} kills, {rounds} rounds of reads; both stores pass the check");
+    println!("{height} blocks, {rewinds} rewinds, {kills} kills, {rounds} rounds of reads");
+    println!("Both stores pass the check, and so does the one restored from the backup.");
 }
 
 async fn assert_kept(client: &mut Client, (height, acknowledged): (Height, Digest)) {

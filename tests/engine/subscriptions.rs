@@ -22,7 +22,7 @@ fn apply(copy: &mut Model, event: ChainEvent) {
             copy.commit(&block.unwrap());
             info
         }
-        ChainEvent::Rewound(info) => {
+        ChainEvent::Rewound { info, .. } => {
             assert!(Some(info.height) < copy.height());
             copy.rewind(info.height);
             info
@@ -38,7 +38,7 @@ fn ready_events(subscription: &mut Subscription) -> String {
     let events = std::iter::from_fn(|| subscription.next_timeout(Duration::ZERO).unwrap());
     let name = |event| match event {
         ChainEvent::Committed { info, .. } => format!("+{}", info.height),
-        ChainEvent::Rewound(info) => format!("-{}", info.height),
+        ChainEvent::Rewound { info, .. } => format!("-{}", info.height),
         other => panic!("{other:?}"),
     };
     events.map(name).collect()

@@ -191,3 +191,61 @@ pub(crate) fn read_block(height: u64, bytes: &[u8]) -> Option<(Block, Option<[u8
     }
     block.validate().ok().map(|()| (block, chain_hash))
 }
+
+/// Validators of different releases sync from each other, so these bytes never change.
+#[cfg(test)]
+mod tests {
+    use commonware_codec::{DecodeExt, Encode};
+
+    use super::*;
+
+    fn hex(bytes: &[u8]) -> String {
+        bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
+    #[test]
+    fn questions_keep_their_bytes() {
+        let target = Target::new(3, colestore::Digest([0xbb; 32]));
+        let (params, root) = ("aa".repeat(32), "bb".repeat(32));
+        let released = [
+            (Question::Offer(target), format!("00 0000000000000003 {root}")),
+            (Question::Snapshot { id: 4, offset: 5, len: 6 }, "01 0000000000000004 0000000000000005 00000006".into()),
+            (
+                Question::Blocks { parent: target, last: 7, offset: 8, len: 9 },
+                format!("02 0000000000000003 {root} 0000000000000007 00000008 00000009"),
+            ),
+        ];
+        for (question, expected) in released {
+            let request = Request { number: 1, params: [0xaa; 32], question };
+            assert_eq!(hex(&request.encode()), format!("0000000000000001 {params} {expected}").replace(' ', ""));
+            assert_eq!(Request::decode(request.encode()).unwrap(), request);
+        }
+    }
+
+    #[test]
+    fn answers_keep_their_bytes() {
+        let released = [
+            (Answer::Offer { id: 1, bytes: 2 }, "0000000000000000010000000000000002"),
+            (Answer::Piece(Bytes::from_static(b"ab")), "016162"),
+            (Answer::Refusal(Refusal::Later), "02"),
+            (Answer::Refusal(Refusal::Gone), "03"),
+            (Answer::Refusal(Refusal::OtherParams), "04"),
+        ];
+        for (answer, expected) in released {
+            assert_eq!(hex(&answer.encode()), expected);
+            assert_eq!(Answer::decode(answer.encode()).unwrap().encode(), answer.encode());
+        }
+    }
+
+    #[test]
+    fn blocks_keep_their_bytes() {
+        let mut block = Block::new(5);
+        block.put("a", "xy").delete("b");
+        let bytes = write_block(&block, Some([0xcc; 32]));
+        let expected = format!("00000031 01 {} 0001 00000003 61 7879 0001 00000000 62", "cc".repeat(32));
+        assert_eq!(hex(&bytes), expected.replace(' ', ""));
+        let (read, chain_hash) = read_block(5, &bytes).unwrap();
+        assert_eq!(write_block(&read, chain_hash), bytes);
+        assert_eq!(hex(&write_block(&Block::new(6), None)), "0000000100");
+    }
+}

@@ -119,7 +119,7 @@ fn a_leader_and_a_voter_have_the_store_read_an_access_list_ahead() {
     let item = AccessListItem { address: RECIPIENT, storage_keys: (0..SLOTS).map(B256::repeat_byte).collect() };
     let listing = TxEip1559 { gas_limit: 900_000, access_list: vec![item].into(), ..transfer(0) };
     let signed = wallet::sign(TEST_KEYS[0], listing);
-    let has_slots = |chain: &Chain| (chain.store.status().cache.values >= u64::from(SLOTS)).then_some(());
+    let has_slots = |chain: &Chain| (chain.store.status().cache.value_keys >= u64::from(SLOTS)).then_some(());
 
     let network = Network::init("--validators 2");
     let mut built = None;

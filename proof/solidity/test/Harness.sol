@@ -2,8 +2,7 @@
 pragma solidity ^0.8.20;
 
 import {ColestoreEvm} from "../src/ColestoreEvm.sol";
-import {ColestoreProof} from "../src/ColestoreProof.sol";
-import {Answer} from "../src/Pass.sol";
+import {Answer, ColestoreProof} from "../src/ColestoreProof.sol";
 
 /// Makes the libraries' functions callable from outside.
 contract Harness {

@@ -46,8 +46,8 @@ pub(in crate::cli) fn run(args: Args, out: &mut Output) -> Result<()> {
 }
 
 fn cache_rows(cache: &CacheStatus) -> [(&'static str, String); 2] {
-    let size = format!("{} keys in {}", cache.values, Size(cache.value_bytes));
-    let warming = if cache.is_warming { ", warming" } else { "" };
+    let size = format!("{} keys in {}", cache.value_keys, Size(cache.value_bytes));
+    let warming = if cache.warming { ", warming" } else { "" };
     [
         ("cache", format!("{} used of {}", Size(cache.resident_bytes), Size(cache.budget_bytes))),
         ("value cache", format!("{size}, {} hits, {} misses{warming}", cache.value_hits, cache.value_misses)),
@@ -109,11 +109,11 @@ fn status_json(status: &Status) -> Value {
             "misses": status.cache.misses,
             "evictions": status.cache.evictions,
             "page_reads": status.cache.page_reads,
-            "values": status.cache.values,
+            "value_keys": status.cache.value_keys,
             "value_bytes": status.cache.value_bytes,
             "value_hits": status.cache.value_hits,
             "value_misses": status.cache.value_misses,
-            "is_warming": status.cache.is_warming,
+            "warming": status.cache.warming,
         },
         "params": params_json(&status.params),
         "log_dir": status.log_dir.as_ref().map(|dir| dir.display().to_string()),

@@ -29,6 +29,6 @@ fn subscriptions_keep_their_types() {
     implements!(Subscription: Shareable + FusedIterator<Item = Result<ChainEvent>> + 'static);
 
     has_variant!(ChainEvent::Committed { info: BlockInfo, block: Option<Block> });
-    let _: fn(BlockInfo) -> ChainEvent = ChainEvent::Rewound;
+    has_variant!(ChainEvent::Rewound { info: BlockInfo });
     implements!(ChainEvent: Data);
 }

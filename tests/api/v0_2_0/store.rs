@@ -25,6 +25,6 @@ fn stores_and_snapshots_keep_their_types() {
 #[test]
 fn reports_keep_their_fields() {
     has_fields!(Status { damage: Vec<Damage> });
-    has_fields!(CacheStatus { values: u64, value_bytes: u64, value_hits: u64, value_misses: u64, is_warming: bool });
+    has_fields!(CacheStatus { value_keys: u64, value_bytes: u64, value_hits: u64, value_misses: u64, warming: bool });
     implements!(Damage: Display);
 }

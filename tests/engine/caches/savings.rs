@@ -70,7 +70,7 @@ fn it_warms_itself_while_blocks_are_committed() {
         drop(store);
         let store = options.warm_cache(true).open("/store").unwrap();
         let mut blocks = 0;
-        while store.status().cache.is_warming {
+        while store.status().cache.warming {
             let mut block = Block::new(store.snapshot().height().unwrap() + 1);
             (0..BLOCK).fold(&mut block, |block, number| block.put(name((blocks * BLOCK + number) % STATE), "new"));
             store.commit(&block).unwrap();
@@ -101,7 +101,7 @@ fn most_of_what_it_has_warmed_outlives_a_rewind_across_a_seal() {
 #[test]
 fn by_default_it_takes_memory_only_once_gets_miss() {
     let (store, _) = loaded(params(1_000, 4, 2), Options::new());
-    assert_eq!((store.status().cache.values, store.status().cache.value_bytes), (0, 0));
+    assert_eq!((store.status().cache.value_keys, store.status().cache.value_bytes), (0, 0));
     pages_for_gets(&store, 0..100);
     while store.step_background() {}
     assert_eq!(pages_for_gets(&store, 0..STATE), 0);
@@ -149,7 +149,7 @@ fn a_hint_brings_its_keys_into_the_cache_and_keeps_no_store_open() {
     let snapshot = store.snapshot();
     snapshot.prefetch((0..3_000).map(name).map(Vec::from).chain([Vec::new(), vec![0; 2_000]]));
     let deadline = std::time::Instant::now() + std::time::Duration::from_secs(120);
-    while store.status().cache.values < 3_000 {
+    while store.status().cache.value_keys < 3_000 {
         assert!(std::time::Instant::now() < deadline, "the hint was not followed");
         std::thread::yield_now();
     }

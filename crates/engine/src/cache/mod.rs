@@ -128,11 +128,11 @@ impl Cache {
             misses: pool.misses,
             evictions: pool.evictions,
             page_reads: pool.page_reads,
-            values: values.entries,
+            value_keys: values.entries,
             value_bytes,
             value_hits: self.counts.total(Count::Hits),
             value_misses: self.counts.total(Count::Misses),
-            is_warming: false,
+            warming: false,
         }
     }
 }

@@ -28,8 +28,8 @@ pub(crate) fn publish(status: &Status, levels: u8) -> u8 {
             cache.resident_bytes as f64,
         ),
         ("colestore_value_cache_bytes", "The value cache's part of that memory.", cache.value_bytes as f64),
-        ("colestore_value_cache_keys", "Keys in the value cache, absent ones included.", cache.values as f64),
-        ("colestore_value_cache_warming", "1 while the value cache is filled from the runs.", flag(cache.is_warming)),
+        ("colestore_value_cache_keys", "Keys in the value cache, absent ones included.", cache.value_keys as f64),
+        ("colestore_value_cache_warming", "1 while the value cache is filled from the runs.", flag(cache.warming)),
     ] {
         describe_gauge!(name, help);
         gauge!(name).set(value);

@@ -120,7 +120,7 @@ pub struct CacheStatus {
     /// Pages read from the disk.
     pub page_reads: u64,
     /// The keys in the value cache, with those that it knows to have no value.
-    pub values: u64,
+    pub value_keys: u64,
     /// Its part of `resident_bytes`.
     pub value_bytes: u64,
     /// Gets that it answered. A get of a key that was written in the last two groups does not ask it.
@@ -128,5 +128,5 @@ pub struct CacheStatus {
     /// Gets that asked it, and had to go to the runs.
     pub value_misses: u64,
     /// Whether it is being filled from the runs.
-    pub is_warming: bool,
+    pub warming: bool,
 }

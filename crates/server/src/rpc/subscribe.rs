@@ -76,7 +76,7 @@ fn ready_events(subscription: &mut Subscription) -> Result<Vec<pb::SubscribeResp
 fn encode_event(event: ChainEvent) -> Result<pb::SubscribeResponse, Status> {
     let (event, block) = match event {
         ChainEvent::Committed { info, block, .. } => (Event::Committed(encode_info(info)), block),
-        ChainEvent::Rewound(info) => (Event::Rewound(encode_info(info)), None),
+        ChainEvent::Rewound { info, .. } => (Event::Rewound(encode_info(info)), None),
         _ => return Err(crashed()),
     };
     Ok(pb::SubscribeResponse { event: Some(event), block: block.as_ref().map(encode_block) })

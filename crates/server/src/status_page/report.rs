@@ -104,8 +104,8 @@ impl Report {
             disk_free_bytes: status.disk_free_bytes,
             cache_bytes: status.cache.resident_bytes,
             cache_budget_bytes: status.cache.budget_bytes,
-            cached_values: status.cache.values,
-            cache_is_warming: status.cache.is_warming,
+            cached_values: status.cache.value_keys,
+            cache_is_warming: status.cache.warming,
             layout: Layout::new(&status, &overview),
             follower: follower.map(Follower::new),
             backup: backup.map(|backup| Backup {

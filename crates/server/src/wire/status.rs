@@ -40,11 +40,11 @@ pub(crate) fn encode_status(status: Status) -> pb::StatusResponse {
             misses: cache.misses,
             evictions: cache.evictions,
             page_reads: cache.page_reads,
-            values: cache.values,
+            value_keys: cache.value_keys,
             value_bytes: cache.value_bytes,
             value_hits: cache.value_hits,
             value_misses: cache.value_misses,
-            is_warming: cache.is_warming,
+            warming: cache.warming,
         }),
         eras: status.eras.map(encode_eras),
         version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -89,11 +89,11 @@ pub fn decode_status(message: pb::StatusResponse) -> Option<Status> {
     status.cache.misses = cache.misses;
     status.cache.evictions = cache.evictions;
     status.cache.page_reads = cache.page_reads;
-    status.cache.values = cache.values;
+    status.cache.value_keys = cache.value_keys;
     status.cache.value_bytes = cache.value_bytes;
     status.cache.value_hits = cache.value_hits;
     status.cache.value_misses = cache.value_misses;
-    status.cache.is_warming = cache.is_warming;
+    status.cache.warming = cache.warming;
     Some(status)
 }
 

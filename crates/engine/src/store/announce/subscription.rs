@@ -25,8 +25,12 @@ pub enum ChainEvent {
         /// The whole block, after [`Subscription::with_writes`].
         block: Option<Block>,
     },
-    /// The blocks above this one were removed.
-    Rewound(BlockInfo),
+    /// The newest blocks were removed.
+    #[non_exhaustive]
+    Rewound {
+        /// The block that is now the newest.
+        info: BlockInfo,
+    },
 }
 
 /// A store's commits and rewinds. Applying them in order gives its chain.
@@ -197,7 +201,7 @@ impl Subscription {
         if self.owes_rewind {
             let ancestor = newest.block((self.next - 1) as Height)?;
             self.owes_rewind = false;
-            return Ok(Some(ChainEvent::Rewound(ancestor)));
+            return Ok(Some(ChainEvent::Rewound { info: ancestor }));
         }
         if newest.height().is_none_or(|height| self.next > height.into()) {
             return Ok(None);

@@ -51,7 +51,7 @@ impl Store {
             pending_merges: state.layout.jobs().filter(|job| !job.is_done()).count() as u64,
             levels: levels(state.layout.runs.readable()),
             eras: state.layout.runs.era_status(window, &context.params),
-            cache: CacheStatus { is_warming: shared.caches.warmer.is_running(), ..context.cache.status() },
+            cache: CacheStatus { warming: shared.caches.warmer.is_running(), ..context.cache.status() },
         }
     }
 }
