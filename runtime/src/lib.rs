@@ -12,7 +12,7 @@
 //! | `disk` | Files and directories, real or simulated |
 //! | `ring`, `sim` | One io_uring; the simulated disk |
 //! | `workers`, `errands` | [`Workers`] share a large computation; [`Errands`] run work that nobody waits for |
-//! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `sha256`, `words` | Threads and CPUs; checksums; CPU instructions; small shared types |
+//! | `cores`, `page`, `file_kind`, `error`, `prefetch`, `sha256`, `memory` | Threads and CPUs; checksums; CPU instructions; large arrays; small shared types |
 //! | `forecast` | Estimates, for benchmarks, what more CPUs would gain |
 //!
 //! This crate is not a stable API: depend on `colestore`.
@@ -54,7 +54,7 @@ mod sha256;
 #[cfg(target_os = "linux")]
 mod sim;
 #[cfg(target_os = "linux")]
-mod words;
+mod memory;
 #[cfg(target_os = "linux")]
 mod workers;
 
@@ -69,6 +69,6 @@ on_linux! {
     pub use queue::{Queue, Transfer};
     pub use sha256::{SHA256_BLOCK, Sha256Pairs};
     pub use sim::{Fault, SimDisk, SyncSite};
-    pub use words::Words;
+    pub use memory::{Words, ZeroedBytes};
     pub use workers::Workers;
 }

@@ -1,7 +1,7 @@
 //! Runs many requests on one thread, so that their reads overlap with each other and with the requests' own work.
 //!
 //! Keeping the device busy comes first. So pages that have arrived are verified and used only while the ring is full,
-//! or once every request has started.
+//! while many requests are waiting, or once every request has started.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,6 +17,8 @@ use crate::Error;
 /// Reads are submitted a few at a time while the device could fall idle. With many in flight, more share a system call.
 const FEWEST_SUBMITTED: usize = 8;
 const MOST_SUBMITTED: usize = 32;
+/// This bounds the pages that a batch holds, however many requests it has.
+const MOST_PARKED: usize = 2 * Reader::DEPTH;
 
 /// A request that waits for a page.
 struct Parked {
@@ -39,11 +41,13 @@ impl Pool {
         let mut unstarted = 0..count;
         let mut parked = VecDeque::<Parked>::new();
         loop {
-            let request = match reads.has_room().then(|| unstarted.next()).flatten() {
+            let request = match (reads.has_room() && parked.len() < MOST_PARKED).then(|| unstarted.next()).flatten() {
                 Some(request) => request,
                 None => {
                     let Some(next) = parked.pop_front() else { return Ok(()) };
-                    reads.submit();
+                    if unstarted.is_empty() || !reads.has_room() {
+                        reads.submit();
+                    }
                     // Wait for another thread's read only once all of ours have completed. So two batches cannot wait
                     // for each other.
                     if !next.pending.is_complete() && reads.advance() {

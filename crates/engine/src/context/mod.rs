@@ -14,7 +14,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use colestore_runtime::{Disk, Errands, Fetcher, Lock, Pool};
+use colestore_runtime::{Backend, Disk, Errands, Fetcher, Lock, Pool};
 
 use self::activity::CommitActivity;
 use self::damage::KnownDamage;
@@ -36,7 +36,7 @@ pub(crate) struct StoreContext {
     pub(crate) disk: Disk,
     pub(crate) pool: Pool,
     pub(crate) cache: Cache,
-    /// Reads the keys that `Snapshot::prefetch` names.
+    /// Reads the keys that `Snapshot::prefetch` names, and the filters of large runs.
     pub(crate) prefetcher: Errands,
     /// Without merge threads, whoever needs background work done does it.
     pub(crate) has_merge_threads: AtomicBool,
@@ -105,6 +105,15 @@ impl StoreContext {
             true => self.work_signal.notify(),
             false => while self.cache.tend() {},
         }
+    }
+
+    /// Gives the prefetcher some work, and returns whether it took that. The simulator has no threads, so it is done at once.
+    pub(crate) fn send_errand(&self, errand: impl FnOnce() + Send + 'static) -> bool {
+        if self.disk.backend() != Backend::Simulated {
+            return self.prefetcher.send(errand);
+        }
+        errand();
+        true
     }
 
     /// Deletes a file that may not exist.

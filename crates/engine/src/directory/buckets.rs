@@ -5,6 +5,7 @@
 
 use colestore_proof::internal::{FULL_BUCKET, KeySlot};
 
+use super::LastWrite;
 use super::page::BUCKETS_PER_PAGE;
 
 const WIDTH: usize = BUCKETS_PER_PAGE as usize;
@@ -195,6 +196,21 @@ impl Buckets {
         for (end, added) in self.ends.iter_mut().zip(added) {
             shift += added;
             *end += shift;
+        }
+    }
+
+    /// What a slot's bucket says of it after the era's first `groups` groups.
+    #[inline]
+    pub(super) fn last_write(&self, slot: KeySlot, groups: u64) -> LastWrite {
+        let bucket = slot.bucket as usize % WIDTH;
+        if u64::from(self.filled_by[bucket]) < groups {
+            return LastWrite::Unknown;
+        }
+        let entries = &self.entries[self.range_of(bucket)];
+        let is_before = |entry: &Entry| (entry.fingerprint(), u64::from(entry.group())) < (slot.fingerprint, groups);
+        match entries[..entries.partition_point(is_before)].last() {
+            Some(entry) if entry.fingerprint() == slot.fingerprint => LastWrite::AtMost(entry.group().into()),
+            _ => LastWrite::Never,
         }
     }
 

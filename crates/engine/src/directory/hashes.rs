@@ -4,6 +4,7 @@
 //! is zero, and stands for a subtree of empty buckets. So a new table needs no hashing, and no memory until it is touched.
 
 use colestore_proof::internal::{Domain, Hash, ZERO, hash, pair_hash};
+use colestore_runtime::ZeroedBytes;
 
 use super::page::{BUCKETS_PER_PAGE, ROWS_PER_PAGE, Shape};
 use super::table::Table;
@@ -16,8 +17,7 @@ const BUCKETS_PER_BATCH: usize = 1024;
 
 pub(super) struct Hashes {
     shape: Shape,
-    /// Plain bytes, which the allocator zeroes without touching them.
-    nodes: Vec<u8>,
+    nodes: ZeroedBytes,
     /// For each row, the root of a whole subtree of empty buckets.
     empty: Vec<Hash>,
 }
@@ -37,7 +37,7 @@ impl Hashes {
         });
         Self {
             shape,
-            nodes: vec![0; Self::memory(shape) as usize],
+            nodes: ZeroedBytes::new(Self::memory(shape) as usize),
             empty: empty.take(shape.section_rows + 1).collect(),
         }
     }
@@ -97,7 +97,7 @@ impl Sections<'_> {
             positions.dedup();
             self.hash_row(row, &positions, hasher);
             // Where a section is one page, each directory keeps the pages' roots itself.
-            if row == ROWS_PER_PAGE && self.shape.section_rows > ROWS_PER_PAGE {
+            if row == ROWS_PER_PAGE && self.shape.is_large() {
                 positions.iter().for_each(|&page| table.note_root(page, groups, *self.node(row, page)));
             }
         }

@@ -41,7 +41,7 @@ use crate::context::{StoreContext, era_params};
 use crate::hash::batch::BatchHasher;
 use crate::hash::binary_tree::BinaryTree;
 use crate::run::{Pause, Run, RunBuilder};
-use crate::{Height, Result};
+use crate::{Height, Params, Result};
 
 const MALFORMED: &str = "a page of a key directory is missing or malformed";
 
@@ -64,6 +64,15 @@ struct InMemory {
     /// The tree over the sections' roots.
     top: BinaryTree,
     journal: Journal,
+}
+
+/// Which of an era's groups last wrote a key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LastWrite {
+    Never,
+    /// Almost always this one. It may be an earlier one or none, since keys can share a fingerprint.
+    AtMost(u64),
+    Unknown,
 }
 
 /// Reads a directory's pages. Those in rising order are quickest.
@@ -135,6 +144,14 @@ impl Directory {
 
     fn in_memory(&self) -> Option<&InMemory> {
         if let Contents::InMemory(in_memory) = &self.contents { Some(in_memory) } else { None }
+    }
+
+    /// Only a large directory in memory tells. A small era has few runs, whose filters are quicker to ask.
+    #[inline]
+    pub(crate) fn last_write(&self, params: &Params, key: &[u8]) -> LastWrite {
+        let Some(own) = self.in_memory().filter(|_| self.shape.is_large()) else { return LastWrite::Unknown };
+        let slot = KeySlot::new(&key_hash(params.hash, key), self.shape.buckets, &era_params(params));
+        own.shared.table.last_write(slot, View { groups: self.groups, journal: &own.journal })
     }
 
     /// How many keys its checkpoint has: one for each page, and the root.

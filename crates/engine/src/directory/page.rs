@@ -37,7 +37,13 @@ impl Shape {
     /// The lowest row of the Merkle tree that is kept in memory. A large directory does without the buckets' own hashes,
     /// which are half of all, and hashes a changed bucket together with its neighbour.
     pub(super) fn lowest_row(self) -> usize {
-        usize::from(self.section_rows > ROWS_PER_PAGE)
+        usize::from(self.is_large())
+    }
+
+    /// Whether a section has several pages.
+    #[inline]
+    pub(super) fn is_large(self) -> bool {
+        self.section_rows > ROWS_PER_PAGE
     }
 
     pub(super) fn pages(self) -> u64 {

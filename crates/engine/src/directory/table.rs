@@ -7,9 +7,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use colestore_proof::internal::{Domain, Hash};
+use colestore_proof::internal::{Domain, Hash, KeySlot};
 use parking_lot::Mutex;
 
+use super::LastWrite;
 use super::buckets::{Buckets, Mark};
 use super::journal::Journal;
 use super::page::{BUCKETS_PER_PAGE, Shape};
@@ -110,6 +111,10 @@ impl Table {
     pub(super) fn write_page(&self, number: u64, view: View<'_>, out: &mut Vec<u8>) {
         let numbers = 0..self.shape.buckets_in_page(number);
         self.read(number, view, |buckets, _| numbers.for_each(|bucket| buckets.write_bucket(bucket, view.groups, out)));
+    }
+
+    pub(super) fn last_write(&self, slot: KeySlot, view: View<'_>) -> LastWrite {
+        self.read(slot.bucket / BUCKETS_PER_PAGE, view, |buckets, _| buckets.last_write(slot, view.groups))
     }
 
     pub(super) fn page_root(&self, number: u64, view: View<'_>, hasher: &mut BatchHasher) -> Hash {

@@ -58,6 +58,15 @@ fn check(store: &Store, (directory, groups): &Fork) {
     let leaves = messages.iter().map(|message| hash(params.hash, Domain::Bucket, message)).collect();
     let tree = BinaryTree::new(leaves, &mut BatchHasher::new(params.hash));
     assert_eq!(directory.root, tree.root());
+    for key in (0..3 * shape.buckets as u32).map(u32::to_le_bytes).filter(|_| shape.is_large()) {
+        let slot = KeySlot::new(&key_hash(params.hash, &key), shape.buckets, &eras);
+        let expected = match slot.bound(&messages[slot.bucket as usize]) {
+            None => LastWrite::Never,
+            Some(u64::MAX) => LastWrite::Unknown,
+            Some(group) => LastWrite::AtMost(group),
+        };
+        assert_eq!(directory.last_write(&params, &key), expected);
+    }
     let mut reader = PageReader::new(store.context(), directory);
     for (messages, number) in messages.chunks(BUCKETS_PER_PAGE as usize).zip(0..) {
         let first = number * BUCKETS_PER_PAGE;

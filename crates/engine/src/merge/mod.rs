@@ -232,8 +232,10 @@ impl Scheduler {
             }
             let started = self.context.disk.now();
             let outcome = self.wait(job);
+            let waited = self.context.disk.now() - started;
+            tracing::debug!(kind = ?job.kind, ?waited, "a seal waited for a job");
             telemetry::add(Counter::MergeStalls, 1);
-            telemetry::record(Timer::CommitWait, self.context.disk.now() - started);
+            telemetry::record(Timer::CommitWait, waited);
             outcome?;
         }
     }

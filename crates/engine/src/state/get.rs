@@ -10,16 +10,15 @@
 //! A get has two halves, so that one which has to wait for a page repeats only the second.
 
 use std::ops::ControlFlow::{self, Break, Continue};
-use std::sync::Arc;
 
 use bytes::Bytes;
 use colestore_runtime::Pages;
 
 use super::State;
 use super::read::pages_for;
+use super::search::Search;
 use crate::block::key::HashedKey;
 use crate::cache::{Admission, Values};
-use crate::run::Run;
 use crate::{Height, Result};
 
 /// A get that memory alone could not answer.
@@ -30,8 +29,8 @@ pub(crate) struct UnfinishedGet<'a> {
     cached_groups: Option<u64>,
     /// What it says of the key after those.
     cached: Option<Option<Bytes>>,
-    /// How many of the runs below the value cache it has ruled out. It does not ask them again after a miss.
-    ruled_out: usize,
+    /// How far it has got in the runs below the value cache.
+    search: Option<Search>,
 }
 
 impl State {
@@ -82,7 +81,7 @@ impl State {
         if let Some(entry) = self.groups().find_map(|group| group.get(key, height)) {
             return Break(entry.shared_value());
         }
-        let mut get = UnfinishedGet { key, height, cached_groups: None, cached: None, ruled_out: 0 };
+        let mut get = UnfinishedGet { key, height, cached_groups: None, cached: None, search: None };
         let Some(values) = values else { return Continue(get) };
         let groups = values.groups_for(&self.ancestry);
         let groups_in_runs = self.layout.seals - u64::from(self.waiting.is_some());
@@ -107,53 +106,29 @@ impl State {
     ) -> Result<Option<Bytes>> {
         let UnfinishedGet { key, height, .. } = *get;
         if let Some(retired) = self.layout.runs.retired_at(height)? {
-            let read = |pages: &mut Pages<'_>| get_from(retired.readable_runs(), &mut 0, pages, key, height);
+            let read = |pages: &mut Pages<'_>| Search::default().go_on(retired.readable_runs(), pages, key, height);
             return Ok(pages_for(&self.context, retired.is_archived(), pages, read)?.flatten());
         }
         let Some(groups) = get.cached_groups else {
-            return Ok(get_from(self.recent_runs(), &mut get.ruled_out, pages, key, height)?.flatten());
+            let search = get.search.get_or_insert_with(|| Search::of_recent_runs(self, key, height));
+            return Ok(search.go_on(self.recent_runs(), pages, key, height)?.flatten());
         };
         let runs = self.layout.runs.readable();
         let (older, newer) =
             runs.split_at(runs.len() - self.layout.runs.count_with_groups_from(groups, &self.context.params));
         let flushed = self.flushed.as_ref().map(|flushed| &flushed.run);
-        if let Some(value) = get_from(newer.iter().chain(flushed), &mut 0, pages, key, height)? {
+        if let Some(value) = Search::default().go_on(newer.iter().chain(flushed), pages, key, height)? {
             return Ok(value);
         }
         if let Some(value) = &get.cached {
             self.context.cache.count_hit();
             return Ok(value.clone());
         }
-        let value = get_from(older.iter(), &mut get.ruled_out, pages, key, height)?.flatten();
+        let search = get.search.get_or_insert_with(|| Search::of_recent_runs(self, key, height));
+        let value = search.go_on(older.iter(), pages, key, height)?.flatten();
         if self.context.cache.offer(key, value.as_deref(), (&self.ancestry, groups), admission) {
             self.context.have_cache_tended();
         }
         Ok(value)
     }
-}
-
-/// The key's version in the newest of `runs` that has one. They are oldest first.
-///
-/// It passes over the newest that are `ruled_out`, and adds those that turn out to lack the key.
-#[inline]
-fn get_from<'a>(
-    runs: impl DoubleEndedIterator<Item = &'a Arc<Run>> + Clone,
-    ruled_out: &mut usize,
-    pages: &mut Pages<'_>,
-    key: HashedKey<'_>,
-    height: Height,
-) -> Result<Option<Option<Bytes>>> {
-    // Most keys of a large state lie in the oldest runs, so all the filters are fetched at once.
-    if *ruled_out == 0 {
-        runs.clone().for_each(|run| run.prefetch_filter(key));
-    }
-    for run in runs.rev().skip(*ruled_out) {
-        if run.may_hold(key, height)
-            && let Some(value) = run.get(pages, key.key, height)?
-        {
-            return Ok(Some(value));
-        }
-        *ruled_out += 1;
-    }
-    Ok(None)
 }

@@ -10,6 +10,7 @@ mod provider;
 mod read;
 mod runs;
 pub(crate) mod schedule;
+mod search;
 mod step;
 
 pub(crate) use self::flushed::is_oversized;

@@ -4,23 +4,25 @@
 //!
 //! Invariant: `may_hold` is true for every hash that was inserted, also after `shrink`.
 
-use colestore_runtime::{Queue, prefetch};
+use colestore_runtime::{Queue, ZeroedBytes, prefetch};
 
 use super::stream::StreamReader;
 use crate::Result;
 
 const BITS_PER_KEY: u64 = 14;
+/// A filter is written and read this many bytes at a time.
+const PIECE: usize = 1 << 17;
 
 /// Odd multipliers, one for each word of a block.
 const SPREAD: [u32; 8] =
     [0x9e37_79b1, 0x85eb_ca77, 0xc2b2_ae3d, 0x27d4_eb2f, 0x1656_67b1, 0xd3a2_646d, 0xfd70_46c5, 0xb55a_4f09];
 
-#[derive(Clone, Copy, Default)]
-#[repr(align(32))]
-struct Block([u32; 8]);
+/// Eight words, each in little-endian order.
+type Block = [[u8; 4]; 8];
 
 pub(crate) struct Filter {
-    blocks: Vec<Block>,
+    /// The blocks, as they are stored.
+    bytes: ZeroedBytes,
 }
 
 fn blocks_for(keys: u64) -> usize {
@@ -33,91 +35,99 @@ fn bits(hash: u64) -> [u32; 8] {
     SPREAD.map(|odd| 1 << ((hash as u32).wrapping_mul(odd) >> 27))
 }
 
+#[inline]
+fn set_bits(block: &mut Block, bits: [u32; 8]) {
+    *block = std::array::from_fn(|word| (u32::from_le_bytes(block[word]) | bits[word]).to_le_bytes());
+}
+
 impl Filter {
     /// A filter for at most `keys` keys. Its length is rounded up so that `shrink` can halve it several times.
     fn new(keys: u64) -> Self {
-        Self { blocks: vec![Block::default(); blocks_for(keys).next_multiple_of(64)] }
+        Self::with_blocks(blocks_for(keys).next_multiple_of(64))
+    }
+
+    fn with_blocks(count: usize) -> Self {
+        Self { bytes: ZeroedBytes::new(count * size_of::<Block>()) }
     }
 
     /// A filter that lets every key through.
     pub(crate) fn passing_all() -> Self {
-        Self { blocks: vec![Block([u32::MAX; 8])] }
+        let mut filter = Self::with_blocks(1);
+        filter.bytes.fill(u8::MAX);
+        filter
+    }
+
+    #[inline]
+    fn blocks(&self) -> &[Block] {
+        self.bytes.as_chunks().0.as_chunks().0
+    }
+
+    #[inline]
+    fn blocks_mut(&mut self) -> &mut [Block] {
+        self.bytes.as_chunks_mut().0.as_chunks_mut().0
     }
 
     /// The index of a hash's block.
     #[inline]
     fn place(&self, hash: u64) -> usize {
-        (((hash >> 32) * self.blocks.len() as u64) >> 32) as usize
+        (((hash >> 32) * self.blocks().len() as u64) >> 32) as usize
     }
 
     #[inline]
     fn insert(&mut self, hash: u64) {
         let place = self.place(hash);
-        self.blocks[place].0.iter_mut().zip(bits(hash)).for_each(|(word, bit)| *word |= bit);
+        set_bits(&mut self.blocks_mut()[place], bits(hash));
     }
 
     #[inline]
     pub(crate) fn prefetch(&self, hash: u64) {
-        prefetch(&self.blocks[self.place(hash)]);
+        prefetch(&self.blocks()[self.place(hash)]);
     }
 
     #[inline]
     pub(crate) fn may_hold(&self, hash: u64) -> bool {
-        let words = self.blocks[self.place(hash)].0;
+        let words = self.blocks()[self.place(hash)].map(u32::from_le_bytes);
         words.iter().zip(bits(hash)).fold(0, |missing, (word, bit)| missing | bit & !word) == 0
     }
 
     /// Halves the filter for as long as it is twice as large as `keys` keys need. A merge has to start with a filter
     /// for all its inputs' keys, since it learns how many are distinct only at its end.
     fn shrink(&mut self, keys: u64) {
-        while self.blocks.len().is_multiple_of(2) && self.blocks.len() / 2 >= blocks_for(keys) {
-            let half = self.blocks.len() / 2;
-            for at in 0..half {
-                let (a, b) = (self.blocks[2 * at].0, self.blocks[2 * at + 1].0);
-                self.blocks[at] = Block(std::array::from_fn(|word| a[word] | b[word]));
+        while self.blocks().len().is_multiple_of(2) && self.blocks().len() / 2 >= blocks_for(keys) {
+            let mut half = Self::with_blocks(self.blocks().len() / 2);
+            for (joined, [left, right]) in half.blocks_mut().iter_mut().zip(self.blocks().as_chunks().0) {
+                *joined = *left;
+                set_bits(joined, right.map(u32::from_le_bytes));
             }
-            self.blocks.truncate(half);
+            *self = half;
         }
-        self.blocks.shrink_to_fit();
     }
 
     pub(crate) fn encoded_len(&self) -> u64 {
-        size_of_val(&self.blocks[..]) as u64
+        self.bytes.len() as u64
     }
 
     /// The stored form, in pieces.
     pub(crate) fn encode(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.blocks.chunks(4096).map(|blocks| {
-            let mut piece = Vec::with_capacity(size_of_val(blocks));
-            blocks.iter().for_each(|block| piece.extend_from_slice(block.0.map(u32::to_le_bytes).as_flattened()));
-            piece
-        })
+        self.bytes.chunks(PIECE).map(<[u8]>::to_vec)
     }
 
     /// Reads the `len` bytes that `encode` gave, from an offset in a file's stream.
     pub(crate) fn read(file: &mut StreamReader, queue: &mut Queue, offset: u64, len: u64) -> Result<Self> {
-        const PIECE: usize = 1 << 17;
-        let mut filter = Self::with_room(len as usize);
-        for done in (0..len).step_by(PIECE) {
-            filter.extend(&file.span(queue, offset + done, PIECE.min((len - done) as usize))?);
+        let mut filter = Self::with_blocks(len as usize / size_of::<Block>());
+        for (piece, offset) in filter.bytes.chunks_mut(PIECE).zip((offset..).step_by(PIECE)) {
+            piece.copy_from_slice(&file.span(queue, offset, piece.len())?);
         }
         Ok(filter)
     }
 
     /// Gives `None` unless `encode` could have given these bytes.
     pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut filter = Self::with_room(bytes.len());
-        filter.extend(bytes);
-        (!bytes.is_empty() && filter.encoded_len() == bytes.len() as u64).then_some(filter)
-    }
-
-    fn with_room(bytes: usize) -> Self {
-        Self { blocks: Vec::with_capacity(bytes / size_of::<Block>()) }
-    }
-
-    fn extend(&mut self, piece: &[u8]) {
-        let blocks = piece.as_chunks::<4>().0.as_chunks::<8>().0;
-        self.blocks.extend(blocks.iter().map(|words| Block(words.map(u32::from_le_bytes))));
+        (!bytes.is_empty() && bytes.len().is_multiple_of(size_of::<Block>())).then(|| {
+            let mut filter = Self::with_blocks(bytes.len() / size_of::<Block>());
+            filter.bytes.copy_from_slice(bytes);
+            filter
+        })
     }
 }
 
@@ -162,7 +172,7 @@ impl FilterBuilder {
         }
         for (index, &hash) in self.ordered.iter().enumerate() {
             if let Some(&later) = self.ordered.get(index + 16) {
-                prefetch(&self.filter.blocks[self.filter.place(later)]);
+                self.filter.prefetch(later);
             }
             self.filter.insert(hash);
         }

@@ -2,9 +2,10 @@
 //!
 //! Most runs are one part, which is always in memory. A large run has many, so no step of writing or opening it grows with
 //! its size. Each index is then read when a key first falls in its part. Each filter is read when a search there has first
-//! been in vain: a filter takes five times the memory, and is of no use for keys that are present.
+//! been in vain (`run/read/filters.rs`). It takes five times the memory, and is of no use for keys that are present.
 
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
 
 use bytes::Bytes;
 use colestore_proof::internal::{Reader, put_varint};
@@ -40,6 +41,8 @@ pub(crate) struct Part {
     filter_len: usize,
     pub(crate) index: OnceLock<Index>,
     pub(crate) filter: OnceLock<Filter>,
+    /// Whether the filter is about to be read, or has turned out to be damaged.
+    pub(crate) is_filter_ordered: AtomicBool,
 }
 
 impl Part {
@@ -53,6 +56,7 @@ impl Part {
             filter_len: 0,
             index: index.into(),
             filter: filter.into(),
+            is_filter_ordered: false.into(),
         }
     }
 
@@ -67,7 +71,8 @@ impl Part {
 
     /// A copy that has nothing in memory. The part must be stored.
     pub(crate) fn unloaded(&self) -> Self {
-        Self { fence: self.fence.clone(), index: OnceLock::new(), filter: OnceLock::new(), ..*self }
+        let (index, filter) = (OnceLock::new(), OnceLock::new());
+        Self { fence: self.fence.clone(), index, filter, is_filter_ordered: false.into(), ..*self }
     }
 
     #[inline]
@@ -136,6 +141,7 @@ pub(crate) fn take_parts(input: &mut Reader<'_>, state_pages: u64) -> Option<Vec
             filter_len,
             index: OnceLock::new(),
             filter: OnceLock::new(),
+            is_filter_ordered: false.into(),
         })
     })?;
     let are_in_order = parts.first()?.fence.is_empty() && parts.is_sorted_by(|a, b| a.fence < b.fence);
@@ -173,16 +179,6 @@ impl Parts {
             (None, None) => unreachable!("a run's only part is always in memory"),
         };
         Ok(part.locate_with(index, key))
-    }
-
-    /// Reads the filter of a key's part, unless that is in memory.
-    #[inline]
-    pub(crate) fn load_filter(&self, pages: &mut Pages<'_>, key: &[u8]) -> Result<()> {
-        let Some(file) = &self.file else { return Ok(()) };
-        match self.of(key) {
-            part if part.filter().is_some() => Ok(()),
-            part => part.load_filter(file, |offset, len| Ok(pages.span(file, offset, len)?)),
-        }
     }
 
     /// Does without the filters for good.

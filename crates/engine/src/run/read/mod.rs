@@ -3,6 +3,7 @@
 //! With `Pages::deferred`, a read of a page that is not cached fails with `Error::Miss`. It has then changed nothing,
 //! so the caller can fetch the page and repeat it.
 
+mod filters;
 mod heights;
 mod prove;
 pub(crate) mod reverse;
@@ -183,7 +184,6 @@ impl Run {
     pub(crate) fn get(&self, pages: &mut Pages<'_>, key: &[u8], height: Height) -> Result<Option<Option<Bytes>>> {
         let LeafPlace { page, number, body, .. } = self.find(pages, key)?;
         let Some(body) = body else {
-            self.parts.load_filter(pages, key)?;
             telemetry::add(Counter::FilterFalsePositives, 1);
             return Ok(None);
         };

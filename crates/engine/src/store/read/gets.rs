@@ -4,7 +4,7 @@ use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use colestore_runtime::{Backend, Pages};
+use colestore_runtime::Pages;
 
 use super::Snapshot;
 use crate::block::key::HashedKey;
@@ -63,10 +63,7 @@ impl Snapshot {
                 let _ = get_batch(&state, height, keys, &mut vec![None; keys.len()], Admission::Always);
             }
         };
-        match self.state.context.disk.backend() {
-            Backend::Simulated => read(),
-            _ => drop(self.state.context.prefetcher.send(read)),
-        }
+        self.state.context.send_errand(read);
     }
 }
 

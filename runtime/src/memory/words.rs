@@ -3,21 +3,17 @@
 #![allow(unsafe_code)]
 
 use std::ops::Deref;
-use std::ptr::{self, NonNull};
 use std::sync::atomic::AtomicU64;
 
-use rustix::mm::{self, Advice, MapFlags, ProtFlags};
+use rustix::mm::{self, Advice};
 
+use super::mapping::Mapping;
 use crate::PAGE;
-
-const HUGE_PAGE: usize = 2 << 20;
 
 /// Words that start as zeros. Making them takes no time, however many they are.
 pub struct Words {
-    first: NonNull<AtomicU64>,
+    mapping: Mapping,
     count: usize,
-    /// The whole mapping, which may begin before `first`.
-    mapping: (NonNull<u8>, usize),
 }
 
 // SAFETY: the mapping belongs to no thread, and is reached only through atomics.
@@ -28,22 +24,7 @@ unsafe impl Sync for Words {}
 impl Words {
     /// Gives `None` if the kernel refuses that much address space.
     pub fn reserve(count: usize) -> Option<Self> {
-        let bytes = count.max(1).checked_mul(size_of::<u64>())?;
-        let alignment = if bytes > HUGE_PAGE { HUGE_PAGE } else { 1 };
-        let len = bytes.checked_add(alignment - 1)?;
-        let flags = MapFlags::PRIVATE | MapFlags::NORESERVE;
-        // SAFETY: a new anonymous mapping overlaps nothing.
-        let base = unsafe { mm::mmap_anonymous(ptr::null_mut(), len, ProtFlags::READ | ProtFlags::WRITE, flags) };
-        let base = NonNull::new(base.ok()?.cast::<u8>())?;
-        // SAFETY: the mapping has room for this padding.
-        let first = unsafe { base.add(base.addr().get().wrapping_neg() % alignment) };
-        // Huge pages spare each access a TLB miss. The first goes without, so that little data takes little memory.
-        if bytes > HUGE_PAGE {
-            // SAFETY: the range is ours, and this advice leaves its contents alone.
-            let _ =
-                unsafe { mm::madvise(first.add(HUGE_PAGE).as_ptr().cast(), bytes - HUGE_PAGE, Advice::LinuxHugepage) };
-        }
-        Some(Self { first: first.cast(), count, mapping: (base, len) })
+        Some(Self { mapping: Mapping::new(count.checked_mul(size_of::<u64>())?)?, count })
     }
 
     /// Gives back to the kernel the memory of the words from `start` on. Each then holds its old value or zero.
@@ -61,14 +42,7 @@ impl Deref for Words {
     #[inline]
     fn deref(&self) -> &[AtomicU64] {
         // SAFETY: the mapping holds this many aligned words until `self` is dropped, and any bits are a valid word.
-        unsafe { std::slice::from_raw_parts(self.first.as_ptr(), self.count) }
-    }
-}
-
-impl Drop for Words {
-    fn drop(&mut self) {
-        // SAFETY: nothing borrows the words any more.
-        let _ = unsafe { mm::munmap(self.mapping.0.as_ptr().cast(), self.mapping.1) };
+        unsafe { std::slice::from_raw_parts(self.mapping.first.as_ptr().cast(), self.count) }
     }
 }
 
