@@ -201,8 +201,10 @@ async fn write(mut leader: Member, mut follower: Member, blocks: u64, shared: &S
     eventually("the follower has the last block", async || digest(&status(&mut following).await.digest) == newest)
         .await;
     shared.is_over.store(true, Relaxed);
-    eventually("the last block is backed up", async || leader.server.metric("colestore_backup_height") == height as f64)
-        .await;
+    eventually("the last block is backed up", async || {
+        leader.server.metric("colestore_backup_height") == height as f64
+    })
+    .await;
     let homes = [leader.server.stop().await, follower.server.stop().await];
     homes.iter().for_each(|home| _ = home.run("check store").ok());
     homes[0].run(&format!("backup restore backups restored --digest {newest} --at {height}")).ok();

@@ -40,6 +40,8 @@ mod file_kind;
 #[cfg(target_os = "linux")]
 pub mod forecast;
 #[cfg(target_os = "linux")]
+mod memory;
+#[cfg(target_os = "linux")]
 mod page;
 #[cfg(target_os = "linux")]
 mod pool;
@@ -53,8 +55,6 @@ mod ring;
 mod sha256;
 #[cfg(target_os = "linux")]
 mod sim;
-#[cfg(target_os = "linux")]
-mod memory;
 #[cfg(target_os = "linux")]
 mod workers;
 

@@ -9,7 +9,7 @@ use super::mapping::Mapping;
 
 const CACHE_LINE: usize = 64;
 /// Fewer bytes than this come from the heap, which needs no system call.
-const FEWEST_MAPPED: usize = 256 << 10;
+const FEWEST_MAPPED: usize = 64 << 10;
 
 /// An array of a fixed length. Making a large one takes no time, and dropping it frees its memory at once.
 pub struct ZeroedBytes {
@@ -34,6 +34,20 @@ impl ZeroedBytes {
         let mut heap = vec![0; len + CACHE_LINE];
         let padding = heap.as_ptr().addr().wrapping_neg() % CACHE_LINE;
         Self { first: NonNull::from(&mut heap[padding..]).cast(), len, _mapping: None, _heap: heap }
+    }
+
+    /// The same memory as words, in the machine's byte order.
+    #[inline]
+    pub fn as_u32s(&self) -> &[u32] {
+        // SAFETY: as for the bytes. They are aligned, and any four are a valid word.
+        unsafe { std::slice::from_raw_parts(self.first.as_ptr().cast(), self.len / size_of::<u32>()) }
+    }
+
+    /// Likewise, for writing.
+    #[inline]
+    pub fn as_u32s_mut(&mut self) -> &mut [u32] {
+        // SAFETY: as above, and they are reached only through `self`.
+        unsafe { std::slice::from_raw_parts_mut(self.first.as_ptr().cast(), self.len / size_of::<u32>()) }
     }
 }
 
@@ -67,6 +81,7 @@ mod tests {
             assert_eq!(bytes[..], vec![0; len]);
             bytes.fill(7);
             assert_eq!(bytes[..], vec![7; len]);
+            assert_eq!(bytes.as_u32s(), vec![0x0707_0707; len / 4]);
         }
     }
 }

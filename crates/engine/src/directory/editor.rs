@@ -47,7 +47,7 @@ impl Editor {
         let table = Table::new(shape, bucket_capacity(&era_params(&context.params)));
         // The subtrees at the right edge may be short, and then do not hash like whole ones.
         let last_bucket = shape.buckets - 1;
-        table.change(last_bucket / BUCKETS_PER_PAGE, |_| 1 << (last_bucket % BUCKETS_PER_PAGE));
+        table.change(last_bucket / BUCKETS_PER_PAGE, 0, |_, _| 1 << (last_bucket % BUCKETS_PER_PAGE));
         let editor = Self {
             hashes: Hashes::new(shape, context.params.hash),
             journal: Journal::new(
@@ -75,7 +75,8 @@ impl Editor {
         let Some(batch) = self.to_undo.front() else { return false };
         let end = batch.marks.len().min(self.marks_undone + MARKS_PER_SLICE);
         for in_page in batch.marks[self.marks_undone..end].chunk_by(|a, b| a.page() == b.page()) {
-            if table.change(in_page[0].page(), |buckets| buckets.remove_groups_from(self.kept_groups as u16)) {
+            let first_undone = self.kept_groups as u16;
+            if table.change(in_page[0].page(), 0, |buckets, room| buckets.remove_groups_from(room, first_undone)) {
                 self.changed_pages.push(in_page[0].page());
             }
         }

@@ -18,6 +18,7 @@ mod hashes;
 mod journal;
 mod load;
 mod page;
+mod shelf;
 mod table;
 mod task;
 #[cfg(test)]
