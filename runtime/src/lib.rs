@@ -69,6 +69,6 @@ on_linux! {
     pub use queue::{Queue, Transfer};
     pub use sha256::{SHA256_BLOCK, Sha256Pairs};
     pub use sim::{Fault, SimDisk, SyncSite};
-    pub use memory::{Words, ZeroedBytes};
+    pub use memory::{Words, ZeroedBytes, release_free_memory};
     pub use workers::Workers;
 }

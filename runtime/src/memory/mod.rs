@@ -8,3 +8,14 @@ mod zeroed;
 
 pub use words::Words;
 pub use zeroed::ZeroedBytes;
+
+/// Has glibc's allocator give its free memory back to the kernel. That holds up other threads' allocations for a moment, so
+/// call it only after a long job.
+#[allow(unsafe_code)]
+pub fn release_free_memory() {
+    // SAFETY: it takes the allocator's own locks, and touches only free memory.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        libc::malloc_trim(0)
+    };
+}

@@ -1,7 +1,8 @@
 //! The buckets of one page of a directory, in memory.
 //!
 //! A bucket keeps an entry for every group that wrote a fingerprint, not just the newest. So the same buckets serve the
-//! directory after each seal, which passes over the entries of later groups.
+//! directory after each seal, which passes over the entries of later groups. Entries that no directory can see any more are
+//! dropped in time.
 
 use colestore_proof::internal::{FULL_BUCKET, KeySlot};
 
@@ -141,6 +142,23 @@ impl Buckets {
             start = end;
         }
         changed
+    }
+
+    /// Keeps only the newest entry that each fingerprint has from the first `groups` groups, and all later ones.
+    pub(super) fn drop_replaced(&mut self, room: &mut [Entry], groups: u64) {
+        let mut start = 0;
+        let mut kept = 0;
+        for end in &mut self.ends {
+            for at in start..*end as usize {
+                let replaces =
+                    |next| fingerprint_of(next) == fingerprint_of(room[at]) && u64::from(group_of(next)) < groups;
+                let is_replaced = at + 1 < *end as usize && replaces(room[at + 1]);
+                room[kept] = room[at];
+                kept += usize::from(!is_replaced);
+            }
+            start = *end as usize;
+            *end = kept as u32;
+        }
     }
 
     #[inline]

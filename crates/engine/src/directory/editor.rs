@@ -4,7 +4,7 @@
 //! unfinished work, so the next holder can go on from there, whichever fork it is on.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use colestore_proof::internal::bucket_capacity;
 use parking_lot::Mutex;
@@ -23,6 +23,9 @@ const FEWEST_BATCHES: u64 = 3;
 const MOST_BATCHES: u64 = 64;
 /// What one slice undoes at most.
 const MARKS_PER_SLICE: usize = 512;
+/// Each update drops the replaced entries of this share of the pages, but of no more than one slice can do.
+const UPDATES_PER_SWEEP: u64 = 64;
+const MOST_SWEPT_PAGES: u64 = 512;
 
 /// A table, with its editor unless an update has that.
 pub(super) struct SharedTable {
@@ -39,6 +42,9 @@ pub(super) struct Editor {
     to_undo: VecDeque<Arc<Batch>>,
     marks_undone: usize,
     kept_groups: u64,
+    /// The journals of the directories that it has made.
+    made: Vec<Weak<Journal>>,
+    next_swept_page: u64,
 }
 
 impl Editor {
@@ -58,6 +64,8 @@ impl Editor {
             to_undo: VecDeque::new(),
             marks_undone: 0,
             kept_groups: groups,
+            made: Vec::new(),
+            next_swept_page: 0,
         };
         (editor, Arc::new(SharedTable { table, editor: Mutex::new(None) }))
     }
@@ -85,11 +93,30 @@ impl Editor {
         true
     }
 
+    /// Drops from a few pages the entries that later ones have replaced for good.
+    ///
+    /// Neither the table nor a directory ever goes back beyond its journal's floor. So below the lowest floor, only a
+    /// fingerprint's newest entry can be seen.
+    pub(super) fn sweep(&mut self, table: &Table) {
+        self.made.retain(|journal| journal.strong_count() > 0);
+        let floors = self.made.iter().filter_map(Weak::upgrade).map(|journal| journal.floor);
+        let settled_groups = floors.fold(self.journal.floor, u64::min);
+        for _ in 0..table.shape.pages().div_ceil(UPDATES_PER_SWEEP).min(MOST_SWEPT_PAGES) {
+            table.change(self.next_swept_page, 0, |buckets, room| {
+                buckets.drop_replaced(room, settled_groups);
+                0
+            });
+            self.next_swept_page = (self.next_swept_page + 1) % table.shape.pages();
+        }
+    }
+
     /// The directory of the table's `groups` groups, once no page has changes. This puts the editor back.
     pub(super) fn finish(mut self, shared: &Arc<SharedTable>, groups: u64, hasher: &mut BatchHasher) -> Directory {
         let top = self.hashes.top(hasher);
         let root = top.root();
-        let in_memory = InMemory { shared: shared.clone(), top, journal: self.journal.clone() };
+        let journal = Arc::new(self.journal.clone());
+        self.made.push(Arc::downgrade(&journal));
+        let in_memory = InMemory { shared: shared.clone(), top, journal };
         *shared.editor.lock() = Some(self);
         Directory { groups, shape: shared.table.shape, root, contents: Contents::InMemory(in_memory) }
     }

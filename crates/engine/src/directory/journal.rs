@@ -33,7 +33,7 @@ pub(super) struct Journal {
     pub(super) batches: VecDeque<Arc<Batch>>,
     most_batches: usize,
     /// The table cannot go back to fewer groups than this.
-    floor: u64,
+    pub(super) floor: u64,
 }
 
 impl Journal {

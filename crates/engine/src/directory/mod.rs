@@ -64,7 +64,8 @@ struct InMemory {
     shared: Arc<SharedTable>,
     /// The tree over the sections' roots.
     top: BinaryTree,
-    journal: Journal,
+    /// The table's editor looks at this, to see which entries are still needed.
+    journal: Arc<Journal>,
 }
 
 /// Which of an era's groups last wrote a key.

@@ -3,6 +3,7 @@
 //! 1. Take the parent's table back to where the parent left it. Usually it is there still.
 //! 2. Hash the group's keys, and enter them.
 //! 3. Hash the buckets that have changed, and the nodes above them.
+//! 4. Drop the replaced entries of a few pages.
 //!
 //! That work follows the size of the groups, and not that of the state. Only if the table is in use by another fork, or
 //! its journal is too short, does step 1 copy it whole.
@@ -71,6 +72,7 @@ pub(crate) struct DirectoryTask {
     keys_read: u64,
     /// How many pages had changed when their hashing began.
     pages_to_hash: Option<usize>,
+    has_swept: bool,
     hasher: BatchHasher,
 }
 
@@ -110,6 +112,7 @@ impl DirectoryTask {
             marks: Vec::new(),
             keys_read: 0,
             pages_to_hash: None,
+            has_swept: false,
             update,
         })
     }
@@ -130,7 +133,8 @@ impl DirectoryTask {
             || self.editor.as_mut().is_some_and(|editor| editor.undo_slice(&self.shared.table))
             || self.enter_marks()
             || self.hash_keys(queue)?
-            || self.hash_buckets();
+            || self.hash_buckets()
+            || self.sweep();
         let editor = self.editor.take_if(|_| !did_some);
         Ok(editor.map(|editor| Arc::new(editor.finish(&self.shared, self.update.parent.groups + 1, &mut self.hasher))))
     }
@@ -189,6 +193,13 @@ impl DirectoryTask {
         });
         let mut pages = std::iter::from_fn(|| changed_pages.pop());
         hashes.all().hash_some(&self.shared.table, &mut pages, self.update.parent.groups + 1, &mut self.hasher)
+    }
+
+    fn sweep(&mut self) -> bool {
+        let Some(editor) = self.editor.as_mut().filter(|_| !self.has_swept) else { return false };
+        editor.sweep(&self.shared.table);
+        self.has_swept = true;
+        true
     }
 }
 

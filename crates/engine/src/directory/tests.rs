@@ -83,7 +83,7 @@ fn check(store: &Store, (directory, groups): &Fork) {
 fn the_directories_of_all_forks_stay_right_while_their_table_goes_back_and_forth() {
     let store = store();
     let mut queue = store.context().disk.queue(&[]);
-    for (seed, buckets) in (0..).zip([1, 31, 33, 64, 130, 257, 300]) {
+    for (seed, buckets) in (0..).zip([1, 31, 33, 64, 130, 257, 300, 2, 20, 32, 50, 70]) {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut forks: Vec<Fork> = vec![(Arc::new(Directory::empty(store.context(), buckets)), Vec::new())];
         let mut paused = None;
@@ -102,10 +102,39 @@ fn the_directories_of_all_forks_stay_right_while_their_table_goes_back_and_forth
                 check(&store, &forks[forks.len() - 1]);
                 paused.take_if(|_| random.bool());
             }
+            // Once the older directories are gone, the table drops the entries that only they could see.
+            if seed >= 7 && forks.len() > 6 {
+                forks.remove([1, 1, 1, 2][random.usize(..4)]);
+            }
             forks.get(random.usize(1..forks.len().max(2))).inspect(|fork| check(&store, fork));
         }
         forks[1..].iter().for_each(|fork| check(&store, fork));
     }
+}
+
+#[test]
+fn a_table_forgets_replaced_entries_only_once_no_directory_can_see_them() {
+    let store = store();
+    // So few keys fill no bucket.
+    let keys = vec![1, 2, 3];
+    let next = |parent: Arc<Directory>| complete(&store, task(&store, &parent, &keys)).0;
+    let entries = |directory: &Directory| {
+        let mut count = 0;
+        directory.in_memory().unwrap().shared.table.change(0, 0, |buckets, _| {
+            count = buckets.len();
+            0
+        });
+        count
+    };
+    let first = next(Arc::new(Directory::empty(store.context(), 32)));
+    let per_group = keys.len();
+    let later = (1..30).fold(first.clone(), |parent, _| next(parent));
+    assert_eq!(entries(&later), 30 * per_group);
+    check(&store, &(first, vec![keys.clone()]));
+
+    let last = next(later);
+    assert_eq!(entries(&last), 5 * per_group, "one for the settled groups, and one for each that a journal reaches");
+    check(&store, &(last, vec![keys.clone(); 31]));
 }
 
 #[test]

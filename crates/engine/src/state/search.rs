@@ -1,7 +1,7 @@
 //! Looks for a key in runs, from newest to oldest, and reads only those that may have it.
 //!
-//! Each run's filter tells that. In a large open era, the key directory tells it for all the runs at once. It is wrong
-//! less often too, and the era's large runs then need no filters in memory.
+//! Each run's filter tells that. A large era's key directory tells it for all the runs at once, for as long as it is in
+//! memory. It is wrong less often too, and the era's large runs need no filters until then.
 
 use std::sync::Arc;
 
@@ -11,8 +11,9 @@ use colestore_runtime::Pages;
 use super::State;
 use crate::block::key::HashedKey;
 use crate::directory::LastWrite;
+use crate::era::Era;
 use crate::run::Run;
-use crate::{Height, Result};
+use crate::{Height, Params, Result};
 
 /// A search that the directory has misled loads a filter for one key in this many. Chance seldom gets that far, but keys
 /// that were ground to share fingerprints soon do.
@@ -23,7 +24,8 @@ const MISLED_KEYS_PER_FILTER: u64 = 16 << 10;
 pub(super) struct Search {
     /// How many of the newest runs lack the key.
     ruled_out: usize,
-    directions: Option<Directions>,
+    /// From the open era's directory, and the closed era's.
+    directions: [Option<Directions>; 2],
 }
 
 /// What the directory says of a key. Runs are told apart by their first heights.
@@ -36,7 +38,8 @@ struct Directions {
 
 impl Search {
     pub(super) fn of_recent_runs(state: &State, key: HashedKey<'_>, height: Height) -> Self {
-        Self { ruled_out: 0, directions: Directions::new(state, key, height) }
+        let eras = state.layout.runs.readable_eras();
+        Self { ruled_out: 0, directions: eras.map(|era| Directions::new(era?, &state.context.params, key, height)) }
     }
 
     /// The key's version in the newest of `runs` that has one. They are oldest first.
@@ -48,7 +51,7 @@ impl Search {
         key: HashedKey<'_>,
         height: Height,
     ) -> Result<Option<Option<Bytes>>> {
-        let directions_for = |run: &Run| self.directions.as_ref().filter(|directions| directions.cover(run));
+        let directions_for = |run: &Run| self.directions.iter().flatten().find(|directions| directions.cover(run));
         let is_possible = |run: &Run| directions_for(run).is_none_or(|own| Some(run.spec().first) <= own.highest);
         // Most keys of a large state lie in the oldest runs, so all the filters are fetched at once.
         if self.ruled_out == 0 {
@@ -70,10 +73,9 @@ impl Search {
 }
 
 impl Directions {
-    /// Gives `None` for a height within the open era's runs, since the key's last write may come after that.
+    /// Gives `None` for a height within the era's runs, since the key's last write may come after that.
     #[inline]
-    fn new(state: &State, key: HashedKey<'_>, height: Height) -> Option<Self> {
-        let (era, params) = (state.layout.runs.open_era()?, &state.context.params);
+    fn new(era: &Era, params: &Params, key: HashedKey<'_>, height: Height) -> Option<Self> {
         let newest = era.runs.last().filter(|newest| newest.last() <= height)?;
         let highest = match era.directory.last_write(params, key.key) {
             LastWrite::Unknown => return None,

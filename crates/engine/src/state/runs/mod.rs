@@ -185,6 +185,12 @@ impl Runs {
         self.eras().map(|eras| &eras.open)
     }
 
+    /// The open and the closed era, whose runs are in `readable`.
+    #[inline]
+    pub(super) fn readable_eras(&self) -> [Option<&Era>; 2] {
+        [self.open_era(), self.eras().and_then(Eras::closed).map(|closed| &closed.era)]
+    }
+
     /// The indexes of the eras that have ended and are not deleted.
     pub(crate) fn ended_indexes(&self) -> Range<u64> {
         self.eras().map_or(0..0, |eras| eras.archive.spec.start..eras.open.plan.index)

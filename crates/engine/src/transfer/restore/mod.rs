@@ -123,6 +123,8 @@ impl Options {
         if state.digest() != found.digest || state.height() != Some(found.height) {
             return Err(rejected("replaying its blocks does not give its digest"));
         }
+        // The helpers have ended, and the allocator would keep their memory beside that of the store's own threads.
+        colestore_runtime::release_free_memory();
         Ok(shared)
     }
 }
