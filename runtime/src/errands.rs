@@ -40,6 +40,11 @@ impl Errands {
         matches!(&*state, State::Running { queue, .. } if queue.0.try_send(Box::new(errand)).is_ok())
     }
 
+    /// Whether it will never take an errand again.
+    pub fn is_closed(&self) -> bool {
+        matches!(*self.state.lock(), State::Closed)
+    }
+
     /// Drops the errands that wait and all later ones, and waits for the one that is running.
     pub fn close(&self) {
         let state = std::mem::replace(&mut *self.state.lock(), State::Closed);
@@ -67,7 +72,8 @@ mod tests {
         assert_eq!(results.recv(), Ok(1));
         assert_eq!([2, 3, 4].map(send), [true, true, false]);
         assert_eq!(results.iter().take(5).collect::<Vec<_>>(), [1, 2, 2, 3, 3]);
+        assert!(!errands.is_closed());
         errands.close();
-        assert!(!send(5));
+        assert!(errands.is_closed() && !send(5));
     }
 }

@@ -31,7 +31,7 @@ impl ZeroedBytes {
         if let Some(mapping) = (len >= FEWEST_MAPPED).then(|| Mapping::new(len)).flatten() {
             return Self { first: mapping.first, len, _mapping: Some(mapping), _heap: Vec::new() };
         }
-        let mut heap = vec![0; len + CACHE_LINE];
+        let mut heap = vec![0; len.saturating_add(CACHE_LINE)];
         let padding = heap.as_ptr().addr().wrapping_neg() % CACHE_LINE;
         Self { first: NonNull::from(&mut heap[padding..]).cast(), len, _mapping: None, _heap: heap }
     }

@@ -17,6 +17,10 @@ impl Run {
         if part.filter().is_some() || part.is_filter_ordered.swap(true, Relaxed) {
             return;
         }
+        // A snapshot may outlive its store, and so the thread.
+        if self.files_guard.context.prefetcher.is_closed() {
+            return self.load_filter(key);
+        }
         // An order must not keep the run's files alive.
         let (run, key) = (Arc::downgrade(self), key.to_vec());
         if !self.files_guard.context.send_errand(move || run.upgrade().iter().for_each(|run| run.load_filter(&key))) {
@@ -29,7 +33,9 @@ impl Run {
         let (context, part) = (&self.files_guard.context, self.parts.of(key));
         let Some(file) = &self.parts.file else { return };
         let (mut reader, mut queue) = (StreamReader::new(file, self.index_pages), context.disk.queue(&[]));
-        let outcome = context.noting_damage(part.load_filter(file, |offset, len| reader.span(&mut queue, offset, len)));
+        let outcome = part.load_filter(file, |offset, len| reader.span(&mut queue, offset, len));
+        // An archived run does not keep its own files, so a prune may have cut them short meanwhile.
+        let outcome = if self.is_archived() { outcome } else { context.noting_damage(outcome) };
         part.is_filter_ordered.store(matches!(outcome, Err(Error::Damaged { .. })), Relaxed);
     }
 }
