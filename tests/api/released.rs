@@ -46,7 +46,7 @@ fn each_command_keeps_its_flags() {
         });
         present.extend(
             flags
-                .filter(|flag| !["-h", "--help"].contains(flag) && !flag.ends_with(']'))
+                .filter(|flag| !["-h", "--help"].contains(flag) && !flag.ends_with([']', '.']))
                 .map(|flag| format!("{command} {flag}")),
         );
         present.insert(command);

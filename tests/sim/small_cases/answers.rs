@@ -88,7 +88,11 @@ fn all_keys(snapshot: &Snapshot, model: &Model, tip: Height) -> Result<()> {
 
 /// The floor is where the steps have put it, and nothing is out of reach that it and the window promise.
 fn check_reach(case: &Case, promised: &Promised, status: &Status) {
-    assert_eq!(status.lowest_read, Some(promised.must_keep), "wrong floor: {status:?}");
+    let floors = promised.least_floor..=promised.must_keep;
+    assert!(
+        status.lowest_read.is_some_and(|floor| floors.contains(&floor)),
+        "the floor is not in {floors:?}: {status:?}"
+    );
     let in_window = promised.must_keep.max(promised.highest_ever.saturating_sub(case.window));
     let must_rewind = if promised.must_keep == 1 { 1 } else { in_window };
     assert!(status.lowest_rewind <= Some(must_rewind), "history lost: {must_rewind} must be in reach: {status:?}");

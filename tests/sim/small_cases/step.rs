@@ -56,6 +56,11 @@ pub struct Promised {
     pub retention: Retention,
     /// No step has allowed this height to be pruned.
     pub must_keep: Height,
+    /// Reads below this must be refused. It is lower than `must_keep` only after a rewind and a kill: a block raises the
+    /// floor in memory, and a restart works it out again from the newest block.
+    pub least_floor: Height,
+    /// The floor when a step last had to store it.
+    stored_floor: Height,
     pub highest_ever: Height,
     /// The chain after each live proposal, oldest first.
     pub proposals: Vec<Model>,
@@ -70,6 +75,8 @@ impl Promised {
             chain: Model::new(case.params),
             retention: Retention::Archive,
             must_keep: 1,
+            least_floor: 1,
+            stored_floor: 1,
             highest_ever: 0,
             proposals: Vec::new(),
             proposals_are_stale: false,
@@ -113,14 +120,19 @@ impl Promised {
                 next.proposals_are_stale = true;
             }
             Step::Prune => next.retention = Retention::Blocks(KEPT_BLOCKS),
-            Step::RaiseFloor => next.must_keep = self.must_keep.max(self.tip()),
+            Step::RaiseFloor => (next.must_keep, next.least_floor) = (self.must_keep.max(self.tip()), self.tip()),
+            Step::Kill => (next.proposals, next.least_floor) = (Vec::new(), self.stored_floor),
             Step::FinishBackgroundWork => {}
-            Step::DropProposals | Step::Restart | Step::Kill | Step::Restore => next.proposals.clear(),
+            Step::DropProposals | Step::Restart | Step::Restore => next.proposals.clear(),
         }
         next.proposals_are_stale &= !next.proposals.is_empty();
         next.highest_ever = next.highest_ever.max(next.tip());
         if next.retention != Retention::Archive {
-            next.must_keep = next.must_keep.max((next.tip() + 1).saturating_sub(KEPT_BLOCKS));
+            let floor = (next.tip() + 1).saturating_sub(KEPT_BLOCKS);
+            (next.must_keep, next.least_floor) = (next.must_keep.max(floor), next.least_floor.max(floor));
+        }
+        if matches!(step, Step::Prune | Step::RaiseFloor | Step::Restart | Step::Restore) {
+            next.stored_floor = next.least_floor;
         }
         next
     }
@@ -149,7 +161,8 @@ impl Promised {
 
 impl Hash for Promised {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Promised { chain, retention, must_keep, highest_ever, proposals, proposals_are_stale, rewinds } = self;
+        let Promised { chain, retention, must_keep, highest_ever, proposals, proposals_are_stale, rewinds, .. } = self;
+        (self.least_floor, self.stored_floor).hash(hasher);
         for chain in proposals.iter().chain([chain]) {
             (chain.digest().0, chain.blocks().map(Block::metadata).collect::<Vec<_>>()).hash(hasher);
         }
