@@ -58,7 +58,7 @@ fn a_job_ends_although_no_process_lives_long_enough_to_do_all_of_it() {
             let mut world = world.fork(1);
             let lives = (1..20).find(|life| {
                 world.open();
-                world.sim.schedule(steps / 2 - life, fault);
+                world.sim.schedule(steps / 2 + 1 - life, fault);
                 // Like a merge thread, this names each run in the manifest as soon as it is finished.
                 while !world.is_faulty() && world.store().step_background() {}
                 let has_ended = !world.is_faulty();
@@ -102,4 +102,25 @@ pub fn a_merge_goes_on_whatever_a_power_loss_leaves() {
 #[test]
 fn a_compaction_goes_on_whatever_a_power_loss_leaves() {
     lose_power_at_each_step_of_the_job(&before_a_compaction());
+}
+
+/// What a failed sync has missed stays readable until the power goes, so the next process must not count on it.
+#[test]
+fn a_job_that_goes_on_after_a_failed_sync_makes_a_durable_run() {
+    let world = before_a_merge();
+    for step in 0.. {
+        let mut world = world.fork(step);
+        world.open();
+        world.sim.schedule(step, Fault::Io);
+        let _ = world.act(&Action::WaitForMerges);
+        if !world.is_faulty() {
+            return assert!(step > 20, "the job has only {step} steps");
+        }
+        world.close();
+        world.open();
+        finish_jobs(&mut world);
+        world.lose_power();
+        world.open();
+        world.check_files();
+    }
 }

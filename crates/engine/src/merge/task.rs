@@ -143,7 +143,7 @@ impl Task {
     ) -> Result<Box<Self>> {
         let bodies: Vec<_> = runs.iter().map(|run| &run.body).collect();
         let is_compaction = spec.key.position.is_bottom();
-        let builder = RunBuilder::resume(unfinished, spec, leaves_of(&bodies))?;
+        let builder = RunBuilder::resume(unfinished, spec, leaves_of(&bodies), queue)?;
         let start = [builder.last_key(), &[0]].concat();
         if !is_compaction {
             let leaves = runs.iter().map(|run| LeafReader::from_key(run, &start, queue)).collect::<Result<_>>()?;

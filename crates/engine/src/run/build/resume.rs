@@ -35,7 +35,9 @@ pub(crate) struct UnfinishedRun {
     /// What it is pruned to.
     pub(crate) floor: Height,
     point: ResumePoint,
+    /// The index file's pages as far as the point's marker, and that last page.
     index_pages: u64,
+    marker: AlignedBuf,
     files_guard: RunFilesGuard,
 }
 
@@ -83,13 +85,15 @@ impl RunBuilder {
     }
 
     /// A builder that goes on with the run of `spec`. It wants the keys above `last_key`.
-    pub(crate) fn resume(unfinished: UnfinishedRun, spec: RunSpec, max_keys: u64) -> Result<Self> {
-        let UnfinishedRun { floor, point, index_pages, files_guard, .. } = unfinished;
+    pub(crate) fn resume(unfinished: UnfinishedRun, spec: RunSpec, max_keys: u64, queue: &mut Queue) -> Result<Self> {
+        let UnfinishedRun { floor, point, index_pages, marker, files_guard, .. } = unfinished;
         let reopen = |kind, pages| StreamWriter::reopen(&files_guard, kind, pages);
         let state = StateWriter::new(reopen(FileKind::State, point.state_pages)?, point.leaves, point.last_key);
         let version = reopen(FileKind::Version, point.version_pages)?;
         let hash = reopen(FileKind::Hash, point.merkle.page_count() + 1)?;
         let index = reopen(FileKind::Index, index_pages)?;
+        // No sync vouches for the marker itself. After one that failed, it can be read and yet never reach the medium.
+        queue.write(index.file.file(), (index_pages - 1) * PAGE as u64, &marker)?;
         let mut builder = Self::with_files(RunSpec { floor, ..spec }, max_keys, state, [version, hash], files_guard);
         builder.version.buffer = point.version_rest;
         (builder.leaf_bytes, builder.merkle) = (point.leaf_bytes, point.merkle);
@@ -114,13 +118,13 @@ impl UnfinishedRun {
         let file = id.open(context, FileKind::Index).ok()?;
         let header = StreamReader::new(&file, 1).page(queue, 0).ok()?;
         check_header(&file, FileKind::Index, &header).ok().filter(|&version| version == PARTS_VERSION)?;
-        let (index_pages, point) = last_resume_point(&file, queue)?;
+        let (index_pages, marker, point) = last_resume_point(&file, queue)?;
         let input = &mut Reader(&point);
         let (digest, level) = (Digest(input.array()?), input.byte()?);
         let position = Position { level, first_group: input.varint()?, index: input.varint()? };
         let (floor, point) = (input.varint()?, ResumePoint::decode(input, &context.params)?);
         let files_guard = RunFilesGuard::existing(context, id);
-        Some(Self { key: RunKey { position, digest }, floor, point, index_pages, files_guard })
+        Some(Self { key: RunKey { position, digest }, floor, point, index_pages, marker, files_guard })
     }
 
     pub(crate) fn id(&self) -> RunId {
@@ -155,9 +159,9 @@ impl ResumePoint {
     }
 }
 
-/// The number of pages up to the last marker, and its point. The pages after it may be torn. Gives `None` for a file with a
-/// head: that run was finished, and its files may have other names by now.
-fn last_resume_point(file: &PagedFile, queue: &mut Queue) -> Option<(u64, Bytes)> {
+/// The number of pages up to the last marker, its page, and its point. The pages after it may be torn. Gives `None` for a file
+/// with a head: that run was finished, and its files may have other names by now.
+fn last_resume_point(file: &PagedFile, queue: &mut Queue) -> Option<(u64, AlignedBuf, Bytes)> {
     let mut end = file.file().len().ok()? / PAGE as u64;
     while end > 0 {
         let first = end.saturating_sub(SEARCHED_PAGES);
@@ -171,7 +175,9 @@ fn last_resume_point(file: &PagedFile, queue: &mut Queue) -> Option<(u64, Bytes)
                 return None;
             }
             if let Some((offset, len)) = marker(Record::ResumePoint) {
-                return Some((end, StreamReader::new(file, end).span(queue, offset, len).ok()?));
+                let mut copy = AlignedBuf::zeroed(PAGE);
+                copy.copy_from_slice(page);
+                return Some((end, copy, StreamReader::new(file, end).span(queue, offset, len).ok()?));
             }
             end -= 1;
         }
