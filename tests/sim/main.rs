@@ -13,6 +13,7 @@ mod damage;
 mod eras;
 mod every_step;
 mod full_disk;
+mod large_directories;
 mod log_files;
 mod missing_syncs;
 mod random;
