@@ -68,8 +68,11 @@ impl EraPlan {
     }
 
     /// Over how many seals a checkpoint is written. That grows with its size, so each seal's share stays the same.
-    pub(crate) fn checkpoint_seals(&self) -> u64 {
-        self.length.div_ceil(4 * CHECKPOINTS_PER_ERA)
+    ///
+    /// The last one takes twice as long. The era's filters are loaded once it is done, and by then those of the era that has
+    /// retired have usually left memory.
+    pub(crate) fn checkpoint_seals(&self, is_last: bool) -> u64 {
+        self.length.div_ceil(if is_last { 2 } else { 4 } * CHECKPOINTS_PER_ERA)
     }
 
     pub(crate) fn encode(&self, out: &mut Vec<u8>) {

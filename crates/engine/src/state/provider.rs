@@ -66,7 +66,7 @@ impl RunProvider<'_> {
                 key,
                 RunSource::Checkpoint(spec, era.directory.clone()),
                 seal,
-                era.plan.checkpoint_seals(),
+                era.plan.checkpoint_seals(era.plan.is_full(&self.context.params, era.group_sizes())),
             )
         }))
     }

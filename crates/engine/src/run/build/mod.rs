@@ -22,7 +22,7 @@ use self::backlog::Backlog;
 use self::heights::HeightIndexWriter;
 use self::history::HistoryWriter;
 use self::input::Inputs;
-use self::parts::{PartWriter, index_file};
+use self::parts::{Kept, PartWriter, index_file};
 use super::Run;
 use super::files::RunFilesGuard;
 use super::format::index_file::Head;
@@ -225,7 +225,7 @@ impl RunBuilder {
         }
         self.write_section_of(1, queue)?;
         self.parts.end(&mut self.state);
-        self.store_part(queue)?;
+        self.store_part(false, queue)?;
         self.parts.start(self.state.leaves, self.pages());
         if self.is_resumable { self.write_resume_point(queue) } else { Ok(()) }
     }
@@ -238,9 +238,15 @@ impl RunBuilder {
         }
     }
 
-    /// A bottom run is not read for an era yet, and a checkpoint seldom. So their parts leave memory.
-    fn store_part(&mut self, queue: &mut Queue) -> Result<()> {
-        self.parts.store(&self.files_guard, self.spec.key.position.holds_blocks(), queue)
+    /// A bottom run is not read for an era yet, and a checkpoint seldom. So their parts leave memory. The filters of an
+    /// era's large runs do too, since its directory leads gets for as long as it is open.
+    fn store_part(&mut self, is_only_part: bool, queue: &mut Queue) -> Result<()> {
+        let kept = match self.spec.key.position.holds_blocks() {
+            false => Kept::Nothing,
+            true if is_only_part || self.context().params.eras.is_none() => Kept::IndexAndFilter,
+            true => Kept::Index,
+        };
+        self.parts.store(&self.files_guard, kept, queue)
     }
 
     fn pages(&self) -> u64 {
@@ -305,7 +311,7 @@ impl RunBuilder {
         if self.parts.is_needed(self.state.leaves) {
             self.parts.end(&mut self.state);
             if self.parts.file.is_some() {
-                self.store_part(queue)?;
+                self.store_part(self.parts.ended.len() == 1, queue)?;
             }
         }
         let meta = RunMetadata {

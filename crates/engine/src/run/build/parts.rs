@@ -13,6 +13,13 @@ use crate::run::format::stream::StreamWriter;
 /// A part also ends once the run's files have grown by this many pages, as they do soon with large values.
 const MOST_PAGES: u64 = 32 << 10;
 
+/// What stays in memory of a part that is stored. The rest is read when it is needed.
+pub(super) enum Kept {
+    Nothing,
+    Index,
+    IndexAndFilter,
+}
+
 pub(super) struct PartWriter {
     pub(super) ended: Vec<Part>,
     pub(super) file: Option<StreamWriter>,
@@ -62,14 +69,15 @@ impl PartWriter {
         self.ended.push(Part::new(fence, first_page, index, filter));
     }
 
-    /// Writes the part that has just ended to the index file. Unless the part `stays_loaded`, it is
-    /// read from there when it is needed.
-    pub(super) fn store(&mut self, files_guard: &RunFilesGuard, stays_loaded: bool, queue: &mut Queue) -> Result<()> {
+    /// Writes the part that has just ended to the index file.
+    pub(super) fn store(&mut self, files_guard: &RunFilesGuard, kept: Kept, queue: &mut Queue) -> Result<()> {
         let file = index_file(&mut self.file, files_guard)?;
         let Some(part) = self.ended.last_mut() else { return Ok(()) };
         part.store_at(file.offset()).try_for_each(|piece| file.write(queue, &piece))?;
-        if !stays_loaded {
-            *part = part.unloaded();
+        match kept {
+            Kept::Nothing => *part = part.unloaded(),
+            Kept::Index => drop(part.filter.take()),
+            Kept::IndexAndFilter => {}
         }
         Ok(())
     }
