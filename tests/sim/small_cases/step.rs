@@ -161,8 +161,18 @@ impl Promised {
 
 impl Hash for Promised {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let Promised { chain, retention, must_keep, highest_ever, proposals, proposals_are_stale, rewinds, .. } = self;
-        (self.least_floor, self.stored_floor).hash(hasher);
+        let Promised {
+            chain,
+            retention,
+            must_keep,
+            highest_ever,
+            proposals,
+            proposals_are_stale,
+            rewinds,
+            least_floor,
+            stored_floor,
+        } = self;
+        (least_floor, stored_floor).hash(hasher);
         for chain in proposals.iter().chain([chain]) {
             (chain.digest().0, chain.blocks().map(Block::metadata).collect::<Vec<_>>()).hash(hasher);
         }
