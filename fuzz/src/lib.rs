@@ -1,4 +1,4 @@
-//! What the fuzz targets share: four small stores on the simulated disk, and a workout for an altered copy of one.
+//! What the fuzz targets share: small stores on the simulated disk, and a workout for an altered copy of one.
 //!
 //! The targets repair the checksums of what they alter, so that the parsers behind the checksums are reached.
 
@@ -9,10 +9,10 @@ use std::fs;
 use std::path::Path;
 use std::sync::LazyLock;
 
-use colestore::{Block, Bytes, Digest, Height, Options, Params, Query, Result, Store};
-use colestore_runtime::SimDisk;
+use colestore::{Block, Bytes, Digest, Height, KeyRange, Options, Params, Query, Result, Store};
+use colestore_runtime::{PAGE, PAYLOAD, SimDisk};
 
-use image::{DIR, Image, write_file};
+use image::{DIR, Image, squeeze, unsqueeze, write_file};
 
 /// A sound store.
 pub struct Sample {
@@ -52,10 +52,7 @@ fn sample(is_compact: bool, pruned: bool) -> Result<Sample> {
         store.prune(if is_compact { 22 } else { 28 })?;
     }
     store.wait_for_merges()?;
-    let (mut snapshot, state) = (Vec::new(), store.snapshot().scan().collect::<Result<_>>()?);
-    let digest = store.export(&mut snapshot)?.digest;
-    drop(store);
-    Ok(Sample { image: Image::read(&disk), snapshot, digest, disk, state })
+    Sample::of(store, disk)
 }
 
 pub fn options(disk: &SimDisk) -> Options {
@@ -63,6 +60,14 @@ pub fn options(disk: &SimDisk) -> Options {
 }
 
 impl Sample {
+    /// Closes the store, and keeps what it leaves on its disk.
+    pub fn of(store: Store, disk: SimDisk) -> Result<Self> {
+        let (mut snapshot, state) = (Vec::new(), store.snapshot().scan().collect::<Result<_>>()?);
+        let digest = store.export(&mut snapshot)?.digest;
+        drop(store);
+        Ok(Self { image: Image::read(&disk), snapshot, digest, disk, state })
+    }
+
     /// Replaces one file in a copy of the store, and uses the copy. If `check` finds it sound and it has the same
     /// digest, it must have the same state.
     pub fn try_with(&self, name: &str, bytes: &[u8]) {
@@ -81,12 +86,40 @@ impl Sample {
     }
 }
 
+/// One page of one of a sample's runs.
+pub struct RunPage {
+    pub sample: &'static Sample,
+    pub file: &'static str,
+    pub number: usize,
+}
+
+impl RunPage {
+    pub fn squeezed_payload(&self) -> Vec<u8> {
+        squeeze(&self.sample.image.0[self.file][self.number * PAGE..][..PAYLOAD])
+    }
+
+    /// Uses a copy of the store in which the page has another payload, under a valid checksum.
+    pub fn try_with(&self, squeezed_payload: &[u8]) {
+        let image = &self.sample.image;
+        let (mut file, mut payload) = (image.0[self.file].clone(), unsqueeze(squeezed_payload));
+        payload.resize(PAYLOAD, 0);
+        file[self.number * PAGE..][..PAYLOAD].copy_from_slice(&payload);
+        image.seal_run_page(self.file, &mut file, self.number);
+        self.sample.try_with(self.file, &file);
+    }
+}
+
 /// Reads, proves, rewinds, merges and prunes. Any of it may fail, and none of it may panic.
 pub fn work_out(store: &Store) {
     let (status, snapshot) = (store.status(), store.snapshot());
     let (lowest, tip) = (status.lowest_read.unwrap_or(0), status.height.unwrap_or(0));
     let middle = lowest.midpoint(tip);
     snapshot.scan().for_each(drop);
+    snapshot.scan().rev().for_each(drop);
+    let _ = snapshot.prove_key_range(&KeyRange::all(), Query::At(middle));
+    // A few old blocks are found through their run's height index.
+    let _ = snapshot.diff(&KeyRange::all(), lowest, lowest.saturating_add(2)).map(Iterator::count);
+    let _ = store.read_block(middle);
     for key in [&b"hot"[..], b"long", b"k\x02", b"absent"] {
         let _ = snapshot.get_at(key, middle);
         let _ = snapshot.history(key, ..).map(Iterator::count);
