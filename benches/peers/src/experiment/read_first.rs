@@ -15,7 +15,7 @@ use crate::subject::ReadMode::{self, Single, Together};
 use crate::{machine, part};
 
 const OURS: [Kind; 2] = [Kind::Pruned, Kind::CompactPruned];
-const KINDS: [Kind; 5] = [Kind::Pruned, Kind::CompactPruned, Kind::Qmdb, Kind::QmdbUnordered, Kind::Nomt];
+const KINDS: [Kind; 6] = [Kind::Pruned, Kind::CompactPruned, Kind::Qmdb, Kind::QmdbUnordered, Kind::Nomt, Kind::Trie];
 
 /// Caches for `validator`, whose keys and values take 244 MiB: eight times that, about as much, and a twentieth.
 pub const AMPLE_MIB: u64 = 2048;

@@ -111,21 +111,20 @@ pub fn run_part(settings: &Settings, name: &str, kind: Kind) -> Result<()> {
         tables.gets.add(kind, name, gets::cached(settings, &mut *run.subject, keys)?);
         tables.memory.add(kind, "with the reads after them", mib(machine::peak_memory()?));
     }
-    if matches!(kind, Kind::Pruned | Kind::CompactPruned | Kind::Qmdb) {
-        if name != PAPER {
-            let cache = small_cache(&run.workload);
-            run = run.reopen_as(settings, kind, cache)?;
-            let [one_by_one, together] = gets::uncached(settings, &mut *run.subject, keys)?;
-            tables.uncached.add(kind, "one by one", one_by_one);
-            tables.uncached.add(kind, format!("{DEEPEST} together"), together);
+    if name != PAPER && matches!(kind, Kind::Pruned | Kind::CompactPruned | Kind::Qmdb) {
+        let cache = small_cache(&run.workload);
+        run = run.reopen_as(settings, kind, cache)?;
+        let [one_by_one, together] = gets::uncached(settings, &mut *run.subject, keys)?;
+        tables.uncached.add(kind, "one by one", one_by_one);
+        tables.uncached.add(kind, format!("{DEEPEST} together"), together);
+    }
+    // Proofs have the same size in every round, and from an archive.
+    if settings.round == 0 && matches!(kind, Kind::Pruned | Kind::CompactPruned | Kind::Qmdb | Kind::Nomt | Kind::Trie)
+    {
+        if name != PAPER && !kind.is_peer() {
+            run = run.reopen_as(settings, kind, settings.cache_bytes())?;
         }
-        // Proofs have the same size in every round, and from an archive.
-        if settings.round == 0 {
-            if name != PAPER && !kind.is_peer() {
-                run = run.reopen_as(settings, kind, settings.cache_bytes())?;
-            }
-            tables.survey.add(kind, &mut run)?;
-        }
+        tables.survey.add(kind, &mut run)?;
     }
     part::answer(&(tables, digest))
 }
@@ -156,12 +155,10 @@ fn measure_writes(settings: &Settings, name: &str, kind: Kind, tables: &mut Tabl
         add(&mut tables.latency, label, quantile(&done.calls, q));
     }
     add(&mut tables.memory, "in the timed blocks", mib(machine::peak_memory()?));
-    // The trie grows with every block, so its size after a stop says little.
-    if !(done.stopped && kind == Kind::Trie) {
-        add(&mut tables.space, "at the end", mib(run.disk_bytes()));
-        add(&mut tables.space, "mean", usage.mean_disk());
-        add(&mut tables.space, "peak", usage.peak_disk());
-    }
+    // The trie grows with every block, so a stop leaves it smaller than the whole workload would.
+    add(&mut tables.space, "at the end", mib(run.disk_bytes()));
+    add(&mut tables.space, "mean", usage.mean_disk());
+    add(&mut tables.space, "peak", usage.peak_disk());
     Ok(run)
 }
 

@@ -2,15 +2,18 @@
 
 use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use colestore::{Block, Bytes};
 use colestore_workload::Key;
-use nomt::hasher::Blake3Hasher;
+use nomt::hasher::{Blake3Hasher, ValueHasher};
+use nomt::proof::PathProof;
+use nomt::trie::{KeyPath, LeafData, Node};
 use nomt::{KeyReadWrite, Nomt, Options, Session, SessionParams};
 
-use super::{ReadMode, Subject, Visit, load_sorted, path};
+use super::{Proven, ReadMode, Subject, Visit, load_sorted, path};
 use crate::machine;
 use crate::settings::Settings;
+use crate::stats::timed;
 
 /// NOMT has no batched read. Its own benchmark reads from several threads instead, and so does a block here.
 const MOST_READERS: usize = 16;
@@ -55,6 +58,16 @@ fn read_and_warm_up(session: &Session<Blake3Hasher>, keys: &[Key]) -> Result<Vec
     keys.iter().map(read).collect()
 }
 
+/// Whether the proof shows that the key has this value, or none, under the root.
+fn shows(proof: &PathProof, root: Node, key_path: KeyPath, value: Option<&[u8]>) -> bool {
+    let Ok(verified) = proof.verify::<Blake3Hasher>(proof.terminal.path(), root) else { return false };
+    let is_confirmed = match value {
+        Some(value) => verified.confirm_value(&LeafData { key_path, value_hash: Blake3Hasher::hash_value(value) }),
+        None => verified.confirm_nonexistence(&key_path),
+    };
+    is_confirmed.unwrap_or(false)
+}
+
 impl Subject for Peer {
     fn commit(&mut self, block: &Block) -> Result<[u8; 32]> {
         let session = self.session.take().unwrap_or_else(|| self.db.begin_session(SessionParams::default()));
@@ -96,5 +109,17 @@ impl Subject for Peer {
     /// A commit leaves nothing owed.
     fn settle(&mut self) -> Result<()> {
         Ok(())
+    }
+
+    /// NOMT fixes no encoding, so this counts the least that one needs: the siblings, and the value or another key's leaf.
+    fn prove_latest(&mut self, key: &[u8]) -> Result<Proven> {
+        let (session, key) = (self.session(), path(key));
+        let (proved, prove_micros) = timed(|| anyhow::Ok((session.prove(key)?, session.read(key)?)));
+        let ((proof, value), root) = (proved?, session.prev_root().into_inner());
+        let (is_shown, verify_micros) = timed(|| shows(&proof, root, key, value.as_deref()));
+        ensure!(is_shown, "NOMT rejects its own proof");
+        let leaf_bytes = proof.terminal.as_leaf_option().map_or(0, |leaf| size_of_val(&leaf));
+        let bytes = size_of_val(&proof.siblings[..]) + value.as_ref().map_or(leaf_bytes, Vec::len);
+        Ok(Proven { bytes, prove_micros, verify_micros, values: value.into_iter().collect() })
     }
 }

@@ -20,6 +20,8 @@ const TAG: u8 = 0xa0;
 
 pub struct Peer {
     trie: EthTrie<Nodes>,
+    /// That of the newest block.
+    root: B256,
 }
 
 struct Nodes {
@@ -70,12 +72,22 @@ impl Peer {
         options.set_use_direct_io_for_flush_and_compaction(true);
         options.set_compaction_readahead_size(2 << 20);
         let nodes = Nodes { db: rocksdb::DB::open(&options, dir)? };
-        Ok(Self { trie: EthTrie::new(Arc::new(nodes)) })
+        Ok(Self { trie: EthTrie::new(Arc::new(nodes)), root: B256::ZERO })
     }
 
     fn root_at(&self, height: Height) -> Result<B256> {
         let root = self.trie.db.db.get(height.to_be_bytes())?;
         Ok(B256::from_slice(&root.with_context(|| format!("the trie has no root for block {height}"))?))
+    }
+
+    fn prove_under(&self, root: B256, key: &[u8]) -> Result<Proven> {
+        let key = path(key);
+        let (proof, prove_micros) = timed(|| EthTrie::from(Arc::clone(&self.trie.db), root)?.get_proof(&key));
+        let proof = proof?;
+        let bytes = proof.iter().map(Vec::len).sum();
+        let (value, verify_micros) = timed(|| self.trie.verify_proof(root, &key, proof));
+        let values = value?.iter().map(|value| value[1..].to_vec()).collect();
+        Ok(Proven { bytes, prove_micros, verify_micros, values })
     }
 }
 
@@ -87,12 +99,12 @@ impl Subject for Peer {
                 None => drop(self.trie.remove(&path(key))?),
             }
         }
-        let root = self.trie.root_hash()?;
+        self.root = self.trie.root_hash()?;
         // This one sync also covers the nodes, which are before it in RocksDB's log.
         let mut synced = WriteOptions::default();
         synced.set_sync(true);
-        self.trie.db.db.put_opt(block.height().to_be_bytes(), root, &synced)?;
-        Ok(root.0)
+        self.trie.db.db.put_opt(block.height().to_be_bytes(), self.root, &synced)?;
+        Ok(self.root.0)
     }
 
     fn get(&mut self, key: &[u8]) -> Result<Option<Bytes>> {
@@ -115,25 +127,24 @@ impl Subject for Peer {
         }
     }
 
+    fn prove_latest(&mut self, key: &[u8]) -> Result<Proven> {
+        self.prove_under(self.root, key)
+    }
+
     /// A proof against each block's root. The one before the range only tells whether its first block wrote the key,
     /// so it is not counted.
     fn provenance(&mut self, key: &[u8], from: Height, to: Height) -> Result<Proven> {
-        let key = path(key);
-        let mut previous = EthTrie::from(Arc::clone(&self.trie.db), self.root_at(from - 1)?)?.get(&key)?;
-        let mut proven = Proven { bytes: 0, prove_micros: 0.0, verify_micros: 0.0, values: Vec::new() };
+        let mut previous = self.prove_under(self.root_at(from - 1)?, key)?.values;
+        let mut proven = Proven::default();
         for height in from..=to {
-            let root = self.root_at(height)?;
-            let (proof, prove_micros) = timed(|| EthTrie::from(Arc::clone(&self.trie.db), root)?.get_proof(&key));
-            let proof = proof?;
-            proven.bytes += proof.iter().map(Vec::len).sum::<usize>();
-            let (value, verify_micros) = timed(|| self.trie.verify_proof(root, &key, proof));
-            proven.prove_micros += prove_micros;
-            proven.verify_micros += verify_micros;
-            let value = value?;
-            if value != previous {
-                proven.values.extend(value.as_ref().map(|value| value[1..].to_vec()));
+            let one = self.prove_under(self.root_at(height)?, key)?;
+            proven.bytes += one.bytes;
+            proven.prove_micros += one.prove_micros;
+            proven.verify_micros += one.verify_micros;
+            if one.values != previous {
+                proven.values.extend(one.values.iter().cloned());
             }
-            previous = value;
+            previous = one.values;
         }
         Ok(proven)
     }
