@@ -53,8 +53,8 @@ pub fn run(settings: &Settings, report: &mut Report) -> Result<()> {
     let mut rate = Table::bars("writes", "Durable writes", "writes a second");
     let mut wear = Table::bars("wear", "Bytes written to disk", "for each byte committed");
     for round in 0..settings.runs() {
-        // This variant of QMDB takes only keys and values of one length.
-        for kind in settings.lineup(&Kind::ALL, round).into_iter().filter(|&kind| kind != Kind::Qmdb) {
+        // These variants of QMDB take only keys and values of one length.
+        for kind in settings.lineup(&Kind::ALL, round).into_iter().filter(|kind| !kind.is_qmdb()) {
             let dir = settings.scratch()?;
             let mut subject = kind.create(settings, &store_path(dir.path()), latest.len() as u64)?;
             subject.settle()?;

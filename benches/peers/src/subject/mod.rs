@@ -136,7 +136,11 @@ impl Kind {
     pub const MAIN: [Self; 4] = [Self::Archive, Self::Pruned, Self::Nomt, Self::Trie];
 
     pub fn is_peer(self) -> bool {
-        matches!(self, Self::Qmdb | Self::QmdbUnordered | Self::Nomt | Self::Trie)
+        self.is_qmdb() || matches!(self, Self::Nomt | Self::Trie)
+    }
+
+    pub fn is_qmdb(self) -> bool {
+        matches!(self, Self::Qmdb | Self::QmdbUnordered)
     }
 
     pub fn is_built(self) -> bool {

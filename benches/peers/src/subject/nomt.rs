@@ -21,7 +21,7 @@ const MOST_READERS: usize = 16;
 const KEYS_FOR_A_READER: usize = 256;
 
 pub struct Peer {
-    /// The coming block's session, begun by its first read. It must be dropped before the database.
+    /// The coming block's session, begun by its first read. It must end before the database.
     session: Option<Session<Blake3Hasher>>,
     db: Nomt<Blake3Hasher>,
 }
@@ -42,6 +42,13 @@ impl Peer {
 
     fn session(&mut self) -> &Session<Blake3Hasher> {
         self.session.get_or_insert_with(|| self.db.begin_session(SessionParams::default()))
+    }
+}
+
+impl Drop for Peer {
+    /// NOMT's warm-up thread panics if its session is dropped unfinished.
+    fn drop(&mut self) {
+        let _ = self.session.take().map(|session| session.finish(Vec::new()));
     }
 }
 
