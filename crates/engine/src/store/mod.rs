@@ -162,8 +162,9 @@ impl Store {
         Snapshot::new(self.shared.tip.load().state.clone())
     }
 
-    /// The state after any readable block. From [`Status::lowest_proof`] up it can also prove against that block's
-    /// digest; for that a group may have to be read back from disk, so use [`Snapshot::at`] for plain reads.
+    /// The state after any readable block. From [`Status::lowest_proof`](crate::Status::lowest_proof) up it can also
+    /// prove against that block's digest. For that a group may have to be read back from disk, so use [`Snapshot::at`]
+    /// for plain reads.
     pub fn snapshot_at(&self, height: Height) -> Result<Snapshot> {
         let tip = self.shared.tip.load_full();
         let newest = Snapshot::new(tip.state.clone());
