@@ -52,6 +52,8 @@ pub trait Source: Send + Sync + 'static {
     fn export_snapshot(&self, height: Height, output: &mut dyn Write) -> Result<Digest>;
 }
 
+// This would otherwise show on the public page of `Store`.
+#[doc(hidden)]
 impl Source for Store {
     fn status(&self) -> Result<SourceStatus> {
         let state = self.snapshot();
